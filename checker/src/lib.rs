@@ -1,0 +1,1 @@
+//! Checks histories of key-value stores for linearizability and measures their staleness.

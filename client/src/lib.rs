@@ -1,0 +1,1 @@
+//! Async client for DISCO, a linearizable, sharded key-value store.

@@ -1,0 +1,1 @@
+//! Internal to DISCO, with no stable API: cluster records, leases and election.

@@ -1,0 +1,1 @@
+//! Internal to DISCO, with no stable API: the mount, commit log, engines and checkpoints.
