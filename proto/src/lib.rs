@@ -1,1 +1,24 @@
-//! The disco.v1 protocol: messages, services, the key-to-token function and limits.
+//! The `disco.v1` protocol: messages, services, the key-to-token function and limits.
+//!
+//! The protocol on the wire is stable. This crate's Rust items are internal to DISCO and are not: generated
+//! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/kv.proto`.
+
+mod failure;
+pub mod limits;
+mod routing;
+pub mod validate;
+
+pub use routing::{first_token, token};
+
+/// The public protocol.
+pub mod v1 {
+    tonic::include_proto!("disco.v1");
+}
+
+/// What servers say to each other.
+pub mod internal {
+    tonic::include_proto!("disco.internal");
+}
+
+/// The namespace that `init` makes, and that an empty name stands for.
+pub const DEFAULT_NAMESPACE: &str = "default";

@@ -1,0 +1,38 @@
+//! Every limit that a caller can meet.
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// Keys are repeated in table indexes, which stay in memory.
+pub const MAX_KEY_BYTES: usize = 8 * KIB;
+/// A value travels whole, in one message.
+pub const MAX_VALUE_BYTES: usize = 2 * MIB;
+/// Conditions and writes in one atomic batch, which holds its shard's lock while it is decided.
+pub const MAX_BATCH_OPERATIONS: usize = 1_000;
+/// Keys and values in one atomic batch, which travels in one message.
+pub const MAX_BATCH_BYTES: usize = 3 * MIB;
+/// What gRPC libraries accept unless told otherwise.
+pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
+/// A sender adds no more to a message on a stream once it is this large.
+pub const MESSAGE_TARGET_BYTES: usize = 256 * KIB;
+
+pub const CLIENT_ID_BYTES: usize = 16;
+
+/// All namespaces share one coordinator record, and ride in every route map.
+pub const MAX_NAMESPACES: usize = 1_000;
+pub const MAX_NAMESPACE_NAME_BYTES: usize = 64;
+pub const DEFAULT_PREFIX_LEN: u32 = 8;
+pub const DEFAULT_BATCH_SIZE: u32 = 1_000;
+/// Twice this many acknowledged writes may wait in memory.
+pub const MAX_BATCH_SIZE: u32 = 100_000;
+
+pub const DEFAULT_SHARDS: u32 = 64;
+/// One coordinator transaction, of under 1 MiB, must be able to change every shard record.
+pub const MAX_SHARDS: u32 = 1_024;
+
+const OPERATION_OVERHEAD_BYTES: usize = 32;
+const _: () = assert!(MAX_KEY_BYTES * 2 + MAX_VALUE_BYTES <= MAX_BATCH_BYTES);
+const _: () = assert!(
+    MESSAGE_TARGET_BYTES + MAX_BATCH_BYTES + MAX_BATCH_OPERATIONS * OPERATION_OVERHEAD_BYTES
+        < MAX_MESSAGE_BYTES
+);
