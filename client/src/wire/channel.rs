@@ -1,0 +1,40 @@
+//! HTTP/2 connections, with the timeouts that tonic does not set by itself.
+
+use std::error::Error;
+use std::time::Duration;
+
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint};
+
+pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
+/// A frozen peer is noticed within the sum of these two.
+const PING_INTERVAL: Duration = Duration::from_secs(1);
+const PING_TIMEOUT: Duration = Duration::from_millis(1_750);
+
+/// All that a range whose reader has stalled can leave unread on a connection.
+const RANGE_WINDOW: u32 = 128 << 10;
+/// Room for thousands of stalled ranges, so that none blocks another stream.
+const CONNECTION_WINDOW: u32 = 1 << 30;
+
+pub(super) fn endpoint(address: &str, stream_window: u32) -> Result<Endpoint, String> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        .map_err(|_| format!("{address:?} is not an address of the form host:port"))?;
+    Ok(endpoint
+        .connect_timeout(CONNECT_TIMEOUT)
+        .tcp_nodelay(true)
+        .http2_keep_alive_interval(PING_INTERVAL)
+        .keep_alive_timeout(PING_TIMEOUT)
+        .initial_stream_window_size(stream_window)
+        .initial_connection_window_size(CONNECTION_WINDOW))
+}
+
+/// A connection for ranges and unary calls. It connects at first use, and again after a break.
+pub fn range_channel(address: &str) -> Result<Channel, String> {
+    Ok(endpoint(address, RANGE_WINDOW)?.connect_lazy())
+}
+
+/// The root cause of a transport error. The layers above it say only "transport error".
+pub fn describe(error: &(dyn Error + 'static)) -> String {
+    let root = std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error);
+    root.downcast_ref::<Status>().map_or_else(|| root.to_string(), |status| status.message().to_owned())
+}

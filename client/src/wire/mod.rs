@@ -1,0 +1,8 @@
+//! Connections to one server. Shared with DISCO's server, which forwards over them; not a stable API.
+
+mod channel;
+mod link;
+mod slots;
+
+pub use channel::{describe, range_channel};
+pub use link::{Link, LinkError, Pending, RouteObserver};
