@@ -1,11 +1,34 @@
 //! The small versioned store that a cluster's records live in: ZooKeeper, or the embedded one.
 
+pub mod embedded;
+pub mod limits;
+pub mod memory;
+mod records;
+mod remote;
+pub mod scratch;
+mod url;
+mod zookeeper;
+
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
+
+use self::remote::Remote;
+use self::url::Url;
+
+/// Opens `zk://host:port,…/path` or `embedded://host:port`, without waiting for a connection.
+///
+/// The backend's tasks run on the calling runtime, until it and its watches are dropped.
+pub fn connect(url: &str) -> Result<Arc<dyn Coordinator>, Error> {
+    Ok(match Url::parse(url)? {
+        Url::ZooKeeper { hosts, path } => Arc::new(Remote::<zookeeper::Session>::start(hosts, path)?),
+        Url::Embedded { host } => Arc::new(Remote::<embedded::Session>::start(vec![host], ())?),
+    })
+}
 
 /// A group of records. Folders are flat, and a backend makes them as needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]

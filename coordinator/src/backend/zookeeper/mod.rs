@@ -1,0 +1,112 @@
+//! Records as znodes: `<path>/<folder>/<name>`.
+//!
+//! Nothing here is ephemeral, so a session is worth nothing, and every connection gets a new one. That also works
+//! against an ensemble that was replaced, which turns away a client that has seen later transactions than it has.
+
+mod follow;
+mod transaction;
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::future::join_all;
+use zookeeper_client as zk;
+
+use super::limits::SILENCE_TIMEOUT;
+use super::remote::{self, Publisher};
+use super::{Error, Folder, Key, Listing, Op, Revision, Stored};
+
+/// Only decides how soon ZooKeeper forgets a session that we have left.
+const SESSION_TIMEOUT: Duration = Duration::from_secs(4);
+
+pub(super) struct Session {
+    client: zk::Client,
+    root: String,
+}
+
+impl Session {
+    fn folder_path(&self, folder: Folder) -> String {
+        format!("{}/{}", self.root, folder.name())
+    }
+
+    fn path(&self, folder: Folder, name: &str) -> String {
+        format!("{}/{}/{name}", self.root, folder.name())
+    }
+
+    fn failure(&self, error: zk::Error) -> Error {
+        match error {
+            zk::Error::NoAuth
+            | zk::Error::AuthFailed
+            | zk::Error::InvalidAcl
+            | zk::Error::QuotaExceeded
+            | zk::Error::NoChildrenForEphemerals
+            | zk::Error::BadArguments(_) => {
+                Error::Refused(format!("ZooKeeper refused a request under {}: {error}", self.root))
+            }
+            _ => Error::NoAnswer(format!("ZooKeeper: {error}")),
+        }
+    }
+
+    fn if_present<T>(&self, result: Result<T, zk::Error>) -> Result<Option<T>, Error> {
+        match result {
+            Ok(found) => Ok(Some(found)),
+            Err(zk::Error::NoNode) => Ok(None),
+            Err(error) => Err(self.failure(error)),
+        }
+    }
+}
+
+fn stored(data: Vec<u8>, stat: &zk::Stat) -> Stored {
+    Stored { data: data.into(), revision: Revision(stat.version) }
+}
+
+#[async_trait]
+impl remote::Session for Session {
+    type Settings = String;
+
+    async fn open(host: &str, root: &String) -> Result<Self, String> {
+        let connector = zk::Client::connector()
+            .with_session_timeout(SESSION_TIMEOUT)
+            .with_connection_timeout(SILENCE_TIMEOUT)
+            .with_fail_eagerly();
+        match connector.connect(host).await {
+            Ok(client) => Ok(Self { client, root: root.clone() }),
+            Err(zk::Error::NoHosts) => Err("no ZooKeeper is serving there".into()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    async fn lost(&self) -> String {
+        let mut watcher = self.client.state_watcher();
+        let state = match watcher.state() {
+            zk::SessionState::SyncConnected => watcher.changed().await,
+            state => state,
+        };
+        format!("the ZooKeeper session became {state}")
+    }
+
+    async fn read(&self, key: &Key) -> Result<Option<Stored>, Error> {
+        let found = self.if_present(self.client.get_data(&self.path(key.folder, &key.name)).await)?;
+        Ok(found.map(|(data, stat)| stored(data, &stat)))
+    }
+
+    async fn list(&self, folder: Folder) -> Result<Listing, Error> {
+        let names = self.if_present(self.client.list_children(&self.folder_path(folder)).await)?;
+        let keys: Vec<Key> = names.into_iter().flatten().map(|name| Key { folder, name }).collect();
+        let records = join_all(keys.iter().map(|key| self.read(key))).await;
+        let mut listing = Listing::new();
+        for (key, record) in keys.into_iter().zip(records) {
+            listing.extend(record?.map(|record| (key.name, record)));
+        }
+        Ok(listing)
+    }
+
+    async fn commit(&self, ops: Vec<Op>) -> Result<(), Error> {
+        transaction::commit(self, &ops).await
+    }
+
+    async fn follow(&self, folder: Folder, publisher: &Publisher) -> Result<Infallible, Error> {
+        follow::follow(self, folder, publisher).await
+    }
+}
