@@ -1,0 +1,296 @@
+//! A throwaway cluster of real `disco` processes on this machine.
+
+mod coordinator;
+mod status;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitStatus};
+
+use disco_proto::v1::GetStatusResponse;
+use tempfile::TempDir;
+
+pub use self::coordinator::{Backend, Coordinator};
+pub use self::status::{is_settled, status_at};
+use crate::{Ports, Process, Signal, wait};
+
+const SHOWN_LOG_LINES: usize = 40;
+
+/// What cluster to make.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    binary: PathBuf,
+    backend: Backend,
+    servers: usize,
+    init_args: Vec<String>,
+    serve_args: Vec<String>,
+}
+
+impl Plan {
+    /// Three servers of the `disco` binary at this path, with every default.
+    pub fn new(binary: impl Into<PathBuf>, backend: Backend) -> Self {
+        Self { binary: binary.into(), backend, servers: 3, init_args: Vec::new(), serve_args: Vec::new() }
+    }
+
+    pub fn servers(self, servers: usize) -> Self {
+        Self { servers, ..self }
+    }
+
+    /// Adds arguments for `disco init`.
+    pub fn init_args(mut self, args: &[&str]) -> Self {
+        self.init_args.extend(args.iter().map(ToString::to_string));
+        self
+    }
+
+    /// Adds arguments for every `disco serve`.
+    pub fn serve_args(mut self, args: &[&str]) -> Self {
+        self.serve_args.extend(args.iter().map(ToString::to_string));
+        self
+    }
+
+    /// Returns once the cluster has settled.
+    pub async fn start(self) -> io::Result<Cluster> {
+        let dir = TempDir::with_prefix("disco-cluster-")?;
+        let logs = TempDir::with_prefix("disco-logs-")?;
+        let coordinator = Coordinator::start(self.backend, dir.path().join("coordinator")).await?;
+        let mut cluster = Cluster { plan: self, servers: Vec::new(), coordinator, dir, logs };
+        cluster.init().await?;
+        for _ in 0..cluster.plan.servers {
+            cluster.join()?;
+        }
+        if cluster.plan.servers > 0 {
+            cluster.settle().await?;
+        }
+        Ok(cluster)
+    }
+}
+
+/// Servers are numbered from 0, and keep their number, address and directory when they restart.
+///
+/// Dropping it kills every process and removes every file. In a panic, the logs are shown and kept.
+pub struct Cluster {
+    plan: Plan,
+    servers: Vec<Server>,
+    coordinator: Coordinator,
+    dir: TempDir,
+    logs: TempDir,
+}
+
+struct Server {
+    process: Option<Process>,
+    frozen: bool,
+    ports: Ports,
+}
+
+impl Cluster {
+    pub fn address(&self, server: usize) -> String {
+        self.servers[server].ports.address(0).to_string()
+    }
+
+    /// The address of every server, up or down.
+    pub fn endpoints(&self) -> Vec<String> {
+        (0..self.servers.len()).map(|server| self.address(server)).collect()
+    }
+
+    /// The servers that were started, and not stopped or frozen since.
+    pub fn running(&self) -> Vec<usize> {
+        (0..self.servers.len()).filter(|&at| self.pid(at).is_some() && !self.servers[at].frozen).collect()
+    }
+
+    pub fn pid(&self, server: usize) -> Option<u32> {
+        self.servers[server].process.as_ref().map(Process::pid)
+    }
+
+    pub fn coordinator_url(&self) -> String {
+        self.coordinator.url()
+    }
+
+    pub fn coordinator(&mut self) -> &mut Coordinator {
+        &mut self.coordinator
+    }
+
+    /// Holds the other directories, and has room for the caller's own files.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn shared_dir(&self) -> PathBuf {
+        self.dir().join("shared")
+    }
+
+    pub fn local_dir(&self, server: usize) -> PathBuf {
+        self.dir().join(format!("local-{server}"))
+    }
+
+    /// What the server has printed, in all its runs.
+    pub fn log(&self, server: usize) -> String {
+        String::from_utf8_lossy(&std::fs::read(self.log_path(server)).unwrap_or_default()).into_owned()
+    }
+
+    fn log_path(&self, server: usize) -> PathBuf {
+        self.logs.path().join(format!("server-{server}.log"))
+    }
+
+    /// Runs `disco init`. Only needed again after the coordinator and the shared directory were wiped.
+    pub async fn init(&mut self) -> io::Result<()> {
+        std::fs::create_dir_all(self.shared_dir())?;
+        let mut init = self.command("init");
+        let mut init = Process::spawn(init.args(&self.plan.init_args), &self.logs.path().join("init.log"))?;
+        match wait::for_exit(&mut init).await? {
+            status if status.success() => Ok(()),
+            status => Err(io::Error::other(format!("disco init ended with {status}: {}", init.output()?))),
+        }
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = Process::command(&self.plan.binary);
+        command.args([name, "--coordinator", &self.coordinator_url(), "--shared"]).arg(self.shared_dir());
+        command
+    }
+
+    /// Gives a new server its number and address, and does not start it.
+    pub fn add_server(&mut self) -> io::Result<usize> {
+        self.servers.push(Server { process: None, frozen: false, ports: Ports::reserve(1)? });
+        Ok(self.servers.len() - 1)
+    }
+
+    /// Starts a new server, and does not wait for it.
+    pub fn join(&mut self) -> io::Result<usize> {
+        let server = self.add_server()?;
+        self.start(server).map(|()| server)
+    }
+
+    pub fn start(&mut self, server: usize) -> io::Result<()> {
+        self.start_with(server, &[])
+    }
+
+    /// Starts a server with more arguments, which override the usual ones. A run of it that is still up is killed.
+    pub fn start_with(&mut self, server: usize, args: &[&str]) -> io::Result<()> {
+        self.kill(server);
+        let mut serve = self.command("serve");
+        serve.arg("--local").arg(self.local_dir(server)).args(["--listen", &self.address(server)]);
+        serve.args(&self.plan.serve_args).args(args);
+        self.servers[server].process = Some(Process::spawn(&mut serve, &self.log_path(server))?);
+        Ok(())
+    }
+
+    /// `kill -9`. The process is gone on return.
+    pub fn kill(&mut self, server: usize) {
+        self.servers[server].process = None;
+        self.servers[server].frozen = false;
+    }
+
+    /// Kills every server at once, so that none sees another die.
+    pub fn kill_all(&mut self) -> io::Result<()> {
+        (0..self.servers.len()).try_for_each(|server| self.signal(server, Signal::KILL))?;
+        (0..self.servers.len()).for_each(|server| self.kill(server));
+        Ok(())
+    }
+
+    /// Kills a server, and removes its local directory.
+    pub fn wipe(&mut self, server: usize) -> io::Result<()> {
+        self.kill(server);
+        std::fs::remove_dir_all(self.local_dir(server))
+    }
+
+    /// Sends SIGTERM, and waits for the exit.
+    pub async fn terminate(&mut self, server: usize) -> io::Result<ExitStatus> {
+        self.signal(server, Signal::TERM)?;
+        self.exit_of(server).await
+    }
+
+    pub fn freeze(&mut self, server: usize) -> io::Result<()> {
+        self.servers[server].frozen = true;
+        self.signal(server, Signal::STOP)
+    }
+
+    pub fn thaw(&mut self, server: usize) -> io::Result<()> {
+        self.servers[server].frozen = false;
+        self.signal(server, Signal::CONT)
+    }
+
+    pub fn signal(&mut self, server: usize, signal: Signal) -> io::Result<()> {
+        self.servers[server].process.as_mut().map_or(Ok(()), |process| process.signal(signal))
+    }
+
+    /// Waits for a server to end by itself.
+    pub async fn exit_of(&mut self, server: usize) -> io::Result<ExitStatus> {
+        let process = self.servers[server].process.take();
+        wait::for_exit(&mut process.ok_or_else(|| io::Error::other(format!("server {server} is down")))?)
+            .await
+    }
+
+    /// Asks the first running server that answers.
+    pub async fn status(&self) -> Result<GetStatusResponse, String> {
+        let mut status = Err("no server is running".to_owned());
+        for server in self.running() {
+            status = status_at(&self.address(server)).await;
+            if status.is_ok() {
+                break;
+            }
+        }
+        status
+    }
+
+    /// Waits until the running servers, and no others, serve every shard in even shares.
+    pub async fn settle(&mut self) -> io::Result<GetStatusResponse> {
+        let pids: Vec<u32> = self.running().into_iter().filter_map(|server| self.pid(server)).collect();
+        let settled = wait::until("the cluster to settle", async || {
+            if let Err(crash) = self.check_alive() {
+                return Ok(Err(crash));
+            }
+            match self.status().await? {
+                status if status.servers.len() == pids.len() && is_settled(&status, &pids) => Ok(Ok(status)),
+                status => Err(format!("{status:?}")),
+            }
+        });
+        settled.await.flatten().map_err(|error| io::Error::other(format!("{error}\n{}", self.log_tails())))
+    }
+
+    /// Fails if a server has ended unasked.
+    pub fn check_alive(&mut self) -> io::Result<()> {
+        for (number, server) in self.servers.iter_mut().enumerate() {
+            if let Some(status) = server.process.as_mut().map(Process::exit_status).transpose()?.flatten() {
+                return Err(io::Error::other(format!("server {number} ended by itself, with {status}")));
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits until a running server is the master, and returns its number.
+    pub async fn master(&self) -> io::Result<usize> {
+        wait::until("a master", async || {
+            let status = self.status().await?;
+            let master = status.servers.iter().find(|server| server.master).map(|server| server.pid);
+            self.running().into_iter().find(|&server| self.pid(server) == master).ok_or(format!("{status:?}"))
+        })
+        .await
+    }
+
+    /// A running server that is not the master.
+    pub async fn follower(&self) -> io::Result<usize> {
+        let master = self.master().await?;
+        let follower = self.running().into_iter().find(|&server| server != master);
+        follower.ok_or_else(|| io::Error::other("only the master is running"))
+    }
+
+    fn log_tails(&self) -> String {
+        let tail = |server| {
+            let log = self.log(server);
+            let lines: Vec<_> = log.lines().collect();
+            let shown = lines[lines.len().saturating_sub(SHOWN_LOG_LINES)..].join("\n");
+            format!("--- server {server} at {}\n{shown}\n", self.address(server))
+        };
+        (0..self.servers.len()).map(tail).collect()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.kill_all().ok();
+        if std::thread::panicking() {
+            self.logs.disable_cleanup(true);
+            eprintln!("{}--- the whole logs are in {}", self.log_tails(), self.logs.path().display());
+        }
+    }
+}

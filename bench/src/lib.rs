@@ -1,0 +1,7 @@
+//! Internal to DISCO, with no stable API: scratch clusters, fault injection and benchmarks.
+
+pub mod cluster;
+pub mod proxy;
+pub mod wait;
+
+pub use disco_coordinator::backend::scratch::{Ensemble, Ports, Process, Signal};

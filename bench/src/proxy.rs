@@ -1,0 +1,122 @@
+//! A TCP proxy that breaks the network between two processes, with no need for root.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
+use tokio::task::JoinSet;
+use tokio_util::task::AbortOnDropHandle;
+
+/// What the proxy does to every connection, open or new.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fault {
+    /// Connections are closed.
+    Cut,
+    /// Connections are accepted and stay silent. What was sent arrives late, on healing, as TCP would have it.
+    BlackHole,
+    /// Requests arrive, and replies are lost. Healing closes the connections that lost some.
+    DropReplies,
+    /// The same, the other way.
+    DropRequests,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Network {
+    fault: Option<Fault>,
+    /// Counts cuts, so that one that is healed at once still closes every connection.
+    cuts: u64,
+}
+
+/// Closes its port and its connections when dropped.
+pub struct Proxy {
+    address: SocketAddr,
+    network: watch::Sender<Network>,
+    _task: AbortOnDropHandle<()>,
+}
+
+impl Proxy {
+    /// Listens on a free loopback port.
+    pub async fn start(target: SocketAddr) -> io::Result<Self> {
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
+        let address = listener.local_addr()?;
+        let (network, watcher) = watch::channel(Network::default());
+        let task = tokio::spawn(async move {
+            let mut connections = JoinSet::new();
+            while let Ok((client, _)) = listener.accept().await {
+                while connections.try_join_next().is_some() {}
+                connections.spawn(relay(client, target, watcher.clone()));
+            }
+        });
+        Ok(Self { address, network, _task: AbortOnDropHandle::new(task) })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn inject(&self, fault: Fault) {
+        self.network.send_modify(|network| {
+            network.fault = Some(fault);
+            network.cuts += u64::from(fault == Fault::Cut);
+        });
+    }
+
+    pub fn heal(&self) {
+        self.network.send_modify(|network| network.fault = None);
+    }
+}
+
+async fn relay(
+    mut client: TcpStream,
+    target: SocketAddr,
+    network: watch::Receiver<Network>,
+) -> io::Result<()> {
+    let (mut watcher, cuts) = (network.clone(), network.borrow().cuts);
+    let both_ways = async {
+        let mut server = TcpStream::connect(target).await?;
+        client.set_nodelay(true)?;
+        server.set_nodelay(true)?;
+        let ((from_client, to_client), (from_server, to_server)) = (client.split(), server.split());
+        let requests = pump(from_client, to_server, Fault::DropRequests, network.clone());
+        let replies = pump(from_server, to_client, Fault::DropReplies, network.clone());
+        tokio::try_join!(requests, replies).map(drop)
+    };
+    tokio::select! {
+        biased;
+        _ = watcher.wait_for(|network| network.fault == Some(Fault::Cut) || network.cuts != cuts) => Ok(()),
+        ended = both_ways => ended,
+    }
+}
+
+async fn pump(
+    mut from: ReadHalf<'_>,
+    mut to: WriteHalf<'_>,
+    loses: Fault,
+    mut network: watch::Receiver<Network>,
+) -> io::Result<()> {
+    let mut buffer = vec![0; 64 << 10];
+    loop {
+        let length = from.read(&mut buffer).await?;
+        let flowing = network.wait_for(|network| network.fault != Some(Fault::BlackHole));
+        let fault = flowing.await.map_err(io::Error::other)?.fault;
+        if fault == Some(loses) {
+            // A stream with a hole in it cannot go on.
+            let discard = async {
+                tokio::io::copy(&mut from, &mut tokio::io::sink()).await.ok();
+                std::future::pending().await
+            };
+            tokio::select! {
+                _ = network.wait_for(|network| network.fault != Some(loses)) => {}
+                () = discard => {}
+            }
+            return Err(io::ErrorKind::ConnectionAborted.into());
+        }
+        if length == 0 {
+            return to.shutdown().await;
+        }
+        to.write_all(&buffer[..length]).await?;
+    }
+}
