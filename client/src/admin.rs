@@ -1,0 +1,71 @@
+//! Calls on the cluster as a whole.
+
+use disco_proto::v1::admin_client::AdminClient;
+use disco_proto::v1::{DropNamespaceRequest, GetStatusRequest};
+use disco_proto::validate;
+use tonic::transport::Channel;
+
+use crate::retry::{Deadline, Retry};
+use crate::{Client, Error, Namespace, NamespaceOptions, Status};
+
+impl Client {
+    /// Creates a namespace, and returns a handle on it once every server knows it.
+    ///
+    /// A name has at most 64 ASCII letters, digits, `-`, `_` and `.`, and starts with a letter or digit.
+    pub async fn create_namespace(&self, name: &str, options: NamespaceOptions) -> Result<Self, Error> {
+        let mut request = options.request(name);
+        validate::new_namespace(&request).map_err(Error::from_failure)?;
+        request.nonce = self.cluster.ledger.nonce();
+        request.cluster_id = self.cluster.id.clone();
+        let mut retry = Retry::new(&self.cluster, self.timeout);
+        let create =
+            |mut admin: AdminClient<_>, request| async move { admin.create_namespace(request).await };
+        let created = self.ask(&mut retry, request, create).await;
+        created.map_err(|error| if retry.in_doubt { error.in_doubt() } else { error })?;
+        Ok(self.with_namespace(name))
+    }
+
+    /// Drops a namespace with all its keys, and returns once no server serves it.
+    pub async fn drop_namespace(&self, name: &str) -> Result<(), Error> {
+        validate::namespace_name(name).map_err(Error::from_failure)?;
+        let mut retry = Retry::new(&self.cluster, self.timeout);
+        // With the id, a repeated request cannot drop a namespace that has taken the name meanwhile.
+        let id = self.cluster.fresh_routes(retry.deadline).await?.namespace(name)?.id;
+        let request = DropNamespaceRequest { name: name.to_owned(), id, cluster_id: self.cluster.id.clone() };
+        let remove = |mut admin: AdminClient<_>, request| async move { admin.drop_namespace(request).await };
+        let dropped = self.ask(&mut retry, request, remove).await;
+        dropped.map(drop).map_err(|error| if retry.in_doubt { error.in_doubt() } else { error })
+    }
+
+    /// Lists the namespaces, by name.
+    pub async fn namespaces(&self) -> Result<Vec<Namespace>, Error> {
+        let routes = self.cluster.fresh_routes(Deadline::after(self.timeout)).await?;
+        Ok(routes.namespaces().iter().map(Namespace::from_wire).collect())
+    }
+
+    /// Reports how the cluster is. It succeeds whenever one server answers.
+    pub async fn status(&self) -> Result<Status, Error> {
+        let request = GetStatusRequest { cluster_id: self.cluster.id.clone() };
+        let status = |mut admin: AdminClient<_>, request| async move { admin.get_status(request).await };
+        self.ask(&mut Retry::new(&self.cluster, self.timeout), request, status).await.map(Status::from_wire)
+    }
+
+    /// Sends a request that is safe to repeat to one server after another, until one has an answer.
+    async fn ask<Request: Clone, Response, Answer>(
+        &self,
+        retry: &mut Retry<'_>,
+        request: Request,
+        send: impl Fn(AdminClient<Channel>, Request) -> Answer,
+    ) -> Result<Response, Error>
+    where
+        Answer: Future<Output = Result<tonic::Response<Response>, tonic::Status>>,
+    {
+        loop {
+            let peer = self.cluster.routes().for_channel(None);
+            match retry.attempt(&peer, send(AdminClient::new(peer.channel()), request.clone())).await {
+                Ok(response) => return Ok(response.into_inner()),
+                Err(failure) => retry.recover(&peer, failure).await?,
+            }
+        }
+    }
+}

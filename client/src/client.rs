@@ -1,0 +1,132 @@
+//! The client, and its calls on keys.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use disco_proto::v1::{Write, call::Operation, reply::Outcome};
+use disco_proto::{DEFAULT_NAMESPACE, validate};
+
+use crate::cluster::Cluster;
+use crate::trace::Recorder;
+use crate::{Batch, Builder, Condition, Entries, Entry, Error, ErrorKind, Range, Version, call};
+
+/// A handle on one namespace of a cluster.
+///
+/// Clones are cheap and share their connections, so make one client for a process. It sends each call to the
+/// key's owner, batches concurrent calls, and retries through a failover; a write takes effect at most once.
+/// Dropping the future of a write leaves its outcome unknown.
+#[derive(Clone)]
+pub struct Client {
+    pub(crate) cluster: Arc<Cluster>,
+    pub(crate) namespace: Arc<str>,
+    pub(crate) timeout: Duration,
+    pub(crate) recorder: Option<Recorder>,
+}
+
+impl Client {
+    /// Connects with default settings to `host:port,…`, or through ZooKeeper at `zk://host:port,…/path`.
+    pub async fn connect(target: &str) -> Result<Self, Error> {
+        if target.starts_with("zk://") {
+            Self::builder().coordinator(target).connect().await
+        } else {
+            Self::builder().endpoints(target.split(',')).connect().await
+        }
+    }
+
+    /// Sets up a client with another namespace or timeout, or a trace.
+    pub fn builder() -> Builder {
+        Builder::new()
+    }
+
+    /// A handle on another namespace. The name is looked up at each call, so it need not exist yet.
+    #[must_use]
+    pub fn with_namespace(&self, name: &str) -> Self {
+        Self { namespace: if name.is_empty() { DEFAULT_NAMESPACE } else { name }.into(), ..self.clone() }
+    }
+
+    /// A handle with another [timeout](Builder::timeout).
+    #[must_use]
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { timeout, ..self.clone() }
+    }
+
+    /// Reads a key. `None` means that it is absent.
+    pub async fn get(&self, key: impl AsRef<[u8]>) -> Result<Option<Entry>, Error> {
+        validate::key(key.as_ref()).map_err(Error::from_failure)?;
+        let key = Bytes::copy_from_slice(key.as_ref());
+        let recording = self.recorder.as_ref().and_then(|recorder| recorder.get(&self.namespace, &key));
+        let result = call::run(self, Operation::Get(key.clone())).await.and_then(|outcome| match outcome {
+            Outcome::Read(read) => {
+                Ok(read.found.then(|| Entry { key, value: read.value, version: read.version.into() }))
+            }
+            _ => Err(Error::new(ErrorKind::Unavailable, "the server answered a read with no value")),
+        });
+        if let Some(recording) = recording {
+            recording.read(&result);
+        }
+        result
+    }
+
+    /// Stores a value, and returns its version.
+    pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
+        self.batch(Batch::single(key.as_ref(), Some(value.as_ref()), None)).await
+    }
+
+    /// Stores a value if the key meets `condition`, and fails with [`ErrorKind::ConditionFailed`] if not.
+    pub async fn put_if(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl AsRef<[u8]>,
+        condition: Condition,
+    ) -> Result<Version, Error> {
+        self.batch(Batch::single(key.as_ref(), Some(value.as_ref()), Some(condition))).await
+    }
+
+    /// Removes a key, present or not, and returns the version of the deletion.
+    pub async fn delete(&self, key: impl AsRef<[u8]>) -> Result<Version, Error> {
+        self.batch(Batch::single(key.as_ref(), None, None)).await
+    }
+
+    /// Removes a key if it meets `condition`, and fails with [`ErrorKind::ConditionFailed`] if not.
+    pub async fn delete_if(&self, key: impl AsRef<[u8]>, condition: Condition) -> Result<Version, Error> {
+        self.batch(Batch::single(key.as_ref(), None, Some(condition))).await
+    }
+
+    /// Applies all writes of a batch at one moment if all its conditions hold, and otherwise none. Returns the
+    /// version that every written key now has.
+    pub async fn batch(&self, batch: Batch) -> Result<Version, Error> {
+        let recording = self.recorder.as_ref().and_then(|recorder| recorder.write(&self.namespace, &batch));
+        let (id, _unfinished) = self.cluster.ledger.begin(self.cluster.tick());
+        let write = Write { request_id: Some(id), conditions: batch.conditions, mutations: batch.mutations };
+        let result = call::run(self, Operation::Write(write)).await.and_then(|outcome| match outcome {
+            Outcome::Written(version) => Ok(version.into()),
+            _ => Err(Error::new(ErrorKind::Unknown, "the server answered a write with no version")),
+        });
+        if let Some(recording) = recording {
+            recording.written(&result);
+        }
+        result
+    }
+
+    /// Streams the keys of a range in order, each once, through any failover. Nothing is read until the stream
+    /// is polled.
+    ///
+    /// In a LOCALITY namespace, a prefix of at least `prefix_len` bytes is read as one snapshot. Any other range
+    /// is linearizable for each key, but not as a whole.
+    pub fn get_range(&self, range: Range) -> Entries {
+        Entries::new(self.clone(), range)
+    }
+}
+
+impl fmt::Debug for Client {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter
+            .debug_struct("Client")
+            .field("cluster", &self.cluster.id)
+            .field("namespace", &self.namespace)
+            .field("timeout", &self.timeout)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,112 @@
+//! Connecting: from some addresses to one cluster's route map.
+
+use std::time::Duration;
+
+use disco_proto::v1::RouteMap;
+use futures::stream::{FuturesUnordered, StreamExt};
+use tokio::time::{Instant, sleep, timeout_at};
+use tonic::transport::Channel;
+
+use super::Seeds;
+use super::peer::fetch_map;
+use crate::Error;
+use crate::retry::Deadline;
+use crate::wire::range_channel;
+
+/// How long the first answer waits for others, in case it came from a stray server of another cluster.
+const SECOND_OPINIONS: Duration = Duration::from_millis(200);
+/// A round starts anew after this, so that a silent address cannot hide that another has come up.
+const FIRST_ROUND: Duration = Duration::from_millis(500);
+const PAUSE: Duration = Duration::from_millis(50);
+
+pub(super) struct Found {
+    pub map: RouteMap,
+    pub tick: u64,
+    pub seeds: Vec<Seed>,
+}
+
+pub(super) struct Seed {
+    pub address: String,
+    pub channel: Channel,
+    /// The cluster that it answered for, if it did.
+    pub cluster_id: Option<String>,
+}
+
+struct Answer {
+    seed: usize,
+    map: RouteMap,
+    tick: u64,
+}
+
+pub(super) async fn discover(seeds: &Seeds, deadline: Deadline) -> Result<Found, Error> {
+    let mut cause = String::new();
+    let rounds = async {
+        let mut patience = FIRST_ROUND;
+        loop {
+            let start = Instant::now();
+            match seeds.addresses().await {
+                Ok(addresses) => {
+                    if let Some(found) = round(addresses, patience, deadline, &mut cause).await? {
+                        return Ok(found);
+                    }
+                }
+                Err(error) => cause = error.to_string(),
+            }
+            patience = patience.max(start.elapsed() * 3 / 2);
+            sleep(PAUSE).await;
+        }
+    };
+    timeout_at(deadline.end, rounds)
+        .await
+        .unwrap_or_else(|_| Err(deadline.missed(if cause.is_empty() { "no answer" } else { &cause })))
+}
+
+/// Asks all addresses at once. If none answers in time, says why in `cause`.
+async fn round(
+    addresses: Vec<String>,
+    patience: Duration,
+    deadline: Deadline,
+    cause: &mut String,
+) -> Result<Option<Found>, Error> {
+    let mut end = deadline.end.min(Instant::now() + patience);
+    let seed = |address: String| Ok(Seed { channel: range_channel(&address)?, address, cluster_id: None });
+    let mut seeds =
+        addresses.into_iter().map(seed).collect::<Result<Vec<_>, String>>().map_err(Error::invalid)?;
+    let mut causes: Vec<_> = seeds.iter().map(|seed| format!("{} does not answer", seed.address)).collect();
+    let mut asked = FuturesUnordered::new();
+    for (index, seed) in seeds.iter().enumerate() {
+        asked.push(async move { (index, fetch_map(&seed.address, seed.channel.clone()).await) });
+    }
+    let mut answers = Vec::new();
+    while let Ok(Some((seed, result))) = timeout_at(end, asked.next()).await {
+        match result {
+            Ok((map, tick)) => {
+                answers.push(Answer { seed, map, tick });
+                end = end.min(Instant::now() + SECOND_OPINIONS);
+            }
+            Err(why) => causes[seed] = why,
+        }
+        if answers.last().is_some_and(|answer| 2 * votes(&answers, answer) > seeds.len()) {
+            break;
+        }
+    }
+    drop(asked);
+    // The cluster with the most addresses, and of equals the one that was listed first.
+    let chosen =
+        answers.iter().max_by_key(|answer| (votes(&answers, answer), std::cmp::Reverse(answer.seed)));
+    let Some(cluster_id) = chosen.map(|answer| answer.map.cluster_id.clone()) else {
+        // A round that the deadline cut short knows less than the one before it.
+        if cause.is_empty() || Instant::now() < deadline.end {
+            *cause = format!("cannot reach a server ({})", causes.join("; "));
+        }
+        return Ok(None);
+    };
+    answers.iter().for_each(|answer| seeds[answer.seed].cluster_id = Some(answer.map.cluster_id.clone()));
+    answers.retain(|answer| answer.map.cluster_id == cluster_id);
+    let newest = answers.into_iter().max_by_key(|answer| answer.map.version);
+    Ok(newest.map(|Answer { map, tick, .. }| Found { map, tick, seeds }))
+}
+
+fn votes(answers: &[Answer], of: &Answer) -> usize {
+    answers.iter().filter(|answer| answer.map.cluster_id == of.map.cluster_id).count()
+}

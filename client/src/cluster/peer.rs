@@ -1,0 +1,111 @@
+//! One server, as a client sees it.
+
+use std::error::Error as _;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use disco_proto::v1::admin_client::AdminClient;
+use disco_proto::v1::{Failure, GetRouteMapRequest, RouteMap};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+use tonic::Status;
+use tonic::transport::Channel;
+
+use crate::retry::STALL;
+use crate::wire::{Link, describe};
+
+/// By the end of this, a server that is really gone has left the route map.
+const SHUN: Duration = Duration::from_secs(3);
+
+pub(crate) struct Peer {
+    /// Tells peers apart more cheaply than their addresses do.
+    pub number: usize,
+    pub link: Link,
+    channel: Channel,
+    /// Whether a server of this client's cluster has ever been at this address.
+    ours: AtomicBool,
+    /// Saves calls the lock below.
+    shunned: AtomicBool,
+    shunned_until: Mutex<Instant>,
+}
+
+impl Peer {
+    pub fn new(link: Link, channel: Channel) -> Self {
+        static NEXT_NUMBER: AtomicUsize = AtomicUsize::new(0);
+        Self {
+            number: NEXT_NUMBER.fetch_add(1, Relaxed),
+            link,
+            channel,
+            ours: AtomicBool::new(false),
+            shunned: AtomicBool::new(false),
+            shunned_until: Mutex::new(Instant::now()),
+        }
+    }
+
+    pub fn address(&self) -> &str {
+        self.link.address()
+    }
+
+    /// For ranges and unary calls, so that they never delay the link.
+    pub fn channel(&self) -> Channel {
+        self.channel.clone()
+    }
+
+    /// Notes that the address is one of this client's cluster.
+    pub fn claim(&self) {
+        self.ours.store(true, Relaxed);
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.ours.load(Relaxed)
+    }
+
+    /// For a while, other servers are preferred to this one.
+    pub fn shun(&self) {
+        *self.shunned_until.lock() = Instant::now() + SHUN;
+        self.shunned.store(true, Relaxed);
+    }
+
+    pub fn forgive(&self) {
+        self.shunned.store(false, Relaxed);
+    }
+
+    pub fn is_shunned(&self) -> bool {
+        if self.shunned.load(Relaxed) && *self.shunned_until.lock() <= Instant::now() {
+            self.forgive();
+        }
+        self.shunned.load(Relaxed)
+    }
+
+    /// Returns, and shuns the server, once it has left a trivial request unanswered for `patience`.
+    pub async fn falls_silent(&self, patience: Duration) {
+        loop {
+            sleep(STALL).await;
+            if timeout(patience, fetch_map(self.address(), self.channel())).await.is_err() {
+                return self.shun();
+            }
+        }
+    }
+
+    /// What the status of an attempt on the channel means. A server that could not be reached is shunned.
+    pub fn failure(&self, status: &Status) -> Failure {
+        Failure::from_status(status).unwrap_or_else(|| {
+            self.shun();
+            let (address, cause) = (self.address(), describe(status));
+            let mut causes = std::iter::successors(status.source(), |&error| error.source());
+            if causes.any(|error| error.is::<tonic::ConnectError>()) {
+                Failure::unavailable(format!("cannot reach {address}: {cause}"))
+            } else {
+                Failure::unknown(format!("lost the connection to {address}: {cause}"))
+            }
+        })
+    }
+}
+
+/// Asks a server for its route map and the cluster's tick.
+pub(super) async fn fetch_map(address: &str, channel: Channel) -> Result<(RouteMap, u64), String> {
+    let response = AdminClient::new(channel).get_route_map(GetRouteMapRequest {}).await;
+    let response = response.map_err(|status| format!("{address}: {}", describe(&status)))?.into_inner();
+    let map = response.route_map.filter(|map| !map.cluster_id.is_empty());
+    Ok((map.ok_or_else(|| format!("{address} has no route map yet"))?, response.tick))
+}

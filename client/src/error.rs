@@ -1,0 +1,103 @@
+//! Errors, sorted by what the caller should do.
+
+use disco_proto::v1::{Failure, Reason};
+
+use crate::Version;
+
+/// What went wrong. Every kind but [`Unknown`](Self::Unknown) means that the call certainly had no effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// A condition did not hold; [`Error::conflict`] says which. Read again and decide anew.
+    ConditionFailed,
+    /// The request or a setting is malformed or past a limit. Repeating it will not help.
+    Invalid,
+    /// The namespace does not exist.
+    NoNamespace,
+    /// A namespace of that name exists already.
+    NamespaceExists,
+    /// Another cluster has taken the addresses of this client's. Connect again to use it.
+    WrongCluster,
+    /// A disk of the cluster is nearly full. Puts work again once space is freed.
+    NoSpace,
+    /// A stored file is damaged or missing. The message names it.
+    Damaged,
+    /// No server could do it by the deadline. It is safe to try again.
+    Unavailable,
+    /// A range that must be one snapshot broke off, and its keys have changed since. Read it again.
+    RangeChanged,
+    /// The write may have taken effect, may still, or may never. Calling again makes a second write, so read
+    /// first or use a condition.
+    Unknown,
+}
+
+/// The first condition of a write that did not hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Conflict {
+    /// Its place among the conditions of a batch, from 0.
+    pub condition: usize,
+    /// The version that its key had, or `None` if the key was absent.
+    pub found: Option<Version>,
+}
+
+/// Why a call gave no result. Match on [`kind`](Self::kind); the text is for people.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+    conflict: Option<Conflict>,
+}
+
+impl Error {
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+
+    /// With [`ErrorKind::ConditionFailed`], the condition that did not hold.
+    pub fn conflict(&self) -> Option<Conflict> {
+        self.conflict
+    }
+
+    pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self { kind, message: message.into(), conflict: None }
+    }
+
+    pub(crate) fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Invalid, message)
+    }
+
+    /// For the failure of a call's only attempt.
+    pub(crate) fn from_failure(failure: Failure) -> Self {
+        let kind = match failure.reason() {
+            Reason::ConditionFailed => ErrorKind::ConditionFailed,
+            Reason::Invalid => ErrorKind::Invalid,
+            Reason::NoNamespace => ErrorKind::NoNamespace,
+            Reason::NamespaceExists => ErrorKind::NamespaceExists,
+            Reason::WrongCluster => ErrorKind::WrongCluster,
+            Reason::NoSpace => ErrorKind::NoSpace,
+            Reason::Damaged => ErrorKind::Damaged,
+            Reason::Unavailable | Reason::Forgotten => ErrorKind::Unavailable,
+            Reason::Unknown => ErrorKind::Unknown,
+        };
+        let conflict = (kind == ErrorKind::ConditionFailed).then(|| Conflict {
+            condition: failure.condition as usize,
+            found: (failure.version != 0).then(|| failure.version.into()),
+        });
+        Self { kind, message: failure.message, conflict }
+    }
+
+    /// For a write of which some attempt may have been applied. Later refusals say nothing about that one (I11).
+    pub(crate) fn in_doubt(self) -> Self {
+        match self.kind {
+            // Servers decide these by the request's id, so they hold for every attempt.
+            ErrorKind::ConditionFailed | ErrorKind::NamespaceExists => self,
+            _ => Self::new(
+                ErrorKind::Unknown,
+                format!("the outcome is unknown, and the change may still take effect: {}", self.message),
+            ),
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! Namespaces and their settings.
+
+use std::fmt;
+
+use disco_proto::v1;
+
+/// How a namespace spreads its keys, and when it acknowledges a write.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Keys are spread by their hash. A write is acknowledged once it is durable.
+    #[default]
+    Default,
+    /// Keys with the same first `prefix_len` bytes share a shard, so they can be written in one batch and read
+    /// as one snapshot. A write is acknowledged once it is durable.
+    Locality,
+    /// Keys are spread by their hash. An unconditional write is acknowledged once it is buffered, so a crash can
+    /// lose the newest writes that nobody has read.
+    Write,
+}
+
+impl fmt::Display for Mode {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.pad(match self {
+            Self::Default => "default",
+            Self::Locality => "locality",
+            Self::Write => "write",
+        })
+    }
+}
+
+/// The settings of a new namespace. They never change.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct NamespaceOptions {
+    mode: Mode,
+    prefix_len: u32,
+    batch_size: u32,
+}
+
+impl NamespaceOptions {
+    /// A namespace in this mode, with the mode's defaults.
+    pub fn new(mode: Mode) -> Self {
+        Self { mode, ..Self::default() }
+    }
+
+    /// With [`Mode::Locality`]: how many leading bytes of a key choose its shard. The default is 8.
+    pub fn prefix_len(self, prefix_len: u32) -> Self {
+        Self { prefix_len, ..self }
+    }
+
+    /// With [`Mode::Write`]: how many writes a server buffers before it flushes them. The default is 1,000.
+    pub fn batch_size(self, batch_size: u32) -> Self {
+        Self { batch_size, ..self }
+    }
+
+    pub(crate) fn request(&self, name: &str) -> v1::CreateNamespaceRequest {
+        let mode = match self.mode {
+            Mode::Default => v1::Mode::Default,
+            Mode::Locality => v1::Mode::Locality,
+            Mode::Write => v1::Mode::Write,
+        };
+        v1::CreateNamespaceRequest {
+            name: name.to_owned(),
+            mode: mode.into(),
+            prefix_len: self.prefix_len,
+            batch_size: self.batch_size,
+            ..Default::default()
+        }
+    }
+}
+
+/// Describes a namespace. To use one, see [`Client::with_namespace`](crate::Client::with_namespace).
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Namespace {
+    /// Its name.
+    pub name: String,
+    /// Its mode.
+    pub mode: Mode,
+    /// With [`Mode::Locality`]: how many leading bytes of a key choose its shard.
+    pub prefix_len: Option<u32>,
+    /// With [`Mode::Write`]: how many writes a server buffers before it flushes them.
+    pub batch_size: Option<u32>,
+}
+
+impl Namespace {
+    pub(crate) fn from_wire(namespace: &v1::Namespace) -> Self {
+        let mode = match namespace.mode() {
+            v1::Mode::Default => Mode::Default,
+            v1::Mode::Locality => Mode::Locality,
+            v1::Mode::Write => Mode::Write,
+        };
+        Self {
+            name: namespace.name.clone(),
+            mode,
+            prefix_len: (mode == Mode::Locality).then_some(namespace.prefix_len),
+            batch_size: (mode == Mode::Write).then_some(namespace.batch_size),
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Ranges of keys, and the stream of their entries.
+
+mod progress;
+mod reader;
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use disco_proto::v1;
+use futures::stream::{self, BoxStream, Stream, StreamExt};
+
+use self::reader::Reader;
+use crate::{Client, Entry, Error};
+
+/// Which keys [`Client::get_range`] reads.
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct Range {
+    pub(crate) prefix: Bytes,
+    pub(crate) start_after: Bytes,
+    pub(crate) limit: Option<u64>,
+    pub(crate) keys_only: bool,
+}
+
+impl Range {
+    /// The keys that start with `prefix`. An empty one stands for the whole namespace.
+    pub fn prefix(prefix: impl AsRef<[u8]>) -> Self {
+        let prefix = Bytes::copy_from_slice(prefix.as_ref());
+        Self { prefix, start_after: Bytes::new(), limit: None, keys_only: false }
+    }
+
+    /// Only the keys that sort after `key`, which need not exist.
+    pub fn start_after(self, key: impl AsRef<[u8]>) -> Self {
+        Self { start_after: Bytes::copy_from_slice(key.as_ref()), ..self }
+    }
+
+    /// Only the first `limit` keys.
+    pub fn limit(self, limit: u64) -> Self {
+        Self { limit: Some(limit), ..self }
+    }
+
+    /// Leaves the values out.
+    pub fn keys_only(self) -> Self {
+        Self { keys_only: true, ..self }
+    }
+}
+
+/// The entries of a range, in key order. It is a [`Stream`], and ends after an error.
+///
+/// It reads only a little ahead, so a range of any size takes little memory. Drop it to stop early.
+#[must_use = "nothing is read until the stream is polled"]
+pub struct Entries {
+    page: std::vec::IntoIter<v1::Entry>,
+    pages: BoxStream<'static, Result<Vec<v1::Entry>, Error>>,
+}
+
+impl Entries {
+    pub(crate) fn new(client: Client, range: Range) -> Self {
+        let pages = stream::try_unfold(Box::new(Reader::new(client, range)), |mut reader| async move {
+            Ok(reader.next_page().await?.map(|page| (page, reader)))
+        });
+        Self { page: Vec::new().into_iter(), pages: pages.fuse().boxed() }
+    }
+
+    /// The next entry, or `None` at the end of the range. Dropping the future loses no entry.
+    pub async fn next_entry(&mut self) -> Result<Option<Entry>, Error> {
+        self.next().await.transpose()
+    }
+}
+
+impl Stream for Entries {
+    type Item = Result<Entry, Error>;
+
+    fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        loop {
+            if let Some(entry) = self.page.next() {
+                return Poll::Ready(Some(Ok(Entry::from_wire(entry))));
+            }
+            match ready!(self.pages.poll_next_unpin(context)?) {
+                Some(page) => self.page = page.into_iter(),
+                None => return Poll::Ready(None),
+            }
+        }
+    }
+}
+
+impl fmt::Debug for Entries {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.debug_struct("Entries").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,119 @@
+//! Reads a range page by page, from whichever server can serve it.
+
+use std::sync::Arc;
+
+use disco_proto::v1::kv_client::KvClient;
+use disco_proto::v1::{Entry, Failure, GetRangeResponse, Reason};
+use disco_proto::validate;
+use tonic::Streaming;
+
+use super::progress::Progress;
+use crate::cluster::{Peer, Routes};
+use crate::retry::Retry;
+use crate::trace::RangeRecording;
+use crate::{Client, Error, ErrorKind, Range};
+
+pub(super) struct Reader {
+    client: Client,
+    range: Range,
+    /// 0 until the namespace has been looked up.
+    namespace_id: u32,
+    /// The token of a range that is one snapshot of one shard.
+    token: Option<u64>,
+    progress: Progress,
+    source: Option<(Arc<Peer>, Streaming<GetRangeResponse>)>,
+    recording: Option<RangeRecording>,
+}
+
+impl Reader {
+    pub fn new(client: Client, range: Range) -> Self {
+        let progress = Progress::default();
+        Self { client, range, namespace_id: 0, token: None, progress, source: None, recording: None }
+    }
+
+    /// At least one entry, or `None` at the end. Each call has the client's whole timeout.
+    pub async fn next_page(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+        if self.namespace_id == 0 {
+            self.recording = self
+                .client
+                .recorder
+                .as_ref()
+                .map(|recorder| recorder.range(&self.client.namespace, &self.range));
+        }
+        let page = self.read().await;
+        if let Some(recording) = &mut self.recording {
+            recording.page(&page, self.progress.one_snapshot);
+        }
+        page
+    }
+
+    async fn read(&mut self) -> Result<Option<Vec<Entry>>, Error> {
+        let cluster = self.client.cluster.clone();
+        let mut retry = Retry::new(&cluster, self.client.timeout);
+        if self.namespace_id == 0 {
+            validate::range(&self.progress.resume(&self.range)).map_err(Error::from_failure)?;
+            self.aim(&*cluster.routes_with(&self.client.namespace, retry.deadline).await?)?;
+        }
+        while self.source.is_some() || !self.is_full() {
+            let (peer, page) = self.fetch(&mut retry).await;
+            match page {
+                Ok(Some(page)) => {
+                    let entries = self.progress.advance(page.entries)?;
+                    if !entries.is_empty() {
+                        return Ok(Some(entries));
+                    }
+                }
+                Ok(None) => return self.progress.finish().map(|()| None),
+                Err(_) if self.is_full() => break,
+                Err(failure) if failure.reason() == Reason::NoNamespace => {
+                    self.aim(&*cluster.fresh_routes(retry.deadline).await?)?;
+                    retry.pause(&failure.message).await?;
+                }
+                Err(failure) => retry.recover(&peer, failure).await?,
+            }
+        }
+        Ok(None)
+    }
+
+    fn aim(&mut self, routes: &Routes) -> Result<(), Error> {
+        let namespace = routes.namespace(&self.client.namespace)?;
+        if namespace.id != self.namespace_id && self.progress.delivered() > 0 {
+            let message = format!("namespace {:?} was dropped during the range", namespace.name);
+            return Err(Error::new(ErrorKind::NoNamespace, message));
+        }
+        self.namespace_id = namespace.id;
+        self.token = namespace.range_token(&self.range.prefix);
+        self.progress.one_snapshot = self.token.is_some();
+        Ok(())
+    }
+
+    /// One message, from the open stream or a new one. The stream is kept only if it gave one.
+    async fn fetch(
+        &mut self,
+        retry: &mut Retry<'_>,
+    ) -> (Arc<Peer>, Result<Option<GetRangeResponse>, Failure>) {
+        let (peer, mut stream) = match self.source.take() {
+            Some(source) => source,
+            None => {
+                let peer = self.client.cluster.routes().for_channel(self.token);
+                let mut request = self.progress.resume(&self.range);
+                request.namespace = self.client.namespace.to_string();
+                request.namespace_id = self.namespace_id;
+                request.cluster_id = self.client.cluster.id.clone();
+                match retry.attempt(&peer, KvClient::new(peer.channel()).get_range(request)).await {
+                    Ok(response) => (peer, response.into_inner()),
+                    Err(failure) => return (peer, Err(failure)),
+                }
+            }
+        };
+        let page = retry.attempt(&peer, stream.message()).await;
+        if let Ok(Some(_)) = page {
+            self.source = Some((peer.clone(), stream));
+        }
+        (peer, page)
+    }
+
+    fn is_full(&self) -> bool {
+        self.range.limit.is_some_and(|limit| self.progress.delivered() >= limit)
+    }
+}

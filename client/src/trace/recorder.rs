@@ -1,0 +1,159 @@
+//! Follows each call from its start, and hands its record to the writer however the call ends.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use disco_proto::v1;
+
+use super::Trace;
+use super::record::{Operation, RangeRead, Record, Status, footprint};
+use crate::{Batch, Entry, Error, ErrorKind, Range, Version};
+
+/// A longer range is recorded only this far, as one that was cut short.
+const MAX_RANGE_BYTES: usize = 4 << 20;
+
+/// A trace, and the name of one client in it.
+#[derive(Clone)]
+pub(crate) struct Recorder {
+    pub(super) trace: Trace,
+    pub(super) client: Arc<str>,
+}
+
+impl Recorder {
+    pub fn get(&self, namespace: &Arc<str>, key: &Bytes) -> Option<Box<Recording>> {
+        self.trace
+            .records(key)
+            .then(|| self.begin(namespace, Operation::Get { key: key.clone(), value: None }))
+    }
+
+    pub fn write(&self, namespace: &Arc<str>, batch: &Batch) -> Option<Box<Recording>> {
+        let sampled = Batch {
+            conditions: batch.conditions.iter().filter(|on| self.trace.records(&on.key)).cloned().collect(),
+            mutations: batch
+                .mutations
+                .iter()
+                .filter(|write| self.trace.records(&write.key))
+                .cloned()
+                .collect(),
+        };
+        if sampled.conditions.is_empty() && sampled.mutations.is_empty() {
+            return None;
+        }
+        let lacks_conditions = sampled.conditions.len() < batch.conditions.len();
+        let mut recording = self.begin(namespace, Operation::Write(sampled));
+        recording.lacks_conditions = lacks_conditions;
+        Some(recording)
+    }
+
+    pub fn range(&self, namespace: &Arc<str>, range: &Range) -> RangeRecording {
+        let read = RangeRead {
+            range: range.clone(),
+            one_in: self.trace.one_in,
+            entries: Vec::new(),
+            through: None,
+            complete: false,
+            snapshot: false,
+        };
+        RangeRecording {
+            recording: self.begin(namespace, Operation::Range(Box::new(read))),
+            seen: 0,
+            bytes: 0,
+        }
+    }
+
+    fn begin(&self, namespace: &Arc<str>, operation: Operation) -> Box<Recording> {
+        let (client, namespace, start) = (self.client.clone(), namespace.clone(), Trace::now());
+        let record = Record {
+            client,
+            namespace,
+            start,
+            end: start,
+            status: Status::Unknown,
+            version: None,
+            operation,
+        };
+        Box::new(Recording { trace: self.trace.clone(), record: Some(record), lacks_conditions: false })
+    }
+}
+
+/// A call in flight. Dropped before it has ended, it is recorded as unknown.
+pub(crate) struct Recording {
+    trace: Trace,
+    /// `None` for a call that is left out.
+    record: Option<Record>,
+    lacks_conditions: bool,
+}
+
+impl Recording {
+    pub fn read(mut self, result: &Result<Option<Entry>, Error>) {
+        if let (Some(record), Ok(Some(entry))) = (self.end(result), result) {
+            record.version = Some(entry.version.into());
+            record.operation = Operation::Get { key: entry.key.clone(), value: Some(entry.value.clone()) };
+        }
+    }
+
+    pub fn written(mut self, result: &Result<Version, Error>) {
+        if let (Some(record), Ok(version)) = (self.end(result), result) {
+            record.version = Some((*version).into());
+        }
+    }
+
+    fn end<T>(&mut self, result: &Result<T, Error>) -> Option<&mut Record> {
+        let status = match result.as_ref().map_err(Error::kind) {
+            Ok(_) => Some(Status::Ok),
+            // It never left the client, and may be of any size.
+            Err(ErrorKind::Invalid) => None,
+            // The false condition may be one that the sample leaves out.
+            Err(ErrorKind::ConditionFailed) => (!self.lacks_conditions).then_some(Status::ConditionFailed),
+            Err(ErrorKind::Unknown) => Some(Status::Unknown),
+            Err(_) => Some(Status::Fail),
+        };
+        self.record = self.record.take().zip(status).map(|(record, status)| Record {
+            status,
+            end: Trace::now(),
+            ..record
+        });
+        self.record.as_mut()
+    }
+}
+
+impl Drop for Recording {
+    fn drop(&mut self) {
+        if let Some(record) = self.record.take() {
+            self.trace.writer.push(record);
+        }
+    }
+}
+
+/// A range in flight. Whenever it is dropped, it is recorded as far as it came.
+pub(crate) struct RangeRecording {
+    recording: Box<Recording>,
+    seen: u64,
+    bytes: usize,
+}
+
+impl RangeRecording {
+    pub fn page(&mut self, page: &Result<Option<Vec<v1::Entry>>, Error>, snapshot: bool) {
+        if self.bytes >= MAX_RANGE_BYTES || (page.is_err() && self.seen > 0) {
+            return;
+        }
+        self.recording.end(page);
+        let Recording { trace, record, .. } = &mut *self.recording;
+        let Some(Record { operation: Operation::Range(read), .. }) = record else { return };
+        read.snapshot = snapshot;
+        read.complete = matches!(page, Ok(None)) && read.range.limit != Some(self.seen);
+        for entry in page.iter().flatten().flatten() {
+            if self.bytes >= MAX_RANGE_BYTES {
+                break;
+            }
+            self.seen += 1;
+            read.through = Some(entry.key.clone());
+            if trace.records(&entry.key) {
+                self.bytes += footprint(&entry.key, Some(&entry.value));
+                // Copies, since a slice would keep its whole page in memory.
+                let (key, value) = (Bytes::copy_from_slice(&entry.key), Bytes::copy_from_slice(&entry.value));
+                read.entries.push(v1::Entry { key, value, version: entry.version });
+            }
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The bounded queue of records, and the thread that writes them.
+
+use std::io::{self, BufWriter, Write};
+use std::mem;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::oneshot;
+
+use super::record::{self, Record};
+
+/// The most that waits for the writer, besides what it is writing.
+const MAX_QUEUE_BYTES: usize = 64 << 20;
+/// The writer looks for records by itself, which saves each call from waking it.
+const WRITE_INTERVAL: Duration = Duration::from_millis(20);
+
+pub(super) struct Writer {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+#[derive(Default)]
+struct Shared {
+    queue: Mutex<Queue>,
+    urgent: Condvar,
+}
+
+#[derive(Default)]
+struct Queue {
+    records: Vec<Record>,
+    bytes: usize,
+    dropped: Option<Dropped>,
+    flushes: Vec<oneshot::Sender<io::Result<()>>>,
+    closed: bool,
+}
+
+struct Dropped {
+    count: u64,
+    writes: u64,
+    earliest_start: u64,
+}
+
+impl Writer {
+    pub fn start(file: impl Write + Send + 'static) -> io::Result<Self> {
+        let shared = Arc::new(Shared::default());
+        let for_thread = shared.clone();
+        let thread =
+            thread::Builder::new().name("disco-trace".to_owned()).spawn(move || run(&for_thread, file))?;
+        Ok(Self { shared, thread: Some(thread) })
+    }
+
+    pub fn push(&self, record: Record) {
+        let bytes = record.footprint();
+        let mut queue = self.shared.queue.lock();
+        if queue.bytes + bytes <= MAX_QUEUE_BYTES {
+            queue.bytes += bytes;
+            queue.records.push(record);
+        } else {
+            let dropped =
+                queue.dropped.get_or_insert(Dropped { count: 0, writes: 0, earliest_start: u64::MAX });
+            dropped.count += 1;
+            dropped.writes += u64::from(record.may_have_written());
+            dropped.earliest_start = dropped.earliest_start.min(record.start);
+        }
+    }
+
+    pub async fn flush(&self) -> io::Result<()> {
+        let (sender, flushed) = oneshot::channel();
+        self.shared.queue.lock().flushes.push(sender);
+        self.shared.urgent.notify_one();
+        flushed.await.map_err(io::Error::other)?
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        self.shared.queue.lock().closed = true;
+        self.shared.urgent.notify_one();
+        // Waits, as a buffered file does, so that a program that simply ends leaves a whole trace.
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
+
+fn run(shared: &Shared, file: impl Write) {
+    let mut file = BufWriter::with_capacity(256 << 10, file);
+    // Nothing is written after an error, which may have left half a line.
+    let mut result = Ok(());
+    loop {
+        let mut queue = shared.queue.lock();
+        if queue.flushes.is_empty() && !queue.closed {
+            shared.urgent.wait_for(&mut queue, WRITE_INTERVAL);
+        }
+        let Queue { records, dropped, flushes, closed, .. } = mem::take(&mut *queue);
+        drop(queue);
+        result = result.and_then(|()| write(&mut file, records, dropped));
+        for flush in flushes {
+            let explain =
+                |error: &io::Error| io::Error::new(error.kind(), format!("cannot write the trace: {error}"));
+            let _ = flush.send(result.as_ref().copied().map_err(explain));
+        }
+        if closed {
+            return;
+        }
+    }
+}
+
+fn write(file: &mut impl Write, records: Vec<Record>, dropped: Option<Dropped>) -> io::Result<()> {
+    let dropped =
+        dropped.map(|dropped| record::dropped(dropped.count, dropped.writes, dropped.earliest_start));
+    for line in dropped.into_iter().chain(records.into_iter().map(|record| record.to_json())) {
+        serde_json::to_writer(&mut *file, &line)?;
+        file.write_all(b"\n")?;
+    }
+    file.flush()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{BufRead, BufReader};
+
+    use serde_json::Value;
+
+    use super::*;
+    use crate::Batch;
+    use crate::trace::record::{Operation, Status};
+
+    fn put(start: u64, value_bytes: usize) -> Record {
+        let operation = Operation::Write(Batch::new().put("k", vec![b'v'; value_bytes]));
+        let (client, namespace) = ("c".into(), "default".into());
+        Record { client, namespace, start, end: start, status: Status::Ok, version: None, operation }
+    }
+
+    #[test]
+    fn a_stalled_file_blocks_nobody_and_every_dropped_record_is_counted() {
+        let (output, stalled) = io::pipe().unwrap();
+        let writer = Writer::start(stalled).unwrap();
+        // The thread is stuck on this line until the pipe is read.
+        writer.push(put(0, 1 << 20));
+        let mut output = BufReader::new(output);
+        output.fill_buf().unwrap();
+        writer.shared.queue.lock().bytes = MAX_QUEUE_BYTES - 3 * put(0, 1).footprint();
+        (1..=10).for_each(|start| writer.push(put(start, 1)));
+        let reader = thread::spawn(|| output.lines().map(|line| line.unwrap().parse().unwrap()).collect());
+        drop(writer);
+        let lines: Vec<Value> = reader.join().unwrap();
+        assert_eq!(lines.len(), 5);
+        assert_eq!(lines[1], serde_json::json!({"op": "dropped", "count": 7, "writes": 7, "start": 4}));
+    }
+
+    #[tokio::test]
+    async fn a_flush_reports_an_error_in_writing() {
+        let writer = Writer::start(io::Cursor::new([0; 8])).unwrap();
+        writer.push(put(0, 1));
+        assert!(writer.flush().await.unwrap_err().to_string().contains("cannot write the trace"));
+    }
+}
