@@ -1,5 +1,4 @@
 //! Why a command did not succeed, and the exit code that says so.
-#![allow(dead_code)]
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -1,6 +1,8 @@
 //! The `disco` command: argument parsing and printing.
 
+mod client;
 mod failure;
+mod mode;
 
 use std::process::ExitCode;
 
@@ -14,27 +16,32 @@ use crate::failure::Failure;
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    #[command(flatten)]
+    options: client::Options,
 }
 
 #[derive(Subcommand)]
 enum Command {
     // Commands that use a cluster.
-
+    #[command(flatten)]
+    Client(client::Command),
     // Commands that run a cluster.
 
     // Commands that read traces.
 }
 
-#[allow(unreachable_code)]
 fn main() -> ExitCode {
     run(Cli::parse()).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 
 /// Runs outside any async runtime: a command that needs one makes its own.
 fn run(cli: Cli) -> Result<(), Failure> {
+    if !matches!(cli.command, Command::Client(_)) {
+        cli.options.refuse_any()?;
+    }
     match cli.command {
         // Commands that use a cluster.
-
+        Command::Client(command) => client::run(command, cli.options),
         // Commands that run a cluster.
 
         // Commands that read traces.

@@ -1,0 +1,123 @@
+//! `put`, `get` and `delete`.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+
+use clap::Args;
+use disco_client::{Condition, MAX_VALUE_BYTES};
+use disco_proto::validate;
+
+use super::options::Target;
+use super::output::{Escaped, entry_json, print_line};
+use crate::failure::Failure;
+
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  disco put greeting hello
+  disco put photos/cat < cat.jpg
+  disco put locks/report me --if-absent
+
+Exits with 1 if the condition does not hold.")]
+pub struct Put {
+    /// From 1 byte to 8 KiB
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// Up to 2 MiB; read from stdin, byte for byte, when omitted
+    #[arg(allow_negative_numbers = true)]
+    value: Option<OsString>,
+    /// Write only if the key has this version
+    #[arg(long, value_name = "N", conflicts_with = "if_absent")]
+    if_version: Option<u64>,
+    /// Write only if the key is absent
+    #[arg(long)]
+    if_absent: bool,
+}
+
+impl Put {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let key = self.key.as_bytes();
+        validate::key(key)?;
+        let value = self.value.map_or_else(read_value, |value| Ok(value.into_vec()))?;
+        if value.len() > MAX_VALUE_BYTES {
+            return Err(Failure::Refused(format!(
+                "the value is over the limit of {MAX_VALUE_BYTES} bytes (2 MiB); split it over several keys"
+            )));
+        }
+        let client = target.connect().await?;
+        let version = match at_version(self.if_version).or(self.if_absent.then_some(Condition::Absent)) {
+            Some(condition) => client.put_if(key, value, condition).await?,
+            None => client.put(key, value).await?,
+        };
+        print_line(version)
+    }
+}
+
+/// Reads one byte past the limit at most, so that endless input is refused at once.
+fn read_value() -> Result<Vec<u8>, Failure> {
+    if io::stdin().is_terminal() {
+        let _ = writeln!(io::stderr(), "Type the value, then press Ctrl-D.");
+    }
+    let mut value = Vec::new();
+    let read = io::stdin().take(MAX_VALUE_BYTES as u64 + 1).read_to_end(&mut value);
+    read.map_err(|error| Failure::Refused(format!("cannot read the value from stdin: {error}")))?;
+    Ok(value)
+}
+
+fn at_version(version: Option<u64>) -> Option<Condition> {
+    version.map(|version| Condition::Version(version.into()))
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+Prints the value's exact bytes, and a newline on a terminal. Exits with 1 if the key is absent.")]
+pub struct Get {
+    /// The key to read
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// Print key, value and version as JSON; bytes that are not UTF-8 go in key_base64 or value_base64
+    #[arg(long)]
+    json: bool,
+}
+
+impl Get {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let key = self.key.as_bytes();
+        validate::key(key)?;
+        let Some(entry) = target.connect().await?.get(key).await? else {
+            return Err(Failure::Negative(format!("key not found: {}", Escaped(key))));
+        };
+        if self.json {
+            return print_line(entry_json(&entry, true));
+        }
+        let mut stdout = io::stdout().lock();
+        let ending: &[u8] = if stdout.is_terminal() { b"\n" } else { b"" };
+        let written = [&entry.value, ending].into_iter().try_for_each(|bytes| stdout.write_all(bytes));
+        written.and_then(|()| stdout.flush()).map_err(Failure::output)
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "Exits with 1 if the condition does not hold.")]
+pub struct Delete {
+    /// The key to remove
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// Remove the key only if it has this version
+    #[arg(long, value_name = "N")]
+    if_version: Option<u64>,
+}
+
+impl Delete {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let key = self.key.as_bytes();
+        validate::key(key)?;
+        let client = target.connect().await?;
+        match at_version(self.if_version) {
+            Some(condition) => client.delete_if(key, condition).await?,
+            None => client.delete(key).await?,
+        };
+        Ok(())
+    }
+}

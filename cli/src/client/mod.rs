@@ -1,0 +1,88 @@
+//! The commands that use a cluster.
+
+mod keys;
+mod namespace;
+mod options;
+mod output;
+mod range;
+mod status;
+
+use clap::{Args, Subcommand};
+use disco_client::{Error, ErrorKind};
+
+pub use self::options::Options;
+use crate::failure::Failure;
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Store a value, and print its version
+    Put(With<keys::Put>),
+    /// Print a key's value
+    Get(With<keys::Get>),
+    /// Remove a key, whether or not it is present
+    Delete(With<keys::Delete>),
+    /// Print the keys that start with a prefix, in order, with their values
+    Getrange(With<range::GetRange>),
+    /// Create, list and drop namespaces
+    #[command(subcommand_required = true, arg_required_else_help = true, mut_args(|option| option.global(true)))]
+    Namespace(With<namespace::Namespace>),
+    /// Show the cluster's servers, and whether every shard is served
+    Status(With<status::Status>),
+}
+
+/// A command's own arguments, and the options that all share.
+#[derive(Args)]
+pub struct With<T: Args> {
+    #[command(flatten)]
+    own: T,
+    #[command(flatten)]
+    options: Options,
+}
+
+/// `before` holds the options that came before the subcommand.
+pub fn run(command: Command, before: Options) -> Result<(), Failure> {
+    // The worker keeps connections alive while this thread waits for a slow reader of the output.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::Unavailable(format!("cannot start a thread: {error}")))?;
+    let result = runtime.block_on(async {
+        match command {
+            Command::Put(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Get(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Delete(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Getrange(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Namespace(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Status(With { own, options }) => own.run(options.over(before)?).await,
+        }
+    });
+    // A name lookup that hangs must not hold the command past its timeout.
+    runtime.shutdown_background();
+    result
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let cause = output::Printable(&error.to_string()).to_string();
+        match error.kind() {
+            ErrorKind::ConditionFailed => {
+                Self::Negative(match error.conflict().and_then(|conflict| conflict.found) {
+                    Some(version) => format!("the condition failed: the key has version {version}"),
+                    None => "the condition failed: the key is absent".to_owned(),
+                })
+            }
+            ErrorKind::Invalid | ErrorKind::NamespaceExists => Self::Refused(cause),
+            ErrorKind::NoNamespace => Self::Refused(format!("{cause}; see `disco namespace list`")),
+            ErrorKind::Unavailable => {
+                Self::Unavailable(format!("{cause}. Nothing was changed; see `disco status`"))
+            }
+            ErrorKind::Unknown => Self::Unavailable(format!("{cause}. Look before you repeat it")),
+            _ => Self::Unavailable(cause),
+        }
+    }
+}
+
+/// For input that the protocol's own checks refuse, before any connection is made.
+impl From<disco_proto::v1::Failure> for Failure {
+    fn from(refusal: disco_proto::v1::Failure) -> Self {
+        Self::Refused(refusal.message)
+    }
+}

@@ -1,0 +1,62 @@
+//! `status`.
+
+use clap::Args;
+use disco_client::ServerStatus;
+use serde_json::{Value, json};
+
+use super::options::Target;
+use super::output::{Printable, print_line, table};
+use crate::failure::Failure;
+
+#[derive(Args)]
+#[command(after_help = "Exits with 0 whenever a server answers. For health, read `healthy` from --json.")]
+pub struct Status {
+    /// Print one JSON object: cluster_id, healthy, servers (address, pid, master, shards) and more
+    #[arg(long)]
+    json: bool,
+}
+
+impl Status {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let status = target.connect().await?.status().await?;
+        if self.json { print_line(as_json(&status)) } else { print_line(report(&status)) }
+    }
+}
+
+fn as_json(status: &disco_client::Status) -> Value {
+    let server = |server: &ServerStatus| {
+        json!({
+            "address": server.address,
+            "pid": server.pid,
+            "master": server.master,
+            "shards": server.shards,
+            "reachable": server.reachable,
+        })
+    };
+    json!({
+        "cluster_id": status.cluster_id,
+        "healthy": status.healthy,
+        "servers": Value::from_iter(status.servers.iter().map(server)),
+        "shards": status.shards,
+        "shards_served": status.shards_served,
+        "shards_moving": status.shards_moving,
+        "problems": status.problems,
+    })
+}
+
+fn report(status: &disco_client::Status) -> String {
+    let health = if status.healthy { "healthy" } else { "NOT healthy" };
+    let (id, served, shards) = (Printable(&status.cluster_id), status.shards_served, status.shards);
+    let moving =
+        if status.shards_moving > 0 { format!(", {} moving", status.shards_moving) } else { String::new() };
+    let mut rows = vec![["SERVER", "PID", "SHARDS", ""].map(String::from)];
+    rows.extend(status.servers.iter().map(|server| {
+        let notes = [server.master.then_some("master"), (!server.reachable).then_some("unreachable")];
+        let notes = notes.into_iter().flatten().collect::<Vec<_>>().join(", ");
+        [Printable(&server.address).to_string(), server.pid.to_string(), server.shards.to_string(), notes]
+    }));
+    let mut parts =
+        vec![format!("cluster {id} is {health}: {served} of {shards} shards served{moving}"), table(&rows)];
+    parts.extend(status.problems.iter().map(|problem| format!("problem: {}", Printable(problem))));
+    parts.join("\n\n")
+}

@@ -1,0 +1,48 @@
+//! The options that choose a namespace's mode.
+
+use clap::{Args, ValueEnum, value_parser};
+use disco_proto::v1;
+
+#[derive(Args, Clone, Default)]
+pub struct ModeOptions {
+    /// How keys are spread, and when a write is acknowledged [default: default]
+    #[arg(long, value_enum, ignore_case = true)]
+    pub mode: Option<Mode>,
+    /// With --mode locality: how many leading bytes of a key choose its shard [default: 8]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub prefix_len: Option<u32>,
+    /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub batch_size: Option<u32>,
+}
+
+#[derive(Clone, Copy, Default, ValueEnum)]
+pub enum Mode {
+    /// Keys are spread by their hash; a write is acknowledged once it is durable
+    #[default]
+    Default,
+    /// Keys with the same prefix share a shard, for atomic batches and snapshot ranges
+    Locality,
+    /// A write is acknowledged once it is buffered; a crash can lose the newest unread ones
+    Write,
+}
+
+impl From<Mode> for v1::Mode {
+    fn from(mode: Mode) -> Self {
+        match mode {
+            Mode::Default => Self::Default,
+            Mode::Locality => Self::Locality,
+            Mode::Write => Self::Write,
+        }
+    }
+}
+
+impl From<Mode> for disco_client::Mode {
+    fn from(mode: Mode) -> Self {
+        match mode {
+            Mode::Default => Self::Default,
+            Mode::Locality => Self::Locality,
+            Mode::Write => Self::Write,
+        }
+    }
+}
