@@ -1,0 +1,107 @@
+//! The directory of `disco dev`, and the cluster in it.
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use disco_coordinator::backend::{self, embedded::Host};
+
+use crate::cluster::init::Choices;
+use crate::failure::Failure;
+
+const SHARED: &str = "shared";
+const COORDINATOR: &str = "coordinator";
+/// What `init` leaves on the mount.
+const MARKER: &str = "cluster.json";
+
+pub struct Home {
+    dir: PathBuf,
+    coordinator_url: String,
+    _host: Option<Host>,
+    _lock: File,
+}
+
+impl Home {
+    /// Opens the cluster, or makes it. Whatever is refused is refused before anything is written.
+    pub async fn open(dir: &Path, zookeeper: Option<&str>, choices: &Choices) -> Result<Self, Failure> {
+        let refuse = |cause: &str| Err(Failure::Refused(format!("{dir:?} {cause}")));
+        let has_data = dir.join(SHARED).join(MARKER).exists();
+        match (zookeeper, dir.join(COORDINATOR).exists()) {
+            (Some(_), true) => {
+                return refuse(
+                    "holds a cluster on the embedded coordinator; leave out --coordinator, or choose another --dir",
+                );
+            }
+            (None, false) if has_data => {
+                return refuse(
+                    "holds a cluster but not its coordinator; give its --coordinator, or choose another --dir",
+                );
+            }
+            _ => {}
+        }
+        if !has_data {
+            choices.for_new_cluster()?;
+            if let Some(url) = zookeeper
+                && disco_server::describe(&*backend::connect(url)?).await?.is_some()
+            {
+                return refuse(&format!(
+                    "is not the home of the cluster at {url}; give its --dir, or another path in the URL"
+                ));
+            }
+        }
+
+        let lock = lock(dir)?;
+        let (coordinator_url, host) = match zookeeper {
+            Some(url) => (url.to_owned(), None),
+            None => {
+                Host::start(&dir.join(COORDINATOR), "127.0.0.1:0").map(|host| (host.url(), Some(host)))?
+            }
+        };
+        let home = Self { dir: dir.to_owned(), coordinator_url, _host: host, _lock: lock };
+        let coordinator = backend::connect(&home.coordinator_url)?;
+        match disco_server::describe(&*coordinator).await? {
+            Some((_, existing)) => choices.check_against(&existing)?,
+            None => {
+                fs::create_dir_all(home.shared_dir()).map_err(|error| unusable(dir, &error))?;
+                disco_server::init(&*coordinator, &home.shared_dir(), &choices.for_new_cluster()?).await?;
+            }
+        }
+        Ok(home)
+    }
+
+    pub fn dir(&self) -> &Path {
+        &self.dir
+    }
+
+    pub fn coordinator_url(&self) -> &str {
+        &self.coordinator_url
+    }
+
+    pub fn shared_dir(&self) -> PathBuf {
+        self.dir.join(SHARED)
+    }
+
+    pub fn local_dir(&self, server: u16) -> PathBuf {
+        self.dir.join(format!("server-{server}"))
+    }
+
+    pub fn log_file(&self, server: u16) -> PathBuf {
+        self.dir.join(format!("server-{server}.log"))
+    }
+}
+
+fn lock(dir: &Path) -> Result<File, Failure> {
+    let lock =
+        fs::create_dir_all(dir).and_then(|()| File::open(dir)).map_err(|error| unusable(dir, &error))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => Err(Failure::Refused(format!(
+            "{dir:?} is in use by another `disco dev`; stop it, or choose another --dir"
+        ))),
+        Err(TryLockError::Error(error)) => Err(unusable(dir, &error)),
+    }
+}
+
+fn unusable(dir: &Path, error: &io::Error) -> Failure {
+    Failure::Refused(format!("cannot keep data in {dir:?}: {error}; choose another --dir"))
+}

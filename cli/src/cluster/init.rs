@@ -1,0 +1,137 @@
+//! `disco init`: a new cluster.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ValueEnum, value_parser};
+use disco_coordinator::backend;
+use disco_proto::v1::Mode;
+use disco_server::InitOptions;
+
+use super::runtime;
+use crate::failure::Failure;
+
+const NOTES: &str = "\
+It never overwrites a cluster. Run it once, then `disco serve` on each machine.
+
+Example:
+  disco init --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared /mnt/disco";
+
+#[derive(clap::Args)]
+#[command(after_help = NOTES)]
+pub struct Args {
+    /// Where to keep the cluster's records: zk://host:port,…/path
+    #[arg(long, env = "DISCO_COORDINATOR", value_name = "URL")]
+    coordinator: String,
+    /// A directory on the mount that every server shares
+    #[arg(long, env = "DISCO_SHARED", value_name = "DIR")]
+    shared: PathBuf,
+    #[command(flatten)]
+    choices: Choices,
+}
+
+// Unset means the default for a new cluster, and whatever it has for one that exists.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Fixed when the cluster is made")]
+pub struct Choices {
+    /// How many shards the keys are spread over, and so how many servers can share the work [default: 64]
+    #[arg(long, value_name = "N")]
+    shards: Option<u32>,
+    /// The storage engine [default: lsm]
+    #[arg(long, ignore_case = true)]
+    engine: Option<Engine>,
+    /// The mode of the namespace `default` [default: default]
+    #[arg(long, ignore_case = true)]
+    mode: Option<ModeName>,
+    /// With --mode locality: how many leading bytes of a key choose its shard [default: 8]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    prefix_len: Option<u32>,
+    /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    batch_size: Option<u32>,
+    /// How long a server may serve without reaching the coordinator; a failover takes a little longer [default: 1500ms]
+    #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
+    lease: Option<Duration>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Engine {
+    Lsm,
+    #[value(hide = true)]
+    Leveldb,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ModeName {
+    /// Keys are spread by their hash; a write is acknowledged once it is durable
+    Default,
+    /// Keys with the same prefix share a shard
+    Locality,
+    /// A write is acknowledged once it is buffered; a crash can lose the newest unread ones
+    Write,
+}
+
+impl From<ModeName> for Mode {
+    fn from(name: ModeName) -> Self {
+        match name {
+            ModeName::Default => Self::Default,
+            ModeName::Locality => Self::Locality,
+            ModeName::Write => Self::Write,
+        }
+    }
+}
+
+impl Choices {
+    fn over(&self, base: &InitOptions) -> Result<InitOptions, Failure> {
+        if self.engine == Some(Engine::Leveldb) {
+            return Err(Failure::Refused("--engine leveldb is not available yet; use --engine lsm".into()));
+        }
+        Ok(InitOptions {
+            shards: self.shards.unwrap_or(base.shards),
+            mode: self.mode.map_or(base.mode, Mode::from),
+            prefix_len: self.prefix_len.unwrap_or(base.prefix_len),
+            batch_size: self.batch_size.unwrap_or(base.batch_size),
+            lease: self.lease.unwrap_or(base.lease),
+            engine: base.engine,
+        })
+    }
+
+    pub fn for_new_cluster(&self) -> Result<InitOptions, Failure> {
+        let options = self.over(&InitOptions::default())?;
+        options.validate()?;
+        Ok(options)
+    }
+
+    /// Refuses a choice that differs from what a cluster was made with.
+    pub fn check_against(&self, existing: &InitOptions) -> Result<(), Failure> {
+        let mut settings = flags(existing).into_iter().zip(flags(&self.over(existing)?));
+        match settings.find(|(has, wanted)| has != wanted) {
+            None => Ok(()),
+            Some(((flag, has), (_, wanted))) => Err(Failure::Refused(format!(
+                "{flag} {wanted} contradicts the existing cluster, which has {has}; leave the option out, or make \
+                 another cluster in another --dir"
+            ))),
+        }
+    }
+}
+
+fn flags(options: &InitOptions) -> [(&'static str, String); 5] {
+    let count = |count: u32| if count == 0 { "none".to_owned() } else { count.to_string() };
+    [
+        ("--shards", options.shards.to_string()),
+        ("--mode", format!("{:?}", options.mode).to_lowercase()),
+        ("--prefix-len", count(options.prefix_len)),
+        ("--batch-size", count(options.batch_size)),
+        ("--lease", format!("{}ms", options.lease.as_millis())),
+    ]
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let options = args.choices.for_new_cluster()?;
+    let id = runtime()?.block_on(async {
+        let coordinator = backend::connect(&args.coordinator)?;
+        Ok::<_, Failure>(disco_server::init(&*coordinator, &args.shared, &options).await?)
+    })?;
+    writeln!(io::stdout(), "created cluster {id} with {} shards", options.shards).map_err(Failure::output)
+}

@@ -1,0 +1,58 @@
+//! What ends a long-running process.
+
+use std::io;
+
+use rustix::process::Pid;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+use crate::failure::Failure;
+
+/// SIGINT and SIGTERM, which no longer end the process once this exists. Make it inside a runtime.
+pub struct StopSignals {
+    interrupt: Signal,
+    terminate: Signal,
+}
+
+impl StopSignals {
+    pub fn catch() -> Result<Self, Failure> {
+        let catch = |kind| {
+            signal(kind).map_err(|error| Failure::Unavailable(format!("cannot catch signals: {error}")))
+        };
+        Ok(Self { interrupt: catch(SignalKind::interrupt())?, terminate: catch(SignalKind::terminate())? })
+    }
+
+    pub async fn next(&mut self) {
+        tokio::select! {
+            _ = self.interrupt.recv() => {}
+            _ = self.terminate.recv() => {}
+        }
+    }
+}
+
+/// Ends this process when its parent, which must be `parent`, ends.
+pub fn die_with(parent: u32) -> Result<(), Failure> {
+    let orphaned = move || u32::try_from(Pid::as_raw(rustix::process::getppid())) != Ok(parent);
+    arrange_death(orphaned)
+        .map_err(|error| Failure::Unavailable(format!("cannot watch the parent: {error}")))?;
+    if orphaned() {
+        return Err(Failure::Unavailable(format!("the parent, process {parent}, has ended")));
+    }
+    Ok(())
+}
+
+/// The kernel sends the signal, so it also ends a process that is frozen.
+#[cfg(target_os = "linux")]
+fn arrange_death(_orphaned: impl Fn() -> bool) -> io::Result<()> {
+    Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn arrange_death(orphaned: impl Fn() -> bool + Send + 'static) -> io::Result<()> {
+    let watch = move || {
+        while !orphaned() {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        std::process::exit(3)
+    };
+    std::thread::Builder::new().name("parent".into()).spawn::<_, ()>(watch).map(drop)
+}
