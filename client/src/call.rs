@@ -176,7 +176,8 @@ impl Call<'_> {
             _ => return Err(Error::from_failure(failure)),
         }
         self.cause = Some(failure.message);
-        self.next_send = Instant::now() + if last_in_flight { self.backoff.pause() } else { STALL };
+        self.next_send =
+            self.deadline.next_attempt(if last_in_flight { self.backoff.pause() } else { STALL });
         Ok(())
     }
 

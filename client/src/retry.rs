@@ -27,6 +27,13 @@ impl Deadline {
         Self { start, end: start + timeout.min(MAX_TIMEOUT) }
     }
 
+    /// When to try again after `pause`: at the deadline, which means never, if that is too close. An attempt
+    /// that the deadline cuts off would turn "not done" into "unknown".
+    pub fn next_attempt(self, pause: Duration) -> Instant {
+        let (next, margin) = (Instant::now() + pause, MAX_PAUSE.min((self.end - self.start) / 10));
+        if next + margin < self.end { next } else { self.end }
+    }
+
     pub fn missed(self, cause: &str) -> Error {
         Error::new(ErrorKind::Unavailable, format!("timed out after {:?}: {cause}", self.end - self.start))
     }
@@ -92,7 +99,7 @@ impl<'a> Retry<'a> {
     }
 
     pub async fn pause(&mut self, cause: &str) -> Result<(), Error> {
-        sleep_until(self.deadline.end.min(Instant::now() + self.backoff.pause())).await;
+        sleep_until(self.deadline.next_attempt(self.backoff.pause())).await;
         if Instant::now() >= self.deadline.end { Err(self.deadline.missed(cause)) } else { Ok(()) }
     }
 }
