@@ -1,1 +1,50 @@
 //! Checks histories of key-value stores for linearizability and measures their staleness.
+//!
+//! Read a [`History`] from JSON Lines traces or Jepsen's files, give it to a [`Checker`], and get a [`Report`].
+//! A verdict is exact or it is [undecided](Verdict::Undecided), and a violation comes with a witness.
+//!
+//! ```
+//! use disco_checker::{Checker, History, Verdict};
+//!
+//! let trace = r#"{"client":"a","op":"put","key":"k","value":"old","start":0,"end":10}
+//!                {"client":"a","op":"put","key":"k","value":"new","start":20,"end":30}
+//!                {"client":"b","op":"get","key":"k","value":"new","start":25,"end":35}
+//!                {"client":"b","op":"get","key":"k","value":"old","start":70,"end":80}"#;
+//! let mut history = History::new();
+//! history.read("trace.jsonl", trace.as_bytes())?;
+//!
+//! let report = Checker::new().check(&history);
+//! assert_eq!(report.verdict(), Verdict::Violation);
+//! assert_eq!(report.witness().map(|(_file, line)| line).collect::<Vec<_>>(), [1, 2, 4]);
+//! assert_eq!(report.gamma_nanos(), Some(15));
+//! println!("{report}");
+//! # Ok::<(), disco_checker::InputError>(())
+//! ```
+//!
+//! To check something other than a key-value store, write a [`Model`].
+
+#![warn(missing_docs)]
+
+mod access;
+mod budget;
+mod checker;
+mod ghosts;
+mod groups;
+mod history;
+mod input;
+mod interner;
+mod limits;
+mod lost;
+mod model;
+mod quote;
+mod report;
+mod run;
+mod search;
+mod zones;
+
+pub use budget::Progress;
+pub use checker::{Checker, Initial};
+pub use history::History;
+pub use input::InputError;
+pub use model::{Call, Model, ModelReport};
+pub use report::{Report, Verdict};

@@ -1,0 +1,84 @@
+//! Times whole checks, reading included: `cargo bench -p disco-checker [-- FILTER]`.
+//!
+//! Each run is a process of its own, so that its peak memory is its own. That figure needs Linux.
+
+#[path = "../tests/checker/simulation.rs"]
+mod simulation;
+
+use std::error::Error;
+use std::fs::{self, File};
+use std::io::BufWriter;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use disco_checker::Checker;
+use simulation::Workload;
+
+const RUNS: usize = 3;
+
+fn workloads() -> Vec<(&'static str, Workload)> {
+    let unique = Workload {
+        seed: 1,
+        operations: 1_000_000,
+        keys: 1_000,
+        clients: 64,
+        kinds: 1,
+        versions: false,
+        unknown: 0,
+        stale_reads: 0,
+    };
+    let faulty = Workload { operations: 300_000, kinds: 5, versions: true, unknown: 20, ..unique };
+    vec![
+        ("unique 1M, 1,000 keys", unique),
+        ("unique 1M, 1,000 keys, violation", Workload { stale_reads: 1, ..unique }),
+        ("unique 1M, one key", Workload { keys: 1, ..unique }),
+        ("unique 1M, one key, violation", Workload { keys: 1, stale_reads: 1, ..unique }),
+        ("unique 1M, one key, versions", Workload { keys: 1, versions: true, ..unique }),
+        ("unique 10M, 1,000 keys", Workload { operations: 10_000_000, ..unique }),
+        ("unique 10M, one key", Workload { operations: 10_000_000, keys: 1, ..unique }),
+        ("faults 300k, 1,000 keys", faulty),
+        ("faults 300k, 10 keys", Workload { keys: 10, ..faulty }),
+        ("faults 300k, 10 keys, violation", Workload { keys: 10, stale_reads: 1, ..faulty }),
+        ("faults 300k, one key", Workload { keys: 1, ..faulty }),
+        ("deletes 300k, one key, no versions", Workload { keys: 1, kinds: 2, versions: false, ..faulty }),
+    ]
+}
+
+fn main() -> Result<(), Box<dyn Error>> {
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    if let Some((_, files)) = arguments.split_first().filter(|(first, _)| *first == "--files") {
+        return check(files);
+    }
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("trace.jsonl");
+    for (name, workload) in workloads() {
+        if arguments.iter().all(|filter| name.contains(filter)) {
+            simulation::write(workload, BufWriter::new(File::create(&path)?))?;
+            println!("{name:<36} {}", median_run(&path)?);
+        }
+    }
+    Ok(())
+}
+
+fn median_run(path: &Path) -> Result<String, Box<dyn Error>> {
+    let mut runs = Vec::new();
+    for _ in 0..RUNS {
+        let began = Instant::now();
+        let output = Command::new(std::env::current_exe()?).arg("--files").arg(path).output()?;
+        runs.push((began.elapsed(), String::from_utf8([output.stdout, output.stderr].concat())?));
+    }
+    runs.sort();
+    let (time, outcome) = &runs[RUNS / 2];
+    Ok(format!("{:6.2} s  {}", time.as_secs_f64(), outcome.trim_end()))
+}
+
+fn check(files: &[String]) -> Result<(), Box<dyn Error>> {
+    let (_, report) = Checker::new().timeout(Duration::from_secs(60)).check_files(files)?;
+    let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok());
+    println!("{:>5} MiB  {:?}", peak.map_or("?".into(), |kib| (kib / 1024).to_string()), report.verdict());
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! Makes sense of a key whose trace starts mid-life (Lu et al., §3.2).
+//!
+//! A test is *leading* if no write had ended when it began. What it saw may come from before the trace, so it
+//! gets a ghost write. A later test of something that nobody wrote has a missing write, and is set aside.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use hashbrown::{HashMap, HashSet};
+
+use crate::access::{Access, FIRST_GHOST, Register, Role};
+use crate::history::{ABSENT, History, NEVER, UNNAMED, ValueId};
+use crate::zones;
+
+/// Gives a sorted register its ghosts. Returns the number of tests that were set aside.
+pub fn add(register: &mut Register, history: &History) -> u64 {
+    let before = register.accesses.len();
+    register.initial = UNNAMED;
+    let has_appends = register.accesses.iter().any(|access| access.role == Role::Append);
+    let mut ghosts = if has_appends { for_appends(register, history) } else { for_values(register) };
+    let missing = before - register.accesses.len();
+    ghosts.append(&mut register.accesses);
+    register.accesses = ghosts;
+    missing as u64
+}
+
+fn is_evidence(access: &Access) -> bool {
+    !access.writes() && !access.negated && !access.optional
+}
+
+fn first_end(register: &Register, counts: impl Fn(&Access) -> bool) -> i64 {
+    register.accesses.iter().filter(|access| counts(access)).map(|access| access.end).min().unwrap_or(NEVER)
+}
+
+/// Steps that each turn the unnamed initial value into one of `values`, so that at most one takes effect.
+fn alternatives(register: &Register, values: impl IntoIterator<Item = (ValueId, u32)>) -> Vec<Access> {
+    let Some(key) = register.accesses.first().map(|access| access.key) else { return Vec::new() };
+    let step = |(number, (value, length))| {
+        let ghost = Access { optional: true, ..Access::new(number, key, Role::Put, value) };
+        [Access { role: Role::Equals, value: UNNAMED, condition: true, ..ghost }, Access { length, ..ghost }]
+    };
+    (FIRST_GHOST..).zip(values).flat_map(step).collect()
+}
+
+fn for_values(register: &mut Register) -> Vec<Access> {
+    let lead = first_end(register, Access::writes);
+    let mut first_writes = HashMap::new();
+    for write in register.accesses.iter().filter(|access| access.writes()) {
+        first_writes.entry(write.value).or_insert(write.start);
+    }
+    let named = |access: &&Access| access.role != Role::Present;
+    let mut versions: HashSet<_> =
+        register.accesses.iter().filter(named).filter_map(Access::version).collect();
+    let unversioned = register.accesses.iter().any(|access| access.writes() && access.version().is_none());
+
+    // What must have a ghost, by value or else by version, and when it was first seen.
+    let mut needed = BTreeMap::new();
+    for test in register.accesses.iter().filter(|access| is_evidence(access) && access.start <= lead) {
+        let name = match (test.role, test.version()) {
+            (Role::Equals, _) if first_writes.get(&test.value).is_none_or(|&start| test.end < start) => None,
+            (Role::Present, Some(version)) if !versions.contains(&version) && !unversioned => Some(version),
+            _ => continue,
+        };
+        let end = needed.entry((test.value, name)).or_insert(NEVER);
+        *end = test.end.min(*end);
+    }
+    versions.extend(needed.keys().filter_map(|&(_, version)| version));
+    register.accesses.retain(|test| match (is_evidence(test), test.role) {
+        (false, _) => true,
+        (_, Role::Equals) => {
+            first_writes.contains_key(&test.value) || needed.contains_key(&(test.value, None))
+        }
+        _ => unversioned || test.version().is_none_or(|version| versions.contains(&version)),
+    });
+
+    match needed.first_key_value() {
+        None if is_settled_without_ghosts(register, lead) => Vec::new(),
+        None => {
+            let leading = |access: &&Access| access.role == Role::Equals && access.start <= lead;
+            let values = register.accesses.iter().filter(leading).map(|test| test.value).chain([ABSENT]);
+            alternatives(register, values.map(|value| (value, u32::MAX)).collect::<BTreeSet<_>>())
+        }
+        Some((&(value, _), _)) if needed.len() == 1 => {
+            register.initial = value;
+            Vec::new()
+        }
+        // Several values were in flight when the trace began.
+        Some(_) => {
+            let key = register.accesses[0].key;
+            let ghost =
+                |(number, ((value, _), end))| Access { end, ..Access::new(number, key, Role::Put, value) };
+            (FIRST_GHOST..).zip(needed).map(ghost).collect()
+        }
+    }
+}
+
+/// A leading read of a written value may have seen an equal, older one. Allowing for that costs the key its
+/// metrics, so it is done only where it could change the verdict.
+fn is_settled_without_ghosts(register: &Register, lead: i64) -> bool {
+    let fails_anyway = || {
+        let rest = register.accesses.iter().filter(|access| access.writes() || access.start > lead);
+        zones::decide(&Register { initial: UNNAMED, accesses: rest.copied().collect() }) == Some(false)
+    };
+    zones::decide(register).is_some_and(|linearizable| match linearizable {
+        true => register.accesses.iter().all(|access| !access.tied),
+        false => fails_anyway(),
+    })
+}
+
+/// A read shows the initial value only with appends after it, so every stem of a leading read is a candidate.
+fn for_appends(register: &mut Register, history: &History) -> Vec<Access> {
+    let written = |role| register.accesses.iter().filter(move |a| a.role == role).map(|a| a.bytes(history));
+    let suffixes: HashSet<_> = written(Role::Append).collect();
+    let lengths: BTreeSet<_> =
+        suffixes.iter().map(|suffix| suffix.len()).filter(|&length| length > 0).collect();
+    let stems = |value: ValueId| {
+        let bytes = history.value(value);
+        let (mut open, mut stems) = (BTreeSet::from([bytes.len()]), Vec::new());
+        while let Some(end) = open.pop_last() {
+            stems.push(&bytes[..end]);
+            let starts = lengths.iter().filter_map(|&length| end.checked_sub(length));
+            open.extend(starts.filter(|&start| suffixes.contains(&bytes[start..end])));
+        }
+        stems
+    };
+    let lead = first_end(register, |access| {
+        access.role == Role::Put || access.role == Role::Equals && is_evidence(access)
+    });
+    let mut bases: HashSet<_> = written(Role::Put).chain([&[][..]]).collect();
+    let mut candidates = BTreeSet::from([(ABSENT, u32::MAX)]);
+    for test in register.accesses.iter().filter(|access| access.role == Role::Equals && access.start <= lead)
+    {
+        for stem in stems(test.value) {
+            bases.insert(stem);
+            candidates.insert((test.value, stem.len() as u32));
+        }
+    }
+    let explained = |test: &Access| stems(test.value).iter().any(|stem| bases.contains(stem));
+    register.accesses.retain(|test| !is_evidence(test) || test.role != Role::Equals || explained(test));
+    alternatives(register, candidates)
+}

@@ -1,0 +1,138 @@
+//! What the JSON and EDN parsers share: a position, line counting and quoted strings.
+
+use std::borrow::Cow;
+
+use crate::limits::NESTING;
+use crate::quote::quote;
+
+#[derive(Debug, PartialEq)]
+pub enum Flaw {
+    /// The text ended first. More of it may mend that.
+    Unfinished,
+    Malformed(String),
+}
+
+pub struct Cursor<'a> {
+    text: &'a str,
+    pub at: usize,
+    /// Line breaks passed so far.
+    pub lines: u32,
+}
+
+impl<'a> Cursor<'a> {
+    pub fn new(text: &'a str) -> Self {
+        Self { text, at: 0, lines: 0 }
+    }
+
+    pub fn rest(&self) -> &'a str {
+        &self.text[self.at..]
+    }
+
+    pub fn peek(&self) -> Result<u8, Flaw> {
+        self.text.as_bytes().get(self.at).copied().ok_or(Flaw::Unfinished)
+    }
+
+    /// Skips white space, and returns the byte after it. Joined files have byte-order marks inside.
+    #[inline]
+    pub fn skip_space(&mut self) -> Result<u8, Flaw> {
+        loop {
+            match self.peek()? {
+                b' ' | b'\t' => {}
+                b'\n' => self.lines += 1,
+                b'\r' => {
+                    let next = self.text.as_bytes().get(self.at + 1).ok_or(Flaw::Unfinished)?;
+                    self.lines += u32::from(*next != b'\n');
+                }
+                0xef if self.rest().starts_with('\u{feff}') => self.at += 2,
+                byte => return Ok(byte),
+            }
+            self.at += 1;
+        }
+    }
+
+    /// The text up to the first byte that `ends` it, which must be ASCII.
+    #[inline]
+    pub fn take_until(&mut self, ends: impl Fn(u8) -> bool) -> Result<&'a str, Flaw> {
+        let rest = self.rest();
+        let length = rest.bytes().position(ends).ok_or(Flaw::Unfinished)?;
+        self.at += length;
+        Ok(&rest[..length])
+    }
+
+    /// The string whose opening quote is next. Only an EDN string may span lines.
+    #[inline]
+    pub fn string(&mut self, multiline: bool) -> Result<Cow<'a, str>, Flaw> {
+        let special = |byte| matches!(byte, b'"' | b'\\' | b'\n');
+        self.at += 1;
+        let mut text = Cow::Borrowed(self.take_until(special)?);
+        loop {
+            let byte = self.peek()?;
+            self.at += 1;
+            match byte {
+                b'"' => return Ok(text),
+                b'\\' => text.to_mut().push(self.escape()?),
+                _ if multiline => {
+                    self.lines += 1;
+                    text.to_mut().push('\n');
+                }
+                _ => return Err(Flaw::Malformed("the line ends inside a string".into())),
+            }
+            text.to_mut().push_str(self.take_until(special)?);
+        }
+    }
+
+    fn escape(&mut self) -> Result<char, Flaw> {
+        let c = match self.peek()? {
+            byte @ (b'"' | b'\\' | b'/') => byte.into(),
+            b'n' => '\n',
+            b't' => '\t',
+            b'r' => '\r',
+            b'b' => '\u{8}',
+            b'f' => '\u{c}',
+            b'u' => return self.code_point(),
+            _ => return Err(self.expected("an escape after the backslash")),
+        };
+        self.at += 1;
+        Ok(c)
+    }
+
+    fn code_point(&mut self) -> Result<char, Flaw> {
+        let half = || {
+            Flaw::Malformed("a \\u escape is half of a surrogate pair; put bytes in a base64 field".into())
+        };
+        let mut units = vec![self.code_unit()?];
+        if (0xd800..0xdc00).contains(&units[0]) {
+            for byte in *b"\\u" {
+                if self.peek()? != byte {
+                    return Err(half());
+                }
+                self.at += usize::from(byte == b'\\');
+            }
+            units.push(self.code_unit()?);
+        }
+        char::decode_utf16(units).next().and_then(Result::ok).ok_or_else(half)
+    }
+
+    fn code_unit(&mut self) -> Result<u16, Flaw> {
+        self.at += 1;
+        (0..4).try_fold(0, |unit, _| {
+            let digit = char::from(self.peek()?).to_digit(16).ok_or_else(|| self.expected("a hex digit"))?;
+            self.at += 1;
+            Ok(unit << 4 | digit as u16)
+        })
+    }
+
+    #[cold]
+    pub fn expected(&self, what: &str) -> Flaw {
+        let found: String = self.rest().chars().take_while(|c| !matches!(c, '\r' | '\n')).take(20).collect();
+        Flaw::Malformed(format!("expected {what}, found {}", quote(found.as_bytes())))
+    }
+}
+
+/// The depth inside a collection that opens at `depth`.
+pub fn deeper(depth: usize) -> Result<usize, Flaw> {
+    if depth >= NESTING {
+        return Err(Flaw::Malformed(format!("the record is nested more than {NESTING} deep")));
+    }
+    Ok(depth + 1)
+}

@@ -1,0 +1,116 @@
+//! Reads Jepsen's log lines: `process type f value`, with or without a logger's prefix.
+
+use super::cursor::{Cursor, Flaw};
+use super::datum::Datum;
+use super::jepsen::{Event, Events};
+use super::text::Text;
+use super::{CUT_SHORT, Stop, Warnings, edn};
+use crate::history::History;
+use crate::quote::quote;
+
+const LOGGER: &str = "jepsen.util";
+
+pub fn read(text: &mut Text, history: &mut History, events: &mut Events) -> Result<Warnings, Stop> {
+    let mut warnings = Warnings::new();
+    let (mut any_event, mut messages, mut first_message) = (false, 0, None);
+    while let Some((length, ending)) = next_line(text)? {
+        let line = text.rest()[..length].trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
+        match event_text(line) {
+            _ if line.is_empty() || line.starts_with(';') => {}
+            Some(event) => {
+                match add(event, text.line, history, events) {
+                    Ok(()) => any_event = true,
+                    Err(Flaw::Unfinished) if ending == 0 => warnings.push((text.line, CUT_SHORT.into())),
+                    Err(Flaw::Unfinished) => {
+                        return Err(text.malformed("expected a process, type, f and value"));
+                    }
+                    Err(Flaw::Malformed(cause)) => return Err(text.malformed(cause)),
+                };
+            }
+            None if ending == 0 && any_event && is_prefix(line) => {
+                warnings.push((text.line, CUT_SHORT.into()))
+            }
+            None if is_message(line) => {
+                messages += 1;
+                first_message.get_or_insert(text.line);
+            }
+            None => {
+                let expected = if any_event { "a Jepsen log line" } else { "JSON, EDN or a Jepsen log line" };
+                return Err(text.malformed(format!("expected {expected}, found {}", quote(line.as_bytes()))));
+            }
+        }
+        text.consume(length + ending, 1);
+    }
+    match first_message {
+        Some(line) if !any_event => {
+            return Err(Stop::Malformed { line, cause: "this log has no Jepsen events".into() });
+        }
+        Some(line) => {
+            warnings.push((line, format!("log messages that are not events, from here on: {messages}")))
+        }
+        None => {}
+    }
+    Ok(warnings)
+}
+
+/// The lengths of the next line and of its line break.
+fn next_line(text: &mut Text) -> Result<Option<(usize, usize)>, Stop> {
+    let mut ended = false;
+    loop {
+        let rest = text.rest();
+        match rest.find(['\n', '\r']) {
+            Some(at) if ended || at + 1 < rest.len() => {
+                return Ok(Some((at, 1 + usize::from(rest[at..].starts_with("\r\n")))));
+            }
+            None if ended => return Ok((!rest.is_empty()).then_some((rest.len(), 0))),
+            _ => ended = !text.extend()?,
+        }
+    }
+}
+
+/// The part of a line from its process on, if it is an event.
+fn event_text(line: &str) -> Option<&str> {
+    let is_event = |text: &&str| {
+        let mut words = text.split_whitespace();
+        let process = words.next().unwrap_or_default();
+        (process.parse::<i64>().is_ok() || process.eq_ignore_ascii_case(":nemesis"))
+            && words.next().is_none_or(|kind| kind.starts_with(':'))
+    };
+    let after_logger = || {
+        let at = line
+            .as_bytes()
+            .windows(LOGGER.len())
+            .position(|name| name.eq_ignore_ascii_case(LOGGER.as_bytes()))?;
+        let rest = line[at + LOGGER.len()..].trim_start_matches(':').trim_start();
+        Some(rest.strip_prefix('-').unwrap_or(rest).trim_start())
+    };
+    Some(line).filter(|line| is_event(line) && line.contains(':')).or_else(|| after_logger().filter(is_event))
+}
+
+/// Whether a line could be the start of an event.
+fn is_prefix(line: &str) -> bool {
+    let line = line.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase();
+    "info jepsen.util -".starts_with(&line) || line.parse::<i64>().is_ok()
+}
+
+/// Whether a line is one of the messages that Jepsen logs among its events.
+fn is_message(line: &str) -> bool {
+    let line = line.to_ascii_lowercase();
+    line.split_whitespace().take(3).any(|word| matches!(word, "info" | "warn" | "error" | "debug"))
+        && (!line.contains(LOGGER) || line.ends_with("relative time begins now"))
+        && !line.split_whitespace().any(|word| matches!(word, ":invoke" | ":ok" | ":fail" | ":info"))
+}
+
+fn add(event: &str, line: u32, history: &mut History, events: &mut Events) -> Result<(), Flaw> {
+    let terminated = format!("{event}\n");
+    let mut cursor = Cursor::new(&terminated);
+    let mut next = || edn::parse(&mut cursor, 0);
+    let (process, kind, f) = (next()?, next()?, next()?);
+    // The nemesis logs free text, and an error may follow any value.
+    let value = if matches!(process, Datum::Number(_)) { next()? } else { Datum::Nil };
+    if matches!(value, Datum::Symbol(word) if "nil".starts_with(word)) {
+        return Err(Flaw::Unfinished);
+    }
+    let event = Event { process: &process, kind: &kind, f: &f, value: &value, key: None };
+    events.add(history, &event, line).map_err(Flaw::Malformed)
+}

@@ -1,0 +1,361 @@
+//! Reads the records of our own trace format, which `docs/traces.md` defines.
+
+use std::borrow::Cow;
+
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+
+use super::datum::Datum;
+use super::fields::fields;
+use crate::history::*;
+use crate::limits::{OPERATIONS, TRACE_FORMAT};
+use crate::quote::quote;
+
+fields!(Fields {
+    client,
+    op,
+    key,
+    value,
+    start,
+    end,
+    status,
+    version,
+    namespace,
+    user,
+    cluster,
+    region,
+    server,
+    format,
+    key_base64,
+    value_base64,
+    expect,
+    expect_base64,
+    if_version,
+    if_absent,
+    conditions,
+    writes,
+    prefix,
+    prefix_base64,
+    start_after,
+    start_after_base64,
+    through,
+    through_base64,
+    entries,
+    keys_only,
+    limit,
+    complete,
+    snapshot,
+    sample,
+    name,
+    target,
+    count
+});
+
+type Field<'a> = Option<&'a Datum<'a>>;
+type Parsed<T> = Result<T, String>;
+
+const OPS: [&str; 9] = ["put", "get", "delete", "cas", "append", "batch", "getrange", "fault", "dropped"];
+
+pub struct Reader {
+    default_namespace: LabelId,
+}
+
+impl Reader {
+    pub fn new(history: &mut History) -> Self {
+        Self { default_namespace: history.labels.intern(b"default") }
+    }
+
+    pub fn add(&mut self, history: &mut History, record: &Datum, line: u32) -> Parsed<()> {
+        let fields = Fields::of(record)?;
+        if let Some(format) = unsigned(fields.format, "format")?.filter(|n| !(1..=TRACE_FORMAT).contains(n)) {
+            return Err(format!(
+                "trace format {format} is not known; this checker reads format {TRACE_FORMAT}"
+            ));
+        }
+        let op = required(given(fields.op), "op")?;
+        let Some(name) = op.word().filter(|name| OPS.contains(&name.as_ref())) else {
+            return Err(format!("unknown operation {}; the known ones are {}", op.shown(), OPS.join(", ")));
+        };
+        let (start, end) = (time(fields.start, "start")?, time(fields.end, "end")?);
+        if let Some((start, end)) = start.zip(end).filter(|(start, end)| end < start) {
+            return Err(format!("\"end\" ({end}) is before \"start\" ({start})"));
+        }
+        match name.as_ref() {
+            "dropped" => return add_loss(history, &fields, start),
+            "fault" => return add_fault(history, &fields, required(start, "start")?, end),
+            _ if history.len() >= OPERATIONS => return Err(format!("more than {OPERATIONS} operations")),
+            _ => {}
+        }
+        let (start, status) = (required(start, "start")?, status(fields.status)?);
+        let end = match status {
+            Status::Ok | Status::ConditionFailed => required(end, "end")?,
+            Status::Fail | Status::Unknown => end.unwrap_or(NEVER),
+        };
+        let namespace = match label(history, fields.namespace) {
+            NO_LABEL => self.default_namespace,
+            named => named,
+        };
+        let action = Scope { history, namespace }.action(&name, &fields, status)?;
+        let conditional =
+            matches!(action, Action::Batch(at) if !history.batches[at as usize].conditions.is_empty());
+        if status == Status::ConditionFailed && !conditional {
+            return Err("the status is condition_failed, but the operation has no condition".into());
+        }
+        let client = history.labels.intern(required(given(fields.client), "client")?.text().as_bytes());
+        let [user, cluster, region, server] =
+            [fields.user, fields.cluster, fields.region, fields.server].map(|field| label(history, field));
+        let user = if user == NO_LABEL { client } else { user };
+        let caller = history.intern_caller(Caller { client, user, cluster, region, server });
+        let version = unsigned(fields.version, "version")?.filter(|_| status == Status::Ok);
+        history.operations.push(Operation { start, end, version, action, status, caller, line });
+        Ok(())
+    }
+}
+
+/// Interns the keys and values of one record.
+struct Scope<'a> {
+    history: &'a mut History,
+    namespace: LabelId,
+}
+
+impl Scope<'_> {
+    fn action(&mut self, op: &str, fields: &Fields, status: Status) -> Parsed<Action> {
+        let batch = match op {
+            "getrange" => return self.range(fields, status),
+            "batch" => Batch {
+                conditions: self.conditions(list(fields.conditions, "conditions")?)?,
+                writes: (list(Some(required(fields.writes, "writes")?), "writes")?.iter())
+                    .map(|write| {
+                        let write = Fields::of(write)?;
+                        Ok((self.key(&write)?, required(self.value(&write)?, "value")?))
+                    })
+                    .collect::<Parsed<_>>()?,
+            },
+            _ => {
+                let key = self.key(fields)?;
+                let value = match (op, self.value(fields)?) {
+                    ("delete", _) => ABSENT,
+                    ("get", None) if status != Status::Ok => ABSENT,
+                    (_, None) if status == Status::Fail => UNNAMED,
+                    (_, value) => required(value, "value")?,
+                };
+                if op == "get" {
+                    return Ok(Action::Get(key, value));
+                }
+                let mut conditions = Vec::new();
+                self.add_conditions(key, fields, op == "cas", &mut conditions)?;
+                match op {
+                    "append" if value == ABSENT => return Err("an append needs a value, not null".into()),
+                    "append" if conditions.is_empty() => return Ok(Action::Append(key, value)),
+                    "append" => return Err("an append cannot have a condition".into()),
+                    "cas" if conditions.is_empty() => return required(None, "expect"),
+                    _ if conditions.is_empty() => return Ok(Action::Put(key, value)),
+                    _ => Batch { conditions, writes: vec![(key, value)] },
+                }
+            }
+        };
+        self.history.batches.push(batch);
+        Ok(Action::Batch(self.history.batches.len() as u32 - 1))
+    }
+
+    fn conditions(&mut self, listed: &[Datum]) -> Parsed<Vec<Sight>> {
+        let mut conditions = Vec::new();
+        for condition in listed {
+            let (fields, before) = (Fields::of(condition)?, conditions.len());
+            let key = self.key(&fields)?;
+            // Beside another condition, a null `expect` is a field that its writer left unset.
+            let alone =
+                given(fields.if_version).is_none() && flag(fields.if_absent, "if_absent")? != Some(true);
+            self.add_conditions(key, &fields, alone, &mut conditions)?;
+            if conditions.len() == before {
+                return Err("a condition needs \"if_version\", \"if_absent\" or \"expect\"".into());
+            }
+        }
+        Ok(conditions)
+    }
+
+    fn add_conditions(
+        &mut self,
+        key: KeyId,
+        fields: &Fields,
+        null_counts: bool,
+        to: &mut Vec<Sight>,
+    ) -> Parsed<()> {
+        let expected = self.nullable(fields.expect, fields.expect_base64, "expect")?;
+        if let Some(value) = expected.filter(|&value| null_counts || value != ABSENT) {
+            to.push(Sight { key, value: Some(value), version: None });
+        }
+        if let Some(version) = unsigned(fields.if_version, "if_version")? {
+            to.push(Sight { key, value: None, version: Some(version) });
+        }
+        if flag(fields.if_absent, "if_absent")? == Some(true) {
+            to.push(Sight { key, value: Some(ABSENT), version: None });
+        }
+        Ok(())
+    }
+
+    fn range(&mut self, fields: &Fields, status: Status) -> Parsed<Action> {
+        let mut range = Range {
+            namespace: self.namespace,
+            prefix: required(bytes(fields.prefix, fields.prefix_base64, "prefix")?, "prefix")?.into(),
+            start_after: bytes(fields.start_after, fields.start_after_base64, "start_after")?.map(Vec::from),
+            extent: Extent::Complete,
+            entries: Vec::new(),
+            snapshot: flag(fields.snapshot, "snapshot")?.unwrap_or(false),
+            sample: unsigned(fields.sample, "sample")?.unwrap_or(1),
+        };
+        if range.sample == 0 {
+            return Err("\"sample\" must be at least 1".into());
+        }
+        if status == Status::Ok {
+            self.fill_range(&mut range, fields)?;
+        }
+        self.history.ranges.push(range);
+        Ok(Action::Range(self.history.ranges.len() as u32 - 1))
+    }
+
+    fn fill_range(&mut self, range: &mut Range, fields: &Fields) -> Parsed<()> {
+        let keys_only = flag(fields.keys_only, "keys_only")?.unwrap_or(false);
+        for entry in list(Some(required(fields.entries, "entries")?), "entries")? {
+            let entry = Fields::of(entry)?;
+            let value = if keys_only { None } else { Some(required(self.value(&entry)?, "value")?) };
+            range.entries.push(Sight {
+                key: self.key(&entry)?,
+                value,
+                version: unsigned(entry.version, "version")?,
+            });
+        }
+        let keys = || range.entries.iter().map(|entry| self.history.key(entry.key).1);
+        let full = unsigned(fields.limit, "limit")?.is_some_and(|limit| range.entries.len() as u64 >= limit);
+        let complete = flag(fields.complete, "complete")?;
+        if range.sample > 1 {
+            required(complete, "complete")?;
+        }
+        if !complete.unwrap_or(!full) {
+            let through = bytes(fields.through, fields.through_base64, "through")?;
+            range.extent =
+                through.as_deref().or(keys().max()).map_or(Extent::Nowhere, |k| Extent::Through(k.into()));
+        }
+        let outside = |key: &&[u8]| {
+            !key.starts_with(&range.prefix) || range.start_after.as_deref().is_some_and(|after| *key <= after)
+        };
+        match keys().find(outside) {
+            Some(key) => Err(format!("the entry {} is outside the range that was asked for", quote(key))),
+            None => Ok(()),
+        }
+    }
+
+    fn key(&mut self, fields: &Fields) -> Parsed<KeyId> {
+        let key = required(bytes(fields.key, fields.key_base64, "key")?, "key")?;
+        Ok(self.history.intern_key(self.namespace, &key))
+    }
+
+    fn value(&mut self, fields: &Fields) -> Parsed<Option<ValueId>> {
+        self.nullable(fields.value, fields.value_base64, "value")
+    }
+
+    fn nullable(&mut self, plain: Field, encoded: Field, name: &str) -> Parsed<Option<ValueId>> {
+        let value = bytes(plain, encoded, name)?.map(|bytes| self.history.intern_value(&bytes));
+        Ok(value.or(plain.or(encoded).map(|_| ABSENT)))
+    }
+}
+
+fn add_fault(history: &mut History, fields: &Fields, start: i64, end: Option<i64>) -> Parsed<()> {
+    let text = |field| given(field).map(|datum| datum.text().into_owned());
+    let (name, target) =
+        (text(fields.name).unwrap_or("fault".into()), text(fields.target).unwrap_or_default());
+    history.faults.push(Fault { name, target, start, end: end.unwrap_or(start) });
+    Ok(())
+}
+
+fn add_loss(history: &mut History, fields: &Fields, start: Option<i64>) -> Parsed<()> {
+    let count = required(unsigned(fields.count, "count")?, "count")?;
+    let losses = &mut history.losses;
+    losses.records = losses.records.saturating_add(count);
+    if unsigned(fields.writes, "writes")?.unwrap_or(count) > 0 {
+        losses.writes_from = Some(start.unwrap_or(DAWN).min(losses.writes_from.unwrap_or(NEVER)));
+    }
+    Ok(())
+}
+
+/// A field, unless it is null.
+fn given(field: Field) -> Field {
+    field.filter(|datum| !matches!(datum, Datum::Nil))
+}
+
+fn required<T>(field: Option<T>, name: &str) -> Parsed<T> {
+    field.ok_or_else(|| format!("the field \"{name}\" is missing"))
+}
+
+fn typed<'a, T>(
+    field: Field<'a>,
+    name: &str,
+    kind: &str,
+    get: impl Fn(&'a Datum) -> Option<T>,
+) -> Parsed<Option<T>> {
+    let wrong = |datum: &Datum| format!("\"{name}\" must be {kind}, not {}", datum.shown());
+    given(field).map(|datum| get(datum).ok_or_else(|| wrong(datum))).transpose()
+}
+
+fn time(field: Field, name: &str) -> Parsed<Option<i64>> {
+    let kind = "a whole number of nanoseconds that fits in 64 bits, without quotes";
+    typed(field, name, kind, |datum| datum.integer().filter(|&time| time != DAWN))
+}
+
+fn unsigned(field: Field, name: &str) -> Parsed<Option<u64>> {
+    // JSON made from protocol buffers puts 64-bit integers in quotes.
+    typed(field, name, "an unsigned 64-bit integer", |datum| {
+        datum.integer().or_else(|| datum.name()?.parse().ok())
+    })
+}
+
+fn flag(field: Field, name: &str) -> Parsed<Option<bool>> {
+    typed(
+        field,
+        name,
+        "true or false",
+        |datum| if let Datum::Bool(truth) = datum { Some(*truth) } else { None },
+    )
+}
+
+fn list<'a>(field: Field<'a>, name: &str) -> Parsed<&'a [Datum<'a>]> {
+    match given(field) {
+        None => Ok(&[]),
+        Some(Datum::List(items)) => Ok(items),
+        Some(other) => Err(format!("\"{name}\" must be a list, not {}", other.shown())),
+    }
+}
+
+fn status(field: Field) -> Parsed<Status> {
+    let status =
+        typed(field, "status", "ok, fail, unknown or condition_failed", |datum| match &*datum.word()? {
+            "ok" => Some(Status::Ok),
+            "fail" => Some(Status::Fail),
+            "unknown" => Some(Status::Unknown),
+            "condition_failed" => Some(Status::ConditionFailed),
+            _ => None,
+        });
+    Ok(status?.unwrap_or(Status::Ok))
+}
+
+fn label(history: &mut History, field: Field) -> LabelId {
+    let text = given(field).map(Datum::text).filter(|text| !text.is_empty());
+    text.map_or(NO_LABEL, |text| history.labels.intern(text.as_bytes()))
+}
+
+fn bytes<'a>(plain: Field<'a>, encoded: Field<'a>, name: &str) -> Parsed<Option<Cow<'a, [u8]>>> {
+    static BASE64: GeneralPurpose = GeneralPurpose::new(
+        &base64::alphabet::STANDARD,
+        GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+    );
+    match (given(plain).map(Datum::text), given(encoded)) {
+        (None, None) => Ok(None),
+        (Some(Cow::Borrowed(text)), None) => Ok(Some(text.as_bytes().into())),
+        (Some(Cow::Owned(text)), None) => Ok(Some(text.into_bytes().into())),
+        (None, Some(encoded)) => match BASE64.decode(encoded.text().as_bytes()) {
+            Ok(bytes) => Ok(Some(bytes.into())),
+            Err(error) => Err(format!("\"{name}_base64\" is not base64: {error}")),
+        },
+        (Some(_), Some(_)) => Err(format!("give \"{name}\" or \"{name}_base64\", not both")),
+    }
+}

@@ -1,0 +1,169 @@
+//! The report as one page. It holds a window of operations for each of the keys that matter most.
+
+use std::cmp::Reverse;
+use std::io::{self, Write};
+
+use hashbrown::HashMap;
+use serde_json::{Value, json};
+
+use super::{Report, Violation, describe};
+use crate::history::*;
+use crate::limits::{PAGE_FAULTS, PAGE_KEYS, PAGE_OPERATIONS, PAGE_OPERATIONS_PER_KEY};
+use crate::quote;
+
+/// An entry of the key picker.
+struct View<'a> {
+    keys: Vec<KeyId>,
+    violation: Option<&'a Violation>,
+    operations: Vec<u32>,
+}
+
+pub fn write(report: &Report, history: &History, mut out: impl Write) -> io::Result<()> {
+    // With no `<` in it, the data cannot end its script element.
+    let data = data(report, history).to_string().replace('<', "\\u003c");
+    write!(
+        out,
+        include_str!("page.html"),
+        style = include_str!("page.css"),
+        script = concat!(
+            include_str!("draw.js"),
+            include_str!("timeline.js"),
+            include_str!("plots.js"),
+            include_str!("page.js")
+        ),
+        data = data
+    )?;
+    out.flush()
+}
+
+fn data(report: &Report, history: &History) -> Value {
+    // Times count from the first operation, because a script's numbers cannot hold nanoseconds since 1970.
+    let starts = || history.operations.iter().map(|operation| operation.start);
+    let origin = starts().min().unwrap_or(0);
+    let since = |time: i64| (i128::from(time) - i128::from(origin)) as f64;
+    let views = views(report, history);
+    let window = (PAGE_OPERATIONS / views.len().max(1)).min(PAGE_OPERATIONS_PER_KEY);
+    let view = |(at, view): (usize, View)| {
+        view.data(history, if at == 0 { PAGE_OPERATIONS_PER_KEY } else { window }, &since)
+    };
+    let fault = |fault: &Fault| {
+        let words = [&fault.name, &fault.target].into_iter().filter(|word| !word.is_empty());
+        let name = words.map(|word| quote::name(word.as_bytes())).collect::<Vec<_>>().join(" ");
+        json!({"name": name, "start": since(fault.start), "end": since(fault.end)})
+    };
+    let metrics = report.metrics().ok();
+    let buckets = metrics.iter().flat_map(|metrics| &metrics.over_time);
+    json!({
+        "headline": report.headline(),
+        "extent": report.extent(),
+        "facts": report.facts(),
+        "warnings": report.warnings,
+        "clocked": history.clocked(),
+        "duration": since(starts().max().unwrap_or(0)),
+        "keys": report.keys,
+        "views": views.into_iter().enumerate().map(view).collect::<Value>(),
+        "faults": history.faults.iter().take(PAGE_FAULTS).map(fault).collect::<Value>(),
+        "quartiles": metrics.and_then(|metrics| metrics.quartiles),
+        "gamma": buckets.map(|b| json!({"start": since(b.start), "end": since(b.end), "score": b.gamma_ns})).collect::<Value>(),
+    })
+}
+
+/// The violations, then other keys that are not atomic, then the busiest keys.
+fn views<'a>(report: &'a Report, history: &History) -> Vec<View<'a>> {
+    let view = |keys, violation| View { keys, violation, operations: Vec::new() };
+    let mut views: Vec<_> =
+        report.findings.violations.iter().map(|v| view(v.key_ids.clone(), Some(v))).collect();
+    let mut counts = vec![0u32; history.key_count()];
+    for operation in &history.operations {
+        each_named_key(history, operation, |key| counts[key as usize] += 1);
+    }
+    let mut busiest: Vec<_> = (0..counts.len() as KeyId).collect();
+    busiest.sort_by_key(|&key| Reverse(counts[key as usize]));
+    let harmed = report.metrics().into_iter().flat_map(|metrics| &metrics.keys).map(|key| key.id);
+    for key in harmed.chain(busiest) {
+        if views.len() >= PAGE_KEYS {
+            break;
+        } else if views.iter().all(|view| view.keys != [key]) {
+            views.push(view(vec![key], None));
+        }
+    }
+
+    let mut by_key = HashMap::<_, Vec<_>>::new();
+    for (at, view) in views.iter().enumerate() {
+        view.keys.iter().for_each(|&key| by_key.entry(key).or_default().push(at));
+    }
+    for (number, operation) in (0..).zip(&history.operations) {
+        let mut add = |key| {
+            for &at in by_key.get(&key).into_iter().flatten() {
+                if views[at].operations.last() != Some(&number) {
+                    views[at].operations.push(number);
+                }
+            }
+        };
+        if let Action::Range(range) = operation.action {
+            let range = &history.ranges[range as usize];
+            let covered =
+                |&key: &KeyId| history.key(key).0 == range.namespace && range.covers(history.key(key).1);
+            by_key.keys().copied().filter(covered).for_each(&mut add);
+        }
+        each_named_key(history, operation, add);
+    }
+    views
+}
+
+fn each_named_key(history: &History, operation: &Operation, mut visit: impl FnMut(KeyId)) {
+    match operation.action {
+        Action::Get(key, _) | Action::Put(key, _) | Action::Append(key, _) => visit(key),
+        Action::Batch(batch) => {
+            let Batch { conditions, writes } = &history.batches[batch as usize];
+            conditions
+                .iter()
+                .map(|sight| sight.key)
+                .chain(writes.iter().map(|write| write.0))
+                .for_each(visit);
+        }
+        Action::Range(range) => {
+            history.ranges[range as usize].entries.iter().for_each(|entry| visit(entry.key))
+        }
+    }
+}
+
+impl View<'_> {
+    fn data(mut self, history: &History, window: usize, since: &dyn Fn(i64) -> f64) -> Value {
+        let by_start = |&number: &u32| (history.operations[number as usize].start, number);
+        self.operations.sort_unstable_by_key(by_start);
+        let entries = self.violation.iter().flat_map(|violation| violation.witness.iter().rev().take(window));
+        let witness: Vec<_> = entries.map(|entry| entry.number).collect();
+        // Most of the window comes before the witness's last operation.
+        let focus = witness
+            .first()
+            .map_or(0, |last| self.operations.partition_point(|n| by_start(n) < by_start(last)));
+        let end = (focus + window / 4).max(window).min(self.operations.len());
+        let mut shown = [&self.operations[end.saturating_sub(window)..end], &witness].concat();
+        shown.sort_unstable_by_key(by_start);
+        shown.dedup();
+        let row = |&number: &u32| {
+            let operation = &history.operations[number as usize];
+            let kind = match (operation.status, operation.action) {
+                (Status::Fail, _) => "failed",
+                (Status::Unknown, _) => "unknown",
+                (Status::ConditionFailed, _) | (_, Action::Get(..) | Action::Range(_)) => "read",
+                _ => "write",
+            };
+            json!({
+                "client": describe::client(history, number),
+                "start": since(operation.start),
+                "end": (operation.end != NEVER).then(|| since(operation.end)),
+                "kind": kind,
+                "text": describe::operation(history, operation, &self.keys),
+                "place": format!("{}:{}", quote::path(&history.source_of(number).name), operation.line),
+                "witness": witness.contains(&number),
+            })
+        };
+        json!({
+            "name": self.violation.map_or_else(|| describe::key(history, self.keys[0]), |v| v.place.clone()),
+            "total": self.operations.len(),
+            "operations": shown.iter().map(row).collect::<Value>(),
+        })
+    }
+}

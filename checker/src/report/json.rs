@@ -1,0 +1,57 @@
+//! The report as JSON. Its fields are a promise: add to them, never change them.
+
+use serde_json::{Value, json};
+
+use super::{Metrics, Report, Verdict};
+
+pub fn value(report: &Report) -> Value {
+    let (findings, metrics) = (&report.findings, report.metrics().ok());
+    let level = |at: usize| metrics.map(|metrics| metrics.levels()[at].1 == 0);
+    let rates = |metrics: &Metrics| -> Value {
+        let rate = |(kind, count)| (kind, count as f64 / findings.reads.max(1) as f64);
+        metrics.anomalies.by_kind().into_iter().map(rate).collect()
+    };
+    json!({
+        "linearizable": match report.verdict() {
+            Verdict::Linearizable => Some(true),
+            Verdict::Violation => Some(false),
+            Verdict::Undecided => None,
+        },
+        "undecided_reason": report.undecided_reason(),
+        "undecided_keys": findings.open_keys,
+        "operations": report.operations,
+        "ignored_operations": report.ignored,
+        "dropped_records": report.dropped,
+        "reads": findings.reads,
+        "keys": report.keys,
+        "faults": report.faults,
+        "safe": level(0),
+        "regular": level(1),
+        "atomic": level(2),
+        "level_violations": metrics.map(|metrics| metrics.levels().into_iter().collect::<Value>()),
+        "anomalies": metrics.map(|metrics| metrics.anomalies),
+        "anomaly_rates": metrics.map(rates),
+        "gamma_ns": report.gamma_nanos(),
+        "delta_ns": report.delta_nanos(),
+        "gamma": metrics.filter(|metrics| metrics.gamma.is_ok()).map(gamma),
+        "by_key": metrics.map(|metrics| &metrics.keys),
+        "undefined_reason": report.metrics().and_then(|metrics| metrics.gamma.and(metrics.delta)).err(),
+        "violation_count": findings.violation_count,
+        "violations": findings.violations,
+        "witness": findings.violations.first().map_or(&[][..], |violation| &violation.witness),
+        "warnings": report.warnings,
+    })
+}
+
+fn gamma(metrics: &Metrics) -> Value {
+    let (proportion, standard_error) = metrics.proportion();
+    let named = |[min, q1, median, q3, max]: [f64; 5]| json!({"min": min, "q1": q1, "median": median, "q3": q3, "max": max});
+    json!({
+        "values": metrics.values,
+        "anomalous_values": metrics.anomalous_values,
+        "proportion": proportion,
+        "standard_error": standard_error,
+        "scores_ns": metrics.quartiles.map(named),
+        "over_time": metrics.over_time,
+    })
+}

@@ -1,0 +1,150 @@
+//! The result of a check, and its forms for people, programs and browsers.
+
+mod describe;
+mod html;
+mod json;
+mod metrics;
+mod summary;
+mod violation;
+
+use std::io::{self, Write};
+
+use crate::access::is_ignored;
+use crate::budget::Spent;
+use crate::{Checker, History};
+pub(crate) use metrics::Metrics;
+pub(crate) use violation::Violation;
+
+/// Whether a history is linearizable.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Verdict {
+    /// It is.
+    Linearizable,
+    /// It is not.
+    Violation,
+    /// A limit ended the check first, or the trace lost writes that could explain what looks wrong.
+    Undecided,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Undecided {
+    Limit(Spent),
+    LostWrites,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Findings {
+    /// Keys, or groups of keys, with a violation, and the witnesses of the first few.
+    pub violation_count: usize,
+    pub violations: Vec<Violation>,
+    /// Why a history in which no violation was proved is not known to be linearizable.
+    pub undecided: Option<Undecided>,
+    pub open_keys: usize,
+    pub reads: u64,
+    pub missing_writes: u64,
+    /// The metrics, or why there are none.
+    pub metrics: Option<Result<Metrics, String>>,
+}
+
+/// What a check found. It displays as a short summary for people.
+#[derive(Debug)]
+pub struct Report {
+    findings: Findings,
+    operations: usize,
+    ignored: usize,
+    keys: usize,
+    faults: usize,
+    dropped: u64,
+    warnings: Vec<String>,
+}
+
+impl Report {
+    pub(crate) fn new(history: &History, options: &Checker, mut findings: Findings) -> Self {
+        let ignored = history.operations.iter().filter(|operation| is_ignored(history, operation)).count();
+        let (dropped, missing) = (history.losses.records, findings.missing_writes);
+        let mut warnings = history.warnings.clone();
+        if ignored == history.len() && findings.undecided.is_none() {
+            let which = if ignored == 0 { "" } else { " but failed and unanswered ones" };
+            warnings.push(format!("the history has no operations{which}, so there was nothing to check"));
+        }
+        if dropped > 0 {
+            warnings
+                .push(format!("the recorder dropped {dropped} records, so the verdict covers only the rest"));
+        }
+        if missing > 0 {
+            warnings.push(format!(
+                "reads of a value that nobody wrote were set aside (missing_write): {missing}"
+            ));
+        }
+        if options.skew != 0 && !history.clocked() {
+            warnings.push("skew does not apply to a Jepsen history, whose order is that of its file".into());
+        }
+        if let Some(Ok(metrics)) = &mut findings.metrics {
+            metrics.anomalies.missing_write = missing;
+            if metrics.abridged {
+                warnings.push(
+                    "too many pairs of values conflict, so the quartiles are of each value's worst score"
+                        .into(),
+                );
+            }
+        }
+        let (operations, keys, faults) = (history.len(), history.key_count(), history.faults.len());
+        Self { findings, operations, ignored, keys, faults, dropped, warnings }
+    }
+
+    /// Whether the history is linearizable.
+    pub fn verdict(&self) -> Verdict {
+        match self.findings {
+            Findings { violation_count: 1.., .. } => Verdict::Violation,
+            Findings { undecided: Some(_), .. } => Verdict::Undecided,
+            _ => Verdict::Linearizable,
+        }
+    }
+
+    /// The file and line of each operation in the witness of the first violation. They conflict by themselves.
+    pub fn witness(&self) -> impl Iterator<Item = (&str, u64)> {
+        let entries = self.findings.violations.iter().take(1).flat_map(|violation| &violation.witness);
+        entries.map(|entry| (entry.file.as_str(), entry.line.into()))
+    }
+
+    /// Γ: how much every operation must be widened in all to make each key atomic. `None` where undefined.
+    pub fn gamma_nanos(&self) -> Option<u64> {
+        self.metrics().ok()?.gamma.ok()
+    }
+
+    /// Δ: how much earlier every read must start to make each key atomic. `None` where undefined.
+    pub fn delta_nanos(&self) -> Option<u64> {
+        self.metrics().ok()?.delta.ok()
+    }
+
+    /// What a user should know about the input, such as a last line that was cut short.
+    pub fn warnings(&self) -> impl Iterator<Item = &str> {
+        self.warnings.iter().map(String::as_str)
+    }
+
+    /// Everything in the report, as the JSON object that `disco check --json` prints.
+    pub fn to_json(&self) -> String {
+        json::value(self).to_string()
+    }
+
+    /// Writes one self-contained page, with a timeline of the `history` that was checked.
+    pub fn write_html(&self, history: &History, out: impl Write) -> io::Result<()> {
+        if (history.len(), history.key_count()) != (self.operations, self.keys) {
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, "the report is of another history"));
+        }
+        html::write(self, history, out)
+    }
+
+    fn metrics(&self) -> Result<&Metrics, &str> {
+        self.findings.metrics.as_ref().ok_or(metrics::UNFINISHED)?.as_ref().map_err(String::as_str)
+    }
+
+    fn undecided_reason(&self) -> Option<&'static str> {
+        Some(match self.findings.undecided.filter(|_| self.verdict() == Verdict::Undecided)? {
+            Undecided::Limit(Spent::Time) => "the time limit was reached",
+            Undecided::Limit(Spent::Memory) => "the memory limit was reached",
+            Undecided::LostWrites => "the recorder dropped writes that could explain what looks wrong",
+        })
+    }
+}

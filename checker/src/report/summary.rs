@@ -1,0 +1,128 @@
+//! The report for people.
+
+use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
+
+use super::{Metrics, Report, Verdict, Violation};
+use crate::quote;
+
+/// The witnesses that are printed, and the operations of each.
+const SHOWN_VIOLATIONS: usize = 3;
+const SHOWN_OPERATIONS: usize = 30;
+
+impl Display for Report {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.headline(), self.extent())?;
+        for violation in self.findings.violations.iter().take(SHOWN_VIOLATIONS) {
+            write!(f, "\n\n{violation}")?;
+        }
+        if self.findings.violation_count > SHOWN_VIOLATIONS {
+            write!(
+                f,
+                "\n\n… and {} on other keys",
+                count(self.findings.violation_count - SHOWN_VIOLATIONS, "violation")
+            )?;
+        }
+        writeln!(f)?;
+        self.facts().iter().try_for_each(|(name, text)| write!(f, "\n{name:<10} {text}"))
+    }
+}
+
+impl Report {
+    pub(super) fn headline(&self) -> &'static str {
+        match self.verdict() {
+            Verdict::Linearizable => "linearizable",
+            Verdict::Violation => "not linearizable",
+            Verdict::Undecided => "undecided",
+        }
+    }
+
+    pub(super) fn extent(&self) -> String {
+        let mut text = format!("{} on {}", count(self.operations, "operation"), count(self.keys, "key"));
+        if self.ignored > 0 {
+            text += &format!(" ({} failed or unanswered)", self.ignored);
+        }
+        if let Some(reason) = self.undecided_reason() {
+            text += &format!("; {reason}");
+        }
+        if self.findings.open_keys > 0 {
+            text += &format!("; {} not decided", count(self.findings.open_keys, "key"));
+        }
+        text
+    }
+
+    /// The levels, anomalies and metrics, as rows of a name and a text.
+    pub(super) fn facts(&self) -> Vec<(&'static str, String)> {
+        let metrics = match self.metrics() {
+            Ok(metrics) => metrics,
+            Err(reason) => return vec![("metrics", format!("none: {reason}"))],
+        };
+        let level = |(name, reads): (&str, u64)| match reads {
+            0 => name.to_owned(),
+            _ => format!("not {name} ({})", count(reads as usize, "read")),
+        };
+        let mut facts = vec![("levels", metrics.levels().map(level).join(", "))];
+        let mut name = "anomalies";
+        for (kind, reads) in metrics.anomalies.by_kind().into_iter().filter(|&(_, reads)| reads > 0) {
+            let rate = percent(reads as f64 / self.findings.reads.max(1) as f64);
+            facts.push((std::mem::take(&mut name), format!("{kind} {reads} ({rate} of reads)")));
+        }
+        let span = |span: Result<u64, &str>| span.map_or_else(|reason| format!("undefined: {reason}"), nanos);
+        facts.extend([("Γ", span(metrics.gamma)), ("Δ", span(metrics.delta))]);
+        facts.extend(spread(metrics).into_iter().flatten());
+        facts
+    }
+}
+
+fn spread(metrics: &Metrics) -> Option<[(&'static str, String); 2]> {
+    let [min, q1, median, q3, max] = metrics.quartiles?.map(|score| nanos(score.round() as u64));
+    let (share, error) = metrics.proportion();
+    let (anomalous, all) = (metrics.anomalous_values, metrics.values);
+    Some([
+        ("values", format!("{anomalous} of {all} in an anomaly ({} ± {})", percent(share), percent(error))),
+        ("Γ scores", format!("min {min}, quartiles {q1}, {median}, {q3}, max {max}")),
+    ])
+}
+
+impl Display for Violation {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let origin = self.witness.first().map_or(0, |first| first.start);
+        let time = |time: i64| {
+            if self.clocked { format!("+{}", nanos(time.abs_diff(origin))) } else { format!("#{time}") }
+        };
+        let row = |entry: &super::violation::Entry| {
+            let times = format!("{} to {}", time(entry.start), entry.end.map_or("?".into(), time));
+            [
+                format!("{}:{}", quote::path(&entry.file), entry.line),
+                entry.client.clone(),
+                times,
+                entry.operation.clone(),
+            ]
+        };
+        // The end of a long witness is where it goes wrong.
+        let skipped = self.witness.len().saturating_sub(SHOWN_OPERATIONS);
+        let rows: Vec<_> = self.witness[skipped..].iter().map(row).collect();
+        let [a, b, c] = [0, 1, 2].map(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
+        write!(f, "Witness on {}: no order explains", self.place)?;
+        if skipped > 0 {
+            write!(f, "\n  … {}, then", count(skipped, "earlier operation"))?;
+        }
+        rows.iter().try_for_each(|[place, client, times, what]| {
+            write!(f, "\n  {place:<a$}  {client:<b$}  {times:<c$}  {what}")
+        })
+    }
+}
+
+fn count(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn nanos(nanos: u64) -> String {
+    format!("{:?}", Duration::from_nanos(nanos))
+}
+
+/// Three significant digits, since rates are often tiny.
+fn percent(share: f64) -> String {
+    let decimals = if share > 0.0 { (-share.log10().floor()).clamp(0.0, 9.0) as usize } else { 0 };
+    format!("{:.decimals$}%", share * 100.0)
+}

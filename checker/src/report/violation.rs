@@ -1,0 +1,66 @@
+//! A violation and its witness, in a form that needs the history no longer.
+
+use serde::Serialize;
+
+use super::describe::{self, KeyName};
+use crate::access::FIRST_GHOST;
+use crate::history::{History, KeyId, Status};
+
+#[derive(Debug, Serialize)]
+pub struct Violation {
+    #[serde(skip)]
+    pub key_ids: Vec<KeyId>,
+    /// The keys, in words.
+    #[serde(skip)]
+    pub place: String,
+    #[serde(skip)]
+    pub clocked: bool,
+    keys: Vec<KeyName>,
+    pub witness: Vec<Entry>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Entry {
+    #[serde(skip)]
+    pub number: u32,
+    pub file: String,
+    pub line: u32,
+    pub client: String,
+    pub operation: String,
+    pub start: i64,
+    pub end: Option<i64>,
+}
+
+impl Violation {
+    pub fn new(history: &History, mut keys: Vec<KeyId>, mut operations: Vec<u32>) -> Self {
+        keys.sort_unstable();
+        keys.dedup();
+        operations.retain(|&number| number < FIRST_GHOST);
+        operations.sort_unstable_by_key(|&number| (history.operations[number as usize].start, number));
+        operations.dedup();
+        let entry = |&number: &u32| {
+            let operation = &history.operations[number as usize];
+            Entry {
+                number,
+                file: history.source_of(number).name.clone(),
+                line: operation.line,
+                client: describe::client(history, number),
+                operation: describe::operation(history, operation, &keys),
+                start: operation.start,
+                end: (operation.status != Status::Unknown).then_some(operation.end),
+            }
+        };
+        let mut place =
+            keys.iter().take(3).map(|&key| describe::key(history, key)).collect::<Vec<_>>().join(" and ");
+        if keys.len() > 3 {
+            place += &format!(" and {} more", keys.len() - 3);
+        }
+        Self {
+            place,
+            clocked: operations.iter().all(|&number| history.source_of(number).clocked),
+            witness: operations.iter().map(entry).collect(),
+            keys: keys.iter().map(|&key| KeyName::new(history, key)).collect(),
+            key_ids: keys,
+        }
+    }
+}

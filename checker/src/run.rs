@@ -1,0 +1,179 @@
+//! Runs a check: splits the history by key, measures what zones can, and searches the rest.
+
+use std::borrow::Cow;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rayon::prelude::*;
+
+use crate::access::{Access, Register, Splitter};
+use crate::budget::{Budget, Progress, Spent};
+use crate::history::{History, KeyId};
+use crate::limits::WITNESSES;
+use crate::report::{Findings, Metrics, Report, Undecided, Violation};
+use crate::search::{self, Context, Decision, Refutation};
+use crate::zones::{self, Harm};
+use crate::{Checker, Initial, ghosts, groups, lost};
+
+/// The effort of the first round of searches. Rounds keep one hard key from hiding a plain violation in another.
+const FIRST_EFFORT: u64 = 4_000;
+const EFFORT_GROWTH: u64 = 8;
+
+enum Proof {
+    Zones { time: i64, key: KeyId, witness: Vec<u32> },
+    Search { keys: Vec<KeyId>, refutation: Refutation },
+}
+
+/// What a pass over all keys proved.
+struct Pass {
+    proofs: Vec<Proof>,
+    /// Keys that were not decided.
+    open: usize,
+    metrics: Result<Metrics, String>,
+}
+
+pub fn check(history: &History, options: &Checker, budget: &Budget) -> Report {
+    let mut findings = Findings::default();
+    if let Err(spent) = investigate(history, options, budget, &mut findings) {
+        findings.undecided = Some(Undecided::Limit(spent));
+    }
+    Report::new(history, options, findings)
+}
+
+fn investigate(
+    history: &History,
+    options: &Checker,
+    budget: &Budget,
+    findings: &mut Findings,
+) -> Result<(), Spent> {
+    budget.check()?;
+    let (mut registers, reads) =
+        Splitter::new(history, options.skew).split(options.initial == Initial::Absent, budget)?;
+    findings.reads = reads;
+    findings.missing_writes = (registers.par_iter_mut())
+        .map(|register| {
+            budget.check()?;
+            register.accesses.par_sort_unstable_by_key(Access::order);
+            Ok(if options.initial == Initial::Unknown { ghosts::add(register, history) } else { 0 })
+        })
+        .sum::<Result<u64, Spent>>()?;
+
+    let mut pass = decide(Context { history, registers: &registers, budget });
+    if let Some(from) = history.losses.writes_from.filter(|_| !pass.proofs.is_empty()) {
+        let from = from.saturating_sub(options.skew.max(0));
+        registers.par_iter_mut().for_each(|register| lost::set_aside(register, from));
+        pass = decide(Context { history, registers: &registers, budget });
+        pass.metrics = Err("the recorder dropped writes".into());
+        findings.undecided = Some(Undecided::LostWrites);
+    }
+    findings.metrics = Some(pass.metrics);
+    findings.open_keys = pass.open;
+    findings.violation_count = pass.proofs.len();
+    findings.violations = witnesses(pass.proofs, Context { history, registers: &registers, budget });
+    budget.spent().filter(|_| pass.open > 0).map_or(Ok(()), Err)
+}
+
+fn decide(context: Context) -> Pass {
+    let Context { history, registers, budget } = context;
+    let groups = groups::find(registers);
+    let total = (registers.len() + groups.iter().map(Vec::len).sum::<usize>()) as u64;
+    let decided = AtomicU64::new(0);
+    let advance = |keys: usize| {
+        budget.report(Progress {
+            reading: false,
+            done: decided.fetch_add(keys as u64, Relaxed) + keys as u64,
+            total,
+        });
+    };
+    advance(0);
+
+    let measures: Vec<_> =
+        registers.par_iter().map(|register| zones::measure(register, history, budget)).collect();
+    let (mut proofs, mut singles) = (Vec::new(), Vec::new());
+    for (key, measure) in (0..).zip(&measures) {
+        match measure.as_ref().map(|measure| measure.as_ref().map(|m| (m.harm.as_deref(), m.versions_agree)))
+        {
+            Ok(Ok((Some(Harm { time, witness, .. }), _))) => {
+                proofs.push(Proof::Zones { time: *time, key, witness: witness.clone() });
+            }
+            Ok(Ok((None, true))) => {}
+            _ => singles.push(vec![key]),
+        }
+    }
+    advance(registers.len() - singles.len());
+    let metrics = Metrics::gather(history, measures);
+
+    // A violation in one key is quicker to find, and plainer to read, than the same one in its group.
+    let mut rounds = [singles, groups];
+    let mut effort = FIRST_EFFORT;
+    loop {
+        for units in &mut rounds {
+            let mut guilty: Vec<_> = proofs.iter().map(Proof::first_key).collect();
+            guilty.sort_unstable();
+            units.retain(|keys| !keys.iter().any(|key| guilty.binary_search(key).is_ok()));
+            let decide = |keys: &Vec<KeyId>| {
+                let decision = search::decide(&accesses_of(keys, context)?, effort, context)?;
+                advance(if matches!(decision, Decision::Stalled) { 0 } else { keys.len() });
+                Ok::<_, Spent>(decision)
+            };
+            let decisions: Vec<_> = units.par_iter().map(decide).collect();
+            for (keys, decision) in std::mem::take(units).into_iter().zip(decisions) {
+                match decision {
+                    Ok(Decision::Linearizable) => {}
+                    Ok(Decision::Violation(refutation)) => proofs.push(Proof::Search { keys, refutation }),
+                    Ok(Decision::Stalled) | Err(_) => units.push(keys),
+                }
+            }
+        }
+        let mut open: Vec<_> = rounds.iter().flatten().flatten().collect();
+        open.sort_unstable();
+        open.dedup();
+        if open.is_empty() || !proofs.is_empty() || budget.spent().is_some() {
+            return Pass { open: open.len(), proofs, metrics };
+        }
+        effort = effort.saturating_mul(EFFORT_GROWTH);
+    }
+}
+
+/// The sorted accesses of one key, or of a whole group.
+fn accesses_of<'a>(keys: &[KeyId], context: Context<'a>) -> Result<Cow<'a, [Access]>, Spent> {
+    let registers = || keys.iter().map(|&key| -> &'a Register { &context.registers[key as usize] });
+    if let [key] = *keys {
+        // A failed batch may have failed on another key.
+        let elsewhere = |access: &Access| access.negated && access.tied;
+        let all = &context.registers[key as usize].accesses;
+        let kept = || all.iter().filter(|access| !elsewhere(access)).copied().collect();
+        return Ok(if all.iter().any(elsewhere) { Cow::Owned(kept()) } else { Cow::Borrowed(all) });
+    }
+    context.budget.check_before(registers().map(|register| size_of_val(&register.accesses[..])).sum())?;
+    let mut accesses: Vec<_> = registers().flat_map(|register| &register.accesses).copied().collect();
+    accesses.par_sort_unstable_by_key(|access| (access.order(), access.key));
+    Ok(Cow::Owned(accesses))
+}
+
+/// The earliest violations.
+fn witnesses(mut proofs: Vec<Proof>, context: Context) -> Vec<Violation> {
+    proofs.sort_by_key(|proof| match proof {
+        Proof::Zones { time, .. } | Proof::Search { refutation: Refutation { time, .. }, .. } => *time,
+    });
+    proofs.truncate(WITNESSES);
+    let unlimited = Budget::unlimited();
+    let witness = |proof| match proof {
+        Proof::Zones { key, witness, .. } => Violation::new(context.history, vec![key], witness),
+        Proof::Search { keys, refutation } => {
+            let accesses = accesses_of(&keys, Context { budget: &unlimited, ..context }).unwrap_or_default();
+            let part = search::witness(&accesses, &refutation, context);
+            let (keys, operations) = part.iter().map(|access| (access.key, access.operation)).unzip();
+            Violation::new(context.history, keys, operations)
+        }
+    };
+    proofs.into_par_iter().map(witness).collect()
+}
+
+impl Proof {
+    fn first_key(&self) -> KeyId {
+        match self {
+            Proof::Zones { key, .. } => *key,
+            Proof::Search { keys, .. } => keys[0],
+        }
+    }
+}

@@ -1,0 +1,360 @@
+//! A partial linearization: which steps are done, and what each key holds. Every change can be undone.
+//!
+//! The *due* step is the undone one that ends first. A step is *pending* if it is undone and starts no later than
+//! that: only pending steps can come next. A pending step that changes nothing and whose tests hold is done at
+//! once, since no linearization is lost by that.
+
+use hashbrown::HashMap;
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::prefixes::{EMPTY, Prefix};
+use super::problem::{NONE, Problem, Touch, UNVERSIONED, absent_slot, untested_slot};
+use crate::access::Role;
+use crate::history::NEVER;
+
+#[derive(Clone, Copy, PartialEq)]
+pub struct State {
+    pub slot: u32,
+    /// The rank of the highest version so far.
+    pub floor: u32,
+    /// Whether `floor` is the version of the present value.
+    pub bound: bool,
+    /// Names the set of versions that a failed condition says this value does not have.
+    excluded: u32,
+    pub prefix: Option<Prefix>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Truth {
+    Holds,
+    Fails,
+    /// The value's version is not known, and could be the one tested.
+    Open,
+}
+
+/// A step to do. For a failed condition, `failing` is the open test that is taken to be false.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Move {
+    pub step: u32,
+    pub failing: u32,
+}
+
+enum Change {
+    Done(u32),
+    State(u32, State),
+}
+
+#[derive(Clone, Copy)]
+pub struct Mark {
+    changes: usize,
+    pub due: u32,
+    admitted: u32,
+}
+
+pub struct Position<'a> {
+    pub problem: &'a Problem<'a>,
+    pub done: Vec<bool>,
+    pub states: Vec<State>,
+    /// What is left of the readers and writers of each slot, and of the readers of each rank.
+    pub slot_readers: Vec<u32>,
+    pub slot_writers: Vec<u32>,
+    pub rank_readers: Vec<u32>,
+    chain_done: Vec<u32>,
+    class_done: Vec<u32>,
+    /// A ring for each key through its undone, certain touches, as (previous, next). The heads come last.
+    links: Vec<(u32, u32)>,
+    /// An index into the problem's deadlines.
+    due: u32,
+    /// The steps below this one have started.
+    admitted: u32,
+    /// Covers the states and the certain steps that are done.
+    pub hash: u128,
+    changes: Vec<Change>,
+    exclusions: Vec<(u32, u32)>,
+    exclusion_ids: HashMap<(u32, u32), u32>,
+}
+
+impl<'a> Position<'a> {
+    pub fn new(problem: &'a Problem<'a>) -> Self {
+        let heads = problem.touches.len() as u32;
+        let mut links: Vec<_> = (0..heads + problem.keys.len() as u32).map(|at| (at, at)).collect();
+        for (at, touch) in (0..).zip(&problem.touches).filter(|(_, touch)| !problem.step(touch.step).optional)
+        {
+            let head = heads + touch.key;
+            let last = std::mem::replace(&mut links[head as usize].0, at);
+            links[last as usize].1 = at;
+            links[at as usize] = (last, head);
+        }
+        let initial = |(key, info): (u32, &super::problem::Key)| {
+            let prefix = (info.prefixes.is_some() && info.initial == absent_slot(key)).then_some(EMPTY);
+            State { slot: info.initial, floor: UNVERSIONED, bound: false, excluded: NONE, prefix }
+        };
+        let mut position = Self {
+            problem,
+            done: vec![false; problem.steps.len()],
+            states: (0..).zip(&problem.keys).map(initial).collect(),
+            slot_readers: problem.slots.iter().map(|slot| slot.readers).collect(),
+            slot_writers: problem.slots.iter().map(|slot| slot.writers).collect(),
+            rank_readers: problem.ranks.iter().map(|rank| rank.readers).collect(),
+            chain_done: vec![0; problem.keys.len()],
+            class_done: vec![0; problem.classes.len()],
+            links,
+            due: 0,
+            admitted: 0,
+            hash: 0,
+            changes: Vec::new(),
+            exclusions: Vec::new(),
+            exclusion_ids: HashMap::new(),
+        };
+        position.advance();
+        position
+    }
+
+    /// `None` once the linearization is complete.
+    pub fn due_step(&self) -> Option<u32> {
+        self.problem.deadlines.get(self.due as usize).copied()
+    }
+
+    pub fn now(&self) -> i64 {
+        self.due_step().map_or(NEVER, |step| self.problem.step(step).end)
+    }
+
+    pub fn has_started(&self, step: u32) -> bool {
+        step < self.admitted
+    }
+
+    /// The undone, certain touches of a key, in the order of their starts.
+    pub fn ahead(&self, key: u32) -> impl Iterator<Item = (u32, &'a Touch)> + use<'a, '_> {
+        let head = self.problem.touches.len() as u32 + key;
+        let next = |&at: &u32| Some(self.links[at as usize].1);
+        std::iter::successors(next(&head), next)
+            .map_while(|at| Some((at, self.problem.touches.get(at as usize)?)))
+    }
+
+    pub fn pending(&self, key: u32) -> impl Iterator<Item = (u32, &'a Touch)> + use<'a, '_> {
+        self.ahead(key).take_while(|(_, touch)| self.has_started(touch.step))
+    }
+
+    /// The first unused step of each class of optional steps that touches a key and starts by `time`.
+    pub fn optional(&self, key: u32, time: i64) -> impl Iterator<Item = u32> + use<'a, '_> {
+        let in_time = move |step: &u32| self.problem.step(*step).start <= time;
+        (self.problem.keys[key as usize].classes.iter())
+            .map(|&class| (&self.problem.classes[class as usize], self.class_done[class as usize]))
+            .take_while(move |(steps, _)| in_time(&steps[0]))
+            .filter_map(move |(steps, used)| steps.get(used as usize).copied().filter(in_time))
+    }
+
+    /// The rank and step of the next write with a version.
+    pub fn next_in_chain(&self, key: u32) -> (u32, u32) {
+        let chain = &self.problem.keys[key as usize].chain;
+        chain.get(self.chain_done[key as usize] as usize).copied().unwrap_or((NONE, NONE))
+    }
+
+    pub fn judge(&self, test: &Touch) -> Truth {
+        self.judge_in(&self.states[test.key as usize], test)
+    }
+
+    pub fn judge_in(&self, state: &State, test: &Touch) -> Truth {
+        let fits = if test.role == Role::Equals {
+            state.slot == test.slot
+        } else {
+            state.slot != absent_slot(test.key)
+        };
+        let excluded = std::iter::successors(self.exclusions.get(state.excluded as usize), |&&(rest, _)| {
+            self.exclusions.get(rest as usize)
+        });
+        if fits && (test.rank == UNVERSIONED || state.bound && state.floor == test.rank) {
+            Truth::Holds
+        } else if fits
+            && !state.bound
+            && self.problem.is_orphan(test.rank)
+            && (state.floor + 1..self.next_in_chain(test.key).0).contains(&test.rank)
+            && { excluded }.all(|&(_, rank)| rank != test.rank)
+        {
+            Truth::Open
+        } else {
+            Truth::Fails
+        }
+    }
+
+    /// What a key would hold after a write.
+    pub fn after(&self, write: u32) -> State {
+        let Touch { key, mut slot, rank, role, .. } = self.problem.touches[write as usize];
+        let (old, mut prefix) = (self.states[key as usize], None);
+        if let Some(prefixes) = &self.problem.keys[key as usize].prefixes {
+            prefix = if role == Role::Append { old.prefix } else { Some(EMPTY) };
+            if slot != absent_slot(key) {
+                let found = prefix.and_then(|prefix| prefixes.extend(prefix, self.problem.bytes(write)));
+                prefix = found.map(|(prefix, _)| prefix);
+                slot = found.and_then(|(_, slot)| slot).unwrap_or(untested_slot(key));
+            }
+        }
+        State { slot, floor: old.floor.max(rank), bound: rank != UNVERSIONED, excluded: NONE, prefix }
+    }
+
+    pub fn mark(&self) -> Mark {
+        Mark { changes: self.changes.len(), due: self.due, admitted: self.admitted }
+    }
+
+    pub fn undo(&mut self, mark: Mark) {
+        while self.changes.len() > mark.changes {
+            match self.changes.pop() {
+                Some(Change::Done(step)) => self.flip(step, false),
+                Some(Change::State(key, state)) => self.set_state(key, state),
+                None => {}
+            }
+        }
+        (self.due, self.admitted) = (mark.due, mark.admitted);
+    }
+
+    /// Does a step, and all that follows from it. After a `false` the caller must undo.
+    pub fn play(&mut self, Move { step, failing }: Move) -> bool {
+        let problem = self.problem;
+        let first_change = self.changes.len();
+        if let [write @ Touch { role: Role::Put, .. }] = problem.touches_of(step) {
+            self.hide_behind(write);
+        }
+        for (at, touch) in problem.step(step).touches.clone().zip(problem.touches_of(step)) {
+            let old = self.states[touch.key as usize];
+            let new = match self.judge_in(&old, touch) {
+                _ if touch.writes() => self.after(at),
+                _ if at == failing => State { excluded: self.exclude(old.excluded, touch.rank), ..old },
+                _ if failing != NONE => continue,
+                Truth::Holds => continue,
+                Truth::Open => State { floor: touch.rank, bound: true, excluded: NONE, ..old },
+                Truth::Fails => return false,
+            };
+            self.set_state(touch.key, new);
+            self.changes.push(Change::State(touch.key, old));
+        }
+        self.finish(step);
+        for change in first_change..self.changes.len() {
+            if let Change::State(key, _) = self.changes[change] {
+                self.finish_reads_of(key);
+            }
+        }
+        self.advance();
+        true
+    }
+
+    /// Just before a blind write, does every other pending one whose readers are all pending too. They leave no
+    /// trace there, so nothing is gained by trying them anywhere else.
+    fn hide_behind(&mut self, write: &Touch) {
+        let (problem, key) = (self.problem, &self.problem.keys[write.key as usize]);
+        if key.has_vague_tests || key.prefixes.is_some() || problem.ranks.len() > 1 {
+            return;
+        }
+        let alone = |touch: &Touch| problem.step(touch.step).touches.len() == 1;
+        let hidden = |&(_, other): &(u32, &Touch)| {
+            let demand = &problem.slots[other.slot as usize];
+            let readers_started = demand.readers == 0 || self.has_started(demand.last_reader);
+            other.writes() && other.step != write.step && alone(other) && !demand.guards && readers_started
+        };
+        for other in self.pending(write.key).filter(hidden).map(|(_, other)| other).collect::<Vec<_>>() {
+            let wanted = self.slot_readers[other.slot as usize] as usize;
+            let reads = |test: &&Touch| !test.writes() && test.slot == other.slot && alone(test);
+            let readers: Vec<_> =
+                self.pending(write.key).map(|(_, test)| test).filter(reads).take(wanted).collect();
+            if readers.len() == wanted {
+                readers.into_iter().chain([other]).for_each(|touch| self.finish(touch.step));
+            }
+        }
+    }
+
+    fn finish_reads_of(&mut self, key: u32) {
+        let mut at = self.links[self.problem.touches.len() + key as usize].1;
+        while let Some(touch) =
+            self.problem.touches.get(at as usize).filter(|touch| self.has_started(touch.step))
+        {
+            let hopeless = self.judge(touch) == Truth::Fails && !self.problem.step(touch.step).negated;
+            if !touch.writes() && !hopeless {
+                self.finish_if_idle(touch.step);
+            }
+            at = self.links[at as usize].1;
+        }
+    }
+
+    fn finish_if_idle(&mut self, step: u32) {
+        let info = self.problem.step(step);
+        let mut truths = self.problem.touches_of(step).iter().map(|test| self.judge(test));
+        if !info.writes
+            && !info.optional
+            && !self.done[step as usize]
+            && if info.negated {
+                truths.any(|t| t == Truth::Fails)
+            } else {
+                truths.all(|t| t == Truth::Holds)
+            }
+        {
+            self.finish(step);
+        }
+    }
+
+    fn advance(&mut self) {
+        while let Some(due) = self.due_step() {
+            let starts_in_time = |next: &super::problem::Step| next.start <= self.problem.step(due).end;
+            if self.done[due as usize] {
+                self.due += 1;
+            } else if self.problem.steps.get(self.admitted as usize).is_some_and(starts_in_time) {
+                self.admitted += 1;
+                self.finish_if_idle(self.admitted - 1);
+            } else {
+                return;
+            }
+        }
+    }
+
+    fn finish(&mut self, step: u32) {
+        self.flip(step, true);
+        self.changes.push(Change::Done(step));
+    }
+
+    /// Marks a step done or undone. Undoing must go in the reverse order of doing, for the rings' sake.
+    fn flip(&mut self, step: u32, done: bool) {
+        let info = self.problem.step(step);
+        let (gain, loss) = if done { (1, -1) } else { (-1, 1) };
+        let add = |count: &mut u32, change| *count = count.wrapping_add_signed(change);
+        self.done[step as usize] = done;
+        if info.optional {
+            add(&mut self.class_done[info.class as usize], gain);
+        } else {
+            self.hash ^= xxh3_128(&step.to_le_bytes());
+        }
+        for offset in 0..info.touches.len() as u32 {
+            let at = if done { info.touches.start + offset } else { info.touches.end - 1 - offset };
+            let touch = &self.problem.touches[at as usize];
+            let versioned = i32::from(touch.rank != UNVERSIONED);
+            if touch.writes() {
+                add(&mut self.slot_writers[touch.slot as usize], loss);
+                add(&mut self.chain_done[touch.key as usize], gain * versioned);
+            } else if !info.optional && !info.negated {
+                add(
+                    &mut self.slot_readers[touch.slot as usize],
+                    loss * i32::from(touch.role == Role::Equals),
+                );
+                add(&mut self.rank_readers[touch.rank as usize], loss * versioned);
+            }
+            if !info.optional {
+                let (previous, next) = self.links[at as usize];
+                self.links[previous as usize].1 = if done { next } else { at };
+                self.links[next as usize].0 = if done { previous } else { at };
+            }
+        }
+    }
+
+    fn set_state(&mut self, key: u32, new: State) {
+        let old = std::mem::replace(&mut self.states[key as usize], new);
+        for state in [old, new] {
+            let Prefix { first, length } = state.prefix.unwrap_or(Prefix { first: NONE, length: NONE });
+            let words = [key, state.slot, state.floor, state.bound.into(), state.excluded, first, length];
+            self.hash ^= xxh3_128(words.map(u32::to_le_bytes).as_flattened());
+        }
+    }
+
+    fn exclude(&mut self, set: u32, rank: u32) -> u32 {
+        *self.exclusion_ids.entry((set, rank)).or_insert_with(|| {
+            self.exclusions.push((set, rank));
+            self.exclusions.len() as u32 - 1
+        })
+    }
+}

@@ -1,0 +1,293 @@
+//! Accesses compiled for the search: dense numbers, and all that can be inferred before it starts.
+
+use std::ops::Range;
+
+use hashbrown::HashMap;
+
+use super::Context;
+use super::prefixes::Prefixes;
+use crate::access::{Access, Role};
+use crate::budget::Spent;
+use crate::history::{ABSENT, UNNAMED};
+
+pub const NONE: u32 = u32::MAX;
+/// The rank of no version. Real ranks follow the order of a key's versions.
+pub const UNVERSIONED: u32 = 0;
+
+/// An access, with its key, value and version as indexes into `keys`, `slots` and `ranks`.
+#[derive(Clone, Copy)]
+pub struct Touch {
+    pub step: u32,
+    pub key: u32,
+    pub slot: u32,
+    pub rank: u32,
+    pub role: Role,
+}
+
+pub struct Step {
+    pub start: i64,
+    pub end: i64,
+    pub touches: Range<u32>,
+    /// For an optional step, its index in `classes`.
+    pub class: u32,
+    pub optional: bool,
+    pub negated: bool,
+    pub writes: bool,
+    pub tied: bool,
+}
+
+/// Who tests and who writes one value, or one version, of one key.
+#[derive(Clone, Copy)]
+pub struct Demand {
+    /// Tests that must hold, and the step of the one that starts last.
+    pub readers: u32,
+    pub last_reader: u32,
+    /// Whether an optional step tests it.
+    pub guards: bool,
+    pub writers: u32,
+    pub last_write: u32,
+}
+
+const NO_DEMAND: Demand =
+    Demand { readers: 0, last_reader: NONE, guards: false, writers: 0, last_write: NONE };
+
+#[derive(Default)]
+pub struct Key<'a> {
+    pub initial: u32,
+    /// The writes that have versions, as ranks and steps, in the order that they must take.
+    pub chain: Vec<(u32, u32)>,
+    /// The classes of optional steps that touch the key, in the order of their first steps.
+    pub classes: Vec<u32>,
+    /// Present if the key is appended to.
+    pub prefixes: Option<Prefixes<'a>>,
+    /// Whether a write can matter to a test that does not name its value.
+    pub has_vague_tests: bool,
+}
+
+pub struct Problem<'a> {
+    pub context: Context<'a>,
+    pub accesses: &'a [Access],
+    /// One for each access.
+    pub touches: Vec<Touch>,
+    /// In the order of their starts.
+    pub steps: Vec<Step>,
+    pub keys: Vec<Key<'a>>,
+    /// Each key has a slot for absence, one for all untested values, and one for each tested value.
+    pub slots: Vec<Demand>,
+    pub ranks: Vec<Demand>,
+    /// Optional steps that do the same thing. The earliest unused one can stand in for any other.
+    pub classes: Vec<Vec<u32>>,
+    /// The steps that are not optional, in the order of their ends.
+    pub deadlines: Vec<u32>,
+    pub has_tied_optional: bool,
+}
+
+pub fn absent_slot(key: u32) -> u32 {
+    2 * key
+}
+
+pub fn untested_slot(key: u32) -> u32 {
+    2 * key + 1
+}
+
+impl Touch {
+    pub fn writes(&self) -> bool {
+        matches!(self.role, Role::Put | Role::Append)
+    }
+}
+
+impl<'a> Problem<'a> {
+    pub fn new(accesses: &'a [Access], context: Context<'a>) -> Result<Self, Spent> {
+        // About what the problem and a position take for each access.
+        context.budget.check_before(accesses.len() * 128)?;
+        let mut problem = Self {
+            context,
+            accesses,
+            touches: Vec::with_capacity(accesses.len()),
+            steps: Vec::new(),
+            keys: Vec::new(),
+            slots: Vec::new(),
+            ranks: vec![NO_DEMAND],
+            classes: Vec::new(),
+            deadlines: Vec::new(),
+            has_tied_optional: false,
+        };
+        problem.number_steps_and_values();
+        context.budget.check()?;
+        let versions = problem.infer_from_sole_writers();
+        problem.rank_versions(&versions);
+        context.budget.check()?;
+        problem.count_readers();
+        problem.classify_optional_steps();
+        problem.deadlines =
+            (0..problem.steps.len() as u32).filter(|&step| !problem.step(step).optional).collect();
+        problem.deadlines.sort_by_key(|&step| problem.steps[step as usize].end);
+        Ok(problem)
+    }
+
+    pub fn step(&self, step: u32) -> &Step {
+        &self.steps[step as usize]
+    }
+
+    pub fn touches_of(&self, step: u32) -> &[Touch] {
+        let Range { start, end } = self.step(step).touches;
+        &self.touches[start as usize..end as usize]
+    }
+
+    pub fn bytes(&self, touch: u32) -> &'a [u8] {
+        self.accesses[touch as usize].bytes(self.context.history)
+    }
+
+    /// Whether a version was seen but never reported by a write, so that a write with no version may have made it.
+    pub fn is_orphan(&self, rank: u32) -> bool {
+        let demand = &self.ranks[rank as usize];
+        demand.writers == 0 && (demand.readers > 0 || demand.guards)
+    }
+
+    fn number_steps_and_values(&mut self) {
+        let (mut keys, mut initial) = (HashMap::new(), Vec::new());
+        for accesses in self.accesses.chunk_by(Access::same_step) {
+            let (step, first) = (self.steps.len() as u32, self.touches.len() as u32);
+            for access in accesses {
+                let key = *keys.entry(access.key).or_insert_with(|| {
+                    initial.push(self.context.registers[access.key as usize].initial);
+                    initial.len() as u32 - 1
+                });
+                self.touches.push(Touch { step, key, slot: NONE, rank: UNVERSIONED, role: access.role });
+            }
+            let Access { start, end, optional, negated, key, .. } = accesses[0];
+            let (writes, tied) = (accesses.iter().any(Access::writes), accesses.iter().any(|a| a.key != key));
+            let touches = first..self.touches.len() as u32;
+            self.steps.push(Step { start, end, touches, class: NONE, optional, negated, writes, tied });
+        }
+
+        self.slots = vec![NO_DEMAND; 2 * initial.len()];
+        let (mut slots, mut tested) = (HashMap::new(), vec![None; initial.len()]);
+        for touch in self.touches.iter().filter(|touch| touch.role == Role::Append) {
+            tested[touch.key as usize] = Some(Vec::new());
+        }
+        for (touch, access) in self.touches.iter().zip(self.accesses) {
+            if touch.role == Role::Equals && access.value != ABSENT {
+                slots.entry((touch.key, access.value)).or_insert_with(|| {
+                    let slot = self.slots.len() as u32;
+                    self.slots.push(NO_DEMAND);
+                    if let Some(tested) =
+                        tested[touch.key as usize].as_mut().filter(|_| access.value != UNNAMED)
+                    {
+                        tested.push((access.bytes(self.context.history), slot));
+                    }
+                    slot
+                });
+            }
+        }
+        let slot_of = |key, value| match value {
+            ABSENT => absent_slot(key),
+            _ => slots.get(&(key, value)).copied().unwrap_or(untested_slot(key)),
+        };
+        for (at, (touch, access)) in (0..).zip(self.touches.iter_mut().zip(self.accesses)) {
+            touch.slot = slot_of(touch.key, access.value);
+            if touch.writes() {
+                self.slots[touch.slot as usize].writers += 1;
+                self.slots[touch.slot as usize].last_write = at;
+            }
+        }
+        let key = |(key, (initial, tested)): (u32, (_, Option<_>))| Key {
+            initial: slot_of(key, initial),
+            prefixes: tested.map(Prefixes::new),
+            ..Key::default()
+        };
+        self.keys = (0..).zip(initial.into_iter().zip(tested)).map(key).collect();
+    }
+
+    /// A value with one writer, once seen, shows that the write took effect, by when, and at which version.
+    fn infer_from_sole_writers(&mut self) -> Vec<Option<u64>> {
+        let mut versions: Vec<_> = self.accesses.iter().map(Access::version).collect();
+        let certain = |step: &u32| !self.step(*step).optional && !self.step(*step).negated;
+        let mut open: Vec<_> = (0..self.steps.len() as u32).filter(certain).collect();
+        while let Some(reader) = open.pop() {
+            let seen_by = self.step(reader).end;
+            for test in self.step(reader).touches.clone().map(|test| test as usize) {
+                let Touch { key, slot, role, .. } = self.touches[test];
+                let (key, demand) = (&self.keys[key as usize], self.slots[slot as usize]);
+                if role != Role::Equals
+                    || demand.writers != 1
+                    || slot == key.initial
+                    || key.prefixes.is_some()
+                {
+                    continue;
+                }
+                let write = demand.last_write as usize;
+                versions[write] = versions[write].or(versions[test]);
+                let writer = &mut self.steps[self.touches[write].step as usize];
+                writer.end = writer.end.min(seen_by).max(writer.start);
+                if std::mem::take(&mut writer.optional) {
+                    open.push(self.touches[write].step);
+                }
+            }
+        }
+        versions
+    }
+
+    fn rank_versions(&mut self, versions: &[Option<u64>]) {
+        let named =
+            |(at, version): (usize, &Option<u64>)| Some((self.touches[at].key, (*version)?, at as u32));
+        let mut named: Vec<_> = versions.iter().enumerate().filter_map(named).collect();
+        named.sort_unstable();
+        for same in named.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
+            let (rank, mut demand) = (self.ranks.len() as u32, NO_DEMAND);
+            for &(key, _, at) in same {
+                let touch = &mut self.touches[at as usize];
+                touch.rank = rank;
+                if touch.writes() {
+                    demand.writers += 1;
+                    self.keys[key as usize].chain.push((rank, touch.step));
+                }
+            }
+            self.ranks.push(demand);
+        }
+    }
+
+    fn count_readers(&mut self) {
+        for test in self.touches.iter().filter(|touch| !touch.writes()) {
+            let step = &self.steps[test.step as usize];
+            self.keys[test.key as usize].has_vague_tests |= step.negated || test.role == Role::Present;
+            let slot = (test.role == Role::Equals).then(|| &mut self.slots[test.slot as usize]);
+            let rank = (test.rank != UNVERSIONED).then(|| &mut self.ranks[test.rank as usize]);
+            for demand in slot.into_iter().chain(rank).filter(|_| !step.negated) {
+                if step.optional {
+                    demand.guards = true;
+                } else {
+                    (demand.readers, demand.last_reader) = (demand.readers + 1, test.step);
+                }
+            }
+        }
+    }
+
+    fn classify_optional_steps(&mut self) {
+        let mut classes = HashMap::new();
+        for step in 0..self.steps.len() as u32 {
+            if !self.step(step).optional {
+                continue;
+            }
+            let effect = |at: u32| {
+                let touch = self.touches[at as usize];
+                let bytes =
+                    if self.keys[touch.key as usize].prefixes.is_some() { self.bytes(at) } else { &[] };
+                (touch.key, touch.role, touch.slot, touch.rank, bytes)
+            };
+            let effects: Vec<_> = self.step(step).touches.clone().map(effect).collect();
+            let class = *classes.entry(effects).or_insert_with_key(|effects| {
+                let class = self.classes.len() as u32;
+                self.classes.push(Vec::new());
+                for &(key, ..) in effects {
+                    let listed = &mut self.keys[key as usize].classes;
+                    listed.extend(Some(class).filter(|class| listed.last() != Some(class)));
+                }
+                class
+            });
+            self.classes[class as usize].push(step);
+            self.steps[step as usize].class = class;
+            self.has_tied_optional |= self.step(step).tied;
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! Proves a violation from a small part of a history, and shrinks that part to a witness.
+//!
+//! A part is a *core* of steps on some keys, with the [suppliers](super::suppliers) of their tests as
+//! unconditional writes. If a part has no linearization, neither has the whole.
+
+use super::Context;
+use super::problem::Problem;
+use super::suppliers::Suppliers;
+use super::walk::{Ending, Impasse, Walk};
+use crate::access::Access;
+use crate::budget::Spent;
+use crate::history::KeyId;
+
+/// The accesses that shrinking may search in all. Past it the witness stays larger than it need be.
+const SHRINKING_WORK: usize = 2_000_000;
+
+pub struct Refutation {
+    core: Vec<u32>,
+    keys: Vec<KeyId>,
+    effort: u64,
+    /// About when the violation shows.
+    pub time: i64,
+}
+
+pub struct Refuter<'a> {
+    accesses: &'a [Access],
+    context: Context<'a>,
+    suppliers: Suppliers<'a>,
+    /// Where the accesses of each step begin, and where the last ones end.
+    bounds: Vec<u32>,
+}
+
+impl<'a> Refuter<'a> {
+    pub fn new(accesses: &'a [Access], context: Context<'a>) -> Self {
+        let mut bounds = vec![0];
+        for step in accesses.chunk_by(Access::same_step) {
+            bounds.push(bounds[bounds.len() - 1] + step.len() as u32);
+        }
+        Self { accesses, context, suppliers: Suppliers::new(accesses, context), bounds }
+    }
+
+    fn step(&self, step: u32) -> &'a [Access] {
+        &self.accesses[self.bounds[step as usize] as usize..self.bounds[step as usize + 1] as usize]
+    }
+
+    fn keys_of(&self, steps: &[u32]) -> Vec<KeyId> {
+        let mut keys: Vec<_> =
+            steps.iter().flat_map(|&step| self.step(step)).map(|access| access.key).collect();
+        keys.sort_unstable();
+        keys.dedup();
+        keys
+    }
+
+    /// Tries ever wider windows before an impasse.
+    pub fn near(&self, impasse: &Impasse, effort: u64) -> Result<Option<Refutation>, Spent> {
+        let starts = &self.bounds[..self.bounds.len() - 1];
+        let begun =
+            starts.partition_point(|&first| self.accesses[first as usize].start <= impasse.time) as u32;
+        let mut width = 0;
+        loop {
+            let mut core: Vec<_> =
+                (begun.saturating_sub(width)..begun).chain(impasse.steps.iter().copied()).collect();
+            core.sort_unstable();
+            core.dedup();
+            // The keys of the impasse alone make a far smaller search, and often suffice.
+            let mut choices = vec![self.keys_of(&impasse.steps), self.keys_of(&core)];
+            choices.dedup();
+            for keys in choices {
+                if self.is_violation(&self.part(&core, &keys), effort)? {
+                    return Ok(Some(Refutation { core, keys, effort, time: impasse.time }));
+                }
+            }
+            if width >= begun || u64::from(width) >= effort / 4 {
+                return Ok(None);
+            }
+            width = (width * 4).max(8);
+        }
+    }
+
+    /// For a history that an exhaustive search has refuted.
+    pub fn whole(&self, impasse: &Impasse, effort: u64) -> Refutation {
+        let core: Vec<_> = (0..self.bounds.len() as u32 - 1).collect();
+        Refutation { keys: self.keys_of(&core), core, effort, time: impasse.time }
+    }
+
+    pub fn shrink(&self, refutation: &Refutation) -> Vec<Access> {
+        let mut work = 0;
+        let mut still_fails = |core: &[u32], keys: &[KeyId]| {
+            if work > SHRINKING_WORK || self.context.budget.spent().is_some() {
+                return None;
+            }
+            let part = self.part(core, keys);
+            work += part.len() + core.len();
+            self.is_violation(&part, refutation.effort).ok()
+        };
+        let core = minimise(refutation.core.clone(), |core| still_fails(core, &refutation.keys));
+        let keys = minimise(refutation.keys.clone(), |keys| still_fails(&core, keys));
+        self.part(&core, &keys)
+    }
+
+    fn part(&self, core: &[u32], keys: &[KeyId]) -> Vec<Access> {
+        let kept = |access: &Access| keys.binary_search(&access.key).is_ok();
+        let mut chosen = Vec::new();
+        for &step in core {
+            let accesses = self.step(step);
+            // A failed batch says nothing about some of its conditions.
+            if accesses[0].negated && !accesses.iter().all(kept) {
+                continue;
+            }
+            for (at, access) in
+                (self.bounds[step as usize]..).zip(accesses).filter(|(_, access)| kept(access))
+            {
+                chosen.push(at);
+                if !access.writes() {
+                    self.suppliers.add(access, &mut chosen);
+                }
+            }
+        }
+        chosen.sort_unstable();
+        chosen.dedup();
+        chosen.into_iter().map(|at| self.accesses[at as usize]).collect()
+    }
+
+    fn is_violation(&self, part: &[Access], effort: u64) -> Result<bool, Spent> {
+        let problem = Problem::new(part, self.context)?;
+        let exhausted = |thorough| Ok(Walk::new(&problem, thorough).run(effort)? == Ending::Exhausted);
+        Ok(exhausted(false)? && (!problem.has_tied_optional || exhausted(true)?))
+    }
+}
+
+/// Removes ever smaller runs of items, from the back, while `fails` holds. It stops early at a `None`.
+fn minimise(mut items: Vec<u32>, mut fails: impl FnMut(&[u32]) -> Option<bool>) -> Vec<u32> {
+    let mut run = items.len();
+    while run > 1 {
+        run = run.div_ceil(2);
+        let mut end = items.len();
+        while end > 0 {
+            let start = end.saturating_sub(run);
+            let rest = [&items[..start], &items[end..]].concat();
+            match fails(&rest) {
+                Some(true) => items = rest,
+                Some(false) => {}
+                None => return items,
+            }
+            end = start;
+        }
+    }
+    items
+}

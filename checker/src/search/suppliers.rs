@@ -1,0 +1,101 @@
+//! Finds the writes that a test could have seen.
+//!
+//! A part of a history proves a violation only if it keeps, for each of its tests, every such write. Then any
+//! linearization of the whole would also linearize the part.
+
+use hashbrown::HashMap;
+
+use super::Context;
+use crate::access::{Access, Role};
+use crate::history::{ABSENT, DAWN, KeyId};
+
+#[derive(Default)]
+struct Writes {
+    /// By start, each with the latest end so far.
+    certain: Vec<(u32, i64)>,
+    optional: Vec<u32>,
+    by_version: HashMap<u64, u32>,
+    appends: bool,
+}
+
+pub struct Suppliers<'a> {
+    accesses: &'a [Access],
+    context: Context<'a>,
+    keys: HashMap<KeyId, Writes>,
+}
+
+impl<'a> Suppliers<'a> {
+    pub fn new(accesses: &'a [Access], context: Context<'a>) -> Self {
+        let mut keys = HashMap::<_, Writes>::new();
+        for (at, write) in (0..).zip(accesses).filter(|(_, access)| access.writes()) {
+            let writes = keys.entry(write.key).or_default();
+            writes.appends |= write.role == Role::Append;
+            writes.by_version.extend(write.version().map(|version| (version, at)));
+            if write.optional {
+                writes.optional.push(at);
+            } else {
+                writes.certain.push((at, writes.certain.last().map_or(DAWN, |last| last.1).max(write.end)));
+            }
+        }
+        Self { accesses, context, keys }
+    }
+
+    /// Adds the writes that `test` could have seen, and the *barrier*: the last put that was over before it began,
+    /// which shows that it could have seen nothing older.
+    pub fn add(&self, test: &Access, found: &mut Vec<u32>) {
+        let Some(writes) = self.keys.get(&test.key) else { return };
+        let access = |at: u32| &self.accesses[at as usize];
+        let (begun, later) =
+            writes.certain.split_at(writes.certain.partition_point(|w| access(w.0).start <= test.end));
+        let newest_first = || begun.iter().rev().map(|&(at, _)| at);
+        let barrier = newest_first().find(|&at| access(at).role == Role::Put && access(at).end < test.start);
+
+        let pinned = test.version().filter(|_| !test.negated && !writes.appends);
+        if let Some(&write) = pinned.and_then(|version| writes.by_version.get(&version)) {
+            found.extend(barrier.into_iter().chain([write]));
+            return;
+        }
+        let fits = |&at: &u32| self.could_satisfy(access(at), test, writes.appends);
+        let since = barrier.map_or(DAWN, |at| access(at).start);
+        let recent = begun
+            .iter()
+            .rev()
+            .take_while(|w| w.1 >= since)
+            .map(|w| w.0)
+            .filter(|&at| access(at).end >= since);
+        let open = writes.optional.iter().copied().take_while(|&at| access(at).start <= test.end);
+        let before = found.len();
+        found.extend(recent.chain(open).filter(fits));
+        if found.len() == before {
+            // It explains nothing, but a reader wants to see where the value came from.
+            found.extend(
+                newest_first()
+                    .chain(later.iter().map(|w| w.0))
+                    .chain(writes.optional.iter().copied())
+                    .find(fits),
+            );
+        }
+        let initial = self.context.registers[test.key as usize].initial;
+        let unwritten =
+            found.len() == before && test.role == Role::Equals && !test.negated && test.value != initial;
+        found.extend(barrier.filter(|_| !unwritten));
+    }
+
+    fn could_satisfy(&self, write: &Access, test: &Access, appends: bool) -> bool {
+        let history = self.context.history;
+        if appends {
+            let (whole, part) = (test.bytes(history), write.bytes(history));
+            return match write.role {
+                _ if test.negated || test.role == Role::Present => true,
+                Role::Append => part.is_empty() || whole.windows(part.len()).any(|window| window == part),
+                _ => whole.starts_with(part),
+            };
+        }
+        let value_fits =
+            if test.role == Role::Equals { write.value == test.value } else { write.value != ABSENT };
+        match (test.version(), write.version()) {
+            (Some(_), None) => value_fits || test.negated,
+            (tested, written) => (value_fits && (tested.is_none() || tested == written)) != test.negated,
+        }
+    }
+}

@@ -1,0 +1,106 @@
+//! The HTML report, in a real browser.
+
+use std::process::Command;
+
+use disco_checker::Checker;
+use serde_json::{Value, json};
+
+use crate::simulated::{FAULTY, text_of};
+use crate::simulation::Workload;
+use crate::{history, trace};
+
+fn page_of(text: &str) -> String {
+    let (history, mut page) = (history(text), Vec::new());
+    Checker::new().check(&history).write_html(&history, &mut page).unwrap();
+    String::from_utf8(page).unwrap()
+}
+
+/// Opens the page, and returns what `script` returns there.
+fn browse(page: &str, script: &str) -> Value {
+    let folder = tempfile::tempdir().unwrap();
+    let probe = format!(
+        "<script>const count = (selector) => document.querySelectorAll(selector).length;
+        const text = (selector) => document.querySelector(selector).textContent;
+        document.title = encodeURIComponent(JSON.stringify((() => {{ {script} }})()));</script></body>"
+    );
+    let path = folder.path().join("report.html");
+    std::fs::write(&path, page.replace("</body>", &probe)).unwrap();
+    let mut chromium = Command::new(std::env::var_os("CHROMIUM").unwrap_or("chromium".into()));
+    chromium.args([
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-sync",
+        "--dump-dom",
+    ]);
+    chromium.args([
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--window-size=1300,900",
+    ]);
+    // Chromium's sandbox refuses to start as root.
+    if Command::new("id").arg("-u").output().unwrap().stdout == b"0\n" {
+        chromium.arg("--no-sandbox");
+    }
+    let output =
+        chromium.arg(format!("--user-data-dir={}", folder.path().display())).arg(&path).output().unwrap();
+    let dom = String::from_utf8_lossy(&output.stdout);
+    let title =
+        dom.split_once("<title>").and_then(|(_, rest)| rest.split_once("</title>")).expect("no page").0;
+    let mut parts = title.split('%');
+    let mut bytes = Vec::from(parts.next().unwrap());
+    for part in parts {
+        bytes.push(u8::from_str_radix(&part[..2], 16).unwrap());
+        bytes.extend(part[2..].bytes());
+    }
+    serde_json::from_slice(&bytes).unwrap_or_else(|_| panic!("the script failed; the title is {title}"))
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_page_opens_on_the_violation_and_its_controls_work() {
+    let page = page_of(&text_of(Workload {
+        operations: 400,
+        keys: 3,
+        clients: 4,
+        kinds: 1,
+        stale_reads: 1,
+        ..FAULTY
+    }));
+    let script = "
+        const width = () => Math.max(...[...document.querySelectorAll('rect.operation')].map((bar) => bar.getBBox().width));
+        const seen = [text('h1'), count('rect.witness') === count('#witness-table tr'), count('rect.witness') >= 3];
+        seen.push(text('#axis').includes('pause server 2'), count('#gamma-time .score') > 0, count('#gamma-box rect'));
+        const [bars, before] = [count('rect.operation'), width()];
+        document.getElementById('zoom-in').click();
+        seen.push(count('rect.operation') < bars && width() !== before);
+        const picker = document.getElementById('picker');
+        picker.selectedIndex = 1;
+        picker.dispatchEvent(new Event('change'));
+        return [...seen, picker.length, count('rect.witness'), count('rect.operation') > 0];";
+    assert_eq!(
+        browse(&page, script),
+        json!(["not linearizable", true, true, true, true, 1, true, 3, 0, true])
+    );
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn keys_and_values_stay_text() {
+    let markup = "</script><!--<img/src=x><b>{data}";
+    let page = page_of(&trace(&format!(r#"get {markup} 0 1 "key":"{markup}""#)).replace("c0", markup));
+    let seen = browse(
+        &page,
+        "return [count('img, b'), text('#witness-table td:last-child'), text('#timeline text')];",
+    );
+    assert_eq!(seen, json!([0, format!("get \"{markup}\" → \"{markup}\""), "</script><!--<img…"]));
+}
+
+#[test]
+fn the_page_holds_a_window_of_a_long_history() {
+    let page =
+        page_of(&text_of(Workload { operations: 20_000, keys: 1, kinds: 1, stale_reads: 1, ..FAULTY }));
+    assert!(page.len() < 500_000, "{} bytes", page.len());
+    assert!(page.matches(r#""witness":true"#).count() >= 3);
+}

@@ -1,0 +1,239 @@
+//! Random histories of every kind of operation, against brute force.
+
+use disco_checker::{Call, Checker, Initial, Model, Verdict};
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::brute_force::{Step, Store, Test, is_linearizable};
+use crate::{check, check_with, witness_lines};
+
+/// `DISCO_CHECKER_SEEDS` asks for a longer run.
+pub fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("DISCO_CHECKER_SEEDS").map_or(20_000, |count| count.parse().unwrap())
+}
+
+/// Runs operations one by one on a store that sometimes answers from its past.
+struct Generator {
+    rng: Rng,
+    keys: usize,
+    kinds: Vec<&'static str>,
+    repeats: bool,
+    /// The chance in ten that a version is reported.
+    versions: u8,
+    stores: Vec<Store>,
+    clock: u64,
+}
+
+/// A record, and the steps that it stands for.
+type Operation = (Value, Vec<Step>);
+
+impl Generator {
+    fn history(seed: u64) -> Vec<Operation> {
+        let mut rng = Rng::with_seed(seed);
+        let mut kinds = vec!["put", "get"];
+        kinds.extend(
+            ["get", "delete", "cas", "append", "if", "batch", "batch", "getrange"]
+                .iter()
+                .filter(|_| rng.bool()),
+        );
+        let (keys, repeats, versions) = (rng.usize(1..=3), rng.bool(), [0, 7, 10][rng.usize(..3)]);
+        let (count, spread) = (rng.i64(2..=8), rng.i64(1..8));
+        let mut generator =
+            Self { rng, keys, kinds, repeats, versions, stores: vec![Store::new()], clock: 0 };
+        (0..count).map(|at| generator.operation(2 * at, spread)).collect()
+    }
+
+    fn value(&mut self) -> Option<String> {
+        Some(if self.repeats { self.rng.char('a'..='b').into() } else { format!("{}", self.clock) })
+    }
+
+    fn reported(&mut self, version: Option<u64>) -> Option<u64> {
+        version.filter(|_| self.rng.u8(..10) < self.versions)
+    }
+
+    fn recalled(&mut self, odds: u8) -> Store {
+        let back = if self.rng.u8(..odds) == 0 { self.rng.usize(..self.stores.len()) } else { 0 };
+        self.stores[self.stores.len() - 1 - back].clone()
+    }
+
+    fn condition(&mut self, key: usize, by_value: bool, record: &mut Value) -> (usize, Test) {
+        let cell = self.recalled(2).remove(&key).unwrap_or_default();
+        let (field, value, test) = match (&cell.value, cell.version) {
+            _ if by_value => ("expect", json!(cell.value), Test::Value(cell.value.clone(), None)),
+            (Some(_), Some(version)) => ("if_version", json!(version), Test::Version(version)),
+            _ => ("if_absent", json!(true), Test::Value(None, None)),
+        };
+        record[field] = value;
+        (key, test)
+    }
+
+    fn operation(&mut self, time: i64, spread: i64) -> Operation {
+        self.clock += 1;
+        let (start, end) = (time - self.rng.i64(0..spread), time + self.rng.i64(0..spread));
+        let (kind, key) = (self.kinds[self.rng.usize(..self.kinds.len())], self.rng.usize(..self.keys));
+        let mut record = json!({"client": "c", "op": kind, "key": key, "start": start, "end": end});
+        let mut step = Step { start, end: Some(end), appends: kind == "append", ..Step::default() };
+        match kind {
+            "get" | "getrange" => return self.read(record, step, key),
+            "batch" => {
+                let mut conditions = Vec::new();
+                for key in 0..self.keys {
+                    if self.rng.u8(..3) == 0 {
+                        let (mut condition, by_value) = (json!({"key": key}), self.rng.bool());
+                        step.tests.push(self.condition(key, by_value, &mut condition));
+                        conditions.push(condition);
+                    }
+                    if self.rng.u8(..3) > 0 {
+                        step.writes.push((key, self.value().filter(|_| self.rng.u8(..3) > 0)));
+                    }
+                }
+                record["conditions"] = json!(conditions);
+                record["writes"] =
+                    step.writes.iter().map(|(key, value)| json!({"key": key, "value": value})).collect();
+            }
+            _ => {
+                if kind == "cas" || kind == "if" {
+                    step.tests.push(self.condition(key, kind == "cas", &mut record));
+                }
+                step.writes.push((key, self.value().filter(|_| kind != "delete")));
+                record["value"] = json!(step.writes[0].1);
+                record["op"] = json!(if kind == "if" { "put" } else { kind });
+            }
+        }
+        self.write(record, step)
+    }
+
+    fn write(&mut self, mut record: Value, mut step: Step) -> Operation {
+        let (passes, unknown) = (step.tests_hold(&self.recalled(4)), self.rng.u8(..3) == 0);
+        if passes && self.rng.u8(..if unknown { 3 } else { 12 }) > 0 {
+            let mut store = self.stores[self.stores.len() - 1].clone();
+            for (key, value) in &step.writes {
+                step.write(store.entry(*key).or_default(), value, Some(self.clock));
+            }
+            self.stores.push(store);
+        }
+        if unknown {
+            (record["status"], step.end) = (json!("unknown"), None);
+        } else if passes {
+            let version = if self.rng.u8(..12) == 0 { self.rng.u64(1..9) } else { self.clock };
+            step.version = self.reported(Some(version));
+            record["version"] = json!(step.version);
+        } else {
+            (record["status"], step.negated) = (json!("condition_failed"), true);
+        }
+        (record, vec![step])
+    }
+
+    fn read(&mut self, mut record: Value, step: Step, key: usize) -> Operation {
+        let is_range = record["op"] == "getrange";
+        let (mut tests, mut entries) = (Vec::new(), Vec::new());
+        for key in if is_range { 0..self.keys } else { key..key + 1 } {
+            let cell = self.recalled(3).remove(&key).unwrap_or_default();
+            let version = self.reported(cell.version).filter(|_| cell.value.is_some());
+            (record["value"], record["version"]) = (json!(cell.value), json!(version));
+            entries.extend(
+                cell.value.iter().map(|value| json!({"key": key, "value": value, "version": version})),
+            );
+            tests.push((key, Test::Value(cell.value, version)));
+        }
+        let snapshot = self.rng.u8(..4) > 0;
+        (record["prefix"], record["entries"], record["snapshot"]) =
+            (json!(""), json!(entries), json!(snapshot));
+        let steps = tests
+            .chunks(if snapshot { 3 } else { 1 })
+            .map(|tests| Step { tests: tests.into(), ..step.clone() });
+        (record, steps.collect())
+    }
+}
+
+fn text_of(operations: &[Operation]) -> String {
+    operations.iter().map(|(record, _)| format!("{record}\n")).collect()
+}
+
+fn steps_of<'a>(operations: impl IntoIterator<Item = &'a Operation>) -> Vec<Step> {
+    operations.into_iter().flat_map(|(_, steps)| steps.clone()).collect()
+}
+
+#[test]
+fn verdicts_agree_with_brute_force_and_witnesses_conflict_by_themselves() {
+    let mut violations = 0;
+    for seed in seeds() {
+        let operations = Generator::history(seed);
+        let (text, expected) = (text_of(&operations), is_linearizable(&steps_of(&operations)));
+        let report = check(&text);
+        assert_eq!(report["linearizable"], expected, "seed {seed}\n{text}");
+        if expected {
+            let unknown = check_with(Checker::new().initial(Initial::Unknown), &text);
+            assert_eq!(unknown["linearizable"], true, "seed {seed}, with unknown initial values\n{text}");
+        } else {
+            let lines = witness_lines(&report);
+            let witness = steps_of(lines.iter().map(|line| &operations[line - 1]));
+            assert!(!is_linearizable(&witness), "seed {seed}, lines {lines:?}\n{text}");
+            violations += 1;
+        }
+    }
+    assert!((seeds().end / 10..seeds().end * 9 / 10).contains(&violations), "{violations} violations");
+}
+
+#[test]
+fn dropping_a_write_never_makes_a_violation() {
+    for seed in seeds().step_by(4) {
+        let mut operations = Generator::history(seed);
+        if is_linearizable(&steps_of(&operations)) {
+            let (lost, _) = operations.remove(Rng::with_seed(seed).usize(..operations.len()));
+            let text = format!(
+                "{}{}",
+                text_of(&operations),
+                json!({"op": "dropped", "count": 1, "start": lost["start"]})
+            );
+            assert_ne!(check(&text)["linearizable"], false, "seed {seed}\n{text}");
+        }
+    }
+}
+
+struct Strings;
+
+impl Model for Strings {
+    type State = [Option<String>; 3];
+    type Operation = Step;
+
+    fn initial(&self) -> Self::State {
+        Default::default()
+    }
+
+    fn step(&self, state: &Self::State, step: &Step) -> Option<Self::State> {
+        let holds =
+            |(key, test): &(usize, Test)| matches!(test, Test::Value(value, _) if *value == state[*key]);
+        let mut next = state.clone();
+        for (key, value) in step.writes.iter().filter(|_| !step.negated) {
+            let head = next[*key].take().filter(|_| step.appends).unwrap_or_default();
+            next[*key] = value.as_ref().map(|tail| head + tail);
+        }
+        (step.tests.iter().all(holds) != step.negated).then_some(next)
+    }
+}
+
+#[test]
+fn a_model_of_the_users_own_agrees_with_brute_force() {
+    for seed in seeds().step_by(4) {
+        let mut steps = steps_of(&Generator::history(seed));
+        for step in &mut steps {
+            step.version = None;
+            for (_, test) in &mut step.tests {
+                *test =
+                    Test::Value(if let Test::Value(value, _) = test { value.clone() } else { None }, None);
+            }
+        }
+        let call = |step: &Step| match step.end {
+            Some(end) => Call::new(step.start, end, step.clone()),
+            None => Call::unknown(step.start, step.clone()),
+        };
+        let report = Checker::new().check_model(&Strings, &steps.iter().map(call).collect::<Vec<_>>());
+        let expected = if is_linearizable(&steps) { Verdict::Linearizable } else { Verdict::Violation };
+        assert_eq!(report.verdict(), expected, "seed {seed}");
+        let replayed =
+            report.order().iter().try_fold(Strings.initial(), |state, &at| Strings.step(&state, &steps[at]));
+        let complete = (0..steps.len()).all(|at| steps[at].end.is_none() || report.order().contains(&at));
+        assert!(replayed.is_some() && complete == (expected == Verdict::Linearizable), "seed {seed}");
+    }
+}
