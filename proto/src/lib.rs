@@ -4,6 +4,7 @@
 //! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/kv.proto`.
 
 mod failure;
+pub mod ids;
 pub mod limits;
 mod routing;
 pub mod validate;

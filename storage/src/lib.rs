@@ -1,1 +1,26 @@
-//! Internal to DISCO, with no stable API: the mount, commit log, engines and checkpoints.
+//! Internal to DISCO, with no stable API: the mount, the commit log, engines and checkpoints.
+//!
+//! `docs/formats.md` describes every file that this crate writes.
+
+mod blocking;
+pub mod checkpoint;
+pub mod engine;
+mod error;
+pub mod identity;
+mod instance;
+pub mod keys;
+pub mod layout;
+mod local;
+pub mod log;
+mod memory;
+pub mod mount;
+pub mod requests;
+mod shared;
+mod snapshot;
+
+pub use blocking::Blocking;
+pub use error::{Error, Result};
+pub use instance::{Cut, Instance, Storage};
+pub use local::LocalDisk;
+pub use memory::Budget;
+pub use snapshot::Snapshot;

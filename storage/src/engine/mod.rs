@@ -1,0 +1,84 @@
+//! The sorted store behind a shard's local instance.
+//!
+//! To the code above it, an engine is a directory of immutable tables and a few small files. It keeps no log, and
+//! flushes and compacts only when told to. Every call may wait for the local disk.
+
+mod lsm;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use disco_proto::ids::Version;
+pub use lsm::LsmEngines;
+
+use crate::Result;
+use crate::checkpoint::SmallFile;
+use crate::log::Write;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Record {
+    pub version: Version,
+    pub value: Bytes,
+}
+
+/// Opens engines of one kind, which share one cache.
+pub trait Engines: Send + Sync {
+    /// Names the files' format in checkpoints. An engine opens only its own.
+    fn format(&self) -> &'static str;
+
+    /// Opens the files of an [`Image`] in `directory`, or starts afresh in an empty one.
+    fn open(&self, directory: &Path) -> Result<Box<dyn Engine>>;
+}
+
+/// `get` and `reopen_table` may be called at any time. The caller orders `apply`, `snapshot` and `seal` among
+/// themselves, and likewise `seal` and all the rest.
+pub trait Engine: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Record>>;
+
+    /// A reader sees all of the writes or none.
+    fn apply(&self, version: Version, writes: &[Write]) -> Result<()>;
+
+    fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>>;
+
+    /// Marks what has been applied so far for the next flush. Quick.
+    fn seal(&self);
+
+    /// Writes what was sealed to tables. May be tried again after an error.
+    fn flush(&self) -> Result<()>;
+
+    /// The files that hold what was flushed. They stay until the next compaction.
+    fn image(&self) -> Result<Image>;
+
+    /// Does one step of compaction. Returns false if none was needed.
+    fn compact(&self) -> Result<bool>;
+
+    /// Rewrites every table, without deleted keys and without the keys of these namespaces.
+    fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()>;
+
+    /// Whether deleted keys take enough room to be worth a full compaction.
+    fn is_wasteful(&self) -> bool;
+
+    /// The file at this table's path was replaced by an equal one: let go of the old.
+    fn reopen_table(&self, path: &str);
+}
+
+pub type Rows<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
+
+pub trait EngineSnapshot: Send + Sync {
+    /// The live keys from `start` up to, and without, `end`, in order.
+    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_>;
+}
+
+pub struct Image {
+    pub tables: Vec<ImageTable>,
+    pub small_files: Vec<SmallFile>,
+}
+
+pub struct ImageTable {
+    /// Within the engine's directory. One open engine never uses a path for two tables.
+    pub path: String,
+    /// XXH3-128 of the bytes as they were written, so that later damage to the file is never shipped.
+    pub checksum: u128,
+}

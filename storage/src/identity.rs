@@ -1,0 +1,66 @@
+//! The marker that says which cluster a mount or a local directory belongs to (I10).
+
+use std::io::ErrorKind;
+use std::path::Path;
+
+use disco_proto::ids::ShardId;
+use futures::{StreamExt, TryStreamExt, stream};
+use serde::{Deserialize, Serialize};
+
+use crate::mount::Mount;
+use crate::{Error, Result, layout};
+
+const FORMAT: u32 = 1;
+const MAX_BYTES: usize = 64 << 10;
+const FOLDERS_AT_ONCE: usize = 16;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marker {
+    format: u32,
+    pub cluster_id: String,
+}
+
+impl Marker {
+    pub fn new(cluster_id: &str) -> Self {
+        Self { format: FORMAT, cluster_id: cluster_id.to_owned() }
+    }
+
+    pub(crate) fn encode(&self) -> Vec<u8> {
+        let mut text = serde_json::json!(self).to_string();
+        text.push('\n');
+        text.into_bytes()
+    }
+
+    pub(crate) fn decode(data: &[u8], file: &Path) -> Result<Self> {
+        let marker: Self = serde_json::from_slice(data)
+            .map_err(|error| Error::Refused(format!("{} is not a DISCO marker: {error}", file.display())))?;
+        if marker.format != FORMAT {
+            return Err(Error::unknown_format(file, marker.format, FORMAT));
+        }
+        Ok(marker)
+    }
+
+    /// `None` if the mount has no marker.
+    pub async fn read(mount: &dyn Mount) -> Result<Option<Self>> {
+        match mount.read(layout::MARKER, 0, MAX_BYTES).await {
+            Ok(data) => Self::decode(&data, &mount.locate(layout::MARKER)).map(Some),
+            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+            Err(error) => Err(mount.failed(layout::MARKER)(error)),
+        }
+    }
+
+    /// Lays out a new cluster on the mount. The marker comes last, and only one of two racing calls can write it.
+    pub async fn format(&self, mount: &dyn Mount, shards: u32) -> Result<()> {
+        let folders = (0..shards).map(|shard| layout::shard_folder(ShardId(shard)));
+        for folder in [layout::LOGS, layout::SHARDS] {
+            mount.create_folder(folder).await.map_err(mount.failed(folder))?;
+        }
+        stream::iter(folders)
+            .map(|folder| async move { mount.create_folder(&folder).await.map_err(mount.failed(&folder)) })
+            .buffer_unordered(FOLDERS_AT_ONCE)
+            .try_collect::<()>()
+            .await?;
+        mount.sync_folder(layout::SHARDS).await.map_err(mount.failed(layout::SHARDS))?;
+        mount.write_whole(layout::MARKER, self.encode().into()).await.map(drop)
+    }
+}

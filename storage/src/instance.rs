@@ -1,0 +1,373 @@
+//! A shard's local instance, and how it is opened from, and shipped to, the shared one.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
+
+use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use tempfile::TempDir;
+use tokio::sync::Semaphore;
+
+use crate::checkpoint::{Checkpoint, Table};
+use crate::engine::{Engine, Engines, ImageTable, Record};
+use crate::error::AtLocal;
+use crate::local::create_parent;
+use crate::log::Write;
+use crate::mount::Mount;
+use crate::requests::SavedRequests;
+use crate::shared::{CALLS_AT_ONCE, checksum_of};
+use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
+
+/// What a memtable spends on a key besides its bytes and its value's.
+const MEMTABLE_ENTRY_BYTES: u64 = 144;
+/// Each transfer holds one piece in memory.
+const UPLOADS_AT_ONCE: usize = 16;
+const DOWNLOADS_AT_ONCE: usize = 4;
+
+/// The mount and the local disk of one server.
+pub struct Storage {
+    pub mount: Arc<dyn Mount>,
+    pub local: Arc<LocalDisk>,
+    pub budget: Arc<Budget>,
+    pub blocking: Blocking,
+    pub(crate) cluster_id: String,
+    pub(crate) engines: Arc<dyn Engines>,
+    pub(crate) files_made: AtomicU64,
+    pub(crate) uploads: Semaphore,
+    pub(crate) downloads: Semaphore,
+}
+
+impl Storage {
+    pub fn new(
+        cluster_id: &str,
+        mount: Arc<dyn Mount>,
+        local: LocalDisk,
+        engines: Arc<dyn Engines>,
+        budget: Arc<Budget>,
+        blocking: Blocking,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            mount,
+            local: Arc::new(local),
+            budget,
+            blocking,
+            cluster_id: cluster_id.to_owned(),
+            engines,
+            files_made: AtomicU64::new(0),
+            uploads: Semaphore::new(UPLOADS_AT_ONCE),
+            downloads: Semaphore::new(DOWNLOADS_AT_ONCE),
+        })
+    }
+}
+
+/// What a checkpoint holds besides the engine's files, as it was when the engine was sealed.
+pub struct Cut {
+    pub applied: Version,
+    pub requests: SavedRequests,
+    pub log: Option<LogPosition>,
+}
+
+/// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods one at a time.
+/// 2. Nothing is compacted while a table is read from the mount, so no such table can become garbage (I8).
+pub struct Instance {
+    storage: Arc<Storage>,
+    shard: ShardId,
+    epoch: Epoch,
+    engine: Box<dyn Engine>,
+    /// By their path in the engine's directory: the tables that the mount has.
+    shipped: Mutex<BTreeMap<String, Table>>,
+    /// Those of them that are links to the mount.
+    remote: Mutex<Vec<Table>>,
+    reads_mount: AtomicBool,
+    active: Mutex<Memtable>,
+    sealed: Mutex<Memtable>,
+    /// Removed on drop, after the engine.
+    directory: TempDir,
+}
+
+#[derive(Default)]
+struct Memtable {
+    bytes: u64,
+    snapshots: Vec<Weak<Snapshot>>,
+}
+
+impl Instance {
+    /// Opens `checkpoint` for the owner of `epoch`. Tables with no local copy are read from the mount meanwhile.
+    pub async fn open(
+        storage: &Arc<Storage>,
+        shard: ShardId,
+        epoch: Epoch,
+        checkpoint: &Checkpoint,
+    ) -> Result<Arc<Self>> {
+        let links = stream::iter(checkpoint.tables.clone()).map(|table| async move {
+            if storage.has_copy(shard, &table).await {
+                Ok((table, None))
+            } else if storage.mount.is_linkable() {
+                storage.locate_table(shard, &table).await.map(|link| (table, Some(link)))
+            } else {
+                storage.download(shard, &table).await.map(|()| (table, None))
+            }
+        });
+        let tables: Vec<_> = links.buffered(CALLS_AT_ONCE).try_collect().await?;
+        match Self::open_with(storage, shard, epoch, checkpoint, tables).await {
+            Err(Error::Local { file, problem }) => {
+                // The engine does not say which table is bad. Fresh copies are verified, and name it if the mount's is.
+                tracing::warn!(%shard, "cannot open {}: {problem}; fetching its tables again", file.display());
+                for table in &checkpoint.tables {
+                    storage.download(shard, table).await?;
+                }
+                let copies = checkpoint.tables.iter().map(|table| (table.clone(), None)).collect();
+                Self::open_with(storage, shard, epoch, checkpoint, copies).await
+            }
+            opened => opened,
+        }
+    }
+
+    async fn open_with(
+        storage: &Arc<Storage>,
+        shard: ShardId,
+        epoch: Epoch,
+        checkpoint: &Checkpoint,
+        tables: Vec<(Table, Option<PathBuf>)>,
+    ) -> Result<Arc<Self>> {
+        let (blocking, storage, small_files) =
+            (storage.blocking, storage.clone(), checkpoint.small_files.clone());
+        let open = move || {
+            let directory = storage.local.engine_directory(shard)?;
+            for small in small_files {
+                let file = directory.path().join(small.path);
+                create_parent(&file)?;
+                fs::write(&file, small.content).at(&file)?;
+            }
+            for (table, link) in &tables {
+                let file = directory.path().join(&table.path);
+                create_parent(&file)?;
+                match link {
+                    Some(link) => std::os::unix::fs::symlink(link, &file).at(&file)?,
+                    None => fs::hard_link(storage.local.copy(shard, table), &file).at(&file)?,
+                }
+            }
+            let remote: Vec<_> =
+                tables.iter().filter_map(|(table, link)| link.as_ref().map(|_| table.clone())).collect();
+            Ok(Arc::new(Self {
+                engine: storage.engines.open(directory.path())?,
+                storage,
+                shard,
+                epoch,
+                shipped: Mutex::new(
+                    tables.into_iter().map(|(table, _)| (table.path.clone(), table)).collect(),
+                ),
+                reads_mount: AtomicBool::new(!remote.is_empty()),
+                remote: Mutex::new(remote),
+                active: Mutex::default(),
+                sealed: Mutex::default(),
+                directory,
+            }))
+        };
+        blocking.run(open).await
+    }
+
+    pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
+        self.engine.get(key)
+    }
+
+    pub fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
+        let size = |write: &Write| write.key.len() + write.value.as_ref().map_or(0, |value| value.len());
+        let bytes = writes.iter().map(|write| size(write) as u64 + MEMTABLE_ENTRY_BYTES).sum();
+        self.active.lock().bytes += bytes;
+        self.storage.budget.add_buffered(bytes);
+        self.engine.apply(version, writes)
+    }
+
+    pub fn snapshot(self: &Arc<Self>) -> Result<Arc<Snapshot>> {
+        let snapshot = Arc::new(Snapshot::new(self.engine.snapshot()?, self.clone()));
+        let mut active = self.active.lock();
+        active.snapshots.retain(|earlier| earlier.strong_count() > 0);
+        active.snapshots.push(Arc::downgrade(&snapshot));
+        Ok(snapshot)
+    }
+
+    pub fn seal(&self) {
+        self.engine.seal();
+        let active = std::mem::take(&mut *self.active.lock());
+        let mut sealed = self.sealed.lock();
+        sealed.bytes += active.bytes;
+        sealed.snapshots.extend(active.snapshots);
+    }
+
+    /// What its memtables hold.
+    pub fn buffered_bytes(&self) -> u64 {
+        let active = self.active.lock().bytes;
+        active + self.sealed.lock().bytes
+    }
+
+    /// Whether a read may wait for the mount.
+    pub fn reads_mount(&self) -> bool {
+        self.reads_mount.load(Acquire)
+    }
+
+    async fn on_engine<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&dyn Engine) -> T + Send + 'static,
+    ) -> T {
+        let this = self.clone();
+        self.storage.blocking.run(move || work(&*this.engine)).await
+    }
+
+    /// Writes what was sealed to local tables.
+    pub async fn flush(self: &Arc<Self>) -> Result<()> {
+        self.on_engine(|engine| engine.flush()).await?;
+        let flushed = std::mem::take(&mut *self.sealed.lock());
+        self.storage.budget.remove_buffered(flushed.bytes);
+        let pinned = self.storage.budget.pin(flushed.bytes).map(Arc::new);
+        for snapshot in flushed.snapshots.iter().filter_map(Weak::upgrade) {
+            snapshot.outlive_memtable(pinned.clone());
+        }
+        Ok(())
+    }
+
+    /// Uploads the new tables and writes a checkpoint. It counts only once the shard record names it.
+    pub async fn ship(self: &Arc<Self>, cut: Cut) -> Result<(FileId, Checkpoint)> {
+        let image = self.on_engine(|engine| engine.image()).await?;
+        let uploads: Vec<_> = image.tables.iter().map(|table| self.ship_table(table)).collect();
+        // Every upload runs to its end, so that none is left half done when another fails.
+        let tables: Vec<_> = stream::iter(uploads).buffered(CALLS_AT_ONCE).collect().await;
+        let checkpoint = Checkpoint {
+            cluster_id: self.storage.cluster_id.clone(),
+            shard: self.shard.0,
+            engine_format: self.storage.engines.format().to_owned(),
+            tables: tables.into_iter().collect::<Result<_>>()?,
+            small_files: image.small_files,
+            applied: cut.applied.0,
+            requests: cut.requests,
+            log: cut.log.map(Into::into),
+        };
+        Ok((self.storage.write_checkpoint(self.epoch, &checkpoint).await?, checkpoint))
+    }
+
+    async fn ship_table(&self, table: &ImageTable) -> Result<Table> {
+        if let Some(shipped) = self.shipped.lock().get(&table.path) {
+            return Ok(shipped.clone());
+        }
+        let source = self.directory.path().join(&table.path);
+        let shipped = self.storage.upload(self.shard, self.epoch, table, source.clone()).await?;
+        self.shipped.lock().insert(table.path.clone(), shipped.clone());
+        let (local, shard) = (self.storage.local.clone(), self.shard);
+        self.storage.blocking.run(move || local.keep_copy(shard, &shipped, &source).map(|()| shipped)).await
+    }
+
+    /// Deletes what `checkpoint` has made obsolete. It must be the last one shipped, and be published (I8).
+    pub async fn collect_garbage(&self, id: FileId, checkpoint: Checkpoint) -> Result<()> {
+        let live: BTreeSet<_> = checkpoint.tables.iter().map(Table::file).chain([id]).collect();
+        self.shipped.lock().retain(|_, table| live.contains(&table.file()));
+        let (local, shard) = (self.storage.local.clone(), self.shard);
+        self.storage.blocking.run(move || local.keep_only_copies(shard, &checkpoint.tables)).await;
+        self.storage.keep_only(shard, self.epoch, &live).await
+    }
+
+    /// Replaces one link to the mount with a local copy. A table that fails is tried again after the others.
+    pub async fn fetch_next(&self) -> Result<()> {
+        let Some(table) = self.remote.lock().pop() else { return Ok(()) };
+        let fetched = self.fetch(&table).await;
+        let mut remote = self.remote.lock();
+        if fetched.is_err() {
+            remote.insert(0, table);
+        }
+        self.reads_mount.store(!remote.is_empty(), Release);
+        fetched
+    }
+
+    async fn fetch(&self, table: &Table) -> Result<()> {
+        self.storage.download(self.shard, table).await?;
+        let (local, target) = (self.storage.local.clone(), self.directory.path().join(&table.path));
+        let copy = local.copy(self.shard, table);
+        self.storage.blocking.run(move || local.link_over(&copy, &target)).await?;
+        self.engine.reopen_table(&table.path);
+        Ok(())
+    }
+
+    /// After an engine error: verifies every table, and fetches the bad ones again (I9).
+    ///
+    /// Returns `Ok(false)` if the mount has no copy of what is bad, so that only a replay of the log can mend it.
+    pub async fn repair(self: &Arc<Self>) -> Result<bool> {
+        let image = match self.on_engine(|engine| engine.image()).await {
+            Ok(image) => image,
+            Err(error) if self.can_open_files().await => {
+                tracing::error!(shard = %self.shard, "{error}");
+                return Ok(false);
+            }
+            Err(error) => return Err(error),
+        };
+        for table in image.tables {
+            let file = self.directory.path().join(&table.path);
+            let reading = file.clone();
+            match self.storage.blocking.run(move || checksum_of(&reading)).await {
+                Ok(checksum) if checksum == table.checksum => continue,
+                Err(error) if is_out_of_descriptors(&error) => return Err(Error::local(&file, error)),
+                _ => tracing::warn!(shard = %self.shard, "{} is damaged or missing", file.display()),
+            }
+            let Some(shipped) = self.shipped.lock().get(&table.path).cloned() else { return Ok(false) };
+            self.fetch(&shipped).await?;
+        }
+        Ok(true)
+    }
+
+    async fn can_open_files(&self) -> bool {
+        let directory = self.directory.path().to_owned();
+        let opened = self.storage.blocking.run(move || fs::File::open(directory)).await;
+        !opened.is_err_and(|error| is_out_of_descriptors(&error))
+    }
+
+    /// Does one step of compaction. Returns false if none was needed.
+    pub async fn compact(self: &Arc<Self>) -> Result<bool> {
+        if self.reads_mount() { Ok(false) } else { self.on_engine(|engine| engine.compact()).await }
+    }
+
+    /// Frees the room of deleted keys and dropped namespaces, if it is worth it. Returns whether it did.
+    pub async fn reclaim(
+        self: &Arc<Self>,
+        is_dropped: impl Fn(u32) -> bool + Send + 'static,
+    ) -> Result<bool> {
+        if self.reads_mount() {
+            return Ok(false);
+        }
+        let reclaim = move |engine: &dyn Engine| {
+            let dropped: BTreeSet<_> =
+                namespaces_in(engine)?.into_iter().filter(|&id| is_dropped(id)).collect();
+            let worthwhile = !dropped.is_empty() || engine.is_wasteful();
+            if worthwhile {
+                engine.compact_fully(&dropped)?;
+            }
+            Ok(worthwhile)
+        };
+        self.on_engine(reclaim).await
+    }
+}
+
+fn namespaces_in(engine: &dyn Engine) -> Result<Vec<u32>> {
+    // Unordered with `apply`, so it may show part of a batch; that changes no namespace.
+    let (snapshot, mut found, mut from) = (engine.snapshot()?, Vec::new(), Some(0));
+    while let Some(start) = from {
+        let first = snapshot.rows(&keys::stored(start, b""), None).next().transpose()?;
+        let Some(id) = first.and_then(|(key, _)| keys::namespace_of(&key)) else { break };
+        found.push(id);
+        from = id.checked_add(1);
+    }
+    Ok(found)
+}
+
+fn is_out_of_descriptors(error: &std::io::Error) -> bool {
+    use rustix::io::Errno;
+    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
+}
+
+impl Drop for Instance {
+    fn drop(&mut self) {
+        self.storage.budget.remove_buffered(self.buffered_bytes());
+    }
+}

@@ -1,0 +1,49 @@
+//! The names of the files on the mount.
+
+use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+
+pub const MARKER: &str = "cluster.json";
+pub const LOGS: &str = "logs";
+pub const SHARDS: &str = "shards";
+
+pub fn segment(at: LogPosition) -> String {
+    format!("{LOGS}/{}-{:08}.log", at.log, at.segment)
+}
+
+/// The segment that a name in [`LOGS`] stands for. `None` for strays, such as NFS's `.nfsXXXX`.
+pub fn parse_segment(name: &str) -> Option<LogPosition> {
+    let (log, segment) = name.strip_suffix(".log")?.split_once('-')?;
+    Some(LogPosition { log: log.parse::<IncarnationId>().ok()?, segment: segment.parse().ok()? })
+}
+
+pub fn shard_folder(shard: ShardId) -> String {
+    format!("{SHARDS}/{shard}")
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileKind {
+    Table,
+    Checkpoint,
+}
+
+impl FileKind {
+    fn extension(self) -> &'static str {
+        match self {
+            Self::Table => "table",
+            Self::Checkpoint => "checkpoint",
+        }
+    }
+}
+
+pub fn shard_file(shard: ShardId, id: FileId, kind: FileKind) -> String {
+    format!("{}/{}-{}.{}", shard_folder(shard), id.epoch.0, id.number, kind.extension())
+}
+
+/// The file that a name in a shard's folder stands for. `None` for strays.
+pub fn parse_shard_file(name: &str) -> Option<(FileId, FileKind)> {
+    let (stem, extension) = name.split_once('.')?;
+    let kind =
+        [FileKind::Table, FileKind::Checkpoint].into_iter().find(|kind| kind.extension() == extension)?;
+    let (epoch, number) = stem.split_once('-')?;
+    Some((FileId { epoch: Epoch(epoch.parse().ok()?), number: number.parse().ok()? }, kind))
+}

@@ -1,0 +1,80 @@
+//! One decided request, as the log holds it.
+
+use bytes::{Buf, BufMut, Bytes};
+use disco_proto::ids::{ShardId, Version};
+use prost::Message;
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Entry {
+    #[prost(message, required, tag = 1)]
+    pub request: Request,
+    /// Empty when a condition was unmet.
+    #[prost(message, repeated, tag = 2)]
+    pub writes: Vec<Write>,
+    #[prost(message, optional, tag = 3)]
+    pub unmet: Option<Unmet>,
+}
+
+/// Names a request for as long as it may be sent again (I5).
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Request {
+    #[prost(fixed64, tag = 1)]
+    pub client_high: u64,
+    #[prost(fixed64, tag = 2)]
+    pub client_low: u64,
+    #[prost(uint64, tag = 3)]
+    pub sequence: u64,
+    #[prost(uint64, tag = 4)]
+    pub lowest_unfinished: u64,
+    #[prost(uint64, tag = 5)]
+    pub tick: u64,
+}
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Write {
+    /// A stored key: see [`crate::keys`].
+    #[prost(bytes = "bytes", tag = 1)]
+    pub key: Bytes,
+    /// `None` deletes the key.
+    #[prost(bytes = "bytes", optional, tag = 2)]
+    pub value: Option<Bytes>,
+}
+
+/// The first condition of a request that did not hold.
+#[derive(Clone, Copy, PartialEq, Eq, Message)]
+pub struct Unmet {
+    #[prost(uint32, tag = 1)]
+    pub condition: u32,
+    /// The version that its key had, or 0 if it was absent.
+    #[prost(uint64, tag = 2)]
+    pub version: u64,
+}
+
+/// An entry with its address, still encoded, so that a replay can pass over other shards cheaply.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Frame {
+    pub shard: ShardId,
+    pub version: Version,
+    payload: Bytes,
+}
+
+impl Frame {
+    pub fn put(out: &mut Vec<u8>, shard: ShardId, version: Version, entry: &Entry) {
+        out.put_u32_le(shard.0);
+        out.put_u64_le(version.0);
+        out.put_u32_le(entry.encoded_len() as u32);
+        entry.encode_raw(out);
+    }
+
+    /// `None` if `body` does not start with a whole frame.
+    pub(super) fn take(body: &mut Bytes) -> Option<Self> {
+        let shard = ShardId(body.try_get_u32_le().ok()?);
+        let version = Version(body.try_get_u64_le().ok()?);
+        let length = body.try_get_u32_le().ok()? as usize;
+        (length <= body.len()).then(|| Self { shard, version, payload: body.split_to(length) })
+    }
+
+    pub fn entry(&self) -> Result<Entry, prost::DecodeError> {
+        Entry::decode(self.payload.clone())
+    }
+}

@@ -1,0 +1,66 @@
+//! Reads the log of an incarnation whose lease has ended.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use disco_proto::ids::LogPosition;
+
+use super::Frame;
+use super::segment::{self, End, Segment};
+use crate::mount::Mount;
+use crate::{Blocking, Error, Result, layout};
+
+/// Several times what a writer puts in one segment.
+const MAX_SEGMENT_BYTES: usize = 256 << 20;
+
+pub struct LogReader {
+    mount: Arc<dyn Mount>,
+    blocking: Blocking,
+    next: Option<LogPosition>,
+}
+
+impl LogReader {
+    pub fn new(mount: Arc<dyn Mount>, blocking: Blocking, from: LogPosition) -> Self {
+        Self { mount, blocking, next: Some(from) }
+    }
+
+    /// The next segment's file and frames, or `None` after the last. Only a torn final group is left out (I9).
+    pub async fn next(&mut self) -> Result<Option<(PathBuf, Vec<Frame>)>> {
+        let Some(at) = self.next.take() else { return Ok(None) };
+        let file = self.mount.locate(&layout::segment(at));
+        let following = LogPosition { segment: at.segment.saturating_add(1), ..at };
+        let segment = self.read(at).await?;
+        let looks_damaged = match segment.end {
+            End::UnknownFormat(format) => return Err(Error::unknown_format(&file, format, segment::FORMAT)),
+            End::Continues => {
+                self.next = Some(following);
+                false
+            }
+            End::Open => self.has_groups(following).await?,
+            End::Damaged => true,
+        };
+        // A deposed writer may have gone on while we read. Then the bad group is good now, and was never acknowledged.
+        if looks_damaged && self.read(at).await?.sound_bytes <= segment.sound_bytes {
+            return Err(Error::damaged(
+                file,
+                format!("the log is unreadable from byte {}", segment.sound_bytes),
+            ));
+        }
+        Ok(Some((file, segment.frames)))
+    }
+
+    async fn read(&self, at: LogPosition) -> Result<Segment> {
+        let data = self.mount.read_whole(&layout::segment(at), MAX_SEGMENT_BYTES).await?;
+        Ok(self.blocking.run(move || segment::parse(&data, at)).await)
+    }
+
+    async fn has_groups(&self, at: LogPosition) -> Result<bool> {
+        let path = layout::segment(at);
+        match self.mount.size(&path).await {
+            Ok(size) => Ok(size > segment::HEADER_BYTES as u64),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(self.mount.failed(&path)(error)),
+        }
+    }
+}
