@@ -1,3 +1,15 @@
-//! Internal to DISCO, with no stable API: cluster records, leases and election.
+//! Internal to DISCO, with no stable API: the cluster's records, leases, and the stores that hold them.
 
 pub mod backend;
+mod clock;
+mod lease;
+mod membership;
+pub mod records;
+mod view;
+mod watched;
+
+pub use clock::{BootClock, Clock};
+pub use lease::{Lease, Leased};
+pub use membership::Membership;
+pub use view::{Follower, Sighting, View};
+pub use watched::Watched;

@@ -1,1 +1,27 @@
-//! Internal to DISCO, with no stable API: request path, shard life cycle and master.
+//! Internal to DISCO, with no stable API: the request path, the life cycle of shards, and the master.
+//!
+//! [`Node`] is a whole server that reaches the world only through an [`Environment`]. [`serve`] gives it the real
+//! one, and puts gRPC in front of it. `docs/architecture.md` tells how the parts fit.
+
+mod admin;
+mod environment;
+mod error;
+mod housekeeping;
+mod incarnation;
+mod init;
+mod master;
+mod net;
+mod node;
+mod range;
+mod request;
+mod routing;
+mod serve;
+mod shard;
+mod space;
+
+pub use disco_coordinator::records::EngineKind;
+pub use environment::{Chunks, Environment, Peers, Spawner, Undelivered};
+pub use error::Error;
+pub use init::{InitOptions, describe, init, init_on};
+pub use node::{Node, Settings};
+pub use serve::{DEFAULT_MEMORY, ServeOptions, serve};

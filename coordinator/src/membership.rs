@@ -1,0 +1,101 @@
+//! An incarnation's own member record: creating, renewing and removing it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use disco_proto::ids::IncarnationId;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout, timeout_at};
+
+use crate::Lease;
+use crate::backend::{Coordinator, Error, Op, Revision};
+use crate::records::{self, Member, MemberState, Record};
+
+const RENEWALS_A_LEASE: u32 = 5;
+const RETRY_DELAY: Duration = Duration::from_millis(50);
+
+pub struct Membership {
+    coordinator: Arc<dyn Coordinator>,
+    pub id: IncarnationId,
+    pub lease: Lease,
+    record: Mutex<Member>,
+    changed: Notify,
+}
+
+impl Membership {
+    pub fn new(coordinator: Arc<dyn Coordinator>, id: IncarnationId, lease: Lease, record: Member) -> Self {
+        Self { coordinator, id, lease, record: Mutex::new(record), changed: Notify::new() }
+    }
+
+    /// Creates the record. Call it once: after an error the id is spent, since the record may appear later.
+    pub async fn join(&self) -> Result<(), Error> {
+        let (sent, record) = (self.lease.now(), self.record.lock().encode());
+        self.coordinator.commit(vec![Op::Create(Member::key(self.id), record)]).await?;
+        self.lease.renew(sent);
+        Ok(())
+    }
+
+    /// A step that fails once this incarnation has been evicted.
+    pub fn still_member(&self) -> Op {
+        Op::Exists(Member::key(self.id))
+    }
+
+    /// Changes the record with a renewal that is sent at once.
+    pub fn update(&self, change: impl FnOnce(&mut Member)) {
+        let mut record = self.record.lock();
+        let before = record.clone();
+        change(&mut record);
+        if *record != before {
+            self.changed.notify_one();
+        }
+    }
+
+    /// Renews the lease, and returns when it has been revoked.
+    pub async fn renew_until_revoked(&self) {
+        let (key, period) = (Member::key(self.id), self.lease.length() / RENEWALS_A_LEASE);
+        let (mut revision, mut due) = (Revision::FIRST, Instant::now() + period);
+        loop {
+            let _ = timeout_at(due, self.changed.notified()).await;
+            due = Instant::now() + period;
+            let (sent, record) = (self.lease.now(), self.record.lock().encode());
+            let renewal = self.coordinator.commit(vec![Op::Set(key.clone(), revision, record)]);
+            match timeout(self.lease.length(), renewal).await {
+                Ok(Ok(())) => {
+                    revision = revision.next();
+                    self.lease.renew(sent);
+                    continue;
+                }
+                // Either an evictor wrote the record, or a renewal of ours did whose answer was lost.
+                Ok(Err(Error::Conflict)) => match records::read::<Member>(&*self.coordinator, &key).await {
+                    Ok(Some(found)) if found.record.state != MemberState::Revoked => {
+                        revision = found.revision
+                    }
+                    Ok(_) => return self.lease.end(),
+                    Err(error) => tracing::debug!("cannot read our member record: {error}"),
+                },
+                Ok(Err(error)) => tracing::debug!("cannot renew the lease: {error}"),
+                Err(_) => tracing::debug!("a renewal of the lease got no answer"),
+            }
+            due = Instant::now() + RETRY_DELAY;
+        }
+    }
+
+    /// Ends the lease and then removes the record, so that successors need not wait.
+    pub async fn leave(&self) {
+        self.lease.end();
+        let key = Member::key(self.id);
+        loop {
+            let removed = match self.coordinator.read(&key).await {
+                Ok(Some(stored)) => {
+                    self.coordinator.commit(vec![Op::Delete(key.clone(), stored.revision)]).await
+                }
+                other => other.map(drop),
+            };
+            if removed.is_ok() {
+                return;
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! The cluster's records, as JSON with a format version. `docs/formats.md` describes them.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+use disco_proto::v1;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::backend::{Coordinator, Error, Folder, Key, Op, Revision, Stored};
+
+const FORMAT: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Versioned<T> {
+    pub revision: Revision,
+    pub record: T,
+}
+
+pub trait Record: Serialize + DeserializeOwned {
+    fn encode(&self) -> Bytes {
+        #[derive(Serialize)]
+        struct Tagged<'a, T> {
+            format: u32,
+            #[serde(flatten)]
+            record: &'a T,
+        }
+        serde_json::json!(Tagged { format: FORMAT, record: self }).to_string().into()
+    }
+
+    fn decode(key: &Key, stored: &Stored) -> Result<Versioned<Self>, Error> {
+        #[derive(Deserialize)]
+        struct Tag {
+            format: u32,
+        }
+        let refuse = |why| {
+            Error::Refused(format!("the coordinator's record {}/{} {why}", key.folder.name(), key.name))
+        };
+        let unreadable = |error| refuse(format!("is unreadable: {error}"));
+        match serde_json::from_slice::<Tag>(&stored.data).map_err(unreadable)?.format {
+            FORMAT => Ok(Versioned {
+                revision: stored.revision,
+                record: serde_json::from_slice(&stored.data).map_err(unreadable)?,
+            }),
+            found => Err(refuse(format!(
+                "has format {found}, and this version of DISCO reads format {FORMAT}; run a newer one"
+            ))),
+        }
+    }
+}
+
+/// A record of which a cluster has exactly one.
+pub trait Singleton: Record {
+    const NAME: &str;
+
+    fn key() -> Key {
+        Key { folder: Folder::Cluster, name: Self::NAME.to_owned() }
+    }
+
+    fn set(&self, revision: Revision) -> Op {
+        Op::Set(Self::key(), revision, self.encode())
+    }
+}
+
+/// May be stale, as every read may.
+pub async fn read<T: Record>(
+    coordinator: &dyn Coordinator,
+    key: &Key,
+) -> Result<Option<Versioned<T>>, Error> {
+    coordinator.read(key).await?.map(|stored| T::decode(key, &stored)).transpose()
+}
+
+/// Written by `init`, and never changed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Config {
+    pub cluster_id: String,
+    pub shards: u32,
+    pub engine: EngineKind,
+    pub lease_ms: u64,
+}
+
+impl Config {
+    pub fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease_ms)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum EngineKind {
+    #[default]
+    Lsm,
+}
+
+/// Every write of a master checks this record's revision, which fences a deposed one.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Master {
+    pub holder: Option<IncarnationId>,
+}
+
+/// What one master hands on to the next.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Ledger {
+    /// A coarse clock that only goes forward, by which shards forget old requests.
+    pub tick: u64,
+    /// By address.
+    pub evictions: BTreeMap<String, Evictions>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Evictions {
+    pub count: u32,
+    pub last_tick: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Namespaces {
+    /// Grows with every change.
+    pub generation: u64,
+    pub next_id: u32,
+    pub list: Vec<Namespace>,
+}
+
+impl Namespaces {
+    pub fn named(&self, name: &str) -> Option<&Namespace> {
+        self.list.iter().find(|namespace| namespace.name == name)
+    }
+
+    /// Never true of a live namespace, however stale this record is.
+    pub fn is_dropped(&self, id: u32) -> bool {
+        id < self.next_id && self.list.iter().all(|namespace| namespace.id != id)
+    }
+
+    /// Adds `namespace` under the next id.
+    pub fn add(&mut self, namespace: &v1::Namespace, nonce: u64) {
+        let mode = match namespace.mode() {
+            v1::Mode::Default => Mode::Default,
+            v1::Mode::Locality => Mode::Locality,
+            v1::Mode::Write => Mode::Write,
+        };
+        let v1::Namespace { prefix_len, batch_size, .. } = *namespace;
+        let (name, id) = (namespace.name.clone(), self.next_id);
+        self.list.push(Namespace { name, id, mode, prefix_len, batch_size, nonce, dropping_since: None });
+        self.next_id += 1;
+        self.generation += 1;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Namespace {
+    pub name: String,
+    pub id: u32,
+    pub mode: Mode,
+    pub prefix_len: u32,
+    pub batch_size: u32,
+    /// Lets its creator recognise it after an ambiguous reply.
+    pub nonce: u64,
+    /// The generation at which servers stop serving it. The master frees the name once all have seen that.
+    pub dropping_since: Option<u64>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Mode {
+    Default,
+    Locality,
+    Write,
+}
+
+impl From<&Namespace> for v1::Namespace {
+    fn from(namespace: &Namespace) -> Self {
+        let mode = match namespace.mode {
+            Mode::Default => v1::Mode::Default,
+            Mode::Locality => v1::Mode::Locality,
+            Mode::Write => v1::Mode::Write,
+        };
+        let Namespace { id, prefix_len, batch_size, .. } = *namespace;
+        Self { name: namespace.name.clone(), id, mode: mode.into(), prefix_len, batch_size }
+    }
+}
+
+/// Exists for as long as its incarnation may hold a lease, and never again.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Member {
+    pub address: String,
+    pub pid: u32,
+    pub state: MemberState,
+    /// The generation of the namespaces that it serves.
+    pub namespaces_seen: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum MemberState {
+    Active,
+    /// Asks for its shards to be moved away.
+    Leaving,
+    /// Can never renew again, but its last lease may still be running.
+    Revoked,
+}
+
+impl Member {
+    pub fn key(id: IncarnationId) -> Key {
+        Key { folder: Folder::Members, name: id.to_string() }
+    }
+}
+
+/// Alone says what of a shard is live: `checkpoint`, and then the shard's later entries from `log` on.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Shard {
+    pub epoch: Epoch,
+    /// `None` before the first owner, and after a release.
+    pub owner: Option<Owner>,
+    pub checkpoint: Option<FileId>,
+    pub log: Option<LogPosition>,
+    pub moving: Option<Move>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Owner {
+    pub id: IncarnationId,
+    pub address: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Move {
+    pub to: IncarnationId,
+    /// The receiver has copied the tables, so the owner may release the shard.
+    pub warm: bool,
+}
+
+impl Shard {
+    pub fn key(id: ShardId) -> Key {
+        Key { folder: Folder::Shards, name: id.to_string() }
+    }
+
+    pub fn owner_id(&self) -> Option<IncarnationId> {
+        self.owner.as_ref().map(|owner| owner.id)
+    }
+}
+
+impl Record for Config {}
+impl Record for Master {}
+impl Record for Ledger {}
+impl Record for Namespaces {}
+impl Record for Member {}
+impl Record for Shard {}
+
+impl Singleton for Config {
+    const NAME: &str = "config";
+}
+
+impl Singleton for Master {
+    const NAME: &str = "master";
+}
+
+impl Singleton for Ledger {
+    const NAME: &str = "ledger";
+}
+
+impl Singleton for Namespaces {
+    const NAME: &str = "namespaces";
+}

@@ -1,0 +1,258 @@
+//! One membership of a server: a lease, a commit log and the shards that it is given.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use disco_coordinator::records::{Member, MemberState};
+use disco_coordinator::{Lease, Membership, View};
+use disco_proto::ids::{IncarnationId, ShardId};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
+use disco_proto::v1::Failure;
+use disco_storage::log::CommitLog;
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::housekeeping::{self, Pulse};
+use crate::request::WriteBuffers;
+use crate::shard::{self, Shard, Turns};
+use crate::space::SpaceWatch;
+use crate::{Error, Node, Spawner, master};
+
+/// How long a stopping server waits for others to warm up. After that they read its tables from the mount.
+const MOVE_PATIENCE: Duration = Duration::from_secs(5);
+const RELEASE_PATIENCE: Duration = Duration::from_secs(20);
+const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+const POLL: Duration = Duration::from_millis(10);
+
+pub struct Incarnation {
+    pub node: Arc<Node>,
+    pub membership: Membership,
+    pub log: CommitLog<Arc<Shard>>,
+    /// The shards whose takeover is published, until their release is.
+    pub shards: DashMap<ShardId, Arc<Shard>>,
+    /// Why a shard that it owns is not served, or not kept up.
+    pub problems: Mutex<BTreeMap<ShardId, Failure>>,
+    pub write_buffers: WriteBuffers,
+    pub space: SpaceWatch,
+    pub turns: Turns,
+    pub pulse: Pulse,
+    releasing: AtomicBool,
+    ending: CancellationToken,
+    why_ended: OnceLock<String>,
+}
+
+impl Incarnation {
+    pub async fn join(node: &Arc<Node>) -> Result<Arc<Self>, Error> {
+        let env = &node.env;
+        // The mount may have been unmounted, or the cluster replaced, since the last incarnation.
+        if Node::identify(&*env.coordinator, &*env.mount).await? != node.config {
+            return Err(Error::Refused(
+                "the cluster was replaced by another while this server ran".to_owned(),
+            ));
+        }
+        let (local, cluster_id) = (node.storage.local.clone(), node.config.cluster_id.clone());
+        env.blocking.run(move || local.claim(&cluster_id)).await?;
+
+        let id = IncarnationId(node.random());
+        let member = Member {
+            address: node.settings.address.clone(),
+            pid: node.settings.pid,
+            state: MemberState::Active,
+            namespaces_seen: node.view.get().namespaces.record.generation,
+        };
+        let lease = Lease::new(env.clock.clone(), node.config.lease());
+        let membership = Membership::new(env.coordinator.clone(), id, lease, member);
+        // The record comes before the log: the master deletes logs that have none.
+        membership.join().await?;
+        let (log, first_segment) =
+            match CommitLog::create(env.mount.clone(), id, node.storage.budget.log_target()).await {
+                Ok(created) => created,
+                Err(error) => {
+                    let _ = timeout(DRAIN_PATIENCE, membership.leave()).await;
+                    return Err(error.into());
+                }
+            };
+        let this = Arc::new(Self {
+            node: node.clone(),
+            membership,
+            log,
+            shards: DashMap::new(),
+            problems: Mutex::default(),
+            write_buffers: WriteBuffers::default(),
+            space: SpaceWatch::default(),
+            turns: Turns::default(),
+            pulse: Pulse::new(),
+            releasing: AtomicBool::new(false),
+            ending: CancellationToken::new(),
+            why_ended: OnceLock::new(),
+        });
+        this.spawn_on(&*env.control, |this| async move {
+            this.membership.renew_until_revoked().await;
+            this.end("the master evicted it");
+        });
+        this.spawn_on(&*env.control, |this| async move { this.confirm_namespaces().await });
+        this.spawn_on(&*env.control, master::campaign);
+        this.spawn(|this| async move {
+            let error = this.log.run(first_segment, |durable| shard::acknowledge(&this, durable)).await;
+            this.end(error.to_string());
+        });
+        this.spawn(shard::accept_shards);
+        this.spawn(housekeeping::run);
+        this.spawn(|this| async move { this.space.run(&this).await });
+        tracing::info!(
+            "joined cluster {} at {} as incarnation {id}",
+            node.config.cluster_id,
+            node.settings.address
+        );
+        Ok(this)
+    }
+
+    pub fn id(&self) -> IncarnationId {
+        self.membership.id
+    }
+
+    pub fn lease(&self) -> &Lease {
+        &self.membership.lease
+    }
+
+    pub fn shard(&self, id: ShardId) -> Option<Arc<Shard>> {
+        self.shards.get(&id).map(|shard| shard.clone())
+    }
+
+    /// In the order of their ids.
+    pub fn all_shards(&self) -> Vec<Arc<Shard>> {
+        let mut shards: Vec<_> = self.shards.iter().map(|shard| shard.clone()).collect();
+        shards.sort_by_key(|shard| shard.id);
+        shards
+    }
+
+    /// Runs a task that may wait for a disk, until this incarnation ends.
+    pub fn spawn<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        task: impl FnOnce(Arc<Self>) -> F,
+    ) {
+        self.spawn_on(&*self.node.env.data, task);
+    }
+
+    fn spawn_on<F>(self: &Arc<Self>, spawner: &dyn Spawner, task: impl FnOnce(Arc<Self>) -> F)
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let (this, task) = (self.clone(), task(self.clone()));
+        spawner.spawn(Box::pin(async move {
+            let task = futures::FutureExt::catch_unwind(std::panic::AssertUnwindSafe(task));
+            if let Some(Err(_)) = this.ending.run_until_cancelled(task).await {
+                this.end("one of its tasks panicked");
+            }
+        }));
+    }
+
+    /// Stops answering at once, as a crash would. What was acknowledged as durable is in the log.
+    pub fn end(&self, why: impl Into<String>) {
+        self.lease().end();
+        let _ = self.why_ended.set(why.into());
+        self.ending.cancel();
+        self.log.close();
+        let shards = self.all_shards();
+        self.shards.clear();
+        // A shard's lock may be held by a thread that waits for a disk.
+        self.node.env.data.spawn(Box::pin(async move { shards.iter().for_each(|shard| shard.abandon()) }));
+    }
+
+    /// Ends it once buffered writes are durable, so that even WRITE mode loses nothing.
+    pub async fn drain_and_end(&self, why: String) {
+        self.releasing.store(true, SeqCst);
+        let shards = self.all_shards();
+        shards.iter().for_each(|shard| shard.stop());
+        let _ = timeout(DRAIN_PATIENCE, async {
+            for shard in shards {
+                shard.drain(self).await;
+            }
+        })
+        .await;
+        self.end(why);
+    }
+
+    /// Resolves with the reason.
+    pub async fn ended(&self) -> String {
+        self.ending.cancelled().await;
+        self.why_ended.get().cloned().unwrap_or_default()
+    }
+
+    /// Whether its shards should be released though nobody waits for them.
+    pub fn is_releasing(&self) -> bool {
+        self.releasing.load(SeqCst)
+    }
+
+    /// Gives every shard away, for a clean stop.
+    pub async fn hand_over(self: &Arc<Self>) -> Result<(), Error> {
+        tracing::info!("handing over {} shards", self.shards.len());
+        self.membership.update(|member| member.state = MemberState::Leaving);
+        let me = self.id();
+        let nothing_to_wait_for = |view: &View| {
+            view.shards.iter().all(|shard| shard.record.owner_id() != Some(me))
+                || view.members.iter().all(|(&id, seen)| id == me || seen.member.state != MemberState::Active)
+        };
+        self.wait_while_leased(MOVE_PATIENCE, || nothing_to_wait_for(&self.node.view.get())).await;
+        self.releasing.store(true, SeqCst);
+        self.all_shards().iter().for_each(|shard| shard.wake.notify_one());
+        self.wait_while_leased(RELEASE_PATIENCE, || self.shards.is_empty()).await;
+        if self.shards.is_empty() {
+            return Ok(());
+        }
+        let left = self.shards.len();
+        self.spawn(|this| async move { this.drain_and_end("the server is stopping".to_owned()).await });
+        let _ = timeout(DRAIN_PATIENCE * 2, self.ended()).await;
+        Err(Error::Unavailable(format!(
+            "stopped without handing over {left} shards, as the coordinator or the mount did not answer; their next \
+             owners will replay this server's log"
+        )))
+    }
+
+    async fn wait_while_leased(&self, patience: Duration, done: impl Fn() -> bool) {
+        let (started, lease) = (Instant::now(), self.lease());
+        while !done()
+            && started.elapsed() < patience
+            && !lease.has_ended()
+            && lease.lapsed_for() < lease.length()
+        {
+            sleep(POLL).await;
+        }
+    }
+
+    async fn confirm_namespaces(&self) {
+        loop {
+            let (view, changed) = self.node.view.observe();
+            self.membership.update(|member| member.namespaces_seen = view.namespaces.record.generation);
+            changed.await;
+        }
+    }
+
+    /// Takes no lock that is held during I/O.
+    pub fn report(&self, request: HeartbeatRequest) -> HeartbeatResponse {
+        if request.probe_mount {
+            self.log.sync();
+        }
+        let leased = self.lease().check().is_some();
+        let serving = self.all_shards().into_iter().filter(|shard| leased && shard.is_serving());
+        let mut problems: Vec<_> =
+            self.problems.lock().values().map(|failure| failure.message.clone()).collect();
+        problems.dedup();
+        problems.extend(self.space.shortage());
+        problems
+            .extend((!leased).then(|| "its lease has lapsed: it cannot reach the coordinator".to_owned()));
+        HeartbeatResponse {
+            process: 0,
+            incarnation: self.id().0,
+            serving: serving.map(|shard| shard.id.0).collect(),
+            stalled_ms: self.log.stalled_for().max(self.pulse.overdue()).as_millis() as u64,
+            synced_ms: self.log.since_last_sync().as_millis() as u64,
+            problems,
+        }
+    }
+}

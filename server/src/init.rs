@@ -1,0 +1,206 @@
+//! Creates a cluster.
+
+use std::path::Path;
+use std::time::Duration;
+
+use disco_coordinator::backend::{self, Coordinator, Op};
+use disco_coordinator::records::{
+    self, Config, EngineKind, Ledger, Master, Namespaces, Record, Shard, Singleton,
+};
+use disco_proto::ids::ShardId;
+use disco_proto::limits::{DEFAULT_SHARDS, MAX_SHARDS};
+use disco_proto::v1::{self, CreateNamespaceRequest, Mode};
+use disco_proto::{DEFAULT_NAMESPACE, validate};
+use disco_storage::identity::Marker;
+use disco_storage::layout;
+use disco_storage::mount::{DirectoryMount, Mount};
+
+use crate::Error;
+
+const MIN_LEASE: Duration = Duration::from_millis(200);
+const MAX_LEASE: Duration = Duration::from_secs(60);
+const COORDINATOR_PATIENCE: Duration = Duration::from_secs(8);
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct InitOptions {
+    pub shards: u32,
+    pub engine: EngineKind,
+    pub lease: Duration,
+    /// This and the rest describe the namespace `default`. 0 picks the mode's default.
+    pub mode: Mode,
+    pub prefix_len: u32,
+    pub batch_size: u32,
+}
+
+impl Default for InitOptions {
+    fn default() -> Self {
+        Self {
+            shards: DEFAULT_SHARDS,
+            engine: EngineKind::default(),
+            lease: Duration::from_millis(1500),
+            mode: Mode::Default,
+            prefix_len: 0,
+            batch_size: 0,
+        }
+    }
+}
+
+impl InitOptions {
+    pub fn validate(&self) -> Result<(), Error> {
+        if !(1..=MAX_SHARDS).contains(&self.shards) {
+            return Err(Error::Refused(format!(
+                "--shards is {}, and must be from 1 to {MAX_SHARDS}",
+                self.shards
+            )));
+        }
+        if !(MIN_LEASE..=MAX_LEASE).contains(&self.lease) {
+            let lease = self.lease;
+            return Err(Error::Refused(format!(
+                "--lease is {lease:?}, and must be from {MIN_LEASE:?} to {MAX_LEASE:?}"
+            )));
+        }
+        self.namespace().map(drop)
+    }
+
+    fn namespace(&self) -> Result<v1::Namespace, Error> {
+        let request = CreateNamespaceRequest {
+            name: DEFAULT_NAMESPACE.to_owned(),
+            mode: self.mode.into(),
+            prefix_len: self.prefix_len,
+            batch_size: self.batch_size,
+            ..Default::default()
+        };
+        validate::new_namespace(&request).map_err(|failure| Error::Refused(failure.message))
+    }
+}
+
+/// Creates a cluster on the mount at `shared`, and returns its id. Never overwrites one.
+pub async fn init(
+    coordinator: &dyn Coordinator,
+    shared: &Path,
+    options: &InitOptions,
+) -> Result<String, Error> {
+    let cluster_id = format!("{:016x}{:016x}", random()?, random()?);
+    init_on(coordinator, &DirectoryMount::new(shared), options, cluster_id).await
+}
+
+pub(crate) fn random() -> Result<u64, Error> {
+    getrandom::u64()
+        .map_err(|error| Error::Unavailable(format!("the system gives no random numbers: {error}")))
+}
+
+pub async fn init_on(
+    coordinator: &dyn Coordinator,
+    mount: &dyn Mount,
+    options: &InitOptions,
+    cluster_id: String,
+) -> Result<String, Error> {
+    options.validate()?;
+    let shared = mount.locate("").display().to_string();
+    let taken = |id: &str| {
+        Error::Refused(format!("the coordinator already holds cluster {id}; init never overwrites one"))
+    };
+    if let Some(config) = read_config(coordinator).await? {
+        return Err(taken(&config.cluster_id));
+    }
+    if let Some(Marker { cluster_id, .. }) = Marker::read(mount).await? {
+        return Err(Error::Refused(format!(
+            "{shared} already holds cluster {cluster_id}, and init never overwrites one; if its coordinator was \
+             lost, run `disco recover`"
+        )));
+    }
+    if mount.list(layout::LOGS).await.is_ok_and(|logs| !logs.is_empty()) || has_shard_files(mount).await {
+        return Err(Error::Refused(format!(
+            "{shared} has files in `logs` or `shards`; give --shared an empty directory"
+        )));
+    }
+    mount
+        .create_folder("")
+        .await
+        .map_err(|error| Error::Refused(format!("cannot create {shared}: {error}")))?;
+    Marker::new(&cluster_id).format(mount, options.shards).await?;
+
+    let ops = first_records(&cluster_id, options)?;
+    match patiently(|| coordinator.commit(ops.clone())).await {
+        Ok(()) => Ok(cluster_id),
+        // An earlier attempt of ours got through unanswered, or another init did.
+        Err(backend::Error::Conflict) => match read_config(coordinator).await? {
+            Some(config) if config.cluster_id == cluster_id => Ok(cluster_id),
+            other => {
+                let _ = mount.remove(layout::MARKER).await;
+                Err(taken(&other.map_or_else(|| "records".to_owned(), |config| config.cluster_id)))
+            }
+        },
+        Err(error) => Err(Error::Unavailable(format!(
+            "{error}; if `disco serve` then finds no cluster, remove {} and run init again",
+            mount.locate(layout::MARKER).display()
+        ))),
+    }
+}
+
+async fn has_shard_files(mount: &dyn Mount) -> bool {
+    for name in mount.list(layout::SHARDS).await.unwrap_or_default() {
+        if !mount.list(&format!("{}/{name}", layout::SHARDS)).await.is_ok_and(|files| files.is_empty()) {
+            return true;
+        }
+    }
+    false
+}
+
+fn first_records(cluster_id: &str, options: &InitOptions) -> Result<Vec<Op>, Error> {
+    let config = Config {
+        cluster_id: cluster_id.to_owned(),
+        shards: options.shards,
+        engine: options.engine,
+        lease_ms: options.lease.as_millis() as u64,
+    };
+    let mut namespaces = Namespaces { generation: 0, next_id: 1, list: Vec::new() };
+    namespaces.add(&options.namespace()?, 0);
+    let shards = (0..options.shards).map(|id| Op::Create(Shard::key(ShardId(id)), Shard::default().encode()));
+    let singletons = [
+        Op::Create(Config::key(), config.encode()),
+        Op::Create(Master::key(), Master::default().encode()),
+        Op::Create(Ledger::key(), Ledger::default().encode()),
+        Op::Create(Namespaces::key(), namespaces.encode()),
+    ];
+    Ok(singletons.into_iter().chain(shards).collect())
+}
+
+/// The cluster that the coordinator holds, if any: its id and the options that it was made with.
+pub async fn describe(coordinator: &dyn Coordinator) -> Result<Option<(String, InitOptions)>, Error> {
+    let Some(config) = read_config(coordinator).await? else { return Ok(None) };
+    let key = Namespaces::key();
+    let namespaces = patiently(|| records::read::<Namespaces>(coordinator, &key)).await?;
+    let default = namespaces.as_ref().and_then(|found| found.record.named(DEFAULT_NAMESPACE));
+    let default = default.map(v1::Namespace::from).unwrap_or_default();
+    let options = InitOptions {
+        shards: config.shards,
+        engine: config.engine,
+        lease: config.lease(),
+        mode: default.mode(),
+        prefix_len: default.prefix_len,
+        batch_size: default.batch_size,
+    };
+    Ok(Some((config.cluster_id, options)))
+}
+
+pub(crate) async fn read_config(coordinator: &dyn Coordinator) -> Result<Option<Config>, Error> {
+    let key = Config::key();
+    Ok(patiently(|| records::read(coordinator, &key)).await?.map(|found| found.record))
+}
+
+/// Repeats a call that gets no answer, for a few seconds.
+async fn patiently<T, F>(call: impl Fn() -> F) -> Result<T, backend::Error>
+where
+    F: Future<Output = Result<T, backend::Error>>,
+{
+    let started = tokio::time::Instant::now();
+    loop {
+        match call().await {
+            Err(backend::Error::NoAnswer(_)) if started.elapsed() < COORDINATOR_PATIENCE => {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+            answer => return answer,
+        }
+    }
+}

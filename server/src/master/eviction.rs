@@ -1,0 +1,89 @@
+//! Decides whom to evict, and when the master itself is the problem.
+//!
+//! A member record is deleted only once a whole lease has passed since this server first saw its last renewal, and
+//! only at that revision. So "its record is gone" proves that an incarnation holds no lease.
+
+use std::time::Duration;
+
+use disco_coordinator::backend::Op;
+use disco_coordinator::records::{Master, Member, MemberState, Record, Singleton};
+use disco_coordinator::{Sighting, View};
+use disco_proto::ids::IncarnationId;
+
+use super::heartbeats::{MISSES_TO_EVICT, SLOW, Vitals};
+use super::{Decree, Situation};
+
+const STALL_TO_EVICT: Duration = Duration::from_secs(5);
+/// About a minute with no eviction clears an address's record.
+const TICKS_TO_FORGIVE: u64 = 12;
+
+pub fn decide(situation: &Situation) -> Option<Decree> {
+    remove_expired(situation).or_else(|| revoke_one(situation))
+}
+
+fn remove_expired(&Situation { me, lease, view, .. }: &Situation) -> Option<Decree> {
+    let expired = view.members.iter().filter(|&(&id, seen)| match seen.member.state {
+        _ if id == me => false,
+        MemberState::Revoked => lease.has_outlasted(seen.renewed),
+        MemberState::Active | MemberState::Leaving => lease.finds_silent(seen.renewed),
+    });
+    let mut ledger = view.ledger.record.clone();
+    let (mut ops, mut addresses) = (Vec::new(), Vec::new());
+    for (&id, seen) in expired {
+        ops.push(Op::Delete(Member::key(id), seen.revision));
+        addresses.push(seen.member.address.as_str());
+        let evictions = ledger.evictions.entry(seen.member.address.clone()).or_default();
+        (evictions.count, evictions.last_tick) = (evictions.count.saturating_add(1), ledger.tick);
+    }
+    if ops.is_empty() {
+        return None;
+    }
+    ops.push(ledger.set(view.ledger.revision));
+    Some(Decree { ops, news: Some(format!("evicted {}", addresses.join(", "))) })
+}
+
+/// Servers that still renew are revoked one at a time, so that a fault of the master's cannot empty the cluster.
+fn revoke_one(&Situation { me, lease, view, health }: &Situation) -> Option<Decree> {
+    if !lease.is_steady() || view.members.values().any(|seen| seen.member.state == MemberState::Revoked) {
+        return None;
+    }
+    let owns_shards = |id| view.shards.iter().any(|shard| shard.record.owner_id() == Some(id));
+    let renewing: Vec<(IncarnationId, &Sighting, &Vitals)> = (view.members.iter())
+        .filter_map(|(&id, seen)| Some((id, seen, health.get(&id)?)))
+        .filter(|&(id, _, vitals)| vitals.ever_answered || owns_shards(id))
+        .filter(|(_, seen, _)| lease.now() < seen.renewed + lease.length() / 2)
+        .collect();
+    // A server that died is not cut off: it has not renewed since it stopped answering.
+    let is_cut_off = |seen: &Sighting, vitals: &Vitals| {
+        vitals.missed >= MISSES_TO_EVICT && seen.renewed > vitals.missing_since + lease.length() / 5
+    };
+    let mount_works = |except| {
+        let mut others = renewing.iter().filter(|&&(id, _, vitals)| id != except && vitals.missed == 0);
+        others.any(|(_, _, vitals)| vitals.stalled < SLOW && vitals.since_sync < SLOW)
+    };
+    let (id, seen, why) =
+        renewing.iter().filter(|&&(id, ..)| owns_shards(id)).find_map(|&(id, seen, vitals)| {
+            let stalled = vitals.missed == 0 && vitals.stalled >= STALL_TO_EVICT && mount_works(id);
+            let why =
+                if stalled { "waits for a disk while others do not" } else { "does not answer heartbeats" };
+            (stalled || is_cut_off(seen, vitals)).then_some((id, seen, why))
+        })?;
+    let unreachable = renewing.iter().filter(|(_, _, vitals)| vitals.missed >= 2).count();
+    if id == me || unreachable * 2 > renewing.len() {
+        let news = Some("stepping down, since the trouble seems to be this server's".to_owned());
+        return (renewing.len() > 1)
+            .then(|| Decree { ops: vec![Master::default().set(view.master.revision)], news });
+    }
+    let revoked = Member { state: MemberState::Revoked, ..seen.member.clone() };
+    Some(Decree {
+        ops: vec![Op::Set(Member::key(id), seen.revision, revoked.encode())],
+        news: Some(format!("revoked the lease of {}, which {why}", seen.member.address)),
+    })
+}
+
+pub fn raise_tick(view: &View) -> Decree {
+    let mut ledger = view.ledger.record.clone();
+    ledger.tick += 1;
+    ledger.evictions.retain(|_, evictions| evictions.last_tick + TICKS_TO_FORGIVE > ledger.tick);
+    Decree { ops: vec![ledger.set(view.ledger.revision)], news: None }
+}

@@ -1,0 +1,106 @@
+//! Decides which shards get a new owner, and which should move.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use disco_coordinator::Sighting;
+use disco_coordinator::backend::Op;
+use disco_coordinator::records::{Member, MemberState, Move, Owner, Record, Shard};
+use disco_proto::ids::IncarnationId;
+
+use super::heartbeats::SLOW;
+use super::{Decree, Situation, ring};
+
+/// When a cluster starts, its servers get this long to arrive before the first of them is given everything.
+const GATHER: Duration = Duration::from_millis(250);
+/// After its second eviction in a row, a server waits this long for shards, and twice as long after each further one.
+const FIRST_PENALTY: Duration = Duration::from_millis(500);
+const MAX_DOUBLINGS: u32 = 5;
+
+pub fn decide(situation: &Situation) -> Option<Decree> {
+    let view = situation.view;
+    let receivers = receivers(situation)?;
+    let receiver = |id: IncarnationId| receivers.iter().position(|(receiver, _)| *receiver == id);
+    let state_of = |id: IncarnationId| view.members.get(&id).map(|seen| seen.member.state);
+    let live_owner = |shard: &Shard| shard.owner_id().filter(|&id| state_of(id).is_some());
+
+    // The shards of an owner in doubt stay as they are until it recovers or is evicted, and so does the balance.
+    let in_doubt = |id| receiver(id).is_none() && state_of(id) != Some(MemberState::Leaving);
+    let movable: Vec<_> =
+        view.shard_records().filter(|(_, shard)| !live_owner(&shard.record).is_some_and(in_doubt)).collect();
+    let homes = movable.iter().map(|(id, shard)| {
+        let target = shard.record.moving.and_then(|moving| receiver(moving.to));
+        (*id, target.or_else(|| receiver(shard.record.owner_id()?)))
+    });
+    let addresses: Vec<_> = receivers.iter().map(|(_, seen)| seen.member.address.as_str()).collect();
+    let homes = ring::place(&homes.collect::<Vec<_>>(), &addresses, movable.len() == view.shards.len());
+
+    let (mut grants, mut moves) = (Vec::new(), Vec::new());
+    let (mut gone, mut given) = (BTreeSet::new(), BTreeSet::new());
+    for ((id, shard), home) in movable.into_iter().zip(homes) {
+        let (to, mut record) = (receivers[home].0, shard.record.clone());
+        let list = match live_owner(&record) {
+            None => {
+                gone.extend(record.owner_id());
+                given.insert(to);
+                let owner = Some(Owner { id: to, address: addresses[home].to_owned() });
+                record = Shard { epoch: record.epoch.next(), owner, moving: None, ..record };
+                &mut grants
+            }
+            Some(owner) if record.moving.map_or(owner, |moving| moving.to) == to => continue,
+            Some(owner) => {
+                record.moving = (owner != to).then_some(Move { to, warm: false });
+                &mut moves
+            }
+        };
+        list.push(Op::Set(Shard::key(id), shard.revision, record.encode()));
+    }
+    // Grants end an outage, so they do not share a transaction with records that their owners are writing.
+    if grants.is_empty() {
+        return (!moves.is_empty())
+            .then(|| Decree { news: Some(format!("moving {} shards", moves.len())), ops: moves });
+    }
+    let news = (!gone.is_empty()).then(|| format!("gave {} shards to new owners", grants.len()));
+    // A lease that merely lapsed is not enough: the old owner's record must be gone.
+    grants.extend(gone.into_iter().map(|id| Op::Absent(Member::key(id))));
+    grants.extend(given.into_iter().map(|id| Op::Exists(Member::key(id))));
+    Some(Decree { ops: grants, news })
+}
+
+/// The members that may be given shards. `None` if there are none, or if it is too early to tell.
+fn receivers<'a>(
+    &Situation { lease, view, health, .. }: &Situation<'a>,
+) -> Option<Vec<(IncarnationId, &'a Sighting)>> {
+    let mut fit = Vec::new();
+    for (&id, seen) in view.members.iter().filter(|(_, seen)| seen.member.state == MemberState::Active) {
+        let vitals = health.get(&id).filter(|vitals| vitals.ever_answered || vitals.missed > 0)?;
+        let renews = lease.now() < seen.renewed + lease.length();
+        if vitals.ever_answered && vitals.missed < 2 && vitals.stalled < SLOW && renews {
+            fit.push((id, seen));
+        }
+    }
+    // Of two incarnations at one address, the later is the one that answers there.
+    fit.sort_by_key(|(_, seen)| (&seen.member.address, std::cmp::Reverse(seen.joined)));
+    fit.dedup_by_key(|(_, seen)| &seen.member.address);
+
+    let is_cold = view
+        .shards
+        .iter()
+        .all(|shard| shard.record.owner_id().is_none_or(|id| !view.members.contains_key(&id)));
+    if fit.is_empty() || (is_cold && fit.iter().all(|(_, seen)| lease.now() < seen.joined + GATHER)) {
+        return None;
+    }
+    let is_trusted = |(id, seen): &(IncarnationId, &Sighting)| {
+        let evictions =
+            view.ledger.record.evictions.get(&seen.member.address).map_or(0, |evictions| evictions.count);
+        let penalty = evictions
+            .checked_sub(2)
+            .map_or(Duration::ZERO, |more| FIRST_PENALTY * (1 << more.min(MAX_DOUBLINGS)));
+        lease.now() >= seen.joined + penalty
+            || view.shards.iter().any(|shard| shard.record.owner_id() == Some(*id))
+    };
+    if !is_cold && fit.iter().any(is_trusted) {
+        fit.retain(is_trusted);
+    }
+    Some(fit)
+}

@@ -1,0 +1,16 @@
+//! gRPC, in both directions.
+
+mod address;
+mod listener;
+mod multiplex;
+mod peers;
+mod services;
+
+pub use address::{Addresses, check_advertised};
+pub use listener::listen;
+pub use peers::GrpcPeers;
+
+/// The first byte of a connection that carries heartbeats. Neither HTTP/2 nor TLS starts with it.
+///
+/// It lets one port serve such a connection on threads that never wait for a disk (I12).
+const CONTROL_PREFIX: u8 = 0xd1;

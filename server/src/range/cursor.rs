@@ -1,0 +1,86 @@
+//! Merges the snapshots of several shards in key order, a chunk at a time.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use disco_proto::v1::{Entry, GetRangeRequest};
+use disco_storage::engine::{Record, Rows};
+use disco_storage::{Snapshot, keys};
+
+use super::{CHUNK_BYTES, size_of_entry};
+
+/// Holds no iterator and no value between chunks, so a slow reader costs only its snapshots.
+pub struct Cursor {
+    snapshots: Vec<Arc<Snapshot>>,
+    /// For each snapshot with rows left: a key at or before its next one, and its index.
+    next_keys: BinaryHeap<Reverse<(Bytes, usize)>>,
+    end: Option<Bytes>,
+    remaining: u64,
+    keys_only: bool,
+}
+
+pub enum Broken {
+    Expired,
+    /// The index of the snapshot, and its error.
+    Engine(usize, disco_storage::Error),
+}
+
+impl Cursor {
+    pub fn new(snapshots: Vec<Arc<Snapshot>>, range: &GetRangeRequest) -> Self {
+        let prefix = keys::stored(range.namespace_id, &range.prefix);
+        let start = prefix.clone().max(keys::after(&keys::stored(range.namespace_id, &range.start_after)));
+        let end = keys::after_prefix(&prefix);
+        let is_empty = end.as_ref().is_some_and(|end| start >= end);
+        let next_keys =
+            (0..snapshots.len()).filter(|_| !is_empty).map(|index| Reverse((start.clone(), index)));
+        Self {
+            next_keys: next_keys.collect(),
+            snapshots,
+            end,
+            remaining: if range.limit == 0 { u64::MAX } else { range.limit },
+            keys_only: range.keys_only,
+        }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.remaining == 0 || self.next_keys.is_empty()
+    }
+
+    /// May wait for a disk. After an error the cursor is spent.
+    pub fn next_chunk(&mut self) -> Result<Vec<Entry>, Broken> {
+        let views: Option<Vec<_>> = self.snapshots.iter().map(|snapshot| snapshot.view()).collect();
+        let views = views.ok_or(Broken::Expired)?;
+        let mut open: Vec<Option<(Record, Rows<'_>)>> = views.iter().map(|_| None).collect();
+        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        while bytes < CHUNK_BYTES && self.remaining > 0 {
+            let Some(Reverse((key, index))) = self.next_keys.pop() else { break };
+            let mut rows = match open[index].take() {
+                Some((Record { version, value }, rows)) => {
+                    let value = if self.keys_only { Bytes::new() } else { value };
+                    let entry = Entry { key: key.slice(keys::NAMESPACE_BYTES..), value, version: version.0 };
+                    bytes += size_of_entry(&entry);
+                    self.remaining -= 1;
+                    chunk.push(entry);
+                    rows
+                }
+                None => views[index].rows(&key, self.end.as_deref()),
+            };
+            let Some((next, record)) =
+                rows.next().transpose().map_err(|error| Broken::Engine(index, error))?
+            else {
+                continue;
+            };
+            let next = (next, index);
+            // A large value is read again when its turn comes, or every shard could be holding one.
+            if record.value.len() < CHUNK_BYTES
+                || self.next_keys.peek().is_none_or(|Reverse(other)| next < *other)
+            {
+                open[index] = Some((record, rows));
+            }
+            self.next_keys.push(Reverse(next));
+        }
+        Ok(chunk)
+    }
+}

@@ -1,0 +1,16 @@
+//! Ranges: snapshots of the local shards, merged with those of other servers, streamed in bounded memory.
+
+mod cursor;
+mod gather;
+mod local;
+mod room;
+
+use disco_proto::v1::Entry;
+pub use room::Room;
+
+/// A chunk is closed once it is this large.
+const CHUNK_BYTES: usize = 64 << 10;
+
+fn size_of_entry(entry: &Entry) -> usize {
+    entry.key.len() + entry.value.len() + size_of::<Entry>()
+}

@@ -1,0 +1,112 @@
+//! Routes and retries on behalf of callers that do neither.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use disco_proto::v1::call::Operation;
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{Failure, Reason, RequestId};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::{Call, Responder};
+use crate::Node;
+
+const RETRY_DELAY: Duration = Duration::from_millis(25);
+
+/// Gives ids to writes that come with none.
+pub struct Sequencer {
+    client: Bytes,
+    /// The next sequence number, and those still in use.
+    numbers: Mutex<(u64, BTreeSet<u64>)>,
+}
+
+/// A sequence number, in use until this is dropped.
+pub struct Ticket<'a> {
+    sequencer: &'a Sequencer,
+    sequence: u64,
+}
+
+impl Sequencer {
+    pub fn new(client: u128) -> Self {
+        Self { client: Bytes::copy_from_slice(&client.to_be_bytes()), numbers: Mutex::default() }
+    }
+
+    pub fn issue(&self, tick: u64) -> (RequestId, Ticket<'_>) {
+        let (next, unfinished) = &mut *self.numbers.lock();
+        let sequence = std::mem::replace(next, *next + 1);
+        unfinished.insert(sequence);
+        let lowest_unfinished = unfinished.first().copied().unwrap_or(sequence);
+        (
+            RequestId { client: self.client.clone(), sequence, lowest_unfinished, tick },
+            Ticket { sequencer: self, sequence },
+        )
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        self.sequencer.numbers.lock().1.remove(&self.sequence);
+    }
+}
+
+impl Node {
+    /// One attempt at a call, forwarded if need be and allowed. A write must have an id.
+    pub async fn call(
+        self: &Arc<Self>,
+        namespace_id: u32,
+        operation: Operation,
+        may_forward: bool,
+    ) -> Outcome {
+        let (responder, outcome) = Responder::single();
+        self.submit(&self.scene(), Call::new(namespace_id, operation, may_forward, responder)).await;
+        outcome.await.unwrap_or_else(|_| Outcome::Failure(Failure::unknown("the server is stopping")))
+    }
+
+    /// Tries a call until it has a result or `deadline` passes. Its failure is never [`Outcome::Failure`].
+    pub async fn execute(
+        self: &Arc<Self>,
+        namespace: &str,
+        mut operation: Operation,
+        deadline: Instant,
+    ) -> Result<Outcome, Failure> {
+        let namespace_id = self.routing.get().namespace_named(namespace)?.id;
+        let is_write = matches!(operation, Operation::Write(_));
+        let needs_id = matches!(&operation, Operation::Write(write) if write.request_id.is_none());
+        let (mut ticket, mut maybe_done) = (None, false);
+        loop {
+            if let Operation::Write(write) = &mut operation
+                && needs_id
+                && ticket.is_none()
+            {
+                let (id, issued) = self.sequencer.issue(self.routing.get().tick);
+                (write.request_id, ticket) = (Some(id), Some(issued));
+            }
+            let failure = match timeout_at(deadline, self.call(namespace_id, operation.clone(), true)).await {
+                Ok(Outcome::Failure(failure)) => failure,
+                Ok(outcome) => return Ok(outcome),
+                Err(_) => Failure::unknown("the shard's owner did not answer by the deadline"),
+            };
+            maybe_done |= is_write && failure.reason() == Reason::Unknown;
+            let may_retry = match failure.reason() {
+                Reason::ConditionFailed => return Err(failure),
+                Reason::Unknown | Reason::Unavailable => true,
+                Reason::Forgotten => !maybe_done && ticket.take().is_some(),
+                _ => false,
+            };
+            let retry = Instant::now() + RETRY_DELAY;
+            if !may_retry || retry >= deadline {
+                return Err(match failure.reason() {
+                    _ if maybe_done => {
+                        Failure::unknown(format!("the write may have taken effect: {}", failure.message))
+                    }
+                    Reason::Unknown => Failure::unavailable(failure.message),
+                    _ => failure,
+                });
+            }
+            sleep_until(retry).await;
+        }
+    }
+}

@@ -1,0 +1,295 @@
+//! The one task that does a shard's slow work, a step at a time: checkpoints, compaction, repair and its release.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
+use disco_proto::v1::Failure;
+use disco_storage::Cut;
+use disco_storage::log::Hold;
+use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::publish::{Deposed, publish};
+use super::{Chore, Shard, failure_of};
+use crate::incarnation::Incarnation;
+
+const RETRY_DELAY: Duration = Duration::from_millis(500);
+/// Verifying every table is slow, so a stream of failed reads does not start it again at once.
+const REPAIR_PAUSE: Duration = Duration::from_secs(1);
+
+/// How much background work one server does at once.
+pub struct Turns {
+    flushes: Semaphore,
+    compactions: Semaphore,
+    /// Few, since a shard is paused from its stop until its next owner has opened it.
+    releases: Semaphore,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self { flushes: Semaphore::new(4), compactions: Semaphore::new(1), releases: Semaphore::new(4) }
+    }
+}
+
+enum Setback {
+    Storage(disco_storage::Error),
+    Deposed,
+    /// The local instance has lost something that only the log has.
+    Broken,
+}
+
+impl From<disco_storage::Error> for Setback {
+    fn from(error: disco_storage::Error) -> Self {
+        Self::Storage(error)
+    }
+}
+
+impl From<Deposed> for Setback {
+    fn from(_: Deposed) -> Self {
+        Self::Deposed
+    }
+}
+
+struct Upkeep {
+    incarnation: Arc<Incarnation>,
+    shard: Arc<Shard>,
+    epoch: Epoch,
+    /// Never after the position that the record names, or that a write in flight would make it name.
+    hold: Hold,
+    /// The published checkpoint and the last version that it holds, unless the tables have changed since.
+    published: Option<(FileId, Version)>,
+    may_compact: bool,
+    next_fetch: Instant,
+    next_repair: Instant,
+}
+
+/// Publishes a recovered shard under this incarnation's name, serves it, and ends when it is released.
+pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch) {
+    let (hold, now) = (incarnation.log.hold(), Instant::now());
+    let mut upkeep = Upkeep {
+        incarnation,
+        shard,
+        epoch,
+        hold,
+        published: None,
+        may_compact: true,
+        next_fetch: now,
+        next_repair: now,
+    };
+    let (incarnation, shard) = (upkeep.incarnation.clone(), upkeep.shard.clone());
+    match upkeep.live().await {
+        Ok(()) => {
+            incarnation.shards.remove_if(&shard.id, |_, current| Arc::ptr_eq(current, &shard));
+            upkeep.hold.release();
+            tracing::debug!(shard = %shard.id, "released");
+        }
+        Err(Setback::Deposed) => incarnation.end(format!("shard {} has another owner", shard.id)),
+        Err(_) => {
+            incarnation.drain_and_end(format!("the local instance of shard {} is damaged", shard.id)).await
+        }
+    }
+}
+
+/// Records why a shard is in trouble, for status and for callers.
+pub fn report(incarnation: &Incarnation, id: ShardId, failure: Failure) {
+    if incarnation.problems.lock().insert(id, failure.clone()).as_ref() != Some(&failure) {
+        tracing::error!(shard = %id, "{}", failure.message);
+    }
+}
+
+impl Upkeep {
+    async fn live(&mut self) -> Result<(), Setback> {
+        // This settles the fate of the old owner's unacknowledged writes, once, before anyone can see them.
+        let garbage = loop {
+            match self.publish_checkpoint(false).await {
+                Ok(published) => break published,
+                Err(setback) => self.recover_from(setback).await?,
+            }
+        };
+        self.incarnation.problems.lock().remove(&self.shard.id);
+        self.incarnation.shards.insert(self.shard.id, self.shard.clone());
+        self.incarnation.node.progress.notify_waiters();
+        tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");
+        self.collect(garbage).await;
+        loop {
+            let result = match self.is_wanted_elsewhere() {
+                true => self.release().await.map(|()| true),
+                false => self.step().await.map(|()| false),
+            };
+            match result {
+                Ok(true) => return Ok(()),
+                Ok(false) => {}
+                Err(setback) => self.recover_from(setback).await?,
+            }
+        }
+    }
+
+    fn is_wanted_elsewhere(&self) -> bool {
+        let view = self.incarnation.node.view.get();
+        let record = view.shard(self.shard.id);
+        (record.epoch == self.epoch && record.moving.is_some_and(|moving| moving.warm))
+            || self.incarnation.is_releasing()
+            || !self.shard.is_serving()
+            || self.shard.needs_new_epoch()
+    }
+
+    /// Does the most pressing thing, or waits for there to be one.
+    async fn step(&mut self) -> Result<(), Setback> {
+        let (shard, incarnation) = (self.shard.clone(), self.incarnation.clone());
+        if shard.take(Chore::Checkpoint) {
+            self.checkpoint().await.inspect_err(|_| shard.request(Chore::Checkpoint))?;
+            // Asked for again while it ran, on figures that it has changed.
+            shard.take(Chore::Checkpoint);
+        } else if Instant::now() >= self.next_repair && shard.take(Chore::Repair) {
+            self.repair().await?;
+        } else if shard.instance.reads_mount() && Instant::now() >= self.next_fetch {
+            self.fetch().await;
+        } else if !shard.instance.reads_mount() && shard.take(Chore::Tidy) {
+            self.tidy().await.inspect_err(|_| shard.request(Chore::Tidy))?;
+        } else if self.may_compact && !shard.instance.reads_mount() {
+            tokio::select! {
+                biased;
+                _turn = incarnation.turns.compactions.acquire() => self.compact().await?,
+                () = shard.wake.notified() => {}
+            }
+        } else {
+            let timers =
+                [self.next_fetch, self.next_repair].into_iter().filter(|&due| due > Instant::now()).min();
+            let due = timers.or(shard.instance.reads_mount().then_some(self.next_fetch));
+            tokio::select! {
+                biased;
+                () = shard.wake.notified() => {}
+                () = sleep_until(due.unwrap_or_else(Instant::now)), if due.is_some() => {}
+            }
+        }
+        Ok(())
+    }
+
+    async fn recover_from(&mut self, setback: Setback) -> Result<(), Setback> {
+        let Setback::Storage(error) = setback else { return Err(setback) };
+        report(&self.incarnation, self.shard.id, failure_of(&error));
+        if matches!(error, disco_storage::Error::Local { .. }) {
+            self.repair().await?;
+        }
+        sleep(RETRY_DELAY).await;
+        Ok(())
+    }
+
+    async fn repair(&mut self) -> Result<(), Setback> {
+        let repaired = self.shard.instance.repair().await;
+        self.next_repair = Instant::now() + REPAIR_PAUSE;
+        match repaired {
+            Ok(true) => self.clear_damage(),
+            Ok(false) => return Err(Setback::Broken),
+            Err(error) => report(&self.incarnation, self.shard.id, failure_of(&error)),
+        }
+        Ok(())
+    }
+
+    async fn fetch(&mut self) {
+        match self.shard.instance.fetch_next().await {
+            Ok(()) if !self.shard.instance.reads_mount() => self.clear_damage(),
+            Ok(()) => {}
+            Err(error) => {
+                report(&self.incarnation, self.shard.id, failure_of(&error));
+                self.next_fetch = Instant::now() + RETRY_DELAY * 4;
+            }
+        }
+    }
+
+    fn clear_damage(&self) {
+        let mut problems = self.incarnation.problems.lock();
+        if problems.get(&self.shard.id).is_some_and(is_damage) {
+            problems.remove(&self.shard.id);
+        }
+    }
+
+    async fn compact(&mut self) -> Result<(), Setback> {
+        // After a failure, the next flush is soon enough to try again.
+        self.may_compact = false;
+        if self.shard.instance.compact().await? {
+            (self.may_compact, self.published) = (true, None);
+        }
+        Ok(())
+    }
+
+    /// Brings both instances to their least size.
+    async fn tidy(&mut self) -> Result<(), Setback> {
+        self.checkpoint().await?;
+        let incarnation = self.incarnation.clone();
+        let turn = incarnation.turns.compactions.acquire().await;
+        let namespaces = incarnation.node.view.get().namespaces.clone();
+        if self.shard.instance.reclaim(move |id| namespaces.record.is_dropped(id)).await? {
+            self.published = None;
+        }
+        while self.may_compact {
+            self.compact().await?;
+        }
+        drop(turn);
+        if self.published.is_none() { self.checkpoint().await } else { Ok(()) }
+    }
+
+    async fn checkpoint(&mut self) -> Result<(), Setback> {
+        if let Some((file, applied)) = self.published
+            && let Some(position) = self.shard.position_if_at(&self.incarnation, applied)
+        {
+            if position.segment > self.hold.segment() {
+                self.publish(file, Some(position)).await?;
+            }
+            return Ok(());
+        }
+        let published = self.publish_checkpoint(false).await?;
+        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
+        self.collect(published).await;
+        Ok(())
+    }
+
+    async fn publish_checkpoint(&mut self, release: bool) -> Result<Published, Setback> {
+        let turn = if release { None } else { Some(self.incarnation.turns.flushes.acquire().await) };
+        let cut = self.shard.cut(&self.incarnation);
+        let (applied, log) = (cut.applied, cut.log.filter(|_| !release));
+        self.shard.instance.flush().await?;
+        drop(turn);
+        self.incarnation.node.progress.notify_waiters();
+        (self.may_compact, self.published) = (true, None);
+        let (file, checkpoint) = self.shard.instance.ship(Cut { log, ..cut }).await?;
+        self.publish(file, log).await?;
+        self.published = Some((file, applied));
+        Ok((file, checkpoint))
+    }
+
+    async fn publish(&mut self, checkpoint: FileId, log: Option<LogPosition>) -> Result<(), Deposed> {
+        publish(&self.incarnation, self.shard.id, self.epoch, checkpoint, log).await?;
+        if let Some(position) = log {
+            self.hold.advance(position.segment);
+            self.shard.set_held_segment(position.segment);
+        }
+        Ok(())
+    }
+
+    async fn collect(&self, (file, checkpoint): Published) {
+        if let Err(error) = self.shard.instance.collect_garbage(file, checkpoint).await {
+            tracing::warn!(shard = %self.shard.id, "garbage stays until the next checkpoint: {error}");
+        }
+    }
+
+    /// Once the shard has stopped it never serves again in this epoch, even if this fails and is tried again.
+    async fn release(&mut self) -> Result<(), Setback> {
+        let incarnation = self.incarnation.clone();
+        let _turn = incarnation.turns.releases.acquire().await;
+        if self.shard.is_serving() {
+            // Most of the work is done while it still serves, and a mount that fails now does not stop it.
+            self.checkpoint().await?;
+            self.shard.stop();
+        }
+        self.shard.drain(&incarnation).await;
+        self.publish_checkpoint(true).await.map(drop)
+    }
+}
+
+type Published = (FileId, disco_storage::checkpoint::Checkpoint);
+
+fn is_damage(failure: &Failure) -> bool {
+    failure.reason() == disco_proto::v1::Reason::Damaged
+}

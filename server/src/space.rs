@@ -1,0 +1,59 @@
+//! Keeps a reserve free on both disks, for takeovers, checkpoints and deletes.
+
+use std::path::Path;
+use std::time::Duration;
+
+use disco_storage::mount::Space;
+use parking_lot::RwLock;
+use tokio::time::sleep;
+
+use crate::incarnation::Incarnation;
+
+const BUSY_PERIOD: Duration = Duration::from_millis(100);
+const IDLE_PERIOD: Duration = Duration::from_millis(500);
+const MAX_DEFAULT_RESERVE: u64 = 1 << 30;
+
+#[derive(Default)]
+pub struct SpaceWatch {
+    shortage: RwLock<Option<String>>,
+}
+
+impl SpaceWatch {
+    /// Why puts are refused, if they are.
+    pub fn shortage(&self) -> Option<String> {
+        self.shortage.read().clone()
+    }
+
+    pub async fn run(&self, incarnation: &Incarnation) {
+        let (storage, reserve) = (&incarnation.node.storage, incarnation.node.settings.reserve);
+        loop {
+            // A disk that cannot be asked is not known to be full; its writes will tell.
+            let shared = storage.mount.space().await.ok();
+            let local = storage.local.clone();
+            let local = storage.blocking.run(move || local.space()).await.ok();
+            let shortage = shared
+                .and_then(|space| shortage("the mount", &storage.mount.locate(""), space, reserve))
+                .or_else(|| shortage("the local disk", storage.local.root(), local?, reserve));
+            let before = std::mem::replace(&mut *self.shortage.write(), shortage.clone());
+            match (before, shortage) {
+                (None, Some(shortage)) => tracing::warn!("{shortage}"),
+                (Some(_), None) => tracing::info!("there is space again, and puts are accepted"),
+                _ => {}
+            }
+            sleep(if incarnation.log.since_last_sync() < IDLE_PERIOD { BUSY_PERIOD } else { IDLE_PERIOD })
+                .await;
+        }
+    }
+}
+
+fn shortage(disk: &str, path: &Path, space: Space, reserve: Option<u64>) -> Option<String> {
+    let reserve = reserve.unwrap_or((space.total / 8).min(MAX_DEFAULT_RESERVE));
+    (space.free < reserve).then(|| {
+        format!(
+            "no space for puts: {disk} at {} has {} MiB free, under the reserve of {} MiB; free some space",
+            path.display(),
+            space.free >> 20,
+            reserve >> 20
+        )
+    })
+}
