@@ -85,6 +85,8 @@ impl Call<'_> {
             }
             let now = Instant::now();
             if now >= self.deadline.end {
+                // A deadline shorter than `STALL` would otherwise never show that the owner has changed.
+                self.cluster.refresh_soon();
                 return Err(self.timed_out());
             }
             timer.as_mut().reset(self.advance(&self.cluster.routes(), now));

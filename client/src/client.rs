@@ -75,6 +75,23 @@ impl Client {
     }
 
     /// Stores a value if the key meets `condition`, and fails with [`ErrorKind::ConditionFailed`] if not.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cluster = OneServer::start().await?;
+    /// # let client = disco_client::Client::connect(&cluster.address).await?;
+    /// use disco_client::{Condition, ErrorKind};
+    ///
+    /// let first = client.put_if("leader", "ann", Condition::Absent).await?;
+    /// client.put_if("leader", "bob", Condition::Version(first)).await?;
+    ///
+    /// let stale = client.put_if("leader", "eve", Condition::Version(first)).await;
+    /// assert_eq!(stale.unwrap_err().kind(), ErrorKind::ConditionFailed);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn put_if(
         &self,
         key: impl AsRef<[u8]>,
@@ -96,6 +113,28 @@ impl Client {
 
     /// Applies all writes of a batch at one moment if all its conditions hold, and otherwise none. Returns the
     /// version that every written key now has.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cluster = OneServer::start().await?;
+    /// # let client = disco_client::Client::connect(&cluster.address).await?;
+    /// use disco_client::{Batch, Condition, Mode, NamespaceOptions};
+    ///
+    /// let by_user = NamespaceOptions::new(Mode::Locality).prefix_len(4);
+    /// let mail = client.create_namespace("mail", by_user).await?;
+    /// let seen = mail.put("ann/inbox/1", "hello").await?;
+    ///
+    /// let archive = Batch::new()
+    ///     .require("ann/inbox/1", Condition::Version(seen))
+    ///     .delete("ann/inbox/1")
+    ///     .put("ann/archive/1", "hello");
+    /// mail.batch(archive).await?;
+    /// assert_eq!(mail.get("ann/inbox/1").await?, None);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub async fn batch(&self, batch: Batch) -> Result<Version, Error> {
         let recording = self.recorder.as_ref().and_then(|recorder| recorder.write(&self.namespace, &batch));
         let (id, _unfinished) = self.cluster.ledger.begin(self.cluster.tick());
@@ -115,6 +154,25 @@ impl Client {
     ///
     /// In a LOCALITY namespace, a prefix of at least `prefix_len` bytes is read as one snapshot. Any other range
     /// is linearizable for each key, but not as a whole.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cluster = OneServer::start().await?;
+    /// # let client = disco_client::Client::connect(&cluster.address).await?;
+    /// use disco_client::Range;
+    /// use futures::TryStreamExt;
+    ///
+    /// for day in 1..=9 {
+    ///     client.put(format!("log/{day}"), "").await?;
+    /// }
+    /// let page = Range::prefix("log/").start_after("log/3").limit(2).keys_only();
+    /// let keys: Vec<_> = client.get_range(page).map_ok(|entry| entry.key).try_collect().await?;
+    /// assert_eq!(keys, ["log/4", "log/5"]);
+    /// # Ok(())
+    /// # }
+    /// ```
     pub fn get_range(&self, range: Range) -> Entries {
         Entries::new(self.clone(), range)
     }

@@ -1,4 +1,34 @@
 //! Async client for DISCO, a linearizable, sharded key-value store.
+//!
+//! Start a cluster with `disco dev`, and connect to `127.0.0.1:7400`:
+//!
+//! ```
+//! # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+//! # #[tokio::main]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! # let cluster = OneServer::start().await?;
+//! # let address = &cluster.address;
+//! use disco_client::{Client, Range};
+//!
+//! let client = Client::connect(address).await?;
+//! let version = client.put("users/ann", "admin").await?;
+//! client.put("users/bob", "guest").await?;
+//!
+//! let ann = client.get("users/ann").await?.expect("just written");
+//! assert_eq!((ann.value, ann.version), ("admin".into(), version));
+//!
+//! client.delete("users/ann").await?;
+//! let mut users = client.get_range(Range::prefix("users/"));
+//! while let Some(user) = users.next_entry().await? {
+//!     assert_eq!(user.key, "users/bob");
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Every call ends by its deadline as done, certainly not done, or unknown: see [`ErrorKind`].
+//!
+//! The Cargo feature `zookeeper` lets a client find its servers from a `zk://` URL.
 
 #![warn(missing_docs)]
 

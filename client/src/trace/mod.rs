@@ -20,6 +20,25 @@ use self::writer::Writer;
 /// Clones write to the same file; each process needs a file of its own. A thread does the writing, so recording
 /// never blocks a call: what the disk cannot keep up with is dropped, and counted in the trace. The file is complete
 /// after [`flush`](Self::flush), or once the trace and its clients have been dropped.
+///
+/// ```
+/// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+/// # #[tokio::main]
+/// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+/// # let cluster = OneServer::start().await?;
+/// # let address = &cluster.address;
+/// # let path = cluster.dir.path().join("trace.jsonl");
+/// use disco_client::{Client, Trace};
+///
+/// let trace = Trace::create(&path)?;
+/// let client = Client::builder().endpoints([address]).trace(trace.clone()).connect().await?;
+/// client.put("k", "v").await?;
+///
+/// trace.flush().await?;
+/// assert!(std::fs::read_to_string(&path)?.contains(r#""op":"put""#));
+/// # Ok(())
+/// # }
+/// ```
 #[derive(Clone)]
 pub struct Trace {
     writer: Arc<Writer>,
