@@ -1,6 +1,7 @@
 //! The `disco` command: argument parsing and printing.
 
 mod client;
+mod cluster;
 mod failure;
 mod mode;
 
@@ -26,7 +27,12 @@ enum Command {
     #[command(flatten)]
     Client(client::Command),
     // Commands that run a cluster.
-
+    /// Run a cluster of real servers on this machine, with nothing else installed
+    Dev(cluster::dev::Args),
+    /// Create a cluster
+    Init(cluster::init::Args),
+    /// Run one server of a cluster
+    Serve(cluster::serve::Args),
     // Commands that read traces.
 }
 
@@ -43,7 +49,9 @@ fn run(cli: Cli) -> Result<(), Failure> {
         // Commands that use a cluster.
         Command::Client(command) => client::run(command, cli.options),
         // Commands that run a cluster.
-
+        Command::Dev(args) => cluster::dev::run(args),
+        Command::Init(args) => cluster::init::run(args),
+        Command::Serve(args) => cluster::serve::run(args),
         // Commands that read traces.
     }
 }

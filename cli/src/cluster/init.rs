@@ -4,16 +4,18 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ValueEnum, value_parser};
+use clap::ValueEnum;
 use disco_coordinator::backend;
 use disco_proto::v1::Mode;
 use disco_server::InitOptions;
 
 use super::runtime;
 use crate::failure::Failure;
+use crate::mode::ModeOptions;
 
 const NOTES: &str = "\
-It never overwrites a cluster. Run it once, then `disco serve` on each machine.
+It never overwrites a cluster. Run it once, then `disco serve` on each machine. The mode is that of the \
+namespace `default`.
 
 Example:
   disco init --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared /mnt/disco";
@@ -41,15 +43,8 @@ pub struct Choices {
     /// The storage engine [default: lsm]
     #[arg(long, ignore_case = true)]
     engine: Option<Engine>,
-    /// The mode of the namespace `default` [default: default]
-    #[arg(long, ignore_case = true)]
-    mode: Option<ModeName>,
-    /// With --mode locality: how many leading bytes of a key choose its shard [default: 8]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    prefix_len: Option<u32>,
-    /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
-    batch_size: Option<u32>,
+    #[command(flatten)]
+    default_namespace: ModeOptions,
     /// How long a server may serve without reaching the coordinator; a failover takes a little longer [default: 1500ms]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     lease: Option<Duration>,
@@ -62,36 +57,17 @@ enum Engine {
     Leveldb,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum ModeName {
-    /// Keys are spread by their hash; a write is acknowledged once it is durable
-    Default,
-    /// Keys with the same prefix share a shard
-    Locality,
-    /// A write is acknowledged once it is buffered; a crash can lose the newest unread ones
-    Write,
-}
-
-impl From<ModeName> for Mode {
-    fn from(name: ModeName) -> Self {
-        match name {
-            ModeName::Default => Self::Default,
-            ModeName::Locality => Self::Locality,
-            ModeName::Write => Self::Write,
-        }
-    }
-}
-
 impl Choices {
     fn over(&self, base: &InitOptions) -> Result<InitOptions, Failure> {
         if self.engine == Some(Engine::Leveldb) {
             return Err(Failure::Refused("--engine leveldb is not available yet; use --engine lsm".into()));
         }
+        let ModeOptions { mode, prefix_len, batch_size } = self.default_namespace;
         Ok(InitOptions {
             shards: self.shards.unwrap_or(base.shards),
-            mode: self.mode.map_or(base.mode, Mode::from),
-            prefix_len: self.prefix_len.unwrap_or(base.prefix_len),
-            batch_size: self.batch_size.unwrap_or(base.batch_size),
+            mode: mode.map_or(base.mode, Mode::from),
+            prefix_len: prefix_len.unwrap_or(base.prefix_len),
+            batch_size: batch_size.unwrap_or(base.batch_size),
             lease: self.lease.unwrap_or(base.lease),
             engine: base.engine,
         })
