@@ -14,6 +14,8 @@ use disco_storage::mount::Mount;
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 
+use crate::Point;
+
 #[derive(Clone)]
 pub struct Environment {
     pub clock: Arc<dyn Clock>,
@@ -27,6 +29,16 @@ pub struct Environment {
     pub blocking: Blocking,
     /// Every id that the server makes up comes from this.
     pub seed: u64,
+    /// Told of each named step, in the task that takes it.
+    pub hook: Option<Arc<dyn Fn(Point) + Send + Sync>>,
+}
+
+impl Environment {
+    pub(crate) fn reach(&self, point: Point) {
+        if let Some(hook) = &self.hook {
+            hook(point);
+        }
+    }
 }
 
 pub trait Spawner: Send + Sync + 'static {

@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::housekeeping::{self, Pulse};
+use crate::points::Point;
 use crate::request::WriteBuffers;
 use crate::shard::{self, Shard, Turns};
 use crate::space::SpaceWatch;
@@ -69,6 +70,7 @@ impl Incarnation {
         let membership = Membership::new(env.coordinator.clone(), id, lease, member);
         // The record comes before the log: the master deletes logs that have none.
         membership.join().await?;
+        env.reach(Point::JoinRecorded);
         let (log, first_segment) =
             match CommitLog::create(env.mount.clone(), id, node.storage.budget.log_target()).await {
                 Ok(created) => created,
@@ -77,6 +79,7 @@ impl Incarnation {
                     return Err(error.into());
                 }
             };
+        env.reach(Point::JoinLogCreated);
         let this = Arc::new(Self {
             node: node.clone(),
             membership,
@@ -114,6 +117,10 @@ impl Incarnation {
 
     pub fn id(&self) -> IncarnationId {
         self.membership.id
+    }
+
+    pub fn reach(&self, point: Point) {
+        self.node.env.reach(point);
     }
 
     pub fn lease(&self) -> &Lease {

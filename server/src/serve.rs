@@ -78,6 +78,7 @@ async fn run(
             data: Arc::new(data),
             blocking: Blocking::Pool,
             seed: crate::init::random()?,
+            hook: None,
         };
         let ServeOptions { local, memory, reserve, .. } = options;
         let node =

@@ -12,6 +12,7 @@ use disco_proto::ids::IncarnationId;
 
 use super::heartbeats::{MISSES_TO_EVICT, SLOW, Vitals};
 use super::{Decree, Situation};
+use crate::points::Point;
 
 const STALL_TO_EVICT: Duration = Duration::from_secs(5);
 /// About a minute with no eviction clears an address's record.
@@ -39,7 +40,11 @@ fn remove_expired(&Situation { me, lease, view, .. }: &Situation) -> Option<Decr
         return None;
     }
     ops.push(ledger.set(view.ledger.revision));
-    Some(Decree { ops, news: Some(format!("evicted {}", addresses.join(", "))) })
+    Some(
+        Decree::new(ops)
+            .announced(format!("evicted {}", addresses.join(", ")))
+            .reaching(Point::MasterEvicted),
+    )
 }
 
 /// Servers that still renew are revoked one at a time, so that a fault of the master's cannot empty the cluster.
@@ -70,20 +75,19 @@ fn revoke_one(&Situation { me, lease, view, health }: &Situation) -> Option<Decr
         })?;
     let unreachable = renewing.iter().filter(|(_, _, vitals)| vitals.missed >= 2).count();
     if id == me || unreachable * 2 > renewing.len() {
-        let news = Some("stepping down, since the trouble seems to be this server's".to_owned());
+        let news = "stepping down, since the trouble seems to be this server's".to_owned();
         return (renewing.len() > 1)
-            .then(|| Decree { ops: vec![Master::default().set(view.master.revision)], news });
+            .then(|| Decree::new(vec![Master::default().set(view.master.revision)]).announced(news));
     }
     let revoked = Member { state: MemberState::Revoked, ..seen.member.clone() };
-    Some(Decree {
-        ops: vec![Op::Set(Member::key(id), seen.revision, revoked.encode())],
-        news: Some(format!("revoked the lease of {}, which {why}", seen.member.address)),
-    })
+    let news = format!("revoked the lease of {}, which {why}", seen.member.address);
+    let revoke = Op::Set(Member::key(id), seen.revision, revoked.encode());
+    Some(Decree::new(vec![revoke]).announced(news).reaching(Point::MasterRevoked))
 }
 
 pub fn raise_tick(view: &View) -> Decree {
     let mut ledger = view.ledger.record.clone();
     ledger.tick += 1;
     ledger.evictions.retain(|_, evictions| evictions.last_tick + TICKS_TO_FORGIVE > ledger.tick);
-    Decree { ops: vec![ledger.set(view.ledger.revision)], news: None }
+    Decree::new(vec![ledger.set(view.ledger.revision)])
 }

@@ -8,6 +8,7 @@ use tokio::time::sleep;
 
 use super::enact;
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 
 const PERIOD: Duration = Duration::from_secs(2);
 const LOGS_AT_ONCE: usize = 256;
@@ -38,7 +39,9 @@ async fn collect_once(incarnation: &Incarnation, reign: Revision) -> disco_stora
     let gone = logs.iter().map(|&id| Op::Absent(Member::key(id)));
     let unchanged = view.shard_records().map(|(id, shard)| Op::Check(Shard::key(id), shard.revision));
     if enact(incarnation, reign, gone.chain(unchanged).collect()).await {
+        incarnation.reach(Point::MasterProvedLogsDead);
         incarnation.node.storage.remove_logs(&logs).await?;
+        incarnation.reach(Point::MasterRemovedLogs);
     }
     Ok(())
 }

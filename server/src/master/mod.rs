@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::heartbeats::{Health, Heartbeats};
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 
 const PERIOD: Duration = Duration::from_millis(100);
 /// While a lease is about to run out, every wait adds to an outage.
@@ -38,6 +39,22 @@ struct Decree {
     ops: Vec<Op>,
     /// For the log, if it is worth a line.
     news: Option<String>,
+    /// The step that it completes.
+    point: Option<Point>,
+}
+
+impl Decree {
+    fn new(ops: Vec<Op>) -> Self {
+        Self { ops, news: None, point: None }
+    }
+
+    fn announced(self, news: String) -> Self {
+        Self { news: Some(news), ..self }
+    }
+
+    fn reaching(self, point: Point) -> Self {
+        Self { point: Some(point), ..self }
+    }
 }
 
 /// Stands for master whenever the post is vacant, and does the job while it holds it.
@@ -51,6 +68,7 @@ pub async fn campaign(incarnation: Arc<Incarnation>) {
         let revision = view.master.revision;
         if view.master.record.holder == Some(me) && last_reign != Some(revision) {
             tracing::info!("this server is now the master");
+            incarnation.reach(Point::MasterElected);
             reign(&incarnation, revision).await;
             tracing::info!("this server is no longer the master");
             (abstain_until, last_reign) = (Instant::now() + ABSTAIN, Some(revision));
@@ -107,9 +125,12 @@ async fn govern(incarnation: &Incarnation, revision: Revision, heartbeats: &Hear
         let decrees =
             [eviction::decide(&situation), placement::decide(&situation), free_dropped_names(&view), tick];
         let mut failed = false;
-        for Decree { ops, news } in decrees.into_iter().flatten() {
+        for Decree { ops, news, point } in decrees.into_iter().flatten() {
             match enact(incarnation, revision, ops).await {
-                true => news.iter().for_each(|news| tracing::info!("{news}")),
+                true => {
+                    news.iter().for_each(|news| tracing::info!("{news}"));
+                    point.into_iter().for_each(|point| incarnation.reach(point));
+                }
                 false => failed = true,
             }
         }
@@ -138,5 +159,5 @@ fn free_dropped_names(view: &View) -> Option<Decree> {
     let mut namespaces = view.namespaces.record.clone();
     namespaces.list.retain(|namespace| !confirmed(namespace.dropping_since));
     namespaces.generation += 1;
-    Some(Decree { ops: vec![namespaces.set(view.namespaces.revision)], news: None })
+    Some(Decree::new(vec![namespaces.set(view.namespaces.revision)]))
 }

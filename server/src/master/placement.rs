@@ -10,6 +10,7 @@ use disco_proto::ids::IncarnationId;
 
 use super::heartbeats::SLOW;
 use super::{Decree, Situation, ring};
+use crate::points::Point;
 
 /// When a cluster starts, its servers get this long to arrive before the first of them is given everything.
 const GATHER: Duration = Duration::from_millis(250);
@@ -57,14 +58,15 @@ pub fn decide(situation: &Situation) -> Option<Decree> {
     }
     // Grants end an outage, so they do not share a transaction with records that their owners are writing.
     if grants.is_empty() {
+        let news = format!("moving {} shards", moves.len());
         return (!moves.is_empty())
-            .then(|| Decree { news: Some(format!("moving {} shards", moves.len())), ops: moves });
+            .then(|| Decree::new(moves).announced(news).reaching(Point::MasterPlannedMoves));
     }
     let news = (!gone.is_empty()).then(|| format!("gave {} shards to new owners", grants.len()));
     // A lease that merely lapsed is not enough: the old owner's record must be gone.
     grants.extend(gone.into_iter().map(|id| Op::Absent(Member::key(id))));
     grants.extend(given.into_iter().map(|id| Op::Exists(Member::key(id))));
-    Some(Decree { ops: grants, news })
+    Some(Decree { news, ..Decree::new(grants).reaching(Point::MasterGranted) })
 }
 
 /// The members that may be given shards. `None` if there are none, or if it is too early to tell.

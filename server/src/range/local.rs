@@ -12,6 +12,7 @@ use futures::{StreamExt, stream};
 use tokio::time::{Instant, timeout};
 
 use super::cursor::{Broken, Cursor};
+use crate::points::Point;
 use crate::request::{Detour, PATIENCE};
 use crate::shard::{NO_LEASE, Refusal};
 use crate::{Chunks, Node};
@@ -48,13 +49,17 @@ impl Node {
                 Err(detour) => return Err(failure_of(detour)),
             }
         };
+        self.env.reach(Point::RangeSnapshot);
         let start = (self.clone(), shards, Cursor::new(snapshots, &range));
         let chunks = stream::try_unfold(start, |(node, shards, mut cursor)| async move {
             if cursor.is_done() {
                 return Ok(None);
             }
             match node.env.blocking.run(move || (cursor.next_chunk(), cursor)).await {
-                (Ok(chunk), cursor) => Ok(Some((chunk, (node, shards, cursor)))),
+                (Ok(chunk), cursor) => {
+                    node.env.reach(Point::RangeChunk);
+                    Ok(Some((chunk, (node, shards, cursor))))
+                }
                 (Err(Broken::Expired), _) => {
                     Err(Failure::unavailable("the range was read too slowly to keep its snapshot"))
                 }

@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Responder;
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 use crate::routing::Routing;
 use crate::shard::{Chore, NO_LEASE, Refusal, Shard, failure_of};
 use crate::{Node, Undelivered};
@@ -233,7 +234,9 @@ fn read(
     if namespace.mode() == Mode::Write {
         shard.flush_for_read(incarnation, Some(&key), awaited)?;
     }
-    shard.get(&key).map(Outcome::Read)
+    let found = shard.get(&key)?;
+    incarnation.reach(Point::GetRead);
+    Ok(Outcome::Read(found))
 }
 
 fn request_of(write: &v1::Write, tick: u64) -> Result<Request, Failure> {

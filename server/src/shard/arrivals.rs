@@ -13,6 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::Chore;
 use super::takeover::{self, Grant};
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 
 /// The master grants many shards in one transaction, but they may come into view one by one.
 const GATHER: Duration = Duration::from_millis(5);
@@ -77,6 +78,7 @@ async fn warm_up(incarnation: &Incarnation, id: ShardId) {
     {
         tracing::debug!(shard = %id, "warming up was cut short: {error}");
     }
+    incarnation.reach(Point::MoveWarmed);
     loop {
         let (view, changed) = node.view.observe();
         let current = &view.shards[id.0 as usize];

@@ -16,6 +16,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 use crate::request::{Buffered, Responder};
 
 /// Clients and decisions that one shard remembers.
@@ -221,6 +222,8 @@ impl Shard {
         if version.counter() == VERSIONS_AN_EPOCH {
             self.wake.notify_one();
         }
+        drop(state);
+        incarnation.reach(Point::PutQueued);
         Ok(None)
     }
 
@@ -379,6 +382,10 @@ fn outcome_of(decision: Decision) -> Outcome {
 
 /// Applies a group that the log has synced, one shard for each entry, and then answers under the lease (I1, I2).
 pub fn acknowledge(incarnation: &Arc<Incarnation>, durable: Vec<Arc<Shard>>) {
+    if durable.is_empty() {
+        return;
+    }
+    incarnation.reach(Point::PutSynced);
     let mut answers = Vec::with_capacity(durable.len());
     for shard in durable {
         match shard.apply_next() {
@@ -386,6 +393,7 @@ pub fn acknowledge(incarnation: &Arc<Incarnation>, durable: Vec<Arc<Shard>>) {
             Err(error) => return incarnation.end(error.to_string()),
         }
     }
+    incarnation.reach(Point::PutApplied);
     incarnation.node.progress.notify_waiters();
     crate::request::answer_when_leased(incarnation, answers);
 }

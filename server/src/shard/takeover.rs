@@ -17,7 +17,9 @@ use futures::future::join_all;
 use tokio::time::sleep;
 
 use super::{Shard, failure_of, upkeep};
+use crate::Node;
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
@@ -41,10 +43,11 @@ struct Recovering {
 
 /// Takes over shards whose records all name the same log, or none, and tries until each is served.
 pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
+    incarnation.reach(Point::TakeoverGranted);
     let (mut delay, mut own_failures) = (FIRST_RETRY_DELAY, 0);
     loop {
         let mut own_failure = None;
-        for (id, recovered) in recover(&incarnation.node.storage, &grants).await {
+        for (id, recovered) in recover(&incarnation.node, &grants).await {
             match recovered {
                 Ok(Recovering { id, epoch, instance, requests, .. }) => {
                     grants.retain(|grant| grant.id != id);
@@ -74,13 +77,14 @@ pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
 /// One error of a log may be that of several shards.
 type Recovered = BTreeMap<ShardId, Result<Recovering, Arc<Error>>>;
 
-async fn recover(storage: &Arc<Storage>, grants: &[Grant]) -> Recovered {
-    let opened = join_all(grants.iter().map(|grant| Recovering::open(storage, grant))).await;
+async fn recover(node: &Node, grants: &[Grant]) -> Recovered {
+    let opened = join_all(grants.iter().map(|grant| Recovering::open(&node.storage, grant))).await;
+    node.env.reach(Point::TakeoverOpened);
     let mut shards: Recovered =
         grants.iter().zip(opened).map(|(grant, opened)| (grant.id, opened.map_err(Arc::new))).collect();
     let mut starts: Vec<_> = grants.iter().filter_map(|grant| Some((grant.id, grant.record.log?))).collect();
     while let Some(mut at) = starts.iter().map(|(_, at)| *at).min_by_key(|at| at.segment) {
-        let Err(error) = replay(storage, &mut at, &starts, &mut shards).await else { break };
+        let Err(error) = replay(node, &mut at, &starts, &mut shards).await else { break };
         // Shards whose records start after the bad segment do not need it.
         let error = Arc::new(error);
         for (id, _) in starts.extract_if(.., |(_, start)| start.segment <= at.segment) {
@@ -92,11 +96,12 @@ async fn recover(storage: &Arc<Storage>, grants: &[Grant]) -> Recovered {
 
 /// Reads the log once for all the shards. On an error, `at` is the segment that it is in.
 async fn replay(
-    storage: &Arc<Storage>,
+    node: &Node,
     at: &mut LogPosition,
     starts: &[(ShardId, LogPosition)],
     shards: &mut Recovered,
 ) -> Result<()> {
+    let storage = &node.storage;
     let mut reader = LogReader::new(storage.mount.clone(), storage.blocking, *at);
     let mut segment = reader.next().await?;
     while let Some((file, frames)) = segment {
@@ -107,6 +112,7 @@ async fn replay(
             }
         }
         let (_, next) = futures::join!(apply_segment(storage, file.into(), wanted, shards), reader.next());
+        node.env.reach(Point::TakeoverReplayed);
         at.segment += 1;
         segment = next?;
     }

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 use super::publish::{Deposed, publish};
 use super::{Chore, Shard, failure_of};
 use crate::incarnation::Incarnation;
+use crate::points::Point;
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// Verifying every table is slow, so a stream of failed reads does not start it again at once.
@@ -48,6 +49,24 @@ impl From<disco_storage::Error> for Setback {
 impl From<Deposed> for Setback {
     fn from(_: Deposed) -> Self {
         Self::Deposed
+    }
+}
+
+/// Why a checkpoint is published.
+#[derive(Clone, Copy, PartialEq)]
+enum Occasion {
+    Takeover,
+    Routine,
+    Release,
+}
+
+impl Occasion {
+    fn points(self) -> [Point; 3] {
+        match self {
+            Self::Takeover => [Point::TakeoverFlushed, Point::TakeoverShipped, Point::TakeoverPublished],
+            Self::Routine => [Point::CheckpointFlushed, Point::CheckpointShipped, Point::CheckpointPublished],
+            Self::Release => [Point::ReleaseFlushed, Point::ReleaseShipped, Point::ReleasePublished],
+        }
     }
 }
 
@@ -102,7 +121,7 @@ impl Upkeep {
     async fn live(&mut self) -> Result<(), Setback> {
         // This settles the fate of the old owner's unacknowledged writes, once, before anyone can see them.
         let garbage = loop {
-            match self.publish_checkpoint(false).await {
+            match self.publish_checkpoint(Occasion::Takeover).await {
                 Ok(published) => break published,
                 Err(setback) => self.recover_from(setback).await?,
             }
@@ -239,22 +258,26 @@ impl Upkeep {
             }
             return Ok(());
         }
-        let published = self.publish_checkpoint(false).await?;
+        let published = self.publish_checkpoint(Occasion::Routine).await?;
         self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
         self.collect(published).await;
         Ok(())
     }
 
-    async fn publish_checkpoint(&mut self, release: bool) -> Result<Published, Setback> {
+    async fn publish_checkpoint(&mut self, occasion: Occasion) -> Result<Published, Setback> {
+        let (release, [flushed, shipped, published]) = (occasion == Occasion::Release, occasion.points());
         let turn = if release { None } else { Some(self.incarnation.turns.flushes.acquire().await) };
         let cut = self.shard.cut(&self.incarnation);
         let (applied, log) = (cut.applied, cut.log.filter(|_| !release));
         self.shard.instance.flush().await?;
         drop(turn);
+        self.incarnation.reach(flushed);
         self.incarnation.node.progress.notify_waiters();
         (self.may_compact, self.published) = (true, None);
         let (file, checkpoint) = self.shard.instance.ship(Cut { log, ..cut }).await?;
+        self.incarnation.reach(shipped);
         self.publish(file, log).await?;
+        self.incarnation.reach(published);
         self.published = Some((file, applied));
         Ok((file, checkpoint))
     }
@@ -269,9 +292,11 @@ impl Upkeep {
     }
 
     async fn collect(&self, (file, checkpoint): Published) {
+        self.incarnation.reach(Point::GarbageDue);
         if let Err(error) = self.shard.instance.collect_garbage(file, checkpoint).await {
             tracing::warn!(shard = %self.shard.id, "garbage stays until the next checkpoint: {error}");
         }
+        self.incarnation.reach(Point::GarbageCollected);
     }
 
     /// Once the shard has stopped it never serves again in this epoch, even if this fails and is tried again.
@@ -282,9 +307,10 @@ impl Upkeep {
             // Most of the work is done while it still serves, and a mount that fails now does not stop it.
             self.checkpoint().await?;
             self.shard.stop();
+            incarnation.reach(Point::ReleaseStopped);
         }
         self.shard.drain(&incarnation).await;
-        self.publish_checkpoint(true).await.map(drop)
+        self.publish_checkpoint(Occasion::Release).await.map(drop)
     }
 }
 
