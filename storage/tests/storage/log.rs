@@ -1,0 +1,167 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use disco_proto::ids::{IncarnationId, LogPosition, ShardId, Version};
+use disco_storage::identity::Marker;
+use disco_storage::log::segment::{self, End, GROUP_HEADER_BYTES, HEADER_BYTES};
+use disco_storage::log::{CommitLog, Entry, Frame, Hold, LogReader, Request, Unmet, Urgency, Write};
+use disco_storage::mount::{DirectoryMount, Mount};
+use disco_storage::{Blocking, Error, layout};
+use tempfile::TempDir;
+use tokio::sync::mpsc;
+
+use crate::{flip_bit, random_bytes, seeded};
+
+const LOG: IncarnationId = IncarnationId(7);
+
+fn at(segment: u32) -> LogPosition {
+    LogPosition { log: LOG, segment }
+}
+
+fn random_entry(rng: &mut fastrand::Rng) -> Entry {
+    let write = |rng: &mut fastrand::Rng| Write {
+        key: random_bytes(rng, 5..12),
+        value: rng.bool().then(|| random_bytes(rng, 0..40)),
+    };
+    Entry {
+        request: Request { client_high: rng.u64(..), sequence: rng.u64(..), ..Request::default() },
+        writes: (0..rng.usize(..3)).map(|_| write(rng)).collect(),
+        unmet: (rng.u8(..) < 40).then(|| Unmet { condition: rng.u32(..9), version: rng.u64(..) }),
+    }
+}
+
+/// A segment of five groups, with the offset at which each ends and the number of entries up to there.
+fn random_segment(rng: &mut fastrand::Rng) -> (Vec<u8>, Vec<(usize, usize)>) {
+    let (mut data, mut ends, mut entries) = (segment::header(at(0)).to_vec(), vec![(HEADER_BYTES, 0)], 0);
+    for _ in 0..5 {
+        let mut group = vec![0; GROUP_HEADER_BYTES];
+        for _ in 0..rng.usize(..3) {
+            entries += 1;
+            Frame::put(&mut group, ShardId(1), Version(entries as u64), &random_entry(rng));
+        }
+        segment::seal_group(&mut group, at(0), data.len(), false);
+        data.extend(group);
+        ends.push((data.len(), entries));
+    }
+    (data, ends)
+}
+
+#[test]
+fn a_segment_cut_anywhere_keeps_exactly_its_whole_groups() {
+    for seed in 0..20 {
+        let (data, ends) = random_segment(&mut seeded(seed));
+        for length in HEADER_BYTES..=data.len() {
+            let parsed = segment::parse(&Bytes::copy_from_slice(&data[..length]), at(0));
+            let whole = ends.iter().rfind(|(end, _)| *end <= length).unwrap();
+            assert_eq!((parsed.end, parsed.sound_bytes, parsed.frames.len()), (End::Open, whole.0, whole.1));
+        }
+    }
+}
+
+#[test]
+fn a_flipped_bit_is_damage_unless_it_is_in_the_last_group() {
+    for seed in 0..20 {
+        let mut rng = seeded(seed);
+        let (data, ends) = random_segment(&mut rng);
+        let (last_group, entries_before) = ends[ends.len() - 2];
+        for byte in 0..data.len() {
+            let mut flipped = data.clone();
+            flipped[byte] ^= 1 << rng.u8(..8);
+            let parsed = segment::parse(&flipped.into(), at(0));
+            if byte < last_group {
+                assert_eq!(parsed.end, End::Damaged, "byte {byte}");
+            } else {
+                assert_eq!((parsed.end, parsed.frames.len()), (End::Open, entries_before), "byte {byte}");
+            }
+        }
+        assert_eq!(segment::parse(&data.into(), at(1)).end, End::Damaged, "it is bound to its name");
+    }
+}
+
+struct Running {
+    root: TempDir,
+    mount: Arc<dyn Mount>,
+    log: Arc<CommitLog<u64>>,
+    hold: Hold,
+    written: Vec<Entry>,
+}
+
+impl Running {
+    /// Writes until the log is in its fifth segment.
+    async fn start(seed: u64) -> Self {
+        let (mut rng, root) = (seeded(seed), TempDir::new().unwrap());
+        let mount: Arc<dyn Mount> = Arc::new(DirectoryMount::new(root.path()));
+        Marker::new("test").format(&*mount, 1).await.unwrap();
+        let (log, file) = CommitLog::create(mount.clone(), LOG, 16 << 10).await.unwrap();
+        let (log, (sender, mut durable)) = (Arc::new(log), mpsc::unbounded_channel());
+        let (hold, writer) = (log.hold(), log.clone());
+        tokio::spawn(async move { writer.run(file, |group| drop(sender.send(group))).await });
+        let (mut written, mut acknowledged) = (Vec::new(), Vec::new());
+        while log.position().segment < 4 || log.bytes_since(4) == 0 {
+            for _ in 0..rng.usize(1..8) {
+                let (entry, number) = (random_entry(&mut rng), written.len() as u64);
+                let urgency = if rng.u8(..) < 200 { Urgency::Now } else { Urgency::Soon };
+                assert!(log.append(ShardId(0), Version(number), &entry, number, urgency));
+                written.push(entry);
+            }
+            while acknowledged.len() < written.len() {
+                acknowledged.extend(durable.recv().await.unwrap());
+            }
+        }
+        assert!(acknowledged.iter().copied().eq(0..written.len() as u64), "waiters come back in order");
+        Self { root, mount, log, hold, written }
+    }
+
+    async fn read_from(&self, segment: u32) -> Result<Vec<Entry>, Error> {
+        let (mut reader, mut entries) =
+            (LogReader::new(self.mount.clone(), Blocking::Pool, at(segment)), Vec::new());
+        while let Some((_, frames)) = reader.next().await? {
+            entries.extend(frames.iter().map(|frame| frame.entry().unwrap()));
+        }
+        Ok(entries)
+    }
+
+    fn file(&self, segment: u32) -> PathBuf {
+        self.root.path().join(layout::segment(at(segment)))
+    }
+
+    async fn assert_damaged(&self, segment: u32) {
+        match self.read_from(0).await {
+            Err(Error::Damaged { file, .. }) => assert_eq!(file, self.file(segment)),
+            other => panic!("segment {segment} should be damaged: {:?}", other.map(|entries| entries.len())),
+        }
+    }
+}
+
+#[tokio::test]
+async fn what_was_acknowledged_reads_back_across_segments() {
+    for seed in 0..5 {
+        let running = Running::start(seed).await;
+        assert_eq!(running.read_from(0).await.unwrap(), running.written);
+    }
+}
+
+#[tokio::test]
+async fn damage_to_a_full_segment_is_never_taken_for_the_end_of_the_log() {
+    let running = Running::start(1).await;
+    let good = std::fs::read(running.file(3)).unwrap();
+    flip_bit(&running.file(3), good.len() - 1);
+    running.assert_damaged(3).await;
+    std::fs::write(running.file(3), &good[..HEADER_BYTES]).unwrap();
+    running.assert_damaged(3).await;
+    std::fs::remove_file(running.file(3)).unwrap();
+    running.assert_damaged(3).await;
+}
+
+#[tokio::test]
+async fn the_log_is_trimmed_up_to_its_oldest_hold() {
+    let mut running = Running::start(2).await;
+    let kept = running.read_from(2).await.unwrap();
+    running.hold.advance(2);
+    while running.log.untrimmed_bytes() > running.log.bytes_since(2) {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!([0, 1, 2].map(|segment| running.file(segment).exists()), [false, false, true]);
+    assert_eq!(running.read_from(2).await.unwrap(), kept);
+}

@@ -1,0 +1,21 @@
+//! Storage on real files.
+
+mod checkpoint;
+mod instance;
+mod log;
+mod requests;
+
+fn seeded(seed: u64) -> fastrand::Rng {
+    println!("seed {seed}");
+    fastrand::Rng::with_seed(seed)
+}
+
+fn random_bytes(rng: &mut fastrand::Rng, lengths: std::ops::Range<usize>) -> bytes::Bytes {
+    (0..rng.usize(lengths)).map(|_| rng.u8(..)).collect()
+}
+
+fn flip_bit(file: &std::path::Path, byte: usize) {
+    let mut data = std::fs::read(file).unwrap();
+    data[byte] ^= 0x10;
+    std::fs::write(file, data).unwrap();
+}
