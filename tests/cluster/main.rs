@@ -2,3 +2,12 @@
 
 #[macro_use]
 mod harness;
+
+mod dev;
+mod disk_use;
+mod durability;
+mod files;
+mod membership;
+mod misconfiguration;
+mod sealed;
+mod serve;
