@@ -7,6 +7,13 @@ have() {
     command -v "$1" >/dev/null 2>&1
 }
 
+have_libfaketime() {
+    for library in /usr/lib*/faketime/*.so.1 /usr/lib/*/faketime/*.so.1 /usr/local/lib/faketime/*.so.1; do
+        [ ! -e "$library" ] || return 0
+    done
+    return 1
+}
+
 want() {
     wanted="$wanted $1"
 }

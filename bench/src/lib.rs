@@ -1,6 +1,7 @@
 //! Internal to DISCO, with no stable API: scratch clusters, fault injection and benchmarks.
 
 pub mod cluster;
+pub mod faults;
 pub mod proxy;
 pub mod wait;
 

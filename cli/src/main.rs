@@ -33,6 +33,9 @@ enum Command {
     Init(cluster::init::Args),
     /// Run one server of a cluster
     Serve(cluster::serve::Args),
+    /// Internal to `disco chaos`: a server that breaks, and damages its data, on command
+    #[command(hide = true)]
+    ServeWithFaults(cluster::serve_with_faults::Args),
     // Commands that read traces.
 }
 
@@ -52,6 +55,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),
         Command::Serve(args) => cluster::serve::run(args),
+        Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
         // Commands that read traces.
     }
 }

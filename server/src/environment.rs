@@ -10,7 +10,8 @@ use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Entry, Failure};
 use disco_storage::Blocking;
-use disco_storage::mount::Mount;
+use disco_storage::engine::Engines;
+use disco_storage::mount::{Mount, Space};
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
 
@@ -31,6 +32,7 @@ pub struct Environment {
     pub seed: u64,
     /// Told of each named step, in the task that takes it.
     pub hook: Option<Arc<dyn Fn(Point) + Send + Sync>>,
+    pub local_wrapper: Option<Arc<dyn LocalWrapper>>,
 }
 
 impl Environment {
@@ -39,6 +41,13 @@ impl Environment {
             hook(point);
         }
     }
+}
+
+/// Stands between a server and its local disk.
+pub trait LocalWrapper: Send + Sync + 'static {
+    fn engines(&self, real: Arc<dyn Engines>) -> Arc<dyn Engines>;
+
+    fn space(&self, real: Space) -> Space;
 }
 
 pub trait Spawner: Send + Sync + 'static {

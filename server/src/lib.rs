@@ -6,6 +6,7 @@
 mod admin;
 mod environment;
 mod error;
+pub mod faults;
 mod housekeeping;
 mod incarnation;
 mod init;
@@ -21,7 +22,7 @@ mod shard;
 mod space;
 
 pub use disco_coordinator::records::EngineKind;
-pub use environment::{Chunks, Environment, Peers, Spawner, Undelivered};
+pub use environment::{Chunks, Environment, LocalWrapper, Peers, Spawner, Undelivered};
 pub use error::Error;
 pub use init::{InitOptions, describe, init, init_on};
 pub use node::{Node, Settings};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use disco_coordinator::records::{Config, EngineKind};
 use disco_coordinator::{Follower, View, Watched};
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
-use disco_storage::engine::LsmEngines;
+use disco_storage::engine::{Engines, LsmEngines};
 use disco_storage::identity::Marker;
 use disco_storage::{Budget, LocalDisk, Storage};
 use parking_lot::{Mutex, RwLock};
@@ -93,9 +93,12 @@ impl Node {
         let (root, cluster_id) = (settings.local.clone(), config.cluster_id.clone());
         let local = env.blocking.run(move || LocalDisk::open(&root, &cluster_id)).await?;
         let budget = Budget::new(settings.memory);
-        let engines = match config.engine {
+        let mut engines: Arc<dyn Engines> = match config.engine {
             EngineKind::Lsm => Arc::new(LsmEngines::new(&budget)),
         };
+        if let Some(wrapper) = &env.local_wrapper {
+            engines = wrapper.engines(engines);
+        }
         let mut follower = Follower::new(&*env.coordinator, &config, env.clock.clone());
         let view = follower.next().await?;
         let mut rng = fastrand::Rng::with_seed(env.seed);

@@ -35,6 +35,14 @@ pub struct ServeOptions {
 
 /// Serves until `stop` resolves and the shards are handed over. Call it outside any runtime.
 pub fn serve(options: ServeOptions, stop: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
+    serve_wrapped(options, stop, |real| real)
+}
+
+pub(crate) fn serve_wrapped(
+    options: ServeOptions,
+    stop: impl Future<Output = ()>,
+    wrap: impl FnOnce(Environment) -> Environment,
+) -> Result<(), Error> {
     if !(MIN_MEMORY..=MAX_MEMORY).contains(&options.memory) {
         return Err(Error::Refused(format!(
             "--memory is {} bytes, and must be from 16MiB to 1TiB",
@@ -51,7 +59,7 @@ pub fn serve(options: ServeOptions, stop: impl Future<Output = ()> + Send + 'sta
         .enable_all()
         .build()
         .map_err(no_threads)?;
-    let result = control.block_on(run(options, addresses, data.handle().clone(), stop));
+    let result = control.block_on(run(options, addresses, data.handle().clone(), stop, wrap));
     // A thread may be stuck in a call to the mount for ever.
     data.shutdown_background();
     control.shutdown_background();
@@ -63,13 +71,14 @@ async fn run(
     addresses: Addresses,
     data: Handle,
     stop: impl Future<Output = ()>,
+    wrap: impl FnOnce(Environment) -> Environment,
 ) -> Result<(), Error> {
     let start = async {
         let coordinator = backend::connect(&options.coordinator)?;
         let mount = Arc::new(DirectoryMount::new(&options.shared));
         let config = Node::identify(&*coordinator, &*mount).await?;
         let (listener, address) = addresses.bind().await?;
-        let env = Environment {
+        let env = wrap(Environment {
             clock: Arc::new(BootClock),
             coordinator,
             mount,
@@ -79,7 +88,8 @@ async fn run(
             blocking: Blocking::Pool,
             seed: crate::init::random()?,
             hook: None,
-        };
+            local_wrapper: None,
+        });
         let ServeOptions { local, memory, reserve, .. } = options;
         let node =
             Node::open(env, Settings { address, pid: std::process::id(), local, memory, reserve }, config)

@@ -31,6 +31,10 @@ impl SpaceWatch {
             let shared = storage.mount.space().await.ok();
             let local = storage.local.clone();
             let local = storage.blocking.run(move || local.space()).await.ok();
+            let local = match &incarnation.node.env.local_wrapper {
+                Some(wrapper) => local.map(|real| wrapper.space(real)),
+                None => local,
+            };
             let shortage = shared
                 .and_then(|space| shortage("the mount", &storage.mount.locate(""), space, reserve))
                 .or_else(|| shortage("the local disk", storage.local.root(), local?, reserve));

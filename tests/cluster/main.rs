@@ -6,6 +6,7 @@ mod harness;
 mod dev;
 mod disk_use;
 mod durability;
+mod fault_layer;
 mod files;
 mod membership;
 mod misconfiguration;

@@ -1,7 +1,10 @@
 //! A throwaway cluster of real `disco` processes on this machine.
 
 mod coordinator;
+mod faults;
+pub(crate) mod network;
 mod status;
+pub(crate) mod wall_clock;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -24,12 +27,24 @@ pub struct Plan {
     servers: usize,
     init_args: Vec<String>,
     serve_args: Vec<String>,
+    faulty: bool,
+    proxied: bool,
+    fake_wall_clock: bool,
 }
 
 impl Plan {
     /// Three servers of the `disco` binary at this path, with every default.
     pub fn new(binary: impl Into<PathBuf>, backend: Backend) -> Self {
-        Self { binary: binary.into(), backend, servers: 3, init_args: Vec::new(), serve_args: Vec::new() }
+        Self {
+            binary: binary.into(),
+            backend,
+            servers: 3,
+            init_args: Vec::new(),
+            serve_args: Vec::new(),
+            faulty: false,
+            proxied: false,
+            fake_wall_clock: false,
+        }
     }
 
     pub fn servers(self, servers: usize) -> Self {
@@ -48,12 +63,28 @@ impl Plan {
         self
     }
 
+    /// Runs servers that take fault commands. See [`crate::faults`].
+    pub fn faulty(self) -> Self {
+        Self { faulty: true, ..self }
+    }
+
+    /// As `faulty`, and every connection to a server or from one goes through a proxy in this process.
+    pub fn proxied(self) -> Self {
+        Self { faulty: true, proxied: true, ..self }
+    }
+
+    /// Runs the servers under libfaketime, which must be installed.
+    pub fn fake_wall_clock(self) -> Self {
+        Self { fake_wall_clock: true, ..self }
+    }
+
     /// Returns once the cluster has settled.
     pub async fn start(self) -> io::Result<Cluster> {
         let dir = TempDir::with_prefix("disco-cluster-")?;
         let logs = TempDir::with_prefix("disco-logs-")?;
         let coordinator = Coordinator::start(self.backend, dir.path().join("coordinator")).await?;
-        let mut cluster = Cluster { plan: self, servers: Vec::new(), coordinator, dir, logs };
+        let mut cluster =
+            Cluster { plan: self, servers: Vec::new(), routes: Vec::new(), coordinator, dir, logs };
         cluster.init().await?;
         for _ in 0..cluster.plan.servers {
             cluster.join()?;
@@ -71,6 +102,7 @@ impl Plan {
 pub struct Cluster {
     plan: Plan,
     servers: Vec<Server>,
+    routes: Vec<network::Route>,
     coordinator: Coordinator,
     dir: TempDir,
     logs: TempDir,
@@ -80,11 +112,18 @@ struct Server {
     process: Option<Process>,
     frozen: bool,
     ports: Ports,
+    leftovers: Option<wall_clock::Leftovers>,
 }
 
 impl Cluster {
     pub fn address(&self, server: usize) -> String {
         self.servers[server].ports.address(0).to_string()
+    }
+
+    /// The same, but past any proxy.
+    pub fn direct_address(&self, server: usize) -> String {
+        let port = if self.plan.proxied { network::LISTEN_PORT } else { 0 };
+        self.servers[server].ports.address(port).to_string()
     }
 
     /// The address of every server, up or down.
@@ -134,7 +173,7 @@ impl Cluster {
     /// Runs `disco init`. Only needed again after the coordinator and the shared directory were wiped.
     pub async fn init(&mut self) -> io::Result<()> {
         std::fs::create_dir_all(self.shared_dir())?;
-        let mut init = self.command("init");
+        let mut init = self.command("init", &self.coordinator_url());
         let mut init = Process::spawn(init.args(&self.plan.init_args), &self.logs.path().join("init.log"))?;
         match wait::for_exit(&mut init).await? {
             status if status.success() => Ok(()),
@@ -142,16 +181,21 @@ impl Cluster {
         }
     }
 
-    fn command(&self, name: &str) -> Command {
+    fn command(&self, name: &str, coordinator: &str) -> Command {
         let mut command = Process::command(&self.plan.binary);
-        command.args([name, "--coordinator", &self.coordinator_url(), "--shared"]).arg(self.shared_dir());
+        command.args([name, "--coordinator", coordinator, "--shared"]).arg(self.shared_dir());
         command
     }
 
     /// Gives a new server its number and address, and does not start it.
     pub fn add_server(&mut self) -> io::Result<usize> {
-        self.servers.push(Server { process: None, frozen: false, ports: Ports::reserve(1)? });
-        Ok(self.servers.len() - 1)
+        let ports = Ports::reserve(if self.plan.proxied { network::PORTS_A_SERVER } else { 1 })?;
+        let server = self.servers.len();
+        self.servers.push(Server { process: None, frozen: false, ports, leftovers: None });
+        if self.plan.proxied {
+            self.add_routes(server)?;
+        }
+        Ok(server)
     }
 
     /// Starts a new server, and does not wait for it.
@@ -167,11 +211,33 @@ impl Cluster {
     /// Starts a server with more arguments, which override the usual ones. A run of it that is still up is killed.
     pub fn start_with(&mut self, server: usize, args: &[&str]) -> io::Result<()> {
         self.kill(server);
-        let mut serve = self.command("serve");
-        serve.arg("--local").arg(self.local_dir(server)).args(["--listen", &self.address(server)]);
-        serve.args(&self.plan.serve_args).args(args);
-        self.servers[server].process = Some(Process::spawn(&mut serve, &self.log_path(server))?);
+        let mut serve = self.serve_command(server)?;
+        let process = Process::spawn(serve.args(args), &self.log_path(server))?;
+        self.servers[server].leftovers =
+            self.plan.fake_wall_clock.then(|| wall_clock::Leftovers(process.pid()));
+        self.servers[server].process = Some(process);
         Ok(())
+    }
+
+    fn serve_command(&self, server: usize) -> io::Result<Command> {
+        let Plan { faulty, proxied, .. } = self.plan;
+        let coordinator = if proxied { self.proxied_coordinator_url(server) } else { self.coordinator_url() };
+        let mut serve = self.command(if faulty { "serve-with-faults" } else { "serve" }, &coordinator);
+        serve.arg("--local").arg(self.local_dir(server)).args(["--listen", &self.direct_address(server)]);
+        if faulty {
+            let control = self.control_socket(server);
+            std::fs::File::create(disco_server::faults::proof_file(&control))?;
+            serve.arg("--control").arg(control);
+        }
+        if proxied {
+            serve.args(["--advertise", &self.address(server)]);
+            serve.arg(format!("--peer-port-offset={}", network::peer_port_offset(server)));
+        }
+        if self.plan.fake_wall_clock {
+            self.fake_wall_clock(server, &mut serve)?;
+        }
+        serve.args(&self.plan.serve_args);
+        Ok(serve)
     }
 
     /// `kill -9`. The process is gone on return.
@@ -224,7 +290,7 @@ impl Cluster {
     pub async fn status(&self) -> Result<GetStatusResponse, String> {
         let mut status = Err("no server is running".to_owned());
         for server in self.running() {
-            status = status_at(&self.address(server)).await;
+            status = status_at(&self.direct_address(server)).await;
             if status.is_ok() {
                 break;
             }

@@ -6,6 +6,7 @@ pub mod init;
 mod lifetime;
 mod logging;
 pub mod serve;
+pub mod serve_with_faults;
 mod size;
 
 use disco_coordinator::backend::{self, embedded::HostError};

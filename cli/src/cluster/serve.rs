@@ -56,12 +56,18 @@ pub struct Args {
 const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default");
 
 pub fn run(args: Args) -> Result<(), Failure> {
+    let (options, stop) = prepare(args)?;
+    Ok(disco_server::serve(options, stop)?)
+}
+
+/// Sets this process up as a server. The future resolves when it should stop.
+pub fn prepare(args: Args) -> Result<(ServeOptions, impl Future<Output = ()> + Send + 'static), Failure> {
     args.parent.map(lifetime::die_with).transpose()?;
     let options = args.into_options()?;
     logging::start("info")?;
     raise_open_file_limit();
     let stop = first_signal()?;
-    Ok(disco_server::serve(options, async { stop.await.unwrap_or_default() })?)
+    Ok((options, async { stop.await.unwrap_or_default() }))
 }
 
 impl Args {

@@ -1,0 +1,142 @@
+//! A local disk that is slow, hung, full or failing on command, as the engine meets it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use disco_proto::ids::Version;
+use disco_storage::engine::{Engine, EngineSnapshot, Engines, Image, Record, Rows};
+use disco_storage::log::Write;
+use disco_storage::mount::Space;
+use disco_storage::{Error, Result};
+
+use super::disk::{Call, Disk};
+use crate::LocalWrapper;
+
+/// The least that a call which makes files takes of a full disk.
+const BLOCK_BYTES: u64 = 4096;
+
+pub struct FaultyLocal(pub Arc<Disk>);
+
+impl LocalWrapper for FaultyLocal {
+    fn engines(&self, real: Arc<dyn Engines>) -> Arc<dyn Engines> {
+        Arc::new(FaultyEngines { real, disk: self.0.clone() })
+    }
+
+    fn space(&self, real: Space) -> Space {
+        self.0.space(real)
+    }
+}
+
+/// One engine's way to the disk.
+struct Gate {
+    disk: Arc<Disk>,
+    directory: PathBuf,
+}
+
+impl Gate {
+    fn admit(&self, call: Call) -> Result<()> {
+        self.disk.admit_blocking(call).map_err(|error| self.failure(error))
+    }
+
+    fn admit_writing(&self, bytes: u64) -> Result<()> {
+        self.admit(Call::Sync)?;
+        self.disk.allocate(bytes.max(BLOCK_BYTES)).map_err(|error| self.failure(error))
+    }
+
+    fn failure(&self, error: io::Error) -> Error {
+        Error::Local { file: self.directory.clone(), problem: error.to_string() }
+    }
+}
+
+struct FaultyEngines {
+    real: Arc<dyn Engines>,
+    disk: Arc<Disk>,
+}
+
+impl Engines for FaultyEngines {
+    fn format(&self) -> &'static str {
+        self.real.format()
+    }
+
+    fn open(&self, directory: &Path) -> Result<Box<dyn Engine>> {
+        let gate = Arc::new(Gate { disk: self.disk.clone(), directory: directory.to_owned() });
+        gate.admit_writing(0)?;
+        Ok(Box::new(FaultyEngine { real: self.real.open(directory)?, gate, unflushed: AtomicU64::new(0) }))
+    }
+}
+
+/// Every read counts as one of the disk, as if nothing were cached.
+struct FaultyEngine {
+    real: Box<dyn Engine>,
+    gate: Arc<Gate>,
+    unflushed: AtomicU64,
+}
+
+impl Engine for FaultyEngine {
+    fn get(&self, key: &[u8]) -> Result<Option<Record>> {
+        self.gate.admit(Call::Read)?;
+        self.real.get(key)
+    }
+
+    fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
+        let size = |write: &Write| write.key.len() + write.value.as_ref().map_or(0, |value| value.len());
+        self.unflushed.fetch_add(writes.iter().map(size).sum::<usize>() as u64, Relaxed);
+        self.real.apply(version, writes)
+    }
+
+    fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
+        Ok(Arc::new(FaultySnapshot { real: self.real.snapshot()?, gate: self.gate.clone() }))
+    }
+
+    fn seal(&self) {
+        self.real.seal();
+    }
+
+    fn flush(&self) -> Result<()> {
+        let bytes = self.unflushed.load(Relaxed);
+        self.gate.admit_writing(bytes)?;
+        self.unflushed.fetch_sub(bytes, Relaxed);
+        self.real.flush()
+    }
+
+    fn image(&self) -> Result<Image> {
+        self.gate.admit(Call::Metadata)?;
+        self.real.image()
+    }
+
+    fn compact(&self) -> Result<bool> {
+        self.gate.admit_writing(0)?;
+        self.real.compact()
+    }
+
+    fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
+        self.gate.admit_writing(0)?;
+        self.real.compact_fully(dropped_namespaces)
+    }
+
+    fn is_wasteful(&self) -> bool {
+        self.real.is_wasteful()
+    }
+
+    fn reopen_table(&self, path: &str) {
+        self.real.reopen_table(path);
+    }
+}
+
+struct FaultySnapshot {
+    real: Arc<dyn EngineSnapshot>,
+    gate: Arc<Gate>,
+}
+
+impl EngineSnapshot for FaultySnapshot {
+    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
+        match self.gate.admit(Call::Read) {
+            Ok(()) => self.real.rows(start, end),
+            Err(error) => Box::new(std::iter::once(Err(error))),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! What this server has put on the mount and a loss of power would take away.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+/// An idle server loses power with nothing to tear.
+const CATCH_PATIENCE: Duration = Duration::from_millis(300);
+
+/// A sync counts once it is recorded here, which is before its caller hears of it.
+#[derive(Default)]
+pub struct Unsynced {
+    ledger: Mutex<Ledger>,
+    caught: Condvar,
+}
+
+#[derive(Default)]
+struct Ledger {
+    names: BTreeSet<PathBuf>,
+    /// Where each file's unsynced bytes begin. Files only grow.
+    bytes_from: BTreeMap<PathBuf, u64>,
+    /// The power is going, and no more syncs return.
+    failing: bool,
+}
+
+impl Unsynced {
+    pub fn add_name(&self, file: &Path) {
+        self.ledger.lock().names.insert(file.to_owned());
+    }
+
+    pub fn names_in(&self, folder: &Path) -> Vec<PathBuf> {
+        self.ledger.lock().names.iter().filter(|name| name.parent() == Some(folder)).cloned().collect()
+    }
+
+    pub fn names_synced(&self, names: &[PathBuf]) {
+        self.ledger.lock().names.retain(|name| !names.contains(name));
+    }
+
+    pub fn add_bytes(&self, file: &Path, offset: u64) {
+        self.ledger.lock().bytes_from.entry(file.to_owned()).or_insert(offset);
+    }
+
+    pub async fn bytes_synced(&self, file: &Path) {
+        {
+            let mut ledger = self.ledger.lock();
+            if !ledger.failing {
+                ledger.bytes_from.remove(file);
+                return;
+            }
+        }
+        self.caught.notify_one();
+        std::future::pending().await
+    }
+
+    /// Returns once a write is in the file, with a sync that will never return.
+    pub fn catch_a_write(&self) {
+        let mut ledger = self.ledger.lock();
+        ledger.failing = true;
+        self.caught.wait_for(&mut ledger, CATCH_PATIENCE);
+    }
+
+    /// Damages the files. No call to the mount completes after this, so the process must end.
+    pub fn lose(&self) {
+        let ledger = parking_lot::MutexGuard::leak(self.ledger.lock());
+        for name in &ledger.names {
+            if fs::remove_file(name).is_ok() {
+                tracing::info!("the loss of power took {}", name.display());
+            }
+        }
+        for (file, &from) in &ledger.bytes_from {
+            if let Ok(true) = tear(file, from) {
+                tracing::info!("the loss of power tore {} after byte {from}", file.display());
+            }
+        }
+    }
+}
+
+/// Leaves none of the bytes from `from` on, or their beginning, or their end after a hole.
+fn tear(file: &Path, from: u64) -> io::Result<bool> {
+    let file = File::options().write(true).open(file)?;
+    let unsynced = from..file.metadata()?.len();
+    if unsynced.is_empty() {
+        return Ok(false);
+    }
+    let tear = fastrand::u64(unsynced);
+    match fastrand::u8(..3) {
+        0 => file.set_len(from)?,
+        1 => file.set_len(tear)?,
+        _ => file.write_all_at(&vec![0; (tear + 1 - from) as usize], from)?,
+    }
+    Ok(true)
+}
