@@ -3,12 +3,19 @@
 #[macro_use]
 mod harness;
 
+mod command_line;
 mod dev;
 mod disk_use;
 mod durability;
 mod fault_layer;
 mod files;
+mod keys;
 mod membership;
 mod misconfiguration;
+mod ranges;
+mod routing;
+mod sample;
 mod sealed;
 mod serve;
+mod tree;
+mod unary;

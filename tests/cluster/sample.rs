@@ -1,0 +1,30 @@
+//! Clients and data for tests.
+
+use disco_bench::cluster::Cluster;
+use disco_client::{Client, Entry, Mode, NamespaceOptions, Range};
+use futures::stream::{self, StreamExt, TryStreamExt};
+
+pub async fn connect(cluster: &Cluster) -> Client {
+    Client::builder().endpoints(cluster.endpoints()).connect().await.unwrap()
+}
+
+/// The namespaces `default`, `locality` (by the first 4 bytes) and `write`.
+pub async fn in_every_mode(client: &Client) -> [Client; 3] {
+    let locality =
+        client.create_namespace("locality", NamespaceOptions::new(Mode::Locality).prefix_len(4)).await;
+    let write = client.create_namespace("write", NamespaceOptions::new(Mode::Write)).await;
+    [client.clone(), locality.unwrap(), write.unwrap()]
+}
+
+/// Stores `count` keys that start with `prefix`, and returns them in order.
+pub async fn fill(client: &Client, prefix: &str, count: usize, value_bytes: usize) -> Vec<String> {
+    let keys: Vec<_> = (0..count).map(|number| format!("{prefix}{number:06}")).collect();
+    let value = vec![b'v'; value_bytes];
+    let puts = stream::iter(&keys).map(|key| client.put(key, &value)).buffer_unordered(128);
+    puts.try_collect::<Vec<_>>().await.unwrap();
+    keys
+}
+
+pub async fn read_all(client: &Client, range: Range) -> Vec<Entry> {
+    client.get_range(range).try_collect().await.unwrap()
+}
