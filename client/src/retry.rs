@@ -35,7 +35,8 @@ impl Deadline {
     }
 
     pub fn missed(self, cause: &str) -> Error {
-        Error::new(ErrorKind::Unavailable, format!("timed out after {:?}: {cause}", self.end - self.start))
+        let timeout = Duration::from_millis((self.end - self.start).as_millis() as u64);
+        Error::new(ErrorKind::Unavailable, format!("timed out after {timeout:?}: {cause}"))
     }
 }
 

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{Calls, Replies, RouteMap, call::Operation, reply::Outcome};
+use disco_proto::v1::{Calls, Reason, Replies, Reply, RouteMap, call::Operation, reply::Outcome};
 use futures::Stream;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
@@ -247,7 +247,10 @@ impl Session {
                 Ok(None) => return "the server closed the stream".to_owned(),
                 Err(status) => return describe(&status),
             };
-            if let Some(observer) = &self.shared.observer {
+            // Another cluster's tick, stamped on a write, could hide that its result was forgotten (I5).
+            if let Some(observer) = &self.shared.observer
+                && !replies.iter().any(is_from_another_cluster)
+            {
                 observer.observe(route_map, tick);
             }
             let now = Instant::now();
@@ -258,6 +261,10 @@ impl Session {
             wakers.drain(..).for_each(Waker::wake);
         }
     }
+}
+
+fn is_from_another_cluster(reply: &Reply) -> bool {
+    matches!(&reply.outcome, Some(Outcome::Failure(failure)) if failure.reason() == Reason::WrongCluster)
 }
 
 impl Drop for Session {

@@ -5,7 +5,7 @@ mod scripted;
 use std::time::Duration;
 
 use disco_client::{Client, Error, ErrorKind, NamespaceOptions, Version};
-use disco_proto::v1::{GetResponse, Reason, reply::Outcome};
+use disco_proto::v1::{Failure, GetResponse, Reason, reply::Outcome};
 use tokio::task::JoinHandle;
 
 use crate::scripted::{Attempt, Script};
@@ -98,6 +98,20 @@ async fn only_a_write_that_no_server_can_have_applied_gets_a_newer_tick() {
         attempt.refuse(Reason::Forgotten);
     };
     assert_eq!(error_of(&mut script, write, forget).await, ErrorKind::Unknown);
+}
+
+#[tokio::test]
+async fn the_tick_of_another_cluster_is_ignored() {
+    let mut script = Script::start().await;
+    let first = put(&script.client);
+    script
+        .attempt()
+        .await
+        .answer_at(1_000, Outcome::Failure(Failure::new(Reason::WrongCluster, "a stranger")));
+    script.attempt().await.answer_at(3, Outcome::Written(1));
+    first.await.unwrap().unwrap();
+    put(&script.client);
+    assert_eq!(script.attempt().await.request_id().unwrap().tick, 3);
 }
 
 #[tokio::test]

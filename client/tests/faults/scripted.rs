@@ -79,8 +79,13 @@ impl Attempt {
     }
 
     pub fn answer(self, outcome: Outcome) {
+        let tick = self.state.lock().tick;
+        self.answer_at(tick, outcome);
+    }
+
+    pub fn answer_at(self, tick: u64, outcome: Outcome) {
         let replies = vec![Reply { id: self.call.id, outcome: Some(outcome) }];
-        let _ = self.replies.send(Ok(Replies { replies, route_map: None, tick: self.state.lock().tick }));
+        let _ = self.replies.send(Ok(Replies { replies, route_map: None, tick }));
     }
 
     pub fn refuse(self, reason: Reason) {
