@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use disco_bench::cluster::status_at;
 use disco_bench::faults::{Action, Command, Delays, DiskFault, NetworkFault, Party, Point};
 use disco_bench::wait;
 use disco_client::{Client, ErrorKind};
@@ -25,9 +26,9 @@ async fn until_put_ends_in(client: &Client, wanted: Option<ErrorKind>) {
     wait::until(&format!("a put to end in {wanted:?}"), put).await.unwrap();
 }
 
-async fn until_status(cluster: &TestCluster, holds: impl Fn(&GetStatusResponse) -> bool) {
+async fn until_status(address: &str, holds: impl Fn(&GetStatusResponse) -> bool) {
     let probe = async || {
-        cluster.status().await.and_then(|status| holds(&status).then_some(()).ok_or(format!("{status:?}")))
+        status_at(address).await.and_then(|status| holds(&status).then_some(()).ok_or(format!("{status:?}")))
     };
     wait::until("the status to change", probe).await.unwrap();
 }
@@ -168,7 +169,7 @@ async fn each_partition_parts_only_its_two_ends(backend: Backend) {
 
     let master = cluster.master().await.unwrap();
     cluster.partition(Party::Server(follower), Party::Server(master), NetworkFault::DropRequests);
-    until_status(&cluster, owns_nothing).await;
+    until_status(&cluster.direct_address(master), owns_nothing).await;
     cluster.heal_network();
     cluster.settled().await;
 }
