@@ -1,5 +1,6 @@
 //! Internal to DISCO, with no stable API: scratch clusters, fault injection and benchmarks.
 
+pub mod chaos;
 pub mod cluster;
 pub mod faults;
 pub mod proxy;

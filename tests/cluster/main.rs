@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod chaos;
 mod command_line;
 mod dev;
 mod disk_use;

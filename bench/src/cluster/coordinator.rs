@@ -18,8 +18,17 @@ pub enum Backend {
 }
 
 pub enum Coordinator {
-    Embedded { host: Option<Host>, dir: PathBuf, ports: Ports },
-    ZooKeeper { ensemble: Ensemble, size: usize },
+    Embedded {
+        host: Option<Host>,
+        dir: PathBuf,
+        ports: Ports,
+    },
+    ZooKeeper {
+        ensemble: Ensemble,
+        size: usize,
+    },
+    /// Somebody else's, at this URL. It is never killed or wiped.
+    Borrowed(String),
 }
 
 impl Coordinator {
@@ -37,6 +46,7 @@ impl Coordinator {
         match self {
             Self::Embedded { ports, .. } => format!("embedded://{}", ports.address(0)),
             Self::ZooKeeper { ensemble, .. } => ensemble.url("disco"),
+            Self::Borrowed(url) => url.clone(),
         }
     }
 
@@ -44,6 +54,7 @@ impl Coordinator {
         match self {
             Self::Embedded { host, .. } => *host = None,
             Self::ZooKeeper { ensemble, size } => (0..*size).for_each(|node| ensemble.kill(node)),
+            Self::Borrowed(_) => {}
         }
     }
 
@@ -53,13 +64,14 @@ impl Coordinator {
         match self {
             Self::Embedded { dir, .. } => std::fs::remove_dir_all(dir),
             Self::ZooKeeper { ensemble, size } => (0..*size).try_for_each(|node| ensemble.wipe(node)),
+            Self::Borrowed(_) => Ok(()),
         }
     }
 
     /// Starts what is down, at the same addresses.
     pub async fn revive(&mut self) -> io::Result<()> {
         match self {
-            Self::Embedded { host: Some(_), .. } => {}
+            Self::Embedded { host: Some(_), .. } | Self::Borrowed(_) => {}
             Self::Embedded { host, dir, ports } => {
                 *host = Some(Host::start(dir, &ports.address(0).to_string()).map_err(io::Error::other)?);
             }

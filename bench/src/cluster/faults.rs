@@ -88,6 +88,11 @@ impl Cluster {
         Ok(None)
     }
 
+    /// Whether its trap has sprung, and `take_sprung` has yet to say so.
+    pub(crate) fn has_proof(&self, server: usize) -> bool {
+        fs::metadata(proof_file(&self.control_socket(server))).is_ok_and(|proof| proof.len() > 0)
+    }
+
     /// Flips one bit in one of a server's local tables, and returns its path. `None` if it has none just now.
     pub fn flip_local_bit(&self, server: usize, rng: &mut fastrand::Rng) -> io::Result<Option<PathBuf>> {
         let mut tables = Vec::new();

@@ -24,6 +24,7 @@ const SHOWN_LOG_LINES: usize = 40;
 pub struct Plan {
     binary: PathBuf,
     backend: Backend,
+    coordinator_url: Option<String>,
     servers: usize,
     init_args: Vec<String>,
     serve_args: Vec<String>,
@@ -38,6 +39,7 @@ impl Plan {
         Self {
             binary: binary.into(),
             backend,
+            coordinator_url: None,
             servers: 3,
             init_args: Vec::new(),
             serve_args: Vec::new(),
@@ -49,6 +51,11 @@ impl Plan {
 
     pub fn servers(self, servers: usize) -> Self {
         Self { servers, ..self }
+    }
+
+    /// Uses a coordinator that is running already, in place of the backend.
+    pub fn coordinator_url(self, url: String) -> Self {
+        Self { coordinator_url: Some(url), ..self }
     }
 
     /// Adds arguments for `disco init`.
@@ -82,7 +89,10 @@ impl Plan {
     pub async fn start(self) -> io::Result<Cluster> {
         let dir = TempDir::with_prefix("disco-cluster-")?;
         let logs = TempDir::with_prefix("disco-logs-")?;
-        let coordinator = Coordinator::start(self.backend, dir.path().join("coordinator")).await?;
+        let coordinator = match self.coordinator_url.clone() {
+            Some(url) => Coordinator::Borrowed(url),
+            None => Coordinator::start(self.backend, dir.path().join("coordinator")).await?,
+        };
         let mut cluster =
             Cluster { plan: self, servers: Vec::new(), routes: Vec::new(), coordinator, dir, logs };
         cluster.init().await?;
@@ -277,6 +287,11 @@ impl Cluster {
 
     pub fn signal(&mut self, server: usize, signal: Signal) -> io::Result<()> {
         self.servers[server].process.as_mut().map_or(Ok(()), |process| process.signal(signal))
+    }
+
+    /// How a server has ended, unless it runs or was taken down here.
+    pub fn exit_status(&mut self, server: usize) -> io::Result<Option<ExitStatus>> {
+        self.servers[server].process.as_mut().map_or(Ok(None), Process::exit_status)
     }
 
     /// Waits for a server to end by itself.

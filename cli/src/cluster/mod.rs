@@ -3,7 +3,7 @@
 mod config_file;
 pub mod dev;
 pub mod init;
-mod lifetime;
+pub mod lifetime;
 mod logging;
 pub mod serve;
 pub mod serve_with_faults;

@@ -107,7 +107,7 @@ fn required<T>(name: &str, value: Option<T>) -> Result<T, Failure> {
 }
 
 /// Every shard keeps tables open, and the usual soft limit is 1,024.
-fn raise_open_file_limit() {
+pub fn raise_open_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     // macOS reports no hard limit, and refuses more than this.
     let most = limit.maximum.unwrap_or(10_240);

@@ -1,5 +1,6 @@
 //! Debian's ZooKeeper, alone or as an ensemble, on free loopback ports.
 
+use std::ffi::OsString;
 use std::fmt::Write as _;
 use std::fs;
 use std::io;
@@ -113,16 +114,21 @@ impl Ensemble {
         self.dir.path().join(node.to_string())
     }
 
-    fn launch(&self, node: usize) -> io::Result<Process> {
-        let class_path = match std::env::var_os(CLASS_PATH_VARIABLE) {
-            Some(class_path) => class_path,
-            None if Path::new(DEBIAN_CLASS_PATH).exists() => DEBIAN_CLASS_PATH.into(),
+    /// Fails if ZooKeeper is not installed.
+    pub fn class_path() -> io::Result<OsString> {
+        match std::env::var_os(CLASS_PATH_VARIABLE) {
+            Some(class_path) => Ok(class_path),
+            None if Path::new(DEBIAN_CLASS_PATH).exists() => Ok(DEBIAN_CLASS_PATH.into()),
             None => {
                 let advice =
                     format!("install the package zookeeper, or name its jars in {CLASS_PATH_VARIABLE}");
-                return Err(io::Error::other(format!("{DEBIAN_CLASS_PATH} is missing: {advice}")));
+                Err(io::Error::other(format!("{DEBIAN_CLASS_PATH} is missing: {advice}")))
             }
-        };
+        }
+    }
+
+    fn launch(&self, node: usize) -> io::Result<Process> {
+        let class_path = Self::class_path()?;
         let dir = self.node_dir(node);
         fs::create_dir_all(&dir)?;
         fs::write(dir.join("myid"), (node + 1).to_string())?;

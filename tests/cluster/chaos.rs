@@ -1,0 +1,146 @@
+//! `disco chaos`, in short runs. `tests/soak` is the long form.
+
+use std::fs;
+use std::path::Path;
+use std::process::Stdio;
+
+use disco_bench::{Ensemble, wait};
+use disco_coordinator::backend::{self, Folder};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+use tempfile::TempDir;
+use tokio::io::{AsyncBufReadExt, BufReader};
+
+use crate::harness::{disco, refused, run, seed, turn};
+
+/// Runs it to a pass, and returns its JSON.
+async fn passes(duration: &str, args: &[&str]) -> Value {
+    let (_turn, mut out) = (turn().await, TempDir::with_prefix("disco-chaos-").unwrap());
+    let mut chaos = disco(&["chaos", "--json", "--duration", duration, "--seed", &seed().to_string()]);
+    let output = chaos.args(args).arg("--out").arg(out.path()).output().await.unwrap();
+    out.disable_cleanup(!output.status.success());
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    let result: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!((&result["linearizable"], &result["passed"]), (&true.into(), &true.into()), "{result}");
+    assert!(result["operations"].as_u64() > Some(100) && result["faults"].as_u64() > Some(0), "{result}");
+
+    let checked = run(disco(&["check", "--json"]).arg(out.path().join("trace.jsonl"))).await;
+    let again: Value = serde_json::from_slice(&checked.stdout).unwrap();
+    assert!(
+        ["linearizable", "operations", "faults"].iter().all(|field| again[field] == result[field]),
+        "{again}"
+    );
+    let page = fs::read_to_string(out.path().join("report.html")).unwrap();
+    assert!(result["faults_by_kind"].as_object().unwrap().keys().all(|fault| page.contains(fault)));
+    assert!(fs::read_to_string(out.path().join("logs/server-0.log")).unwrap().contains("joined cluster"));
+    result
+}
+
+#[tokio::test]
+async fn default_mode_survives() {
+    passes("10s", &[]).await;
+}
+
+#[tokio::test]
+async fn locality_mode_survives() {
+    passes("10s", &["--mode", "LOCALITY"]).await;
+}
+
+#[tokio::test]
+async fn write_mode_loses_no_more_than_it_may() {
+    let result = passes("8s", &["--mode", "write", "--faults", "kill-all, Power_Loss,hung-disk,leave"]).await;
+    assert!(
+        result["lost_writes"].is_u64() && result["longest_outage_ns"].as_u64() > Some(100_000_000),
+        "{result}"
+    );
+}
+
+#[tokio::test]
+#[ignore = "needs ZooKeeper"]
+async fn zookeeper_may_lose_its_leader() {
+    let result = passes("12s", &["--faults", "zk-kill,zk-freeze,kill"]).await;
+    assert_eq!(result["faults_by_kind"].as_object().unwrap().len(), 3, "{result}");
+}
+
+#[tokio::test]
+#[ignore = "needs ZooKeeper"]
+async fn a_borrowed_zookeeper_is_left_as_it_was() {
+    let (zookeeper, shared) = (Ensemble::start(1).await.unwrap(), TempDir::new().unwrap());
+    let url = zookeeper.url("live");
+    assert!(
+        run(disco(&["init", "--coordinator", &url, "--shared"]).arg(shared.path())).await.status.success()
+    );
+    let live = backend::connect(&url).unwrap();
+    let before = live.list(Folder::Cluster).await.unwrap();
+    passes("3s", &["--faults", "kill,partition", "--coordinator", &format!("{url}/new/parents")]).await;
+
+    assert_eq!(live.list(Folder::Cluster).await.unwrap(), before);
+    let client = zookeeper_client::Client::connect(&zookeeper.address(0).to_string()).await.unwrap();
+    let left = client.list_children("/live").await.unwrap();
+    assert!(left.iter().all(|name| Folder::ALL.iter().any(|folder| folder.name() == name)), "{left:?}");
+}
+
+#[tokio::test]
+async fn bad_options_are_refused_and_nothing_is_overwritten() {
+    let out = TempDir::new().unwrap();
+    let chaos = |args: &[&str]| {
+        let mut chaos = disco(&["chaos", "--out", out.path().to_str().unwrap()]);
+        chaos.args(args);
+        chaos
+    };
+    for (args, cause) in [
+        (&["--faults", "kill,meteor"][..], "no fault \"meteor\""),
+        (&["--faults", ""], "no fault \"\""),
+        (&["--duration", "0s"], "from 1s to 1h"),
+        (&["--duration", "2h"], "from 1s to 1h"),
+        (&["--duration", "10"], "unit"),
+        (&["--seed", "x"], "--seed"),
+        (&["--mode", "fast"], "--mode"),
+        (&["--coordinator", "127.0.0.1:1"], "zk://"),
+        (&["--coordinator", "zk://nonsense"], "host:port"),
+        (&["--coordinator", "zk://127.0.0.1:1/x", "--faults", "zk-kill"], "never touch"),
+    ] {
+        refused(&mut chaos(args), cause).await;
+        assert_eq!(fs::read_dir(out.path()).unwrap().count(), 0, "{args:?}");
+    }
+    for name in ["trace.jsonl", "report.html", "logs"] {
+        let mine = out.path().join(name);
+        fs::write(&mine, "mine").unwrap();
+        refused(&mut chaos(&[]), name).await;
+        assert_eq!(fs::read_to_string(&mine).unwrap(), "mine");
+        fs::remove_file(mine).unwrap();
+    }
+}
+
+/// The processes that were started with `dir` for their temporary files.
+fn processes_in(dir: &Path) -> Vec<String> {
+    let mark = format!("TMPDIR={}\0", dir.display());
+    let is_marked = |process: &fs::DirEntry| {
+        String::from_utf8_lossy(&fs::read(process.path().join("environ")).unwrap_or_default()).contains(&mark)
+    };
+    let processes = fs::read_dir("/proc").unwrap().flatten().filter(is_marked);
+    processes.map(|process| process.file_name().to_string_lossy().into_owned()).collect()
+}
+
+#[tokio::test]
+#[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
+async fn an_interrupt_leaves_no_process_and_no_scratch_file() {
+    let (_turn, scratch, out) = (turn().await, TempDir::new().unwrap(), TempDir::new().unwrap());
+    let mut chaos = disco(&["chaos", "--faults", "freeze", "--duration", "1h", "--out"]);
+    let mut chaos =
+        chaos.arg(out.path()).env("TMPDIR", scratch.path()).stderr(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(chaos.stderr.take().unwrap()).lines();
+    while !lines.next_line().await.unwrap().expect("it ended early").contains("freeze server") {}
+    assert!(processes_in(scratch.path()).len() > 3);
+
+    kill_process(Pid::from_raw(chaos.id().unwrap().cast_signed()).unwrap(), Signal::INT).unwrap();
+    assert_eq!(chaos.wait().await.unwrap().code(), Some(3));
+    let gone = async || {
+        Some(processes_in(scratch.path()))
+            .filter(|left| !left.is_empty())
+            .map_or(Ok(()), |left| Err(left.join(" ")))
+    };
+    wait::until("its processes to end", gone).await.unwrap();
+    assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0);
+    assert!(out.path().join("logs/server-0.log").exists());
+}
