@@ -14,6 +14,7 @@ mod keys;
 mod membership;
 mod misconfiguration;
 mod ranges;
+mod recording;
 mod routing;
 mod sample;
 mod sealed;
