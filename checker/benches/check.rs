@@ -15,8 +15,6 @@ use std::time::{Duration, Instant};
 use disco_checker::Checker;
 use simulation::Workload;
 
-const RUNS: usize = 3;
-
 fn workloads() -> Vec<(&'static str, Workload)> {
     let unique = Workload {
         seed: 1,
@@ -55,21 +53,24 @@ fn main() -> Result<(), Box<dyn Error>> {
     for (name, workload) in workloads() {
         if arguments.iter().all(|filter| name.contains(filter)) {
             simulation::write(workload, BufWriter::new(File::create(&path)?))?;
-            println!("{name:<36} {}", median_run(&path)?);
+            println!(
+                "{name:<36} {}",
+                median_run(&path, if workload.operations > 1_000_000 { 1 } else { 3 })?
+            );
         }
     }
     Ok(())
 }
 
-fn median_run(path: &Path) -> Result<String, Box<dyn Error>> {
+fn median_run(path: &Path, count: usize) -> Result<String, Box<dyn Error>> {
     let mut runs = Vec::new();
-    for _ in 0..RUNS {
+    for _ in 0..count {
         let began = Instant::now();
         let output = Command::new(std::env::current_exe()?).arg("--files").arg(path).output()?;
         runs.push((began.elapsed(), String::from_utf8([output.stdout, output.stderr].concat())?));
     }
     runs.sort();
-    let (time, outcome) = &runs[RUNS / 2];
+    let (time, outcome) = &runs[count / 2];
     Ok(format!("{:6.2} s  {}", time.as_secs_f64(), outcome.trim_end()))
 }
 

@@ -33,7 +33,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// Skips white space, and returns the byte after it. Joined files have byte-order marks inside.
-    #[inline]
+    #[inline(always)]
     pub fn skip_space(&mut self) -> Result<u8, Flaw> {
         loop {
             match self.peek()? {
@@ -51,7 +51,7 @@ impl<'a> Cursor<'a> {
     }
 
     /// The text up to the first byte that `ends` it, which must be ASCII.
-    #[inline]
+    #[inline(always)]
     pub fn take_until(&mut self, ends: impl Fn(u8) -> bool) -> Result<&'a str, Flaw> {
         let rest = self.rest();
         let length = rest.bytes().position(ends).ok_or(Flaw::Unfinished)?;
@@ -60,24 +60,31 @@ impl<'a> Cursor<'a> {
     }
 
     /// The string whose opening quote is next. Only an EDN string may span lines.
-    #[inline]
+    #[inline(always)]
     pub fn string(&mut self, multiline: bool) -> Result<Cow<'a, str>, Flaw> {
-        let special = |byte| matches!(byte, b'"' | b'\\' | b'\n');
         self.at += 1;
-        let mut text = Cow::Borrowed(self.take_until(special)?);
+        let text = self.take_until(is_special)?;
+        if self.peek()? != b'"' {
+            return self.escaped_string(text.to_owned(), multiline).map(Cow::Owned);
+        }
+        self.at += 1;
+        Ok(Cow::Borrowed(text))
+    }
+
+    fn escaped_string(&mut self, mut text: String, multiline: bool) -> Result<String, Flaw> {
         loop {
             let byte = self.peek()?;
             self.at += 1;
             match byte {
                 b'"' => return Ok(text),
-                b'\\' => text.to_mut().push(self.escape()?),
+                b'\\' => text.push(self.escape()?),
                 _ if multiline => {
                     self.lines += 1;
-                    text.to_mut().push('\n');
+                    text.push('\n');
                 }
                 _ => return Err(Flaw::Malformed("the line ends inside a string".into())),
             }
-            text.to_mut().push_str(self.take_until(special)?);
+            text.push_str(self.take_until(is_special)?);
         }
     }
 
@@ -127,6 +134,10 @@ impl<'a> Cursor<'a> {
         let found: String = self.rest().chars().take_while(|c| !matches!(c, '\r' | '\n')).take(20).collect();
         Flaw::Malformed(format!("expected {what}, found {}", quote(found.as_bytes())))
     }
+}
+
+fn is_special(byte: u8) -> bool {
+    matches!(byte, b'"' | b'\\' | b'\n')
 }
 
 /// The depth inside a collection that opens at `depth`.

@@ -4,37 +4,42 @@
 use super::cursor::{Cursor, Flaw, deeper};
 use super::datum::Datum;
 
+#[inline(always)]
 pub fn parse<'a>(cursor: &mut Cursor<'a>, depth: usize) -> Result<Datum<'a>, Flaw> {
     match cursor.skip_space()? {
         b'"' => cursor.string(false).map(Datum::Text),
-        b'{' => {
-            let (depth, mut pairs) = (deeper(depth)?, Vec::with_capacity(if depth == 0 { 10 } else { 3 }));
-            while has_item(cursor, b'}', pairs.is_empty())? {
-                if cursor.skip_space()? != b'"' {
-                    return Err(cursor.expected("a field name in double quotes"));
-                }
-                let name = Datum::Text(cursor.string(false)?);
-                if cursor.skip_space()? != b':' {
-                    return Err(cursor.expected("a colon"));
-                }
-                cursor.at += 1;
-                pairs.push((name, parse(cursor, depth)?));
-            }
-            Ok(Datum::Map(pairs))
-        }
-        b'[' => {
-            let (depth, mut items) = (deeper(depth)?, Vec::new());
-            while has_item(cursor, b']', items.is_empty())? {
-                items.push(parse(cursor, depth)?);
-            }
-            Ok(Datum::List(items))
-        }
+        b'{' => object(cursor, deeper(depth)?).map(Datum::Map),
+        b'[' => array(cursor, deeper(depth)?).map(Datum::List),
         _ => scalar(cursor),
     }
 }
 
+fn object<'a>(cursor: &mut Cursor<'a>, depth: usize) -> Result<Vec<(Datum<'a>, Datum<'a>)>, Flaw> {
+    let mut pairs = Vec::with_capacity(if depth == 1 { 8 } else { 3 });
+    while has_item(cursor, b'}', pairs.is_empty())? {
+        if cursor.skip_space()? != b'"' {
+            return Err(cursor.expected("a field name in double quotes"));
+        }
+        let name = Datum::Text(cursor.string(false)?);
+        if cursor.skip_space()? != b':' {
+            return Err(cursor.expected("a colon"));
+        }
+        cursor.at += 1;
+        pairs.push((name, parse(cursor, depth)?));
+    }
+    Ok(pairs)
+}
+
+fn array<'a>(cursor: &mut Cursor<'a>, depth: usize) -> Result<Vec<Datum<'a>>, Flaw> {
+    let mut items = Vec::new();
+    while has_item(cursor, b']', items.is_empty())? {
+        items.push(parse(cursor, depth)?);
+    }
+    Ok(items)
+}
+
 /// Moves past the opening bracket or a comma and returns true, or past `close` and returns false.
-#[inline]
+#[inline(always)]
 fn has_item(cursor: &mut Cursor, close: u8, first: bool) -> Result<bool, Flaw> {
     cursor.at += usize::from(first);
     match cursor.skip_space()? {
@@ -49,12 +54,21 @@ fn has_item(cursor: &mut Cursor, close: u8, first: bool) -> Result<bool, Flaw> {
     Ok(true)
 }
 
+#[inline(always)]
 fn scalar<'a>(cursor: &mut Cursor<'a>) -> Result<Datum<'a>, Flaw> {
+    let digits = cursor.take_until(|byte| !byte.is_ascii_digit())?;
+    if !digits.is_empty() && matches!(cursor.peek()?, b',' | b'}') {
+        return Ok(Datum::Number(digits));
+    }
+    cursor.at -= digits.len();
+    token(cursor)
+}
+
+fn token<'a>(cursor: &mut Cursor<'a>) -> Result<Datum<'a>, Flaw> {
     let start = cursor.at;
     let token = cursor.take_until(|byte| matches!(byte, b',' | b'}' | b']' | 0..=b' '))?;
     let is = |word: &str| token.eq_ignore_ascii_case(word);
     Ok(match token.as_bytes() {
-        digits @ [_, ..] if digits.iter().all(u8::is_ascii_digit) => Datum::Number(token),
         [b'-' | b'0'..=b'9', ..] if token.parse::<f64>().is_ok() => Datum::Number(token),
         _ if is("null") => Datum::Nil,
         _ if is("true") || is("false") => Datum::Bool(is("true")),

@@ -39,51 +39,90 @@ pub fn detect(text: &mut Text) -> Result<Option<Syntax>, Stop> {
     }
 }
 
-/// Gives each record and its line to `accept`.
+/// Gives each record and its line to `accept`. One thread parses a batch while another accepts the one before.
 pub fn read(
     text: &mut Text,
     syntax: Syntax,
-    mut accept: impl FnMut(&Datum, u32) -> Result<(), String>,
+    mut accept: impl FnMut(&Datum, u32) -> Result<(), String> + Send,
 ) -> Result<Warnings, Stop> {
-    // The bracket that will close the list we are in, and the line that opened it.
-    let mut list: Option<(u8, u32)> = None;
+    let mut accept = |batch: &Batch| {
+        batch.iter().try_for_each(|&(ref record, line)| {
+            accept(record, line).map_err(|cause| Stop::Malformed { line, cause })
+        })
+    };
+    let mut list = None;
     loop {
-        let mut cursor = Cursor::new(text.rest());
-        let next = match syntax {
-            Syntax::Json => cursor.skip_space(),
-            Syntax::Edn => edn::skip_blank(&mut cursor, 0),
+        let mut scanner = Scanner {
+            syntax,
+            cursor: Cursor::new(text.rest()),
+            first_line: text.line,
+            list,
+            in_record: false,
+            settled: (0, 0),
         };
-        let (blank, blank_lines) = (cursor.at, cursor.lines);
-        let line = text.line.saturating_add(blank_lines);
-        let in_record = next.is_ok();
-        let outcome = next.and_then(|byte| {
-            match (byte, list) {
-                (b'[', None) => list = Some((b']', line)),
-                (b'(', None) if syntax == Syntax::Edn => list = Some((b')', line)),
-                (_, Some((close, _))) if byte == close => list = None,
-                (b',', _) => {}
-                (b'{' | b'#', _) if byte == b'{' || syntax == Syntax::Edn => {
-                    let parse = if syntax == Syntax::Json { json::parse } else { edn::parse };
-                    return accept(&parse(&mut cursor, 0)?, line).map_err(Flaw::Malformed);
+        let flaw = rayon::scope(|_| {
+            let (mut ready, mut next) = (Batch::new(), Batch::new());
+            let mut scanned = scanner.fill(&mut ready);
+            loop {
+                if let Err(flaw) = scanned {
+                    return accept(&ready).map(|()| flaw);
                 }
+                let accepted;
+                (scanned, accepted) = rayon::join(|| scanner.fill(&mut next), || accept(&ready));
+                accepted?;
+                std::mem::swap(&mut ready, &mut next);
+            }
+        })?;
+        let Scanner { in_record, settled: (bytes, lines), .. } = scanner;
+        list = scanner.list;
+        text.consume(bytes, lines);
+        match flaw {
+            Flaw::Malformed(cause) => return Err(text.malformed(cause)),
+            Flaw::Unfinished if text.extend()? => {}
+            Flaw::Unfinished => return finish(text, in_record, list),
+        }
+    }
+}
+
+type Batch<'a> = Vec<(Datum<'a>, u32)>;
+
+const BATCH_RECORDS: usize = 256;
+
+struct Scanner<'a> {
+    syntax: Syntax,
+    cursor: Cursor<'a>,
+    first_line: u32,
+    /// The bracket that will close the list we are in, and the line that opened it.
+    list: Option<(u8, u32)>,
+    in_record: bool,
+    /// The bytes and line breaks before whatever is being parsed.
+    settled: (usize, u32),
+}
+
+impl<'a> Scanner<'a> {
+    /// Replaces the records in `batch`. After a flaw it holds those that came before.
+    fn fill(&mut self, batch: &mut Batch<'a>) -> Result<(), Flaw> {
+        batch.clear();
+        let (cursor, edn) = (&mut self.cursor, self.syntax == Syntax::Edn);
+        while batch.len() < BATCH_RECORDS {
+            (self.in_record, self.settled) = (false, (cursor.at, cursor.lines));
+            let byte = if edn { edn::skip_blank(cursor, 0) } else { cursor.skip_space() }?;
+            (self.in_record, self.settled) = (true, (cursor.at, cursor.lines));
+            let line = self.first_line.saturating_add(cursor.lines);
+            if byte == b'{' || byte == b'#' && edn {
+                batch.push((if edn { edn::parse(cursor, 0) } else { json::parse(cursor, 0) }?, line));
+                continue;
+            }
+            match (byte, self.list) {
+                (b'[', None) => self.list = Some((b']', line)),
+                (b'(', None) if edn => self.list = Some((b')', line)),
+                (_, Some((close, _))) if byte == close => self.list = None,
+                (b',', _) => {}
                 _ => return Err(cursor.expected("a record that begins with {")),
             }
             cursor.at += 1;
-            Ok(())
-        });
-        let (at, lines) = (cursor.at, cursor.lines);
-        match outcome {
-            Ok(()) => text.consume(at, lines),
-            Err(Flaw::Malformed(cause)) => return Err(Stop::Malformed { line, cause }),
-            Err(Flaw::Unfinished) => {
-                if in_record || syntax == Syntax::Json {
-                    text.consume(blank, blank_lines);
-                }
-                if !text.extend()? {
-                    return finish(text, in_record, list);
-                }
-            }
         }
+        Ok(())
     }
 }
 

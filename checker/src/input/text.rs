@@ -9,7 +9,7 @@ use super::utf16::Utf16;
 use crate::budget::Budget;
 use crate::limits::RECORD_BYTES;
 
-const BLOCK_BYTES: usize = 256 << 10;
+const BLOCK_BYTES: usize = 512 << 10;
 
 pub struct Text<'a> {
     input: Box<dyn Read + 'a>,

@@ -287,6 +287,7 @@ fn required<T>(field: Option<T>, name: &str) -> Parsed<T> {
     field.ok_or_else(|| format!("the field \"{name}\" is missing"))
 }
 
+#[inline(always)]
 fn typed<'a, T>(
     field: Field<'a>,
     name: &str,
@@ -297,11 +298,13 @@ fn typed<'a, T>(
     given(field).map(|datum| get(datum).ok_or_else(|| wrong(datum))).transpose()
 }
 
+#[inline(always)]
 fn time(field: Field, name: &str) -> Parsed<Option<i64>> {
     let kind = "a whole number of nanoseconds that fits in 64 bits, without quotes";
     typed(field, name, kind, |datum| datum.integer().filter(|&time| time != DAWN))
 }
 
+#[inline(always)]
 fn unsigned(field: Field, name: &str) -> Parsed<Option<u64>> {
     // JSON made from protocol buffers puts 64-bit integers in quotes.
     typed(field, name, "an unsigned 64-bit integer", |datum| {
@@ -309,6 +312,7 @@ fn unsigned(field: Field, name: &str) -> Parsed<Option<u64>> {
     })
 }
 
+#[inline(always)]
 fn flag(field: Field, name: &str) -> Parsed<Option<bool>> {
     typed(
         field,
@@ -338,11 +342,13 @@ fn status(field: Field) -> Parsed<Status> {
     Ok(status?.unwrap_or(Status::Ok))
 }
 
+#[inline(always)]
 fn label(history: &mut History, field: Field) -> LabelId {
     let text = given(field).map(Datum::text).filter(|text| !text.is_empty());
     text.map_or(NO_LABEL, |text| history.labels.intern(text.as_bytes()))
 }
 
+#[inline(always)]
 fn bytes<'a>(plain: Field<'a>, encoded: Field<'a>, name: &str) -> Parsed<Option<Cow<'a, [u8]>>> {
     static BASE64: GeneralPurpose = GeneralPurpose::new(
         &base64::alphabet::STANDARD,

@@ -58,7 +58,7 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
             .map(|name| quote(name) + " ")
             .unwrap_or_default()
     };
-    let at = |version: Option<u64>| version.map(|version| format!(" v{version}")).unwrap_or_default();
+    let at = |version: Option<u64>| version.map(|version| format!(" @{version}")).unwrap_or_default();
     let seen = |sight: &Sight| {
         sight.value.map_or("present".into(), |seen| value(history, seen)) + &at(sight.version)
     };

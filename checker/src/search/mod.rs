@@ -9,8 +9,10 @@ mod position;
 mod prefixes;
 mod problem;
 mod refute;
+mod stranded;
 mod suppliers;
 mod walk;
+mod wants;
 
 use crate::access::{Access, Register};
 use crate::budget::{Budget, Spent};
@@ -19,6 +21,9 @@ use problem::Problem;
 pub use refute::Refutation;
 use refute::Refuter;
 use walk::{Ending, Walk};
+
+/// Most impasses in a linearizable history yield to this many, which cost less than a refutation.
+const QUICK_DETOURS: u64 = 20;
 
 /// What every search of one check shares.
 #[derive(Clone, Copy)]
@@ -39,28 +44,40 @@ pub enum Decision {
 pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Decision, Spent> {
     let problem = Problem::new(accesses, context)?;
     let mut walk = Walk::new(&problem, false);
-    let mut refuter = None;
-    let mut ending = walk.run(effort)?;
-    while ending != Ending::Linearized {
-        let refuter = refuter.get_or_insert_with(|| Refuter::new(accesses, context));
-        if let Some(refutation) = refuter.near(&walk.impasse, effort)? {
-            return Ok(Decision::Violation(refutation));
+    let (mut refuter, mut exact) = (None, !problem.has_tied_optional);
+    loop {
+        let ending = walk.run(if exact { effort } else { effort / 32 })?;
+        if ending == Ending::Linearized {
+            return Ok(Decision::Linearizable);
         }
-        if walk.try_harder() {
-            ending = walk.run(effort)?;
+        if !exact && walk.detour(QUICK_DETOURS)? {
             continue;
         }
-        if problem.has_tied_optional {
-            walk = Walk::new(&problem, true);
-            ending = walk.run(effort)?;
+        let refuter = refuter.get_or_insert_with(|| Refuter::new(accesses, context));
+        if let Some(refutation) = refuter.near(&walk.impasse, effort / 8)? {
+            return Ok(Decision::Violation(refutation));
         }
-        match ending {
-            Ending::Linearized => {}
-            Ending::Exhausted => return Ok(Decision::Violation(refuter.whole(&walk.impasse, effort))),
-            Ending::Stalled => return Ok(Decision::Stalled),
+        if exact && ending == Ending::Exhausted {
+            return Ok(Decision::Violation(refuter.whole(&walk.impasse, effort)));
+        }
+        exact = false;
+        if !walk.detour(effort / 16)? {
+            break;
         }
     }
-    Ok(Decision::Linearizable)
+    let refuter = refuter.unwrap_or_else(|| Refuter::new(accesses, context));
+    if let Some(refutation) = refuter.near(&walk.impasse, effort)? {
+        return Ok(Decision::Violation(refutation));
+    }
+    if !problem.has_tied_optional {
+        return Ok(Decision::Stalled);
+    }
+    walk = Walk::new(&problem, true);
+    Ok(match walk.run(effort)? {
+        Ending::Linearized => Decision::Linearizable,
+        Ending::Exhausted => Decision::Violation(refuter.whole(&walk.impasse, effort)),
+        Ending::Stalled => Decision::Stalled,
+    })
 }
 
 /// The operations of a refutation, shrunk as far as the budget allows, and the keys on which they conflict.

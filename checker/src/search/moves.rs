@@ -5,22 +5,18 @@
 //! first to interfere with it. Any linearization can be reordered to begin with one of them. Where versions fix
 //! the order of writes there is usually just one, however many clients and keys there are.
 //!
-//! An optional step joins only if it is *wanted*: if it would satisfy a test that is not satisfied now.
+//! An optional step joins only if it is [wanted](super::wants).
 
 use super::position::{Move, Position, Truth};
-use super::problem::{NONE, Touch, UNVERSIONED, absent_slot};
+use super::problem::{NONE, Touch, UNVERSIONED};
+use super::wants::Wants;
 use crate::access::Role;
-use crate::history::NEVER;
-
-/// How many undone touches of a key are examined when looking past the pending ones.
-const LOOKAHEAD: usize = 256;
 
 /// Which optional steps to consider.
 #[derive(Clone, Copy)]
-pub enum Optional<'a> {
+pub enum Optional {
     None,
-    /// Those that are wanted, and those that span keys and whose class is urgent until the given time.
-    Wanted(&'a [i64]),
+    Wanted,
     /// Also all that span keys. Such a step may be wanted only later, on another key, so only this misses nothing.
     Thorough,
 }
@@ -32,25 +28,38 @@ enum Task {
 
 pub struct Chooser {
     tasks: Vec<Task>,
-    /// Each holds the last round in which a step was visited, or the writers or readers of a key were.
+    /// Each holds the last round in which a step was visited, or the writers or readers of a key, or the
+    /// writers of a slot.
     visited: Vec<u64>,
     writers_visited: Vec<u64>,
     readers_visited: Vec<u64>,
+    suppliers_visited: Vec<u64>,
     round: u64,
+    wants: Wants,
     /// Steps that blocked a move but have not started.
     pub obstacles: Vec<u32>,
 }
 
 impl Chooser {
-    pub fn new(steps: usize, keys: usize) -> Self {
+    pub fn new(steps: usize, keys: usize, slots: usize) -> Self {
         let (visited, writers_visited, readers_visited) = (vec![0; steps], vec![0; keys], vec![0; keys]);
-        Self { tasks: Vec::new(), visited, writers_visited, readers_visited, round: 0, obstacles: Vec::new() }
+        Self {
+            tasks: Vec::new(),
+            visited,
+            writers_visited,
+            readers_visited,
+            suppliers_visited: vec![0; slots],
+            round: 0,
+            wants: Wants::new(keys),
+            obstacles: Vec::new(),
+        }
     }
 
     /// Appends the moves to `moves`, the most promising first.
     pub fn choose(&mut self, position: &Position, optional: Optional, moves: &mut Vec<Move>) {
         self.round += 1;
         self.obstacles.clear();
+        self.wants.forget();
         self.tasks.extend(position.due_step().map(Task::Visit));
         while let Some(task) = self.tasks.pop() {
             match task {
@@ -81,9 +90,9 @@ impl Chooser {
         }
         let failing = || touches.iter().filter(|test| !test.writes() && position.judge(test) == Truth::Fails);
         let written = |test: &&Touch| test.rank != UNVERSIONED && !problem.is_orphan(test.rank);
-        if failing()
-            .any(|test| test.rank != UNVERSIONED && test.rank <= position.states[test.key as usize].floor)
-        {
+        // A version that has been reached does not come again, whatever value it had.
+        let floor = |test: &Touch| position.states[test.key as usize].floor;
+        if failing().any(|test| test.rank != UNVERSIONED && test.rank <= floor(test)) {
             return true;
         }
         if let Some(test) = failing().find(written) {
@@ -134,8 +143,10 @@ impl Chooser {
             return;
         }
         if !matches!(optional, Optional::None) {
-            let wanted =
-                position.optional(key, position.now()).filter(|&step| is_wanted(position, step, optional));
+            let thorough = matches!(optional, Optional::Thorough);
+            let wanted = position
+                .candidates(key, thorough)
+                .filter(|&step| self.wants.include(position, step, thorough));
             self.tasks.extend(wanted.map(Task::Visit));
         }
         let next = position.next_in_chain(key).1;
@@ -150,9 +161,12 @@ impl Chooser {
         if test.role != Role::Equals || problem.keys[test.key as usize].prefixes.is_some() {
             return self.visit_writers(position, test.key, optional);
         }
+        if !first_time(&mut self.suppliers_visited[test.slot as usize], self.round) {
+            return;
+        }
         let supplies = |touch: &Touch| touch.writes() && touch.slot == test.slot;
         if !matches!(optional, Optional::None) {
-            let steps = position.optional(test.key, position.now());
+            let steps = position.candidates(test.key, matches!(optional, Optional::Thorough));
             self.tasks
                 .extend(steps.filter(|&step| problem.touches_of(step).iter().any(supplies)).map(Task::Visit));
         }
@@ -207,71 +221,4 @@ fn last_chance(position: &Position, write: &Touch) -> Option<u32> {
     let for_good = position.slot_writers[slot] == 0 && problem.keys[write.key as usize].prefixes.is_none();
     ((state.bound && position.rank_readers[rank] > 0).then(by_version).flatten())
         .or_else(|| (for_good && position.slot_readers[slot] > 0).then(by_value).flatten())
-}
-
-fn is_wanted(position: &Position, step: u32, optional: Optional) -> bool {
-    let (problem, info) = (position.problem, position.problem.step(step));
-    let thorough = matches!(optional, Optional::Thorough);
-    if info.tied
-        && (thorough
-            || matches!(optional, Optional::Wanted(urgent) if urgent[info.class as usize] >= position.now()))
-    {
-        return true;
-    }
-    let writes = info.touches.clone().zip(problem.touches_of(step)).filter(|(_, touch)| touch.writes());
-    { writes }.any(|(at, write)| {
-        if problem.keys[write.key as usize].prefixes.is_some() {
-            return true;
-        }
-        let after = position.after(at);
-        // What each test needs of the key, and what would leave it out of reach.
-        let goal = |test: &Touch| match problem.step(test.step).negated {
-            true => (Truth::Fails, Truth::Holds),
-            false => (Truth::Holds, Truth::Fails),
-        };
-        let unmet =
-            |test: &Touch| test.key == write.key && !test.writes() && position.judge(test) != goal(test).0;
-        let helped = |test: &Touch| position.judge_in(&after, test) != goal(test).1;
-        // A step on one key can wait until it is wanted. One on several may have to go early.
-        let mut horizon = if info.tied { NEVER } else { position.now() };
-        let mut needy = thorough && problem.has_tied_optional;
-        for (_, touch) in position.ahead(write.key) {
-            let other = problem.step(touch.step);
-            if other.start > horizon {
-                break;
-            } else if touch.writes() {
-                horizon = horizon.min(other.end);
-            } else if unmet(touch) && helped(touch) {
-                return true;
-            } else if unmet(touch) {
-                needy |= other.negated || touch.rank == UNVERSIONED || problem.is_orphan(touch.rank);
-            }
-        }
-        // It may also begin a chain of optional steps that ends by helping.
-        let enables = |next| problem.touches_of(next).iter().any(|test| unmet(test) && helped(test));
-        needy && position.optional(write.key, position.now()).any(enables)
-    })
-}
-
-/// A read of an appended key that its present value can no longer grow into, and that no put can rescue.
-pub fn stranded(position: &Position, key: u32) -> Option<u32> {
-    let problem = position.problem;
-    let prefixes = problem.keys[key as usize].prefixes.as_ref()?;
-    let state = position.states[key as usize];
-    let is_read = |(_, test): &(u32, &Touch)| test.role == Role::Equals && !problem.step(test.step).negated;
-    let (_, read) = position.ahead(key).take(LOOKAHEAD).filter(is_read).find(|&(at, read)| {
-        let (wanted, end) = (problem.bytes(at), problem.step(read.step).end);
-        let grows = state.prefix.is_some_and(|prefix| wanted.starts_with(prefixes.bytes(prefix)));
-        if state.slot == read.slot || grows && read.slot != absent_slot(key) {
-            return false;
-        }
-        let certain =
-            position.ahead(key).take_while(|(_, put)| problem.step(put.step).start <= end).map(|(at, _)| at);
-        let optional = position.optional(key, end).flat_map(|step| problem.step(step).touches.clone());
-        !certain.chain(optional).any(|at| {
-            let put = &problem.touches[at as usize];
-            put.role == Role::Put && put.key == key && wanted.starts_with(problem.bytes(at))
-        })
-    })?;
-    Some(read.step)
 }

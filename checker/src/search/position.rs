@@ -12,6 +12,9 @@ use super::problem::{NONE, Problem, Touch, UNVERSIONED, absent_slot, untested_sl
 use crate::access::Role;
 use crate::history::NEVER;
 
+/// How many optional steps of a key count as recent.
+const RECENT: usize = 48;
+
 #[derive(Clone, Copy, PartialEq)]
 pub struct State {
     pub slot: u32,
@@ -144,10 +147,33 @@ impl<'a> Position<'a> {
             .filter_map(move |(steps, used)| steps.get(used as usize).copied().filter(in_time))
     }
 
+    /// The optional steps on a key that could come next, perhaps more than once. A search that can miss
+    /// linearizations anyway passes over old ones, which pile up and seldom matter.
+    pub fn candidates(&self, key: u32, thorough: bool) -> impl Iterator<Item = u32> + use<'a, '_> {
+        let info = &self.problem.keys[key as usize];
+        let (classes, steps) = if thorough || !self.problem.has_tied_optional {
+            (&info.classes[..], &info.optional_steps[..0])
+        } else {
+            let started = info.optional_steps.partition_point(|&step| self.has_started(step));
+            (&info.plain_classes[..], &info.optional_steps[started.saturating_sub(RECENT)..started])
+        };
+        let members = |class: u32| &self.problem.classes[class as usize];
+        (classes.iter().copied().take_while(move |&class| self.has_started(members(class)[0])))
+            .chain(steps.iter().map(|&step| self.problem.step(step).class))
+            .filter_map(move |class| members(class).get(self.class_done[class as usize] as usize).copied())
+            .filter(|&step| self.has_started(step))
+    }
+
     /// The rank and step of the next write with a version.
     pub fn next_in_chain(&self, key: u32) -> (u32, u32) {
         let chain = &self.problem.keys[key as usize].chain;
         chain.get(self.chain_done[key as usize] as usize).copied().unwrap_or((NONE, NONE))
+    }
+
+    /// Whether a test names a version that has been overwritten, and so can never hold.
+    pub fn has_passed(&self, test: &Touch) -> bool {
+        let state = &self.states[test.key as usize];
+        test.rank != UNVERSIONED && test.rank + u32::from(state.bound) <= state.floor
     }
 
     pub fn judge(&self, test: &Touch) -> Truth {

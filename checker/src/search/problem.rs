@@ -58,6 +58,10 @@ pub struct Key<'a> {
     pub chain: Vec<(u32, u32)>,
     /// The classes of optional steps that touch the key, in the order of their first steps.
     pub classes: Vec<u32>,
+    /// Those of them that touch no other key and name no version. There are few.
+    pub plain_classes: Vec<u32>,
+    /// The optional steps that touch the key.
+    pub optional_steps: Vec<u32>,
     /// Present if the key is appended to.
     pub prefixes: Option<Prefixes<'a>>,
     /// Whether a write can matter to a test that does not name its value.
@@ -279,12 +283,19 @@ impl<'a> Problem<'a> {
             let class = *classes.entry(effects).or_insert_with_key(|effects| {
                 let class = self.classes.len() as u32;
                 self.classes.push(Vec::new());
+                if effects.iter().all(|effect| effect.0 == effects[0].0 && effect.3 == UNVERSIONED) {
+                    self.keys[effects[0].0 as usize].plain_classes.push(class);
+                }
                 for &(key, ..) in effects {
                     let listed = &mut self.keys[key as usize].classes;
                     listed.extend(Some(class).filter(|class| listed.last() != Some(class)));
                 }
                 class
             });
+            for at in self.step(step).touches.clone() {
+                let listed = &mut self.keys[self.touches[at as usize].key as usize].optional_steps;
+                listed.extend(Some(step).filter(|step| listed.last() != Some(step)));
+            }
             self.classes[class as usize].push(step);
             self.steps[step as usize].class = class;
             self.has_tied_optional |= self.step(step).tied;

@@ -1,9 +1,12 @@
 //! The depth-first search. From each position it tries certain steps first, and optional ones only if those fail.
 
+use fastrand::Rng;
+
 use super::memo::Memo;
-use super::moves::{Chooser, Optional, stranded};
-use super::position::{Mark, Move, Position, Truth};
+use super::moves::{Chooser, Optional};
+use super::position::{Mark, Move, Position};
 use super::problem::{Problem, absent_slot};
+use super::stranded;
 use crate::budget::Spent;
 use crate::history::DAWN;
 
@@ -20,6 +23,7 @@ pub enum Ending {
 /// The furthest that a walk got.
 pub struct Impasse {
     due: u32,
+    depth: usize,
     pub time: i64,
     /// The step that it could not do, then later steps that were in its way.
     pub steps: Vec<u32>,
@@ -40,10 +44,8 @@ pub struct Walk<'a> {
     frames: Vec<Frame>,
     moves: Vec<Move>,
     thorough: bool,
-    /// For each class, the time until which it is tried even if nothing seems to want it.
-    urgent: Vec<i64>,
-    /// How often the walk has gone back from the present impasse.
-    retreats: u32,
+    /// Set while the walk guesses its way around an impasse. It leaves no frame below this depth.
+    detour: Option<(Rng, usize)>,
     pub impasse: Impasse,
 }
 
@@ -52,14 +54,13 @@ impl<'a> Walk<'a> {
     pub fn new(problem: &'a Problem<'a>, thorough: bool) -> Self {
         let mut walk = Self {
             position: Position::new(problem),
-            chooser: Chooser::new(problem.steps.len(), problem.keys.len()),
+            chooser: Chooser::new(problem.steps.len(), problem.keys.len(), problem.slots.len()),
             memo: Memo::new(),
             frames: Vec::new(),
             moves: Vec::new(),
             thorough,
-            urgent: vec![DAWN; problem.classes.len()],
-            retreats: 0,
-            impasse: Impasse { due: 0, time: DAWN, steps: Vec::new() },
+            detour: None,
+            impasse: Impasse { due: 0, depth: 0, time: DAWN, steps: Vec::new() },
         };
         walk.enter(false);
         walk
@@ -74,12 +75,13 @@ impl<'a> Walk<'a> {
             if turns % 64 == 0 {
                 problem.context.budget.check()?;
             }
+            let cornered = self.detour.as_ref().is_some_and(|&(_, depth)| self.frames.len() <= depth);
             let Some(frame) = self.frames.last_mut() else { return Ok(Ending::Exhausted) };
             let Some(&next) = self.moves.get(frame.next_move) else {
-                if std::mem::replace(&mut frame.tried_optional, true) {
-                    self.leave()
-                } else {
-                    self.add_optional_moves()
+                match std::mem::replace(&mut frame.tried_optional, true) {
+                    false => self.add_optional_moves(),
+                    true if cornered => return Ok(Ending::Stalled),
+                    true => self.leave(),
                 }
                 continue;
             };
@@ -102,7 +104,7 @@ impl<'a> Walk<'a> {
             return false;
         }
         if let Some(read) =
-            problem.touches_of(next.step).iter().find_map(|touch| stranded(&self.position, touch.key))
+            problem.touches_of(next.step).iter().find_map(|touch| stranded::read(&self.position, touch.key))
         {
             self.note_obstacle(read);
             return false;
@@ -121,7 +123,8 @@ impl<'a> Walk<'a> {
     fn enter(&mut self, reached_by_optional: bool) {
         let (mark, first_move) = (self.position.mark(), self.moves.len());
         if mark.due > self.impasse.due || self.impasse.steps.is_empty() {
-            (self.impasse.due, self.impasse.time, self.retreats) = (mark.due, self.position.now(), 0);
+            (self.impasse.due, self.impasse.time) = (mark.due, self.position.now());
+            (self.impasse.depth, self.detour) = (self.frames.len(), None);
             self.impasse.steps.clear();
             self.impasse.steps.extend(self.position.due_step());
         }
@@ -133,6 +136,9 @@ impl<'a> Walk<'a> {
             reached_by_optional,
         });
         self.chooser.choose(&self.position, Optional::None, &mut self.moves);
+        if let Some((rng, _)) = &mut self.detour {
+            rng.shuffle(&mut self.moves[first_move..]);
+        }
         while let Some(obstacle) = self.chooser.obstacles.pop() {
             self.note_obstacle(obstacle);
         }
@@ -150,7 +156,13 @@ impl<'a> Walk<'a> {
         let problem = self.position.problem;
         self.memo.insert(self.position.hash);
         let Some(frame) = self.frames.last().filter(|_| !problem.classes.is_empty()) else { return };
-        let optional = if self.thorough { Optional::Thorough } else { Optional::Wanted(&self.urgent) };
+        let is_dead_end = self.moves.len() == frame.first_move;
+        let optional = match self.detour.as_mut().map(|(rng, _)| rng.u8(..16)) {
+            None if self.thorough => Optional::Thorough,
+            Some(0) => Optional::Thorough,
+            Some(3..) if !is_dead_end => return,
+            _ => Optional::Wanted,
+        };
         let mut more = Vec::new();
         self.chooser.choose(&self.position, optional, &mut more);
         more.retain(|found| !self.moves[frame.first_move..].contains(found));
@@ -160,6 +172,17 @@ impl<'a> Walk<'a> {
             let deletes = touches.iter().any(|touch| touch.writes() && touch.slot == absent_slot(touch.key));
             (step.optional, step.tied, deletes, std::cmp::Reverse(touches.len()))
         });
+        if let Some((rng, _)) = &mut self.detour {
+            // A write whose outcome is unknown most often took effect soon after it was sent.
+            let latest = more
+                .iter()
+                .copied()
+                .filter(|found| problem.step(found.step).optional)
+                .max_by_key(|found| found.step);
+            more = [more.first().copied(), latest, rng.choice(more)].into_iter().flatten().collect();
+            rng.shuffle(&mut more);
+            more.truncate(2);
+        }
         self.moves.append(&mut more);
     }
 
@@ -172,11 +195,28 @@ impl<'a> Walk<'a> {
         self.position.undo(self.frames.last().unwrap_or(&frame).mark);
     }
 
-    /// Goes back from the impasse, further each time, and makes urgent the optional steps on several keys that
-    /// write its keys. Returns false if that is no use.
-    pub fn try_harder(&mut self) -> bool {
-        let _ = (Truth::Holds, &mut self.urgent, self.retreats);
-        self.memo.forget();
-        false
+    /// Tries to pass the impasse by going back a little and choosing at random, up to `attempts` times. A wrong
+    /// choice a few steps back is the usual cause, and plain backtracking drowns in the optional steps after it.
+    /// From then on the walk can find a linearization, but no longer prove that there is none.
+    pub fn detour(&mut self, attempts: u64) -> Result<bool, Spent> {
+        let furthest = self.impasse.due;
+        for attempt in 0..attempts {
+            self.position.problem.context.budget.check()?;
+            let distance = 4 << (attempt % 5 + u64::from((attempt / 5 + 1).trailing_zeros()));
+            let depth = self.impasse.depth.saturating_sub(distance).min(self.frames.len().saturating_sub(1));
+            while self.frames.len() > depth + 1 {
+                self.leave();
+            }
+            let Some(frame) = self.frames.pop() else { break };
+            self.moves.truncate(frame.first_move);
+            self.memo.forget();
+            self.detour = Some((Rng::with_seed(attempts ^ attempt << 32), depth + 1));
+            self.enter(frame.reached_by_optional);
+            self.run(64 + 4 * (self.impasse.depth - depth) as u64)?;
+            if self.impasse.due > furthest {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 }

@@ -69,10 +69,10 @@ fn the_way_a_file_is_saved_makes_no_difference() {
 
 #[test]
 fn records_and_characters_may_straddle_blocks() {
-    let text = trace("put 😀é 0 1; get 😀é 2 3").repeat(3_000).replace('\n', "\r\n") + &trace("get - 4 5");
+    let text = trace("put 😀é 0 1; get 😀é 2 3").repeat(5_000).replace('\n', "\r\n") + &trace("get - 4 5");
     let utf16: Vec<_> = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for bytes in [text.as_bytes(), &utf16] {
-        assert_eq!(witness_lines(&read(bytes).unwrap()).last(), Some(&6_001));
+        assert_eq!(witness_lines(&read(bytes).unwrap()).last(), Some(&10_001));
     }
 }
 

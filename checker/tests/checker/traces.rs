@@ -35,6 +35,7 @@ fn outcomes() {
 
 #[test]
 fn versions_must_grow_and_tell_repeated_values_apart() {
+    assert_eq!(verdict(&trace(r#"put 1 0 1 "version":5; delete - 4 5; get 2 2 3 "version":5"#)), false);
     assert_eq!(verdict(&trace(r#"put 1 0 1 "version":5; put 2 2 3 "version":4"#)), false);
     assert_eq!(verdict(&trace(r#"put 1 0 1 "version":5; delete - 2 3; put 2 4 5 "version":5"#)), false);
     let report = check(&trace(r#"put x 0 1 "version":1; put x 4 5 "version":2; get x 9 9 "version":1"#));
