@@ -1,6 +1,7 @@
 //! The `disco` command: argument parsing and printing.
 
 mod chaos;
+mod check;
 mod client;
 mod cluster;
 mod failure;
@@ -40,6 +41,8 @@ enum Command {
     #[command(hide = true)]
     ServeWithFaults(cluster::serve_with_faults::Args),
     // Commands that read traces.
+    /// Say whether a history of any key-value store is linearizable, and if not, how far from it
+    Check(check::Args),
 }
 
 fn main() -> ExitCode {
@@ -61,5 +64,6 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Chaos(args) => chaos::run(args),
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
         // Commands that read traces.
+        Command::Check(args) => check::run(args),
     }
 }

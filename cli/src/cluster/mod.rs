@@ -7,7 +7,7 @@ pub mod lifetime;
 mod logging;
 pub mod serve;
 pub mod serve_with_faults;
-mod size;
+pub mod size;
 
 use disco_coordinator::backend::{self, embedded::HostError};
 use tokio::runtime::Runtime;
