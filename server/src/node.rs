@@ -61,6 +61,17 @@ pub struct Node {
     follower: Mutex<Option<Follower>>,
 }
 
+/// Ends the incarnation when `run` returns or is dropped. It and the node would otherwise keep each other alive.
+struct Running<'a>(&'a Node);
+
+impl Drop for Running<'_> {
+    fn drop(&mut self) {
+        if let Some(incarnation) = self.0.incarnation.write().take() {
+            incarnation.end("the server is stopping");
+        }
+    }
+}
+
 impl Node {
     /// Checks that the mount and the coordinator hold the same cluster (I10), and writes nothing.
     pub async fn identify(
@@ -143,15 +154,12 @@ impl Node {
 
     /// Serves until `stop` resolves, and then hands the shards over. Poll it where no disk is waited for.
     pub async fn run(self: &Arc<Self>, stop: impl Future<Output = ()>) -> Result<(), Error> {
-        let result = tokio::select! {
+        let _running = Running(self);
+        tokio::select! {
             biased;
             error = self.follow() => Err(error),
             result = self.incarnate(stop) => result,
-        };
-        if let Some(incarnation) = self.incarnation.write().take() {
-            incarnation.end("the server is stopping");
         }
-        result
     }
 
     async fn follow(&self) -> Error {
