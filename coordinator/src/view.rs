@@ -115,9 +115,16 @@ impl Follower {
             }
             Folder::Members => {
                 let (now, mut members) = (self.clock.now(), BTreeMap::new());
-                for id in listing.keys().filter_map(|name| name.parse().ok()) {
+                for (id, stored) in
+                    listing.iter().filter_map(|(name, stored)| Some((name.parse().ok()?, stored)))
+                {
                     let earlier = self.members.as_ref().and_then(|members| members.get(&id));
-                    members.insert(id, Sighting::after(earlier, required(listing, &Member::key(id))?, now));
+                    // Every renewal brings a listing, so decoding all of it would cost the square of the members.
+                    let sighting = match earlier.filter(|earlier| earlier.revision == stored.revision) {
+                        Some(unchanged) => unchanged.clone(),
+                        None => Sighting::after(earlier, Member::decode(&Member::key(id), stored)?, now),
+                    };
+                    members.insert(id, sighting);
                 }
                 self.members = Some(Arc::new(members));
             }
