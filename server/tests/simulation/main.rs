@@ -1,0 +1,52 @@
+//! Real servers on a simulated clock, coordinator, mount and network. `docs/simulation.md` is the manual.
+
+mod clients;
+mod nemesis;
+mod oracle;
+mod scenario;
+mod shape;
+mod sweep;
+mod trace;
+mod world;
+
+use disco_server::Point;
+
+use crate::sweep::Sweep;
+
+/// The sweep must have met each of these, or it proves less than it seems to.
+const MUST_HAPPEN: &[&str] = &[
+    "reads checked",
+    "ranges checked",
+    "ranges of several chunks",
+    "requests forgotten",
+    "writes acknowledged",
+    "conditions failed",
+    "repeats answered",
+    "buffered writes lost",
+    "unsynced writes adopted",
+    "unsynced writes dropped",
+    "torn writes",
+    "namespaces dropped",
+];
+
+#[test]
+fn every_seed_keeps_the_invariants_and_heals() {
+    let sweep = Sweep::from_environment();
+    let tally = sweep.run();
+    if sweep.is_ordinary() {
+        let expected = Point::ALL.iter().map(|point| point.name()).chain(MUST_HAPPEN.iter().copied());
+        let missed: Vec<_> = expected.filter(|event| !tally.contains_key(event)).collect();
+        assert!(missed.is_empty(), "no seed met {missed:?}");
+    }
+}
+
+#[test]
+fn the_same_seed_gives_the_same_run() {
+    let digests = || (0..12).map(|seed| scenario::run(seed, None, false).digest).collect::<Vec<_>>();
+    let elsewhere = std::thread::spawn(digests);
+    let mut here = digests();
+    assert_eq!(here, elsewhere.join().unwrap());
+    here.sort();
+    here.dedup();
+    assert_eq!(here.len(), 12, "different seeds gave one run");
+}

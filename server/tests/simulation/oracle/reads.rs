@@ -1,0 +1,139 @@
+//! Judges gets and ranges.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use disco_proto::ids::{ShardId, Version};
+use disco_proto::v1::{Entry, GetRangeRequest, GetResponse};
+use disco_storage::keys;
+
+use super::history::{Fate, Held};
+use super::{Oracle, Question, Verdict};
+
+/// A range that fits in one chunk cannot have been resumed.
+const ONE_CHUNK_BYTES: usize = 32 << 10;
+
+/// What a call that begins now must see of one shard.
+pub struct Horizon {
+    pub shown: Version,
+    /// Buffered writes and their stamps. A read of their keys must show them, unless a crash loses them.
+    pub promised: BTreeMap<Version, u64>,
+}
+
+impl Oracle {
+    pub(super) fn horizon(&self, shard: ShardId) -> Horizon {
+        let shown = self.histories[shard.0 as usize].shown;
+        let promised = self.promised[shard.0 as usize].range(Version(shown.0 + 1)..);
+        Horizon { shown, promised: promised.map(|(&version, &stamp)| (version, stamp)).collect() }
+    }
+
+    pub(super) fn check_get(
+        &mut self,
+        pid: u32,
+        question: &Question,
+        key: &[u8],
+        read: &GetResponse,
+    ) -> Verdict {
+        self.trace.event(format_args!("p{pid} reads {} at {:#x}", key.escape_ascii(), read.version));
+        self.trace.count("reads checked", 1);
+        let seen = BTreeMap::from([(
+            keys::stored(question.namespace_id, key),
+            read.found.then(|| (Version(read.version), read.value.clone())),
+        )]);
+        self.check_view(question, self.shard_of(question.namespace_id, key), seen, |other| other == key)
+    }
+
+    pub fn check_range(
+        &mut self,
+        question: &Question,
+        range: &GetRangeRequest,
+        entries: &[Entry],
+    ) -> Verdict {
+        self.trace.event(format_args!("a range has {} entries", entries.len()));
+        self.trace.count("ranges checked", 1);
+        ensure!(!question.was_dropped, "a range is read from a namespace that was dropped");
+        ensure!(entries.is_sorted_by(|a, b| a.key < b.key), "a range is out of order");
+        ensure!(range.limit == 0 || entries.len() as u64 <= range.limit, "a range is past its limit");
+        let end = entries.last().filter(|_| entries.len() as u64 == range.limit).map(|last| &last.key);
+        let covers = |key: &[u8]| {
+            key.starts_with(&range.prefix)
+                && key > &range.start_after[..]
+                && end.is_none_or(|end| key <= &end[..])
+        };
+        ensure!(entries.iter().all(|entry| covers(&entry.key)), "a range has a key outside it");
+
+        let bytes: usize = entries.iter().map(|entry| entry.value.len() + 2 * size_of::<Entry>()).sum();
+        self.trace.count("ranges of several chunks", usize::from(bytes > 2 * ONE_CHUNK_BYTES));
+        let id = question.namespace_id;
+        let is_snapshot =
+            bytes < ONE_CHUNK_BYTES || self.namespaces[&id].range_token(&range.prefix).is_some();
+        let mut views = vec![BTreeMap::new(); self.histories.len()];
+        for entry in entries {
+            let held = Some((Version(entry.version), entry.value.clone()));
+            views[self.shard_of(id, &entry.key).0 as usize].insert(keys::stored(id, &entry.key), held);
+        }
+        for (shard, mut seen) in (0..).map(ShardId).zip(views) {
+            let known =
+                self.histories[shard.0 as usize].keys().filter(|key| keys::namespace_of(key) == Some(id));
+            for key in known.filter(|key| covers(&key[keys::NAMESPACE_BYTES..])) {
+                seen.entry(key.clone()).or_insert(None);
+            }
+            if is_snapshot {
+                self.check_view(question, shard, seen, covers)?;
+                continue;
+            }
+            for (key, held) in seen {
+                let user_key = key.slice(keys::NAMESPACE_BYTES..);
+                self.check_view(question, shard, BTreeMap::from([(key, held)]), |other| other == user_key)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// `seen` must be one safe state of the shard, and no older than the call.
+    fn check_view(
+        &mut self,
+        question: &Question,
+        shard: ShardId,
+        seen: BTreeMap<Bytes, Held>,
+        covers: impl Fn(&[u8]) -> bool,
+    ) -> Verdict {
+        let (history, horizon) = (&mut self.histories[shard.0 as usize], &question.horizons[&shard]);
+        let mut least = horizon.shown;
+        for (&version, &stamp) in &horizon.promised {
+            let intent = &self.intents[stamp as usize];
+            if intent.namespace_id == question.namespace_id && intent.keys().any(&covers) {
+                match history.fate(version) {
+                    Fate::Safe => least = version,
+                    Fate::Lost => {}
+                    Fate::Open => {
+                        let version = version.0;
+                        return Err(format!(
+                            "I4: a read of shard {shard} does not wait for write {version:#x}"
+                        ));
+                    }
+                }
+            }
+        }
+        for (version, _) in seen.values().flatten() {
+            let fate = history.fate(*version);
+            ensure!(
+                fate == Fate::Safe,
+                "I3: a read of shard {shard} shows write {:#x}, which is {fate:?}",
+                version.0
+            );
+        }
+        let Some(at) = history.explain(least, &seen) else {
+            let version = |held: &Held| held.as_ref().map_or(0, |(version, _)| version.0);
+            let (key, held) = seen.iter().find(|(key, held)| history.held(key, least) != **held).unwrap();
+            return Err(format!(
+                "stale read: shard {shard} shows {} at {:#x}, and had it at {:#x} before the call",
+                key[keys::NAMESPACE_BYTES..].escape_ascii(),
+                version(held),
+                version(&history.held(key, least))
+            ));
+        };
+        history.shown = history.shown.max(at);
+        Ok(())
+    }
+}

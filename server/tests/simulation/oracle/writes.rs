@@ -1,0 +1,262 @@
+//! Follows each write from its client, through the log and any takeover, to its answers.
+
+use bytes::Bytes;
+use disco_coordinator::records::Shard;
+use disco_proto::ids::{ShardId, Version};
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{self, Mode};
+use disco_storage::checkpoint::Checkpoint;
+use disco_storage::keys;
+use disco_storage::log::{Entry, Unmet, Write, segment};
+use disco_storage::requests::{Requests, Seen};
+
+use super::history::Fate;
+use super::{Oracle, Question, Verdict};
+
+/// The first half of every client's id. Its writes have their stamp as their sequence number.
+///
+/// A write that gets its id from a server is an unconditional put, known by the stamp that opens its value.
+pub const CLIENT_MARK: u64 = 0xc11e;
+
+pub struct Intent {
+    pub namespace_id: u32,
+    write: v1::Write,
+    /// Where it stands in its shard's history.
+    logged: Option<Version>,
+    /// Where it has ever been synced, if only by a deposed owner.
+    synced: Vec<Version>,
+    answered: bool,
+    duplicated: bool,
+    refused: bool,
+}
+
+impl Intent {
+    pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
+        self.write.mutations.iter().map(|mutation| &mutation.key[..])
+    }
+}
+
+/// An entry on its way to the disk.
+pub struct Written {
+    shard: ShardId,
+    version: Version,
+    stamp: u64,
+}
+
+fn stamp_in(value: Option<&Bytes>) -> u64 {
+    u64::from_be_bytes(*value.and_then(|value| value.first_chunk()).expect("a value opens with its stamp"))
+}
+
+fn stamp_of(write: &v1::Write) -> u64 {
+    match &write.request_id {
+        Some(id) if id.client.starts_with(&CLIENT_MARK.to_be_bytes()) => id.sequence,
+        _ => stamp_in(write.mutations[0].value.as_ref()),
+    }
+}
+
+impl Oracle {
+    /// Gives the next stamp to the write that `make` builds around it.
+    pub fn intend(&mut self, namespace_id: u32, make: impl FnOnce(u64) -> v1::Write) -> v1::Write {
+        let write = make(self.intents.len() as u64);
+        self.intents.push(Intent {
+            namespace_id,
+            write: write.clone(),
+            logged: None,
+            synced: Vec::new(),
+            answered: false,
+            duplicated: false,
+            refused: false,
+        });
+        write
+    }
+
+    /// Returns whether the network may repeat it. A server that makes up an id counts on knowing every attempt.
+    pub fn duplicate(&mut self, write: &v1::Write) -> bool {
+        let intent = &mut self.intents[stamp_of(write) as usize];
+        intent.duplicated = intent.write.request_id.is_some();
+        intent.duplicated
+    }
+
+    /// Its caller was told that it is certainly not done. That says nothing of a twin that the network made.
+    pub fn refused(&mut self, write: &v1::Write) -> Verdict {
+        let intent = &mut self.intents[stamp_of(write) as usize];
+        intent.refused = !intent.duplicated;
+        ensure!(
+            !intent.refused || intent.logged.is_none(),
+            "I11: a write is in the log, and was called not done"
+        );
+        Ok(())
+    }
+
+    /// Checks the decisions in a write to the mount, if it is to a log.
+    pub fn writing(
+        &mut self,
+        path: &str,
+        before: &[u8],
+        offset: usize,
+        data: &[u8],
+    ) -> Result<Vec<Written>, String> {
+        ensure!(offset == before.len(), "I7: {path} is written at {offset}, which is not its end");
+        let Some(at) = self.records.extend_log(path, offset) else { return Ok(Vec::new()) };
+        let earlier = segment::parse(&Bytes::copy_from_slice(before), at).frames.len();
+        let mut written = Vec::new();
+        for frame in &segment::parse(&[before, data].concat().into(), at).frames[earlier..] {
+            let (shard, version, entry) = (frame.shard, frame.version, frame.entry().unwrap());
+            let is_owner = self.records.owner(shard, version.epoch()) == Some(at.log);
+            ensure!(is_owner, "I7: {} logs for an epoch of shard {shard} that is not its own", at.log);
+            let stamp = match entry.request.client_high {
+                CLIENT_MARK => entry.request.sequence,
+                _ => stamp_in(entry.writes[0].value.as_ref()),
+            };
+            self.trace.event(format_args!("shard {shard} logs request {stamp} as {:#x}", version.0));
+            if version.epoch() >= self.histories[shard.0 as usize].epoch {
+                self.logged(shard, version, stamp, entry)?;
+            }
+            written.push(Written { shard, version, stamp });
+        }
+        Ok(written)
+    }
+
+    fn logged(&mut self, shard: ShardId, version: Version, stamp: u64, entry: Entry) -> Verdict {
+        let (history, intent) = (&mut self.histories[shard.0 as usize], &mut self.intents[stamp as usize]);
+        let number = version.0;
+        ensure!(
+            version.epoch() == history.epoch,
+            "I3: shard {shard} takes a write before its replay is published"
+        );
+        ensure!(history.last().next() == Some(version), "I6: shard {shard} logs {number:#x} out of turn");
+        ensure!(!intent.refused, "I11: write {number:#x} of shard {shard} was called not done");
+        if let Some(first) = intent.logged.replace(version) {
+            return Err(format!(
+                "I5: shard {shard} applies one request as {:#x} and as {number:#x}",
+                first.0
+            ));
+        }
+        let promised = self.promised[shard.0 as usize].get(&version);
+        ensure!(promised.is_none_or(|&other| other == stamp), "I6: shard {shard} uses {number:#x} twice");
+
+        let stored = |key| keys::stored(intent.namespace_id, key);
+        let unmet = (0..).zip(&intent.write.conditions).find_map(|(index, condition)| {
+            let found = history.held(&stored(&condition.key), version).map(|(version, _)| version.0);
+            (found != condition.version).then(|| Unmet { condition: index, version: found.unwrap_or(0) })
+        });
+        let writes = intent.write.mutations.iter().filter(|_| unmet.is_none());
+        let writes =
+            writes.map(|mutation| Write { key: stored(&mutation.key), value: mutation.value.clone() });
+        ensure!(
+            entry.unmet == unmet && writes.eq(entry.writes.iter().cloned()),
+            "shard {shard} decides {number:#x} as {:?}, and its history says {unmet:?}",
+            entry.unmet
+        );
+        history.append(version, stamp, entry);
+        Ok(())
+    }
+
+    pub fn synced(&mut self, written: &[Written]) {
+        for &Written { shard, version, stamp } in written {
+            let intent = &mut self.intents[stamp as usize];
+            intent.synced.push(version);
+            if let Some(owner) = self.records.owner(shard, version.epoch()) {
+                self.unsynced.entry((owner, intent.namespace_id)).or_default().remove(&(shard, version));
+            }
+            // After a grant, the next owner may have read the log already.
+            if self.records.shards[shard.0 as usize].epoch == version.epoch() {
+                self.histories[shard.0 as usize].safe = version;
+            }
+        }
+    }
+
+    pub(super) fn published(&mut self, id: ShardId, shard: &Shard, checkpoint: &Checkpoint) -> Verdict {
+        let (history, promised) = (&mut self.histories[id.0 as usize], &self.promised[id.0 as usize]);
+        if shard.epoch > history.epoch && shard.checkpoint.is_some_and(|file| file.epoch == shard.epoch) {
+            // The new owner may keep any prefix of what was open. Its record of requests tells which, and every
+            // later read holds it to that.
+            let requests = Requests::load(&checkpoint.requests);
+            let open: Vec<_> = history.entries.range(Version(history.safe.0 + 1)..).collect();
+            let adopted = open.iter().rposition(|(version, (_, entry))| {
+                matches!(requests.clone().check(&entry.request), Seen::Before(first) if first.version == **version)
+            });
+            let kept = adopted.map_or(history.safe, |index| *open[index].0);
+            self.trace.count("unsynced writes adopted", adopted.map_or(0, |index| index + 1));
+            self.trace.count("buffered writes lost", promised.range(Version(kept.0 + 1)..).count());
+            let lost = history.settle(shard.epoch, kept);
+            self.trace.count("unsynced writes dropped", lost.len());
+            lost.into_iter().for_each(|stamp| self.intents[stamp as usize].logged = None);
+        }
+        if shard.log.is_none() {
+            let last = promised.keys().next_back().copied().unwrap_or_default().max(history.last());
+            ensure!(
+                checkpoint.applied >= last.0,
+                "I4: the release of shard {id} leaves out write {:#x}",
+                last.0
+            );
+        }
+        Ok(())
+    }
+
+    pub(super) fn check_write(
+        &mut self,
+        pid: u32,
+        question: &Question,
+        write: &v1::Write,
+        outcome: &Outcome,
+    ) -> Verdict {
+        let (stamp, (&shard, horizon)) = (stamp_of(write), question.horizons.first_key_value().unwrap());
+        let (history, intent) = (&mut self.histories[shard.0 as usize], &mut self.intents[stamp as usize]);
+        let namespace = &self.namespaces[&intent.namespace_id];
+        let (written, unmet) = match outcome {
+            Outcome::Written(version) => (Some(Version(*version)), None),
+            Outcome::Failure(failure) => {
+                (None, Some(Unmet { condition: failure.condition, version: failure.version }))
+            }
+            Outcome::Read(_) => return Err(format!("p{pid} answers a write with a read")),
+        };
+        self.trace.event(format_args!("p{pid} answers request {stamp}: {written:x?} {unmet:x?}"));
+        self.trace.count(if written.is_some() { "writes acknowledged" } else { "conditions failed" }, 1);
+        self.trace.count("repeats answered", usize::from(intent.duplicated && intent.answered));
+        intent.answered = true;
+
+        let is_buffered = namespace.mode() == Mode::Write && write.conditions.is_empty();
+        let Some(version) = written.filter(|_| is_buffered) else {
+            let Some(version) = intent.logged.filter(|&version| history.fate(version) == Fate::Safe) else {
+                return Err(format!("I1: p{pid} answers a write to shard {shard} that is not safely synced"));
+            };
+            let is_first = written.is_none_or(|written| written == version)
+                && history.entries[&version].1.unmet == unmet;
+            ensure!(
+                is_first,
+                "I5: p{pid} answers {outcome:?} to what shard {shard} logged as {:#x}",
+                version.0
+            );
+            history.shown = history.shown.max(version);
+            return Ok(());
+        };
+
+        let number = version.0;
+        let promised = self.promised[shard.0 as usize].insert(version, stamp);
+        let holder = promised.or(history.entries.get(&version).map(|(stamp, _)| *stamp));
+        ensure!(holder.is_none_or(|holder| holder == stamp), "I6: shard {shard} uses {number:#x} twice");
+        ensure!(
+            version.epoch() <= history.epoch,
+            "I3: shard {shard} takes a write before its replay is published"
+        );
+        if !intent.synced.contains(&version) && history.fate(version) != Fate::Safe {
+            ensure!(
+                version > horizon.shown,
+                "I2: shard {shard} buffers {number:#x} after a later write was shown"
+            );
+            let owner = self
+                .records
+                .owner(shard, version.epoch())
+                .ok_or("I6: a version of an epoch with no owner")?;
+            let unsynced = self.unsynced.entry((owner, namespace.id)).or_default();
+            unsynced.insert((shard, version));
+            let count = unsynced.len() as u32;
+            ensure!(
+                count <= 2 * namespace.batch_size,
+                "I4: {owner} has {count} acknowledged writes unsynced"
+            );
+        }
+        Ok(())
+    }
+}

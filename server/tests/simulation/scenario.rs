@@ -1,0 +1,166 @@
+//! One run: start a cluster, load it under faults, heal it, and see that it recovers with nothing lost.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use disco_proto::ids::ShardId;
+use disco_proto::v1::{GetRangeRequest, Mode, Namespace};
+use disco_server::{InitOptions, init_on};
+use futures::future::join_all;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::clients::Client;
+use crate::nemesis;
+use crate::oracle::Verdict;
+use crate::trace::Run;
+use crate::world::{Blow, MountClient, Process, World};
+
+/// For each stage of recovery. A server that was evicted again and again waits 16 s for shards.
+const PATIENCE: Duration = Duration::from_secs(40);
+/// No fault lasts longer.
+const LONGEST_FAULT: Duration = Duration::from_secs(8);
+
+pub fn run(seed: u64, servers: Option<usize>, traced: bool) -> Run {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+    let logs =
+        tracing_subscriber::fmt().without_time().with_max_level(tracing::Level::DEBUG).with_test_writer();
+    let _logs = traced.then(|| tracing::subscriber::set_default(logs.finish()));
+    runtime.block_on(async {
+        let world = World::new(seed, servers, traced);
+        tokio::select! {
+            biased;
+            () = world.trace.violated() => {}
+            verdict = play(&world) => world.trace.require(verdict),
+        }
+        let run = world.trace.finish();
+        world.end();
+        run
+    })
+}
+
+async fn play(world: &Arc<World>) -> Verdict {
+    let namespaces =
+        timeout(PATIENCE, set_up(world)).await.map_err(|_| "stuck: a new cluster does not start")?;
+    let storm = async {
+        let clients = join_all((0..world.shape.clients).map(|_| Client::new(world).work()));
+        let admin = Client::new(world).churn_namespaces();
+        futures::join!(clients, admin, nemesis::rage(world), nemesis::revive(world))
+    };
+    let _ = timeout(world.shape.storm, storm).await;
+
+    world.trace.event(format_args!("healing"));
+    world.weather.clear();
+    world.traps.lock().clear();
+    let healed = Instant::now();
+    eventually(world, async || is_settled(world).await).await?;
+    read_everything(world, &namespaces).await?;
+
+    // A deposed owner may add files until its last call returns. They go with the shard's next checkpoint.
+    sleep_until(healed + LONGEST_FAULT).await;
+    eventually(world, async || is_settled(world).await).await?;
+    write_to_every_shard(world, &namespaces[0]).await?;
+    eventually(world, async || has_no_garbage(world)).await?;
+
+    // The mount alone must hold it all.
+    if world.one_in(2) {
+        stop_all(world).await?
+    } else {
+        world.black_out()
+    }
+    Process::start(world, 0, true).await;
+    read_everything(world, &namespaces).await
+}
+
+async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
+    let (shape, coordinator) = (&world.shape, &world.store.memory);
+    let options = InitOptions { shards: shape.shards, lease: shape.lease, ..Default::default() };
+    init_on(coordinator, &MountClient::for_init(world), &options, "simulated".to_owned()).await.unwrap();
+    for server in (0..shape.servers).filter(|&server| server == 0 || !world.one_in(4)) {
+        Process::start(world, server, false).await;
+    }
+    let mut admin = Client::new(world);
+    admin.create_namespace("locality", Mode::Locality).await;
+    admin.create_namespace("write", Mode::Write).await;
+    while admin.namespaces().len() < 3 {
+        admin.refresh().await;
+    }
+    world.oracle.lock().learn_namespace(admin.namespaces().remove(0));
+    admin.namespaces()
+}
+
+async fn eventually(world: &World, mut holds: impl AsyncFnMut() -> Verdict) -> Verdict {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match holds().await {
+            Err(_) if Instant::now() < deadline => world.wait(200..=300).await,
+            verdict => return verdict.map_err(|why| format!("stuck: {why}")),
+        }
+    }
+}
+
+/// Every address has a server, every shard is served, and loads are even. Restarts the servers that have exited.
+async fn is_settled(world: &Arc<World>) -> Verdict {
+    for server in (0..world.shape.servers).filter(|&server| world.process(server).is_none()) {
+        Process::start(world, server, false).await;
+    }
+    let processes = world.live_processes();
+    let node = processes.first().and_then(|process| process.node()).ok_or("a server does not start")?;
+    let status = node.status().await;
+    let loads = || status.servers.iter().map(|server| server.shards);
+    let mut pids: Vec<_> =
+        status.servers.iter().filter(|server| server.reachable).map(|server| server.pid).collect();
+    pids.retain(|&pid| processes.iter().any(|process| process.pid == pid && !process.is_stopping()));
+    let is_settled = status.healthy
+        && status.shards_moving == 0
+        && status.problems.is_empty()
+        && (pids.len(), status.servers.len()) == (world.shape.servers, world.shape.servers)
+        && status.servers.iter().any(|server| server.master)
+        && loads().max() <= loads().min().map(|least| least + 1);
+    is_settled.then_some(()).ok_or_else(|| format!("the cluster does not settle: {status:?}"))
+}
+
+async fn read_everything(world: &Arc<World>, namespaces: &[Namespace]) -> Verdict {
+    let mut client = Client::new(world);
+    for namespace in namespaces {
+        let unread = || format!("the namespace {} cannot be read", namespace.name);
+        let read = async || {
+            client.range(namespace, GetRangeRequest::default()).await.then_some(()).ok_or_else(unread)
+        };
+        eventually(world, read).await?;
+    }
+    Ok(())
+}
+
+async fn write_to_every_shard(world: &Arc<World>, namespace: &Namespace) -> Verdict {
+    let mut client = Client::new(world);
+    client.refresh().await;
+    for shard in (0..world.shape.shards).map(ShardId) {
+        let mut keys = (0..).map(|number| Bytes::from(format!("probe-{number}")));
+        let key = [keys.find(|key| world.oracle.lock().shard_of(namespace.id, key) == shard).unwrap()];
+        let refused = || format!("shard {shard} takes no write");
+        eventually(world, async || {
+            client.write(namespace, &[], &key).await.then_some(()).ok_or_else(refused)
+        })
+        .await?;
+    }
+    Ok(())
+}
+
+fn has_no_garbage(world: &World) -> Verdict {
+    let (oracle, files) = (world.oracle.lock(), world.files.lock());
+    let garbage: Vec<_> = files.paths().filter(|path| oracle.records.is_garbage(path)).collect();
+    garbage.is_empty().then_some(()).ok_or_else(|| format!("garbage stays: {garbage:?}"))
+}
+
+async fn stop_all(world: &World) -> Verdict {
+    let processes = world.live_processes();
+    processes.iter().for_each(|process| process.strike(Blow::Stop));
+    for process in processes {
+        let exited = || process.exit().ok_or_else(|| format!("p{} does not stop", process.pid));
+        eventually(world, async || exited().map(drop)).await?;
+        exited()?.map_err(|error| format!("p{} does not stop cleanly: {error}", process.pid))?;
+    }
+    Ok(())
+}
