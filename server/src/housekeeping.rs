@@ -12,6 +12,7 @@ use crate::incarnation::Incarnation;
 use crate::shard::{Chore, Shard};
 
 const PERIOD: Duration = Duration::from_millis(100);
+const PROBE_PERIOD: Duration = Duration::from_millis(500);
 /// A shard tidies up once it has had no write for this long, or has had writes for [`BUSY_TIDY`].
 const IDLE_TIDY: Duration = Duration::from_secs(5);
 const BUSY_TIDY: Duration = Duration::from_secs(60);
@@ -52,6 +53,7 @@ pub async fn run(incarnation: Arc<Incarnation>) {
             shard.forget_requests_before(floor);
             tidy_when_idle(shard, &mut activities);
         }
+        probe_mount(&incarnation, &shards);
         relieve_log(&incarnation, &shards);
         relieve_memory(&incarnation, shards);
         if last_sweep.elapsed() >= SWEEP_PERIOD {
@@ -74,6 +76,16 @@ fn tidy_when_idle(shard: &Shard, activities: &mut BTreeMap<ShardId, Activity>) {
     {
         activity.untidy_since = None;
         shard.request(Chore::Tidy);
+    }
+}
+
+/// A shard that is being taken over or released logs nothing, so only a probe can show the master that the mount hangs.
+fn probe_mount(incarnation: &Incarnation, shards: &[Arc<Shard>]) {
+    let (view, me) = (incarnation.node.view.get(), incarnation.id());
+    let owned = view.shards.iter().filter(|shard| shard.record.owner_id() == Some(me)).count();
+    let serving = shards.iter().filter(|shard| shard.is_serving()).count();
+    if serving < owned && incarnation.log.since_last_sync() >= PROBE_PERIOD {
+        incarnation.log.sync();
     }
 }
 
