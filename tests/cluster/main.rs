@@ -19,5 +19,6 @@ mod routing;
 mod sample;
 mod sealed;
 mod serve;
+mod stalled_takeover;
 mod tree;
 mod unary;

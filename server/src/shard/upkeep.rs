@@ -111,7 +111,11 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
 }
 
 /// Records why a shard is in trouble, for status and for callers.
-pub fn report(incarnation: &Incarnation, id: ShardId, failure: Failure) {
+pub fn report(incarnation: &Incarnation, id: ShardId, mut failure: Failure) {
+    // Without a lease, the next owner may have deleted the file as garbage (I2).
+    if is_damage(&failure) && incarnation.lease().check().is_none() {
+        failure = Failure::unavailable("its files cannot be read, and its owner's lease has lapsed");
+    }
     if incarnation.problems.lock().insert(id, failure.clone()).as_ref() != Some(&failure) {
         tracing::error!(shard = %id, "{}", failure.message);
     }
