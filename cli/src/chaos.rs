@@ -149,10 +149,10 @@ fn narrate(event: Event, options: &Options, started: &Cell<Instant>) {
 
 fn to_text(outcome: &Outcome, options: &Options) -> String {
     let mut text = format!("{}\n\n", outcome.report);
-    let lost = outcome.lost_writes.map(|lost| format!(", {lost} acknowledged writes lost"));
+    let lost = outcome.lost_writes.map(|lost| format!(", acknowledged writes lost {lost}"));
     let _ = write!(
         text,
-        "{}: seed {}, {} faults, longest outage of a shard {:.1}s{}\nreport: {}",
+        "{}: seed {}, faults {}, longest outage of a shard {:.1}s{}\nreport: {}",
         if outcome.passed() { "passed" } else { "FAILED" },
         options.seed,
         outcome.faults.len(),

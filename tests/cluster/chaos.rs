@@ -125,7 +125,8 @@ fn processes_in(dir: &Path) -> Vec<String> {
 #[tokio::test]
 #[cfg_attr(not(target_os = "linux"), ignore = "needs /proc")]
 async fn an_interrupt_leaves_no_process_and_no_scratch_file() {
-    let (_turn, scratch, out) = (turn().await, TempDir::new().unwrap(), TempDir::new().unwrap());
+    let (_turn, out) = (turn().await, TempDir::new().unwrap());
+    let scratch = TempDir::with_prefix("too long for a Unix socket ".repeat(4)).unwrap();
     let mut chaos = disco(&["chaos", "--faults", "freeze", "--duration", "1h", "--out"]);
     let mut chaos =
         chaos.arg(out.path()).env("TMPDIR", scratch.path()).stderr(Stdio::piped()).spawn().unwrap();

@@ -9,6 +9,7 @@ use std::time::Duration;
 use disco_server::Point;
 use disco_server::faults::{Command, Usage, proof_file};
 use rustix::process::{Pid, WaitId, WaitIdOptions, waitid};
+use tempfile::TempDir;
 use tokio::net::UnixDatagram;
 use tokio::time::timeout;
 
@@ -17,9 +18,17 @@ use crate::wait;
 
 const ANSWER_PATIENCE: Duration = Duration::from_secs(20);
 
+/// The path of a Unix socket has about 100 bytes at most, so a longer `TMPDIR` than this cannot hold one.
+const MAX_TEMP_DIR_BYTES: usize = 64;
+
+pub(super) fn socket_dir() -> io::Result<TempDir> {
+    let usual = Some(std::env::temp_dir()).filter(|dir| dir.as_os_str().len() <= MAX_TEMP_DIR_BYTES);
+    TempDir::with_prefix_in("disco-sockets-", usual.unwrap_or_else(|| "/tmp".into()))
+}
+
 impl Cluster {
     pub(super) fn control_socket(&self, server: usize) -> PathBuf {
-        self.dir().join(format!("{server}.sock"))
+        self.sockets.path().join(format!("{server}.sock"))
     }
 
     /// Starts a server with these commands in force from its first step.
@@ -32,7 +41,7 @@ impl Cluster {
     /// Returns once a running server has obeyed. What it was told lasts until it is told otherwise, or restarts.
     pub async fn inject(&self, server: usize, command: Command) -> io::Result<Usage> {
         let bind = |path: &Path| UnixDatagram::bind(path);
-        let socket = tempfile::Builder::new().prefix("").make_in(self.dir(), bind)?;
+        let socket = tempfile::Builder::new().prefix("").make_in(&self.sockets, bind)?;
         self.send(socket.as_file(), server, command).await?;
         let mut answer = [0; 1024];
         let length = timeout(ANSWER_PATIENCE, socket.as_file().recv(&mut answer))

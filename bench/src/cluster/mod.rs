@@ -88,13 +88,14 @@ impl Plan {
     /// Returns once the cluster has settled.
     pub async fn start(self) -> io::Result<Cluster> {
         let dir = TempDir::with_prefix("disco-cluster-")?;
+        let sockets = faults::socket_dir()?;
         let logs = TempDir::with_prefix("disco-logs-")?;
         let coordinator = match self.coordinator_url.clone() {
             Some(url) => Coordinator::Borrowed(url),
             None => Coordinator::start(self.backend, dir.path().join("coordinator")).await?,
         };
         let mut cluster =
-            Cluster { plan: self, servers: Vec::new(), routes: Vec::new(), coordinator, dir, logs };
+            Cluster { plan: self, servers: Vec::new(), routes: Vec::new(), coordinator, dir, logs, sockets };
         cluster.init().await?;
         for _ in 0..cluster.plan.servers {
             cluster.join()?;
@@ -116,6 +117,7 @@ pub struct Cluster {
     coordinator: Coordinator,
     dir: TempDir,
     logs: TempDir,
+    sockets: TempDir,
 }
 
 struct Server {
