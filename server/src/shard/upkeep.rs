@@ -18,6 +18,8 @@ use crate::points::Point;
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// Verifying every table is slow, so a stream of failed reads does not start it again at once.
 const REPAIR_PAUSE: Duration = Duration::from_secs(1);
+/// A problem other than damage is over once it has not come back for this long.
+const PROBLEM_LIFE: Duration = Duration::from_secs(5);
 
 /// How much background work one server does at once.
 pub struct Turns {
@@ -81,6 +83,7 @@ struct Upkeep {
     may_compact: bool,
     next_fetch: Instant,
     next_repair: Instant,
+    problem_ends: Option<Instant>,
 }
 
 /// Publishes a recovered shard under this incarnation's name, serves it, and ends when it is released.
@@ -95,11 +98,14 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         may_compact: true,
         next_fetch: now,
         next_repair: now,
+        problem_ends: None,
     };
     let (incarnation, shard) = (upkeep.incarnation.clone(), upkeep.shard.clone());
     match upkeep.live().await {
         Ok(()) => {
-            incarnation.shards.remove_if(&shard.id, |_, current| Arc::ptr_eq(current, &shard));
+            if incarnation.shards.remove_if(&shard.id, |_, current| Arc::ptr_eq(current, &shard)).is_some() {
+                incarnation.problems.lock().remove(&shard.id);
+            }
             upkeep.hold.release();
             tracing::debug!(shard = %shard.id, "released");
         }
@@ -160,7 +166,9 @@ impl Upkeep {
     /// Does the most pressing thing, or waits for there to be one.
     async fn step(&mut self) -> Result<(), Setback> {
         let (shard, incarnation) = (self.shard.clone(), self.incarnation.clone());
-        if shard.take(Chore::Checkpoint) {
+        if self.problem_ends.take_if(|end| *end <= Instant::now()).is_some() {
+            self.clear_passing_problem();
+        } else if shard.take(Chore::Checkpoint) {
             self.checkpoint().await.inspect_err(|_| shard.request(Chore::Checkpoint))?;
             // Asked for again while it ran, on figures that it has changed.
             shard.take(Chore::Checkpoint);
@@ -180,6 +188,7 @@ impl Upkeep {
             let timers =
                 [self.next_fetch, self.next_repair].into_iter().filter(|&due| due > Instant::now()).min();
             let due = timers.or(shard.instance.reads_mount().then_some(self.next_fetch));
+            let due = due.into_iter().chain(self.problem_ends).min();
             tokio::select! {
                 biased;
                 () = shard.wake.notified() => {}
@@ -191,7 +200,7 @@ impl Upkeep {
 
     async fn recover_from(&mut self, setback: Setback) -> Result<(), Setback> {
         let Setback::Storage(error) = setback else { return Err(setback) };
-        report(&self.incarnation, self.shard.id, failure_of(&error));
+        self.report(&error);
         if matches!(error, disco_storage::Error::Local { .. }) {
             self.repair().await?;
         }
@@ -205,7 +214,7 @@ impl Upkeep {
         match repaired {
             Ok(true) => self.clear_damage(),
             Ok(false) => return Err(Setback::Broken),
-            Err(error) => report(&self.incarnation, self.shard.id, failure_of(&error)),
+            Err(error) => self.report(&error),
         }
         Ok(())
     }
@@ -215,10 +224,19 @@ impl Upkeep {
             Ok(()) if !self.shard.instance.reads_mount() => self.clear_damage(),
             Ok(()) => {}
             Err(error) => {
-                report(&self.incarnation, self.shard.id, failure_of(&error));
+                self.report(&error);
                 self.next_fetch = Instant::now() + RETRY_DELAY * 4;
             }
         }
+    }
+
+    fn report(&mut self, error: &disco_storage::Error) {
+        report(&self.incarnation, self.shard.id, failure_of(error));
+        self.problem_ends = Some(Instant::now() + PROBLEM_LIFE);
+    }
+
+    fn clear_passing_problem(&self) {
+        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
     }
 
     fn clear_damage(&self) {
@@ -263,7 +281,7 @@ impl Upkeep {
             return Ok(());
         }
         let published = self.publish_checkpoint(Occasion::Routine).await?;
-        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
+        self.clear_passing_problem();
         self.collect(published).await;
         Ok(())
     }
