@@ -42,7 +42,7 @@ impl Shape {
         Self {
             servers,
             shards: servers as u32 * 3 / 2,
-            clients: servers.div_ceil(2),
+            clients: small.clients + servers / 10,
             keys: servers * 4,
             storm: Duration::from_secs(20),
             calm: small.calm * 8 / (servers as u32).max(8),

@@ -46,9 +46,12 @@ impl Records {
         self.owners.get(&(shard, epoch)).copied()
     }
 
-    /// A record has one owner, so this also rules out two leased owners of one shard.
+    /// A record has one owner, so this also rules out two leased owners of one shard. No synced file is damaged.
     pub fn check_serving(&self, report: &HeartbeatResponse) -> Verdict {
         let id = IncarnationId(report.incarnation);
+        for problem in report.problems.iter().filter(|problem| problem.starts_with("mount/")) {
+            ensure!(!problem.contains("is damaged"), "I9: {id} raises a false alarm: {problem}");
+        }
         for &shard in &report.serving {
             let owns = self.shards[shard as usize].owner_id() == Some(id) && self.members.contains_key(&id);
             ensure!(owns, "I2: {id} has a lease and serves shard {shard}, which is no longer its own");
