@@ -1,0 +1,100 @@
+//! A damaged file is mended, or is an error that names it. It is never a wrong answer (I9).
+
+use std::path::{Path, PathBuf};
+
+use disco_bench::wait;
+use disco_client::{Client, Range};
+use futures::TryStreamExt;
+
+use crate::files::fingerprint;
+use crate::harness::{self, Backend, TestCluster};
+use crate::sealed::{seal, unseal};
+
+const KEYS: usize = 200;
+const VALUE_BYTES: usize = 200;
+
+async fn one_full_shard() -> (TestCluster, Client) {
+    let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "1", "--lease", "600ms"]);
+    let cluster = harness::start(plan).await;
+    let client = Client::connect(&cluster.address(0)).await.unwrap();
+    for key in (0..KEYS).map(|number| number.to_string()) {
+        client.put(&key, seal(&key, 1, VALUE_BYTES)).await.unwrap();
+    }
+    (cluster, client)
+}
+
+fn largest(dir: &Path, part_of_name: &str) -> PathBuf {
+    let files = fingerprint(dir).into_keys().filter(|file| file.to_string_lossy().contains(part_of_name));
+    files.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
+}
+
+/// Doing it twice undoes it.
+fn flip_a_bit(file: &Path) {
+    let mut data = std::fs::read(file).unwrap();
+    let middle = data.len() / 2;
+    data[middle] ^= 1;
+    std::fs::write(file, data).unwrap();
+}
+
+async fn assert_whole(client: &Client) {
+    let read = async || {
+        client.get_range(Range::prefix("")).try_collect::<Vec<_>>().await.map_err(|error| error.to_string())
+    };
+    let entries = wait::until("the keys to be readable", read).await.unwrap();
+    assert_eq!(entries.len(), KEYS);
+    for entry in entries {
+        unseal(std::str::from_utf8(&entry.key).unwrap(), &entry.value, VALUE_BYTES);
+    }
+}
+
+/// Restarts the server with `file` damaged, and then puts the good file back.
+async fn assert_named_until_mended(cluster: &mut TestCluster, client: &Client, file: &Path) {
+    flip_a_bit(file);
+    cluster.wipe(0).unwrap();
+    cluster.start(0).unwrap();
+    let named = async || {
+        let output = harness::run(&mut cluster.disco(&["getrange", ""])).await;
+        assert_eq!(output.status.code(), Some(3), "{output:?}");
+        let message = String::from_utf8_lossy(&output.stderr).into_owned();
+        message.contains(&format!("{} is damaged", file.display())).then_some(()).ok_or(message)
+    };
+    wait::until("the error to name the file", named).await.unwrap();
+    for key in (0..KEYS).map(|number| number.to_string()) {
+        if let Ok(entry) = client.get(&key).await {
+            unseal(&key, &entry.expect("damage is not absence").value, VALUE_BYTES);
+        }
+    }
+    flip_a_bit(file);
+    assert_whole(client).await;
+}
+
+#[tokio::test]
+async fn damage_inside_a_log_is_named() {
+    let (mut cluster, client) = one_full_shard().await;
+    cluster.kill(0);
+    let log = largest(&cluster.shared_dir(), ".log");
+    assert_named_until_mended(&mut cluster, &client, &log).await;
+}
+
+#[tokio::test]
+async fn damage_to_a_shared_table_or_checkpoint_is_named() {
+    let (mut cluster, client) = one_full_shard().await;
+    cluster.terminate(0).await.unwrap();
+    let (table, checkpoint) =
+        (largest(&cluster.shared_dir(), ".table"), largest(&cluster.shared_dir(), ".checkpoint"));
+    assert_named_until_mended(&mut cluster, &client, &checkpoint).await;
+    cluster.terminate(0).await.unwrap();
+    assert_named_until_mended(&mut cluster, &client, &table).await;
+}
+
+#[tokio::test]
+async fn a_damaged_local_table_is_fetched_again() {
+    let (mut cluster, client) = one_full_shard().await;
+    cluster.terminate(0).await.unwrap();
+    flip_a_bit(&largest(&cluster.local_dir(0), "copies"));
+    cluster.start(0).unwrap();
+    for key in (0..KEYS).map(|number| number.to_string()) {
+        unseal(&key, &client.get(&key).await.unwrap().unwrap().value, VALUE_BYTES);
+    }
+    assert!(cluster.log(0).contains("is damaged or missing"));
+}

@@ -1,0 +1,170 @@
+//! The paper's Figure 2: the master and a follower, each crashed at every named step of every activity.
+//!
+//! The load runs in all three modes throughout, and no call may fail. A trap leaves proof that its step was reached.
+
+use disco_bench::faults::{Action, Command, DiskFault, Point, Point::*};
+
+use crate::harness::{self, Backend, TestCluster};
+use crate::witness::{self, Witness};
+
+const INIT: &[Point] = &[JoinRecorded, JoinLogCreated];
+const GET: &[Point] = &[GetRead];
+const PUT: &[Point] = &[PutQueued, PutSynced, PutApplied];
+const GETRANGE: &[Point] = &[RangeSnapshot, RangeChunk];
+const CHECKPOINT: &[Point] =
+    &[CheckpointFlushed, CheckpointShipped, CheckpointPublished, GarbageDue, GarbageCollected];
+const GIVING: &[Point] = &[ReleaseStopped, ReleaseFlushed, ReleaseShipped, ReleasePublished];
+const RECEIVING: &[Point] =
+    &[MoveWarmed, TakeoverGranted, TakeoverOpened, TakeoverFlushed, TakeoverShipped, TakeoverPublished];
+const MERGE: &[Point] =
+    &[TakeoverGranted, TakeoverOpened, TakeoverReplayed, TakeoverFlushed, TakeoverShipped, TakeoverPublished];
+const EVICTING: &[Point] = &[MasterEvicted, MasterGranted, MasterProvedLogsDead, MasterRemovedLogs];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Master,
+    Follower,
+}
+
+/// What makes the victim reach its step.
+#[derive(Clone, Copy, Debug)]
+pub enum Cause {
+    Load,
+    OwnStart,
+    AnotherJoins,
+    AnotherLeaves,
+    AnotherDies,
+    AnotherHangs,
+    MasterDies,
+}
+
+macro_rules! matrix {
+    ($($test:ident: $role:ident, $cause:ident, $points:expr;)+) => {
+        $(#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $test() {
+            crash_at_each(Role::$role, Cause::$cause, $points).await;
+        })+
+
+        #[test]
+        fn every_named_step_is_in_the_matrix() {
+            let covered = [$($points as &[Point]),+].concat();
+            assert_eq!(Point::ALL.iter().find(|point| !covered.contains(point)), None);
+        }
+    };
+}
+
+matrix! {
+    master_in_init: Master, OwnStart, INIT;
+    master_in_its_election: Follower, MasterDies, &[MasterElected];
+    follower_in_init: Follower, OwnStart, INIT;
+    master_in_get: Master, Load, GET;
+    follower_in_get: Follower, Load, GET;
+    master_in_put: Master, Load, PUT;
+    follower_in_put: Follower, Load, PUT;
+    master_in_getrange: Master, Load, GETRANGE;
+    follower_in_getrange: Follower, Load, GETRANGE;
+    master_in_checkpoint: Master, Load, CHECKPOINT;
+    follower_in_checkpoint: Follower, Load, CHECKPOINT;
+    master_planning_a_split: Master, AnotherJoins, &[MasterPlannedMoves];
+    master_giving_in_split: Master, AnotherJoins, GIVING;
+    follower_giving_in_split: Follower, AnotherJoins, GIVING;
+    master_receiving_in_a_move: Master, AnotherLeaves, RECEIVING;
+    follower_receiving_in_split: Follower, OwnStart, RECEIVING;
+    master_revoking: Master, AnotherHangs, &[MasterRevoked];
+    master_directing_a_merge: Master, AnotherDies, EVICTING;
+    master_in_merge: Master, AnotherDies, MERGE;
+    follower_in_merge: Follower, AnotherDies, MERGE;
+}
+
+async fn crash_at_each(role: Role, cause: Cause, points: &[Point]) {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded)).await;
+    let mut witness = Witness::start(&cluster).await;
+    for (turn, &point) in points.iter().enumerate() {
+        let action = [Action::PowerOff, Action::Crash][turn % 2];
+        let victim = spring(&mut cluster, role, cause, point, action).await;
+        cluster.wipe(victim).unwrap();
+        if !cluster.running().is_empty() {
+            cluster.settled().await;
+            witness.gets_on().await;
+        }
+        restart_the_fallen(&mut cluster).await;
+    }
+    witness.verify(&cluster).await;
+}
+
+/// Brings a server in `role` to `point`, where `action` befalls it, and returns its number.
+pub async fn spring(
+    cluster: &mut TestCluster,
+    role: Role,
+    cause: Cause,
+    point: Point,
+    action: Action,
+) -> usize {
+    println!("{action:?} of a {role:?} at {point}, after {cause:?}");
+    let (master, trap) = (cluster.master().await.unwrap(), Command::Trap { point, nth: 1, action });
+    let followers: Vec<_> = cluster.running().into_iter().filter(|&server| server != master).collect();
+    let (victim, other) = (if role == Role::Master { master } else { followers[0] }, followers[1]);
+    if let Cause::AnotherJoins | Cause::MasterDies = cause {
+        cluster.terminate(other).await.unwrap();
+        cluster.settled().await;
+    }
+    if !matches!(cause, Cause::OwnStart) {
+        cluster.inject(victim, trap).await.unwrap();
+    }
+    match cause {
+        Cause::Load => {}
+        Cause::OwnStart => {
+            // Alone, it is the one that would become master.
+            if role == Role::Master {
+                cluster.kill_all().unwrap();
+            } else {
+                cluster.terminate(victim).await.unwrap();
+                cluster.settled().await;
+            }
+            cluster.start_injected(victim, &[trap]).unwrap();
+        }
+        Cause::AnotherJoins => cluster.start(other).unwrap(),
+        Cause::AnotherLeaves => assert!(cluster.terminate(other).await.unwrap().success()),
+        Cause::AnotherDies => cluster.kill(other),
+        Cause::AnotherHangs => {
+            cluster.inject(other, Command::Mount(Some(DiskFault::HungSyncs))).await.map(|_| ()).unwrap()
+        }
+        Cause::MasterDies => cluster.kill(master),
+    }
+    assert_eq!(cluster.sprung().await.unwrap(), (victim, point));
+    if let Cause::AnotherHangs = cause {
+        cluster.inject(other, Command::Mount(None)).await.unwrap();
+    }
+    victim
+}
+
+pub async fn restart_the_fallen(cluster: &mut TestCluster) {
+    for server in 0..cluster.endpoints().len() {
+        if cluster.pid(server).is_none() {
+            cluster.start(server).unwrap();
+        }
+    }
+    cluster.settled().await;
+}
+
+on_both_backends!(a_successor_crashes_in_mid_merge_and_then_its_successor);
+
+/// The case in which the paper loses data. One server runs at a time, so each inherits the same unfinished merge.
+async fn a_successor_crashes_in_mid_merge_and_then_its_successor(backend: Backend) {
+    let mut cluster = harness::start(witness::plan(backend).servers(1)).await;
+    let successors = [cluster.add_server().unwrap(), cluster.add_server().unwrap()];
+    let mut witness = Witness::start(&cluster).await;
+    for &point in MERGE {
+        cluster.wipe(0).unwrap();
+        for successor in successors {
+            cluster
+                .start_injected(successor, &[Command::Trap { point, nth: 1, action: Action::PowerOff }])
+                .unwrap();
+            assert_eq!(cluster.sprung().await.unwrap(), (successor, point));
+        }
+        cluster.start(0).unwrap();
+        cluster.settled().await;
+        witness.gets_on().await;
+    }
+    witness.verify(&cluster).await;
+}

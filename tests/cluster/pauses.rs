@@ -1,0 +1,109 @@
+//! A server that stops for longer than its lease, and then goes on as if nothing had happened.
+
+use std::path::PathBuf;
+use std::pin::pin;
+
+use disco_bench::faults::{Action, Command, DiskFault, Point};
+use disco_bench::wait;
+use disco_client::Client;
+use disco_proto::v1::kv_client::KvClient;
+use disco_proto::v1::{GetRequest, PutRequest};
+use futures::future::{join_all, try_join_all};
+
+use crate::files::fingerprint;
+use crate::harness::{self, Backend, TestCluster};
+use crate::matrix::{Cause, Role, restart_the_fallen, spring};
+use crate::witness::{self, Witness};
+
+on_both_backends!(a_thawed_owner_gives_no_stale_read_and_loses_no_write);
+
+async fn a_thawed_owner_gives_no_stale_read_and_loses_no_write(backend: Backend) {
+    let mut cluster = harness::start(witness::plan(backend)).await;
+    let client = Client::builder().endpoints(cluster.endpoints()).connect().await.unwrap();
+    let keys: Vec<_> = (0..100).map(|number| format!("key-{number}")).collect();
+    for owner in [cluster.follower().await.unwrap(), cluster.master().await.unwrap()] {
+        let direct = KvClient::connect(format!("http://{}", cluster.address(owner))).await.unwrap();
+        try_join_all(keys.iter().map(|key| client.put(key, "old"))).await.unwrap();
+        cluster.freeze(owner).unwrap();
+        cluster.settled().await;
+        try_join_all(keys.iter().map(|key| client.put(key, "new"))).await.unwrap();
+
+        let mut waiting = pin!(join_all(keys.iter().map(async |key| {
+            let get = GetRequest { key: key.clone().into(), ..Default::default() };
+            let put = PutRequest { key: format!("{key}/{owner}").into(), ..Default::default() };
+            let (mut reader, mut writer) = (direct.clone(), direct.clone());
+            tokio::join!(reader.get(get), writer.put(put))
+        })));
+        // A round trip to the others gives the requests time to reach the frozen server's socket.
+        tokio::select! {
+            _ = &mut waiting => panic!("a frozen server answered"),
+            _ = client.get("key-0") => cluster.thaw(owner).unwrap(),
+        }
+        for (key, (get, put)) in keys.iter().zip(waiting.await) {
+            assert_eq!(get.unwrap().into_inner().value, "new");
+            let stored =
+                client.get(format!("{key}/{owner}")).await.unwrap().map(|entry| u64::from(entry.version));
+            assert_eq!(stored, Some(put.unwrap().into_inner().version));
+        }
+        cluster.settled().await;
+    }
+}
+
+/// The log segments of the incarnation that `server` last joined as.
+fn log_of(cluster: &TestCluster, server: usize) -> Vec<PathBuf> {
+    let log = cluster.log(server);
+    let id = &log.rsplit_once("as incarnation ").unwrap().1[..16];
+    let segments = fingerprint(&cluster.shared_dir().join("logs")).into_keys();
+    segments.filter(|segment| segment.to_string_lossy().contains(id)).collect()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_writer_that_wakes_after_its_files_are_gone_can_do_no_harm() {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded)).await;
+    let mut witness = Witness::start(&cluster).await;
+    for (role, cause, point) in [
+        (Role::Follower, Cause::Load, Point::PutQueued),
+        (Role::Master, Cause::Load, Point::PutSynced),
+        (Role::Follower, Cause::Load, Point::CheckpointShipped),
+        (Role::Follower, Cause::Load, Point::GarbageDue),
+        (Role::Follower, Cause::AnotherJoins, Point::ReleaseShipped),
+        (Role::Follower, Cause::AnotherDies, Point::TakeoverShipped),
+        (Role::Master, Cause::AnotherDies, Point::MasterProvedLogsDead),
+    ] {
+        let sleeper = spring(&mut cluster, role, cause, point, Action::Freeze).await;
+        assert!(!log_of(&cluster, sleeper).is_empty());
+        cluster.settled().await;
+        let gone =
+            async || Some(log_of(&cluster, sleeper)).filter(Vec::is_empty).ok_or("it is there".to_owned());
+        wait::until("the sleeper's log to be deleted", gone).await.unwrap();
+        cluster.thaw(sleeper).unwrap();
+        restart_the_fallen(&mut cluster).await;
+        witness.gets_on().await;
+    }
+    // Whatever a sleeper may have deleted or published, the mount alone must still have everything.
+    (0..3).for_each(|server| cluster.wipe(server).unwrap());
+    restart_the_fallen(&mut cluster).await;
+    witness.verify(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_shards_of_a_server_whose_fsync_hangs_move_to_the_others() {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded)).await;
+    let mut witness = Witness::start(&cluster).await;
+    for hung in [cluster.follower().await.unwrap(), cluster.master().await.unwrap()] {
+        cluster.inject(hung, Command::Mount(Some(DiskFault::HungSyncs))).await.unwrap();
+        let moved = async || {
+            let status = cluster.status().await?;
+            let owns = status
+                .servers
+                .iter()
+                .any(|server| server.address == cluster.address(hung) && server.shards > 0);
+            (status.healthy && !owns).then_some(()).ok_or(format!("{status:?}"))
+        };
+        wait::until("its shards to move", moved).await.unwrap();
+        witness.gets_on().await;
+        cluster.inject(hung, Command::Mount(None)).await.unwrap();
+        cluster.settled().await;
+    }
+    witness.verify(&cluster).await;
+}

@@ -1,0 +1,108 @@
+//! Disks that fill up, descriptors that run out, and space that must come back by itself.
+
+use std::time::Duration;
+
+use disco_bench::faults::{Command, DiskFault};
+use disco_bench::wait;
+use disco_client::{Client, ErrorKind};
+use futures::{StreamExt, stream};
+
+use crate::files::bytes_in;
+use crate::harness::{self, Backend, TestCluster};
+use crate::sealed::{seal, unseal};
+use crate::witness::{self, Witness};
+
+async fn until_logged(cluster: &TestCluster, server: usize, text: &str) {
+    let logged = async || cluster.log(server).contains(text).then_some(()).ok_or_else(String::new);
+    wait::until(&format!("{text:?} in the log"), logged).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_nearly_full_disk_refuses_puts_and_nothing_else_until_there_is_room() {
+    let cluster =
+        harness::start(witness::plan(Backend::Embedded).servers(1).serve_args(&["--reserve", "32MiB"])).await;
+    let client = Client::connect(&cluster.address(0)).await.unwrap();
+    let full = Some(DiskFault::Full { free: 24 << 20 });
+    for (disk, fill, free) in [
+        ("the mount", Command::Mount(full), Command::Mount(None)),
+        ("the local disk", Command::Local(full), Command::Local(None)),
+    ] {
+        client.put("kept", disk).await.unwrap();
+        client.put("doomed", "").await.unwrap();
+        cluster.inject(0, fill).await.unwrap();
+        let refusal = async || client.put("probe", "").await.err().ok_or("puts succeed".to_owned());
+        let refusal = wait::until("a refused put", refusal).await.unwrap();
+        assert!(refusal.kind() == ErrorKind::NoSpace && refusal.to_string().contains(disk), "{refusal}");
+        assert!(client.put("kept", "refused").await.is_err());
+        assert_eq!(client.get("kept").await.unwrap().unwrap().value, disk);
+        client.delete("doomed").await.unwrap();
+        assert_eq!(client.get("doomed").await.unwrap(), None);
+        assert!(client.status().await.unwrap().problems.iter().any(|problem| problem.contains(disk)));
+
+        cluster.inject(0, free).await.unwrap();
+        wait::until("a put", async || client.put("probe", "").await.map_err(|error| error.to_string()))
+            .await
+            .unwrap();
+    }
+    assert_eq!(cluster.log(0).matches("joined cluster").count(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_disk_that_fills_to_the_last_byte_loses_nothing() {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded).serve_args(&["--reserve", "0B"])).await;
+    let mut witness = Witness::start(&cluster).await;
+    let full = Some(DiskFault::Full { free: 100 << 10 });
+    for (server, fill, free) in
+        [(0, Command::Mount(full), Command::Mount(None)), (1, Command::Local(full), Command::Local(None))]
+    {
+        cluster.inject(server, fill).await.unwrap();
+        until_logged(&cluster, server, "No space left").await;
+        cluster.inject(server, free).await.unwrap();
+        cluster.settled().await;
+        witness.gets_on().await;
+    }
+    witness.verify(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_server_that_runs_out_of_descriptors_says_so_and_recovers() {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded).servers(1)).await;
+    let witness = Witness::start(&cluster).await;
+    cluster.inject(0, Command::OpenFiles(Some(0))).await.unwrap();
+    until_logged(&cluster, 0, "Too many open files").await;
+    cluster.inject(0, Command::OpenFiles(None)).await.unwrap();
+    cluster.settled().await;
+    witness.verify(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_space_of_deleted_keys_comes_back_with_no_more_writes() {
+    const VALUE_BYTES: usize = 16 << 10;
+    let cluster = harness::start(witness::plan(Backend::Embedded).servers(2)).await;
+    let client = Client::connect(&cluster.address(0)).await.unwrap().with_timeout(Duration::from_secs(60));
+    let keys: Vec<_> = (0..2000).map(|number| format!("key-{number}")).collect();
+    let (kept, deleted) = keys.split_at(100);
+    let sizes = || {
+        [bytes_in(&cluster.shared_dir()), bytes_in(&cluster.local_dir(0)) + bytes_in(&cluster.local_dir(1))]
+    };
+    stream::iter(&keys)
+        .for_each_concurrent(16, async |key| {
+            client.put(key, seal(key, 1, VALUE_BYTES)).await.unwrap();
+        })
+        .await;
+    let written = (keys.len() * VALUE_BYTES) as u64;
+    assert!(sizes().iter().all(|&size| size > written / 2), "{:?}", sizes());
+
+    stream::iter(deleted)
+        .for_each_concurrent(16, async |key| {
+            client.delete(key).await.unwrap();
+        })
+        .await;
+    // A local table has two names, so the twentieth that is kept counts twice there.
+    let shrunk =
+        async || sizes().iter().all(|&size| size < written / 8).then_some(()).ok_or(format!("{:?}", sizes()));
+    wait::until("both disks to shrink", shrunk).await.unwrap();
+    for key in kept {
+        assert_eq!(unseal(key, &client.get(key).await.unwrap().unwrap().value, VALUE_BYTES), 1);
+    }
+}
