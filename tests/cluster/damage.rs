@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use disco_bench::wait;
 use disco_client::{Client, Range};
+use disco_storage::layout;
 use futures::TryStreamExt;
 
 use crate::files::fingerprint;
@@ -80,8 +81,13 @@ async fn damage_inside_a_log_is_named() {
 async fn damage_to_a_shared_table_or_checkpoint_is_named() {
     let (mut cluster, client) = one_full_shard().await;
     cluster.terminate(0).await.unwrap();
-    let (table, checkpoint) =
-        (largest(&cluster.shared_dir(), ".table"), largest(&cluster.shared_dir(), ".checkpoint"));
+    let table = largest(&cluster.shared_dir(), ".table");
+    let files = fingerprint(&cluster.shared_dir()).into_keys();
+    let checkpoint = files
+        .max_by_key(|file| {
+            layout::parse_shard_file(&file.file_name().unwrap().to_string_lossy()).map(|(id, _)| id)
+        })
+        .unwrap();
     assert_named_until_mended(&mut cluster, &client, &checkpoint).await;
     cluster.terminate(0).await.unwrap();
     assert_named_until_mended(&mut cluster, &client, &table).await;

@@ -1,5 +1,4 @@
 //! Starts clusters for tests, a few at a time.
-#![allow(dead_code, unused_macros)]
 
 use std::ops::{Deref, DerefMut};
 use std::process::{Output, Stdio};

@@ -13,6 +13,11 @@ fn lines(path: &Path) -> Vec<Value> {
     std::fs::read_to_string(path).unwrap().lines().map(|line| line.parse().unwrap()).collect()
 }
 
+async fn assert_linearizable(trace: &Path) {
+    let output = harness::run(harness::disco(&["check"]).arg(trace)).await;
+    assert!(output.status.success(), "{output:?}");
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_kind_of_call_is_recorded_as_it_ended() {
     let cluster = harness::start(harness::plan(Backend::Embedded).servers(1)).await;
@@ -60,6 +65,7 @@ async fn every_kind_of_call_is_recorded_as_it_ended() {
         {"op": "put", "key": "dropped", "value": "v", "status": "unknown"},
     ]);
     assert_eq!(Value::from(recorded), expected);
+    assert_linearizable(&path).await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -86,4 +92,5 @@ async fn a_sample_holds_the_keys_that_its_hash_picks() {
         (keys_in(range["entries"].as_array().unwrap()), &range["sample"]),
         (json!(sampled), &json!(4))
     );
+    assert_linearizable(&path).await;
 }
