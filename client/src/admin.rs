@@ -15,7 +15,7 @@ impl Client {
     pub async fn create_namespace(&self, name: &str, options: NamespaceOptions) -> Result<Self, Error> {
         let mut request = options.request(name);
         validate::new_namespace(&request).map_err(Error::from_failure)?;
-        request.nonce = self.cluster.ledger.nonce();
+        request.nonce = self.cluster.ledgers[0].nonce();
         request.cluster_id = self.cluster.id.clone();
         let mut retry = Retry::new(&self.cluster, self.timeout);
         let create =

@@ -73,7 +73,7 @@ impl Builder {
             Start::Coordinator(url) => Seeds::coordinator(url)?,
         };
         let cluster = Cluster::join(seeds, Deadline::after(self.timeout)).await?;
-        let recorder = self.trace.map(|trace| trace.recorder(&cluster.ledger.label()));
+        let recorder = self.trace.map(|trace| trace.recorder(&cluster.ledgers[0].label()));
         let client = Client { cluster, namespace: DEFAULT_NAMESPACE.into(), timeout: self.timeout, recorder };
         Ok(client.with_namespace(&self.namespace))
     }

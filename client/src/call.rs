@@ -70,6 +70,15 @@ impl Call<'_> {
     async fn complete(&mut self) -> Result<Outcome, Error> {
         let routes = self.cluster.routes_with(self.namespace, self.deadline).await?;
         self.aim(&routes)?;
+        let cluster = self.cluster;
+        let _unfinished = match &mut self.operation {
+            Operation::Get(_) => None,
+            Operation::Write(write) => {
+                let (id, unfinished) = cluster.ledgers[disco_proto::lane(self.token)].begin(cluster.tick());
+                write.request_id = Some(id);
+                Some(unfinished)
+            }
+        };
         let mut timer = pin!(sleep_until(self.advance(&routes, self.deadline.start)));
         drop(routes);
         loop {

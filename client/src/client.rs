@@ -137,8 +137,7 @@ impl Client {
     /// ```
     pub async fn batch(&self, batch: Batch) -> Result<Version, Error> {
         let recording = self.recorder.as_ref().and_then(|recorder| recorder.write(&self.namespace, &batch));
-        let (id, _unfinished) = self.cluster.ledger.begin(self.cluster.tick());
-        let write = Write { request_id: Some(id), conditions: batch.conditions, mutations: batch.mutations };
+        let write = Write { request_id: None, conditions: batch.conditions, mutations: batch.mutations };
         let result = call::run(self, Operation::Write(write)).await.and_then(|outcome| match outcome {
             Outcome::Written(version) => Ok(version.into()),
             _ => Err(Error::new(ErrorKind::Unknown, "the server answered a write with no version")),

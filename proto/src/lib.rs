@@ -9,7 +9,7 @@ pub mod limits;
 mod routing;
 pub mod validate;
 
-pub use routing::{first_token, token};
+pub use routing::{LANES, first_token, lane, token};
 
 /// The public protocol.
 pub mod v1 {

@@ -12,6 +12,14 @@ pub fn first_token(index: u32, shards: u32) -> u64 {
     ((u128::from(index) << 64) / u128::from(shards)) as u64
 }
 
+/// A caller numbers its writes in this many series, each under a client id of its own.
+pub const LANES: usize = 64;
+
+/// Lanes follow the ring, so a write that waits for one shard does not keep the others remembering later ones.
+pub fn lane(token: u64) -> usize {
+    (token >> (u64::BITS - LANES.ilog2())) as usize
+}
+
 impl Namespace {
     /// The part of `key` that chooses its shard.
     pub fn routing_key<'k>(&self, key: &'k [u8]) -> &'k [u8] {

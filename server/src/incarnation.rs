@@ -57,7 +57,8 @@ impl Incarnation {
             ));
         }
         let (local, cluster_id) = (node.storage.local.clone(), node.config.cluster_id.clone());
-        env.blocking.run(move || local.claim(&cluster_id)).await?;
+        // A member is given shards, so a server whose disk is broken must stay out.
+        env.blocking.run(move || local.claim(&cluster_id).and_then(|()| local.probe())).await?;
 
         let id = IncarnationId(node.random());
         let member = Member {

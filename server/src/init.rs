@@ -120,21 +120,26 @@ pub async fn init_on(
         .map_err(|error| Error::Refused(format!("cannot create {shared}: {error}")))?;
     Marker::new(&cluster_id).format(mount, options.shards).await?;
 
+    let unsettled = |why: &str| {
+        let marker = mount.locate(layout::MARKER).display().to_string();
+        Error::Unavailable(format!(
+            "{why}; if `disco serve` then finds no cluster, remove {marker} and run init again"
+        ))
+    };
     let ops = first_records(&cluster_id, options)?;
     match patiently(|| coordinator.commit(ops.clone())).await {
         Ok(()) => Ok(cluster_id),
         // An earlier attempt of ours got through unanswered, or another init did.
         Err(backend::Error::Conflict) => match read_config(coordinator).await? {
             Some(config) if config.cluster_id == cluster_id => Ok(cluster_id),
-            other => {
+            Some(other) => {
                 let _ = mount.remove(layout::MARKER).await;
-                Err(taken(&other.map_or_else(|| "records".to_owned(), |config| config.cluster_id)))
+                Err(taken(&other.cluster_id))
             }
+            // The read may be stale, so the records may be ours and the marker must stay (I8).
+            None => Err(unsettled("the coordinator has records under that path, and shows no config")),
         },
-        Err(error) => Err(Error::Unavailable(format!(
-            "{error}; if `disco serve` then finds no cluster, remove {} and run init again",
-            mount.locate(layout::MARKER).display()
-        ))),
+        Err(error) => Err(unsettled(&error.to_string())),
     }
 }
 

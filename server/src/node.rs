@@ -52,7 +52,7 @@ pub struct Node {
     pub(crate) waiting_room: Arc<Semaphore>,
     pub(crate) ranges: Room,
     pub(crate) scans: Room,
-    pub(crate) sequencer: Sequencer,
+    pub(crate) sequencers: Vec<Sequencer>,
     incarnation: RwLock<Option<Arc<Incarnation>>>,
     /// Why there is no incarnation, if there is a reason.
     trouble: Mutex<Option<String>>,
@@ -120,7 +120,7 @@ impl Node {
             waiting_room: Arc::new(Semaphore::new(crate::request::waiting_bytes(&budget))),
             ranges: Room::new(&budget),
             scans: Room::new(&budget),
-            sequencer: Sequencer::new(rng.u128(..)),
+            sequencers: (0..disco_proto::LANES).map(|_| Sequencer::new(rng.u128(..))).collect(),
             storage: Storage::new(
                 &config.cluster_id,
                 env.mount.clone(),

@@ -25,6 +25,8 @@ use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
 
 /// What a memtable spends on a key besides its bytes and its value's.
 const MEMTABLE_ENTRY_BYTES: u64 = 144;
+/// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
+const MAX_BACKLOG: usize = 48;
 /// Each transfer holds one piece in memory.
 const UPLOADS_AT_ONCE: usize = 16;
 const DOWNLOADS_AT_ONCE: usize = 4;
@@ -84,6 +86,7 @@ pub struct Instance {
     /// Those of them that are links to the mount.
     remote: Mutex<Vec<Table>>,
     reads_mount: AtomicBool,
+    backlogged: AtomicBool,
     active: Mutex<Memtable>,
     sealed: Mutex<Memtable>,
     /// Removed on drop, after the engine.
@@ -154,8 +157,10 @@ impl Instance {
             }
             let remote: Vec<_> =
                 tables.iter().filter_map(|(table, link)| link.as_ref().map(|_| table.clone())).collect();
+            let engine = storage.engines.open(directory.path())?;
             Ok(Arc::new(Self {
-                engine: storage.engines.open(directory.path())?,
+                backlogged: AtomicBool::new(engine.backlog() >= MAX_BACKLOG),
+                engine,
                 storage,
                 shard,
                 epoch,
@@ -211,12 +216,22 @@ impl Instance {
         self.reads_mount.load(Acquire)
     }
 
+    /// Whether it must be compacted before it takes more writes (I12).
+    pub fn is_backlogged(&self) -> bool {
+        self.backlogged.load(Acquire)
+    }
+
     async fn on_engine<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&dyn Engine) -> T + Send + 'static,
     ) -> T {
         let this = self.clone();
-        self.storage.blocking.run(move || work(&*this.engine)).await
+        let work = move || {
+            let result = work(&*this.engine);
+            this.backlogged.store(this.engine.backlog() >= MAX_BACKLOG, Release);
+            result
+        };
+        self.storage.blocking.run(work).await
     }
 
     /// Writes what was sealed to local tables.

@@ -20,6 +20,8 @@ const COPIES: &str = "copies";
 /// A directory for each open engine, and files on their way to `COPIES`. Emptied at start.
 const SCRATCH: &str = "scratch";
 
+const PROBE_BYTES: usize = 64 << 10;
+
 pub struct LocalDisk {
     root: PathBuf,
     _lock: File,
@@ -73,6 +75,12 @@ impl LocalDisk {
             .at(&marker)?;
         file.persist(&marker).map_err(|error| Error::local(&marker, error))?;
         File::open(&self.root).and_then(|root| root.sync_all()).at(&self.root)
+    }
+
+    /// Fails unless the disk takes a synced file.
+    pub fn probe(&self) -> Result<()> {
+        let mut file = self.download()?;
+        file.write_all(&[0; PROBE_BYTES]).and_then(|()| file.as_file().sync_data()).at(file.path())
     }
 
     pub fn space(&self) -> Result<Space> {

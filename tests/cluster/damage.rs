@@ -104,3 +104,40 @@ async fn a_damaged_local_table_is_fetched_again() {
     }
     assert!(cluster.log(0).contains("is damaged or missing"));
 }
+
+#[tokio::test]
+async fn a_file_that_no_server_can_read_costs_only_its_own_shard() {
+    let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "2"]);
+    let mut cluster = harness::start(plan).await;
+    cluster.terminate(0).await.unwrap();
+    for checkpoint in fingerprint(&cluster.shared_dir().join("shards/1")).into_keys() {
+        std::fs::remove_file(&checkpoint).unwrap();
+        std::fs::create_dir(&checkpoint).unwrap();
+    }
+    cluster.start(0).unwrap();
+    let client = Client::connect(&cluster.address(0)).await.unwrap();
+    let key = (0..)
+        .map(|number: u32| number.to_string())
+        .find(|key| disco_proto::token(1, key.as_bytes()) > u64::MAX / 2);
+    // The call's deadline is longer than the server would bear with a fault of its own.
+    let error = client.get(key.unwrap()).await.unwrap_err();
+    assert!(error.to_string().contains(".checkpoint"), "{error}");
+    assert_eq!(client.status().await.unwrap().shards_served, 1);
+    assert!(!cluster.log(0).contains("has ended"));
+}
+
+#[tokio::test]
+async fn a_server_whose_local_disk_is_broken_stays_out_until_it_is_mended() {
+    let mut cluster =
+        harness::start(harness::plan(Backend::Embedded).servers(2).init_args(&["--shards", "4"])).await;
+    let scratch = cluster.local_dir(1).join("scratch");
+    std::fs::remove_dir_all(&scratch).unwrap();
+    std::fs::write(&scratch, "").unwrap();
+    cluster.kill(0);
+    let stays_out =
+        async || cluster.log(1).contains("cannot join").then_some(()).ok_or_else(|| cluster.log(1));
+    wait::until("the server to stay out", stays_out).await.unwrap();
+    assert_eq!(cluster.log(1).matches("joined cluster").count(), 1);
+    std::fs::remove_file(&scratch).unwrap();
+    cluster.settled().await;
+}

@@ -27,7 +27,8 @@ use crate::{Error, ErrorKind};
 pub(crate) struct Cluster {
     /// Fixed at connecting. Every request names it, so that no other cluster acts on one (I10).
     pub id: String,
-    pub ledger: Ledger,
+    /// One for each lane.
+    pub ledgers: Vec<Ledger>,
     seeds: Seeds,
     routes: RwLock<Arc<Routes>>,
     tick: AtomicU64,
@@ -37,10 +38,10 @@ pub(crate) struct Cluster {
 impl Cluster {
     pub async fn join(seeds: Seeds, deadline: Deadline) -> Result<Arc<Self>, Error> {
         let found = discovery::discover(&seeds, deadline).await?;
-        let ledger = Ledger::new()?;
+        let ledgers = (0..disco_proto::LANES).map(|_| Ledger::new()).collect::<Result<_, _>>()?;
         let cluster = Arc::new_cyclic(|cluster: &Weak<Self>| Self {
             id: found.map.cluster_id.clone(),
-            ledger,
+            ledgers,
             seeds,
             tick: AtomicU64::new(found.tick),
             routes: RwLock::new(Arc::new(Routes::new(found, Arc::new(Observer(cluster.clone()))))),

@@ -122,6 +122,10 @@ impl Engine for FaultyEngine {
         self.real.is_wasteful()
     }
 
+    fn backlog(&self) -> usize {
+        self.real.backlog()
+    }
+
     fn reopen_table(&self, path: &str) {
         self.real.reopen_table(path);
     }

@@ -41,11 +41,14 @@ impl Room {
         Self { spare_seats: Arc::new(Semaphore::new(SPARE_SEATS)), budget: Arc::new(Semaphore::new(chunks)) }
     }
 
-    /// Waits its turn, holding nothing meanwhile.
+    /// With no budget left it waits for a spare seat, holding nothing meanwhile.
     pub async fn enter(&self) -> Seat {
         let (spare_seats, budget) = (self.spare_seats.clone(), self.budget.clone());
-        let spare = spare_seats.clone().acquire_owned().await.ok();
-        Seat { spare_seats, budget, spare, paid: Vec::new() }
+        let mut seat = Seat { spare_seats, budget, spare: None, paid: Vec::new() };
+        if !seat.pay_for(0) {
+            seat.spare = self.spare_seats.clone().acquire_owned().await.ok();
+        }
+        seat
     }
 }
 

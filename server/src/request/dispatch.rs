@@ -107,15 +107,18 @@ fn waiting(id: ShardId, why: &str) -> Detour {
 
 impl Refusal {
     pub fn detour(self, incarnation: &Incarnation, shard: &Shard) -> Detour {
+        let damage = || {
+            let known = incarnation.problems.lock().get(&shard.id).cloned();
+            known.filter(|problem| problem.reason() == Reason::Damaged).map(Detour::Refuse)
+        };
         match self {
             Self::Wait(why) => waiting(shard.id, why),
             Self::Stopped => waiting(shard.id, "it is being handed over"),
             Self::Final(failure) => Detour::Refuse(failure),
+            Self::Backlogged => damage().unwrap_or_else(|| waiting(shard.id, "its compaction is behind")),
             Self::Engine(error) => {
                 shard.request(Chore::Repair);
-                let known = incarnation.problems.lock().get(&shard.id).cloned();
-                let damage = known.filter(|problem| problem.reason() == Reason::Damaged);
-                damage.map_or_else(|| Detour::Wait(failure_of(&error)), Detour::Refuse)
+                damage().unwrap_or_else(|| Detour::Wait(failure_of(&error)))
             }
         }
     }

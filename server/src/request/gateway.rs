@@ -72,7 +72,7 @@ impl Node {
         mut operation: Operation,
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
-        let namespace_id = self.routing.get().namespace_named(namespace)?.id;
+        let namespace = self.routing.get().namespace_named(namespace)?.clone();
         let is_write = matches!(operation, Operation::Write(_));
         let needs_id = matches!(&operation, Operation::Write(write) if write.request_id.is_none());
         let (mut ticket, mut maybe_done) = (None, false);
@@ -81,10 +81,11 @@ impl Node {
                 && needs_id
                 && ticket.is_none()
             {
-                let (id, issued) = self.sequencer.issue(self.routing.get().tick);
+                let token = write.mutations.first().map_or(0, |first| namespace.token(&first.key));
+                let (id, issued) = self.sequencers[disco_proto::lane(token)].issue(self.routing.get().tick);
                 (write.request_id, ticket) = (Some(id), Some(issued));
             }
-            let failure = match timeout_at(deadline, self.call(namespace_id, operation.clone(), true)).await {
+            let failure = match timeout_at(deadline, self.call(namespace.id, operation.clone(), true)).await {
                 Ok(Outcome::Failure(failure)) => failure,
                 Ok(outcome) => return Ok(outcome),
                 Err(_) => Failure::unknown("the shard's owner did not answer by the deadline"),

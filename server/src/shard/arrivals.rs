@@ -18,6 +18,7 @@ use crate::points::Point;
 /// The master grants many shards in one transaction, but they may come into view one by one.
 const GATHER: Duration = Duration::from_millis(5);
 const RETRY_DELAY: Duration = Duration::from_millis(100);
+const LOCAL_FAILURE_PAUSE: Duration = Duration::from_secs(2);
 
 pub async fn accept_shards(incarnation: Arc<Incarnation>) {
     let (node, me) = (&incarnation.node, incarnation.id());
@@ -77,6 +78,11 @@ async fn warm_up(incarnation: &Incarnation, id: ShardId) {
         && let Err(error) = node.storage.warm(id, checkpoint).await
     {
         tracing::debug!(shard = %id, "warming up was cut short: {error}");
+        // A takeover would fail here too, so the shard is better off where it is. The move is tried again.
+        if let disco_storage::Error::Local { .. } = error {
+            tracing::warn!(shard = %id, "cannot take it in: {error}");
+            return sleep(LOCAL_FAILURE_PAUSE).await;
+        }
     }
     incarnation.reach(Point::MoveWarmed);
     loop {

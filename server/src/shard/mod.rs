@@ -11,6 +11,9 @@ use disco_proto::v1::{Failure, Reason};
 pub use serving::{Chore, NO_LEASE, Refusal, Shard, acknowledge};
 pub use upkeep::Turns;
 
+/// After this many failures in a row that keep a shard from being served, another server should have a try.
+const MAX_OWN_FAILURES: u32 = 6;
+
 /// What a caller is told of a storage error. The attempt that met it had no effect.
 pub fn failure_of(error: &disco_storage::Error) -> Failure {
     match error {

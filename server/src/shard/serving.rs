@@ -65,6 +65,7 @@ pub enum Refusal {
     /// Trying again shortly may work. The text says what it waits for.
     Wait(&'static str),
     Stopped,
+    Backlogged,
     Engine(disco_storage::Error),
     Final(Failure),
 }
@@ -182,6 +183,9 @@ impl Shard {
                 let message = "the request is too old for the shard to know whether it has seen it before";
                 return Err(Refusal::Final(Failure::new(Reason::Forgotten, message)));
             }
+        }
+        if self.instance.is_backlogged() {
+            return Err(Refusal::Backlogged);
         }
         admit(incarnation, &mut state, write)?;
         let version = state.decided.next().ok_or(Refusal::Wait("it is moving on to a new epoch"))?;
@@ -331,6 +335,10 @@ impl Shard {
     pub fn request(&self, chore: Chore) {
         self.chores.fetch_or(chore as u8, SeqCst);
         self.wake.notify_one();
+    }
+
+    pub(super) fn is_asked(&self, chore: Chore) -> bool {
+        self.chores.load(SeqCst) & chore as u8 != 0
     }
 
     /// Whether the chore was asked for. It no longer is.

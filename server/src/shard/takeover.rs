@@ -10,21 +10,20 @@ use std::time::Duration;
 use disco_coordinator::records;
 use disco_proto::ids::{Epoch, LogPosition, ShardId, Version};
 use disco_storage::checkpoint::Checkpoint;
+use disco_storage::identity::Marker;
 use disco_storage::log::{Frame, LogReader};
 use disco_storage::requests::{Decision, Requests};
 use disco_storage::{Error, Instance, Result, Storage, layout};
 use futures::future::join_all;
 use tokio::time::sleep;
 
-use super::{Shard, failure_of, upkeep};
+use super::{MAX_OWN_FAILURES, Shard, failure_of, upkeep};
 use crate::Node;
 use crate::incarnation::Incarnation;
 use crate::points::Point;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(2);
-/// After this many failures in a row that are not the mount's damage, another server should have a try.
-const MAX_OWN_FAILURES: u32 = 6;
 
 /// A shard's record, as it was when the master made this incarnation its owner.
 pub struct Grant {
@@ -56,7 +55,7 @@ pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
                 }
                 Err(error) => {
                     upkeep::report(&incarnation, id, failure_of(&error));
-                    if matches!(*error, Error::Local { .. } | Error::Mount { .. }) {
+                    if is_own_failure(&incarnation.node, &error).await {
                         own_failure = Some(error);
                     }
                 }
@@ -71,6 +70,15 @@ pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
         }
         sleep(delay).await;
         delay = (delay * 2).min(MAX_RETRY_DELAY);
+    }
+}
+
+/// Whether another server might do better. A file that fails on a mount that works would fail there too.
+async fn is_own_failure(node: &Node, error: &Error) -> bool {
+    match error {
+        Error::Local { .. } => true,
+        Error::Mount { .. } => !matches!(Marker::read(&*node.env.mount).await, Ok(Some(_))),
+        Error::Damaged { .. } | Error::Refused(_) => false,
     }
 }
 

@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::publish::{Deposed, publish};
-use super::{Chore, Shard, failure_of};
+use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of};
 use crate::incarnation::Incarnation;
 use crate::points::Point;
 
@@ -38,7 +38,7 @@ impl Default for Turns {
 enum Setback {
     Storage(disco_storage::Error),
     Deposed,
-    /// The local instance has lost something that only the log has.
+    /// The local instance has lost something that only the log has, or its disk keeps failing.
     Broken,
 }
 
@@ -84,6 +84,8 @@ struct Upkeep {
     next_fetch: Instant,
     next_repair: Instant,
     problem_ends: Option<Instant>,
+    /// Of the local disk, in a row, while they keep the shard from being served.
+    own_failures: u32,
 }
 
 /// Publishes a recovered shard under this incarnation's name, serves it, and ends when it is released.
@@ -99,6 +101,7 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         next_fetch: now,
         next_repair: now,
         problem_ends: None,
+        own_failures: 0,
     };
     let (incarnation, shard) = (upkeep.incarnation.clone(), upkeep.shard.clone());
     match upkeep.live().await {
@@ -111,7 +114,7 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         }
         Err(Setback::Deposed) => incarnation.end(format!("shard {} has another owner", shard.id)),
         Err(_) => {
-            incarnation.drain_and_end(format!("the local instance of shard {} is damaged", shard.id)).await
+            incarnation.drain_and_end(format!("the local instance of shard {} is unusable", shard.id)).await
         }
     }
 }
@@ -136,7 +139,7 @@ impl Upkeep {
                 Err(setback) => self.recover_from(setback).await?,
             }
         };
-        self.incarnation.problems.lock().remove(&self.shard.id);
+        self.clear_problem();
         self.incarnation.shards.insert(self.shard.id, self.shard.clone());
         self.incarnation.node.progress.notify_waiters();
         tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");
@@ -176,12 +179,14 @@ impl Upkeep {
             self.repair().await?;
         } else if shard.instance.reads_mount() && Instant::now() >= self.next_fetch {
             self.fetch().await;
-        } else if !shard.instance.reads_mount() && shard.take(Chore::Tidy) {
-            self.tidy().await.inspect_err(|_| shard.request(Chore::Tidy))?;
-        } else if self.may_compact && !shard.instance.reads_mount() {
+        } else if !shard.instance.reads_mount() && (self.may_compact || shard.is_asked(Chore::Tidy)) {
+            // The wait for a turn may be long, and must not hold up a checkpoint or a release.
             tokio::select! {
                 biased;
-                _turn = incarnation.turns.compactions.acquire() => self.compact().await?,
+                _turn = incarnation.turns.compactions.acquire() => match shard.take(Chore::Tidy) {
+                    true => self.tidy().await.inspect_err(|_| shard.request(Chore::Tidy))?,
+                    false => self.compact().await?,
+                },
                 () = shard.wake.notified() => {}
             }
         } else {
@@ -201,8 +206,16 @@ impl Upkeep {
     async fn recover_from(&mut self, setback: Setback) -> Result<(), Setback> {
         let Setback::Storage(error) = setback else { return Err(setback) };
         self.report(&error);
-        if matches!(error, disco_storage::Error::Local { .. }) {
+        if let disco_storage::Error::Local { .. } = error {
+            let is_served = self.incarnation.shard(self.shard.id).is_some_and(|shard| shard.is_serving());
+            self.own_failures = if is_served { 0 } else { self.own_failures + 1 };
+            if self.own_failures >= MAX_OWN_FAILURES {
+                return Err(Setback::Broken);
+            }
             self.repair().await?;
+        } else {
+            // If it is this server's mount that fails, so will its log, which ends the incarnation.
+            self.incarnation.log.sync();
         }
         sleep(RETRY_DELAY).await;
         Ok(())
@@ -212,7 +225,7 @@ impl Upkeep {
         let repaired = self.shard.instance.repair().await;
         self.next_repair = Instant::now() + REPAIR_PAUSE;
         match repaired {
-            Ok(true) => self.clear_damage(),
+            Ok(true) => self.clear_problem(),
             Ok(false) => return Err(Setback::Broken),
             Err(error) => self.report(&error),
         }
@@ -221,7 +234,7 @@ impl Upkeep {
 
     async fn fetch(&mut self) {
         match self.shard.instance.fetch_next().await {
-            Ok(()) if !self.shard.instance.reads_mount() => self.clear_damage(),
+            Ok(()) if !self.shard.instance.reads_mount() => self.clear_problem(),
             Ok(()) => {}
             Err(error) => {
                 self.report(&error);
@@ -239,18 +252,16 @@ impl Upkeep {
         self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
     }
 
-    fn clear_damage(&self) {
-        let mut problems = self.incarnation.problems.lock();
-        if problems.get(&self.shard.id).is_some_and(is_damage) {
-            problems.remove(&self.shard.id);
-        }
+    fn clear_problem(&self) {
+        self.incarnation.problems.lock().remove(&self.shard.id);
     }
 
     async fn compact(&mut self) -> Result<(), Setback> {
-        // After a failure, the next flush is soon enough to try again.
-        self.may_compact = false;
-        if self.shard.instance.compact().await? {
-            (self.may_compact, self.published) = (true, None);
+        // After a failure the next flush is soon enough to try again, unless writers are waiting for this.
+        self.may_compact = self.shard.instance.is_backlogged();
+        self.may_compact = self.shard.instance.compact().await?;
+        if self.may_compact {
+            self.published = None;
         }
         Ok(())
     }
@@ -258,16 +269,13 @@ impl Upkeep {
     /// Brings both instances to their least size.
     async fn tidy(&mut self) -> Result<(), Setback> {
         self.checkpoint().await?;
-        let incarnation = self.incarnation.clone();
-        let turn = incarnation.turns.compactions.acquire().await;
-        let namespaces = incarnation.node.view.get().namespaces.clone();
+        let namespaces = self.incarnation.node.view.get().namespaces.clone();
         if self.shard.instance.reclaim(move |id| namespaces.record.is_dropped(id)).await? {
             self.published = None;
         }
         while self.may_compact {
             self.compact().await?;
         }
-        drop(turn);
         if self.published.is_none() { self.checkpoint().await } else { Ok(()) }
     }
 

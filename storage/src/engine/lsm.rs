@@ -26,6 +26,8 @@ const TABLE_BYTES: u64 = 8 << 20;
 const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
 const SMALL_TREE_BYTES: u64 = 4 << 20;
+/// The manifest counts a level's runs in one byte. Past that it is written wrong, with a good checksum.
+const MAX_RUNS: usize = u8::MAX as usize;
 /// Snapshots keep their own tables and memtables, so the tree need keep nothing old for them.
 const KEEP_NOTHING_OLD: SeqNo = SeqNo::MAX;
 
@@ -163,6 +165,9 @@ impl Engine for Lsm {
 
     fn image(&self) -> Result<Image> {
         let version = self.tree.current_version();
+        if version.iter_levels().any(|level| level.run_count() > MAX_RUNS) {
+            return Err(Error::local(&self.directory, "it has too many tables waiting for compaction"));
+        }
         let manifest = self.small_file(format!("v{}", version.id()))?;
         let current = self.small_file("current".to_owned())?;
         // `current` holds the manifest's number and checksum. Damage to either file must not reach the mount.
@@ -193,6 +198,10 @@ impl Engine for Lsm {
         let tombstones = self.tree.tombstone_count();
         let small = self.tree.disk_space() < SMALL_TREE_BYTES;
         tombstones > 0 && (small || tombstones * 10 >= self.tree.approximate_len() as u64)
+    }
+
+    fn backlog(&self) -> usize {
+        self.tree.l0_run_count()
     }
 
     fn reopen_table(&self, path: &str) {

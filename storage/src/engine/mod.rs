@@ -60,6 +60,9 @@ pub trait Engine: Send + Sync {
     /// Whether deleted keys take enough room to be worth a full compaction.
     fn is_wasteful(&self) -> bool;
 
+    /// How many sorted runs of flushed tables wait for compaction. A read may have to look in each.
+    fn backlog(&self) -> usize;
+
     /// The file at this table's path was replaced by an equal one: let go of the old.
     fn reopen_table(&self, path: &str);
 }

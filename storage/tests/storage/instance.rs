@@ -242,3 +242,23 @@ fn a_local_directory_of_another_cluster_or_process_is_refused() {
     assert!(refusal("b").unwrap().contains("another cluster"));
     assert_eq!(refusal("a"), None);
 }
+
+/// `lsm-tree` would write such a manifest wrong, and the shard would never open again.
+#[tokio::test]
+async fn tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably() {
+    let mut rig = Rig::new(7, 64 << 20).await;
+    for runs in 1..=256 {
+        // The same key each time, so that no two tables can share a run.
+        let write = Write { key: keys::stored(1, b"k"), value: Some(Bytes::new()) };
+        rig.instance.apply(Version(runs), &[write]).unwrap();
+        rig.instance.seal();
+        rig.instance.flush().await.unwrap();
+        assert_eq!(rig.instance.is_backlogged(), runs >= 48, "{runs}");
+    }
+    assert!(rig.checkpoint().await.is_err());
+    while rig.instance.compact().await.unwrap() {}
+    assert!(!rig.instance.is_backlogged());
+    rig.checkpoint().await.unwrap();
+    rig.reopen(true).await.unwrap();
+    assert_eq!(rig.instance.get(&keys::stored(1, b"k")).unwrap().unwrap().version, Version(256));
+}

@@ -91,6 +91,10 @@ impl Engine for Failing<Box<dyn Engine>> {
         self.real.is_wasteful()
     }
 
+    fn backlog(&self) -> usize {
+        self.real.backlog()
+    }
+
     fn reopen_table(&self, path: &str) {
         self.real.reopen_table(path);
     }
