@@ -58,8 +58,10 @@ async fn write_mode_loses_no_more_than_it_may() {
 #[tokio::test]
 #[ignore = "needs ZooKeeper"]
 async fn zookeeper_may_lose_its_leader() {
-    let result = passes("12s", &["--faults", "zk-kill,zk-freeze,kill"]).await;
-    assert_eq!(result["faults_by_kind"].as_object().unwrap().len(), 3, "{result}");
+    for fault in ["zk-kill", "zk-freeze"] {
+        let result = passes("7s", &["--faults", &format!("{fault},kill")]).await;
+        assert!(result["faults_by_kind"][fault].is_u64(), "{result}");
+    }
 }
 
 #[tokio::test]

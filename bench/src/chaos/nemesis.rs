@@ -41,20 +41,21 @@ impl<'a> Nemesis<'a> {
 
     pub async fn follow(&mut self, steps: &[Step], duration: Duration) -> io::Result<()> {
         let (started, mut steps) = (Instant::now(), steps.iter().peekable());
+        // A step that finds no victim waits for one, until the next of its kind. It holds up no other.
+        let mut due = Vec::<&Step>::new();
         while started.elapsed() < duration {
             self.tend(Instant::now()).await?;
-            // A step that finds no victim waits for one.
-            if let Some(step) = steps.peek().filter(|step| step.at <= started.elapsed()) {
+            while let Some(step) = steps.next_if(|step| step.at <= started.elapsed()) {
+                due.retain(|waiting| waiting.kind != step.kind);
+                due.push(step);
+            }
+            for step in std::mem::take(&mut due) {
                 let start = Trace::now();
                 match self.inject(step).await? {
                     Strike::Landed(target, lasts) => self.record(step.kind, target, start, lasts),
                     Strike::Armed | Strike::Missed => {}
-                    Strike::Later => {
-                        sleep(TICK).await;
-                        continue;
-                    }
+                    Strike::Later => due.push(step),
                 }
-                steps.next();
             }
             sleep(TICK).await;
         }
