@@ -28,6 +28,8 @@ use crate::{Error, Node, Spawner, master};
 const MOVE_PATIENCE: Duration = Duration::from_secs(5);
 const RELEASE_PATIENCE: Duration = Duration::from_secs(20);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
+/// A flush writes up to all memtables, so it counts as stalled only after this long.
+const LOCAL_WORK_ALLOWANCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(10);
 
 pub struct Incarnation {
@@ -246,6 +248,7 @@ impl Incarnation {
         if request.probe_mount {
             self.log.sync();
         }
+        let local_stall = self.node.storage.local_work.longest().saturating_sub(LOCAL_WORK_ALLOWANCE);
         let leased = self.lease().check().is_some();
         let serving = self.all_shards().into_iter().filter(|shard| leased && shard.is_serving());
         let mut problems: Vec<_> =
@@ -258,7 +261,7 @@ impl Incarnation {
             process: 0,
             incarnation: self.id().0,
             serving: serving.map(|shard| shard.id.0).collect(),
-            stalled_ms: self.log.stalled_for().max(self.pulse.overdue()).as_millis() as u64,
+            stalled_ms: self.log.stalled_for().max(self.pulse.overdue()).max(local_stall).as_millis() as u64,
             synced_ms: self.log.since_last_sync().as_millis() as u64,
             problems,
         }

@@ -21,6 +21,7 @@ use crate::log::Write;
 use crate::mount::Mount;
 use crate::requests::SavedRequests;
 use crate::shared::{CALLS_AT_ONCE, checksum_of};
+use crate::stopwatch::Stopwatch;
 use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
 
 /// What a memtable spends on a key besides its bytes and its value's.
@@ -37,6 +38,8 @@ pub struct Storage {
     pub local: Arc<LocalDisk>,
     pub budget: Arc<Budget>,
     pub blocking: Blocking,
+    /// Times the opening and flushing of engines. Unlike compaction, these take no longer with more data.
+    pub local_work: Stopwatch,
     pub(crate) cluster_id: String,
     pub(crate) engines: Arc<dyn Engines>,
     pub(crate) files_made: AtomicU64,
@@ -58,6 +61,7 @@ impl Storage {
             local: Arc::new(local),
             budget,
             blocking,
+            local_work: Stopwatch::default(),
             cluster_id: cluster_id.to_owned(),
             engines,
             files_made: AtomicU64::new(0),
@@ -140,7 +144,10 @@ impl Instance {
     ) -> Result<Arc<Self>> {
         let (blocking, storage, small_files) =
             (storage.blocking, storage.clone(), checkpoint.small_files.clone());
+        // Links to the mount are followed too, and a mount that hangs for this server alone is no better.
+        let lap = storage.local_work.start();
         let open = move || {
+            let _lap = lap;
             let directory = storage.local.engine_directory(shard)?;
             for small in small_files {
                 let file = directory.path().join(small.path);
@@ -236,7 +243,8 @@ impl Instance {
 
     /// Writes what was sealed to local tables.
     pub async fn flush(self: &Arc<Self>) -> Result<()> {
-        self.on_engine(|engine| engine.flush()).await?;
+        let lap = self.storage.local_work.start();
+        self.on_engine(move |engine| engine.flush().inspect(|()| drop(lap))).await?;
         let flushed = std::mem::take(&mut *self.sealed.lock());
         self.storage.budget.remove_buffered(flushed.bytes);
         let pinned = self.storage.budget.pin(flushed.bytes).map(Arc::new);

@@ -17,6 +17,7 @@ pub mod mount;
 pub mod requests;
 mod shared;
 mod snapshot;
+mod stopwatch;
 
 pub use blocking::Blocking;
 pub use error::{Error, Result};

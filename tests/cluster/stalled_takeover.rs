@@ -41,6 +41,12 @@ async fn a_hung_mount_is_noticed_with_no_write_to_show_it() {
 }
 
 #[tokio::test]
+async fn so_is_a_hung_local_disk() {
+    let (cluster, _) = stall_a_takeover(Command::Local(Some(DiskFault::Hung))).await;
+    until_the_master_serves_all(&cluster).await;
+}
+
+#[tokio::test]
 async fn what_the_next_owner_has_deleted_is_not_reported_as_damage() {
     let trap = Command::Trap { point: Point::TakeoverGranted, nth: 1, action: Action::Freeze };
     let (mut cluster, stalled) = stall_a_takeover(trap).await;

@@ -213,9 +213,6 @@ impl Upkeep {
                 return Err(Setback::Broken);
             }
             self.repair().await?;
-        } else {
-            // If it is this server's mount that fails, so will its log, which ends the incarnation.
-            self.incarnation.log.sync();
         }
         sleep(RETRY_DELAY).await;
         Ok(())
