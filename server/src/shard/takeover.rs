@@ -187,7 +187,7 @@ impl Recovering {
                 self.id, frame.version.0
             )));
         }
-        let entry = frame.entry().map_err(|error| damaged(error.to_string()))?;
+        let entry = frame.entry().map_err(damaged)?;
         self.instance.apply(frame.version, &entry.writes)?;
         self.requests.record(&entry.request, Decision { version: frame.version, unmet: entry.unmet });
         self.applied = frame.version;

@@ -2,7 +2,10 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use disco_proto::ids::{ShardId, Version};
+use disco_proto::limits::MAX_KEY_BYTES;
 use prost::Message;
+
+use crate::keys::NAMESPACE_BYTES;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Entry {
@@ -74,7 +77,13 @@ impl Frame {
         (length <= body.len()).then(|| Self { shard, version, payload: body.split_to(length) })
     }
 
-    pub fn entry(&self) -> Result<Entry, prost::DecodeError> {
-        Entry::decode(self.payload.clone())
+    /// Refuses keys that no server logs, since an engine may panic on them.
+    pub fn entry(&self) -> Result<Entry, String> {
+        let entry = Entry::decode(self.payload.clone()).map_err(|error| error.to_string())?;
+        let lengths = NAMESPACE_BYTES + 1..=NAMESPACE_BYTES + MAX_KEY_BYTES;
+        match entry.writes.iter().find(|write| !lengths.contains(&write.key.len())) {
+            Some(write) => Err(format!("an entry has a stored key of {} bytes", write.key.len())),
+            None => Ok(entry),
+        }
     }
 }
