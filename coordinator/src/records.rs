@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+use disco_proto::limits::MAX_SHARDS;
 use disco_proto::v1;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -12,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::backend::{Coordinator, Error, Folder, Key, Op, Revision, Stored};
 
 const FORMAT: u32 = 1;
+pub const MIN_LEASE: Duration = Duration::from_millis(200);
+pub const MAX_LEASE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Versioned<T> {
@@ -20,6 +23,11 @@ pub struct Versioned<T> {
 }
 
 pub trait Record: Serialize + DeserializeOwned {
+    /// What it holds that no server writes, and that one could not work with.
+    fn flaw(&self) -> Option<String> {
+        None
+    }
+
     fn encode(&self) -> Bytes {
         #[derive(Serialize)]
         struct Tagged<'a, T> {
@@ -40,10 +48,13 @@ pub trait Record: Serialize + DeserializeOwned {
         };
         let unreadable = |error| refuse(format!("is unreadable: {error}"));
         match serde_json::from_slice::<Tag>(&stored.data).map_err(unreadable)?.format {
-            FORMAT => Ok(Versioned {
-                revision: stored.revision,
-                record: serde_json::from_slice(&stored.data).map_err(unreadable)?,
-            }),
+            FORMAT => {
+                let record: Self = serde_json::from_slice(&stored.data).map_err(unreadable)?;
+                match record.flaw() {
+                    Some(flaw) => Err(refuse(format!("is damaged: it has {flaw}"))),
+                    None => Ok(Versioned { revision: stored.revision, record }),
+                }
+            }
             found => Err(refuse(format!(
                 "has format {found}, and this version of DISCO reads format {FORMAT}; run a newer one"
             ))),
@@ -241,7 +252,14 @@ impl Shard {
     }
 }
 
-impl Record for Config {}
+impl Record for Config {
+    fn flaw(&self) -> Option<String> {
+        let is_sound =
+            (1..=MAX_SHARDS).contains(&self.shards) && (MIN_LEASE..=MAX_LEASE).contains(&self.lease());
+        (!is_sound).then(|| format!("{} shards and a lease of {} ms", self.shards, self.lease_ms))
+    }
+}
+
 impl Record for Master {}
 impl Record for Ledger {}
 impl Record for Namespaces {}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use disco_coordinator::backend::{self, Coordinator, Op};
 use disco_coordinator::records::{
-    self, Config, EngineKind, Ledger, Master, Namespaces, Record, Shard, Singleton,
+    self, Config, EngineKind, Ledger, MAX_LEASE, MIN_LEASE, Master, Namespaces, Record, Shard, Singleton,
 };
 use disco_proto::ids::ShardId;
 use disco_proto::limits::{DEFAULT_SHARDS, MAX_SHARDS};
@@ -17,8 +17,6 @@ use disco_storage::mount::{DirectoryMount, Mount};
 
 use crate::Error;
 
-const MIN_LEASE: Duration = Duration::from_millis(200);
-const MAX_LEASE: Duration = Duration::from_secs(60);
 const COORDINATOR_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Debug, PartialEq)]
