@@ -2,6 +2,7 @@
 //!
 //! [`walk`] is the depth-first search and [`moves`] keeps it narrow. A search that stalls has usually met a
 //! violation, which [`refute`] can often prove from a small window without exhausting everything before it.
+//! What is still open after that goes to a [`sweep`].
 
 mod memo;
 mod moves;
@@ -11,6 +12,7 @@ mod problem;
 mod refute;
 mod stranded;
 mod suppliers;
+mod sweep;
 mod walk;
 mod wants;
 
@@ -20,6 +22,7 @@ use crate::history::History;
 use problem::Problem;
 pub use refute::Refutation;
 use refute::Refuter;
+use sweep::Swept;
 use walk::{Ending, Walk};
 
 /// Most impasses in a linearizable history yield to this many, which cost less than a refutation.
@@ -70,7 +73,14 @@ pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Deci
         return Ok(Decision::Violation(refutation));
     }
     if !problem.has_tied_optional {
-        return Ok(Decision::Stalled);
+        drop(walk);
+        return Ok(match sweep::run(&problem, effort)? {
+            Swept::Linearized => Decision::Linearizable,
+            Swept::Exhausted { suspects, time } => {
+                Decision::Violation(refuter.around(&suspects, time, effort))
+            }
+            Swept::Stalled => Decision::Stalled,
+        });
     }
     walk = Walk::new(&problem, true);
     Ok(match walk.run(effort)? {

@@ -47,9 +47,17 @@ enum Change {
     State(u32, State),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Mark {
     changes: usize,
+    pub due: u32,
+    admitted: u32,
+}
+
+/// How a position of one key differs from an earlier mark.
+pub struct Snapshot {
+    done: Vec<u32>,
+    state: State,
     pub due: u32,
     admitted: u32,
 }
@@ -231,6 +239,31 @@ impl<'a> Position<'a> {
             }
         }
         (self.due, self.admitted) = (mark.due, mark.admitted);
+    }
+
+    pub fn snapshot(&self, since: Mark) -> Snapshot {
+        let step = |change: &Change| if let Change::Done(step) = *change { Some(step) } else { None };
+        let done = self.changes[since.changes..].iter().filter_map(step).collect();
+        Snapshot { done, state: self.states[0], due: self.due, admitted: self.admitted }
+    }
+
+    /// Does the steps that every position at `due` has done, untested, as a base for restoring snapshots.
+    pub fn settle(&mut self, due: u32) -> Mark {
+        let problem = self.problem;
+        problem.deadlines[self.due as usize..due as usize].iter().for_each(|&step| self.finish(step));
+        self.due = due;
+        self.mark()
+    }
+
+    pub fn restore(&mut self, snapshot: &Snapshot) {
+        for &step in &snapshot.done {
+            if !self.done[step as usize] {
+                self.finish(step);
+            }
+        }
+        self.changes.push(Change::State(0, self.states[0]));
+        self.set_state(0, snapshot.state);
+        (self.due, self.admitted) = (snapshot.due, snapshot.admitted);
     }
 
     /// Does a step, and all that follows from it. After a `false` the caller must undo.

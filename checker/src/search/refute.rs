@@ -6,6 +6,7 @@
 use super::Context;
 use super::problem::Problem;
 use super::suppliers::Suppliers;
+use super::sweep::{self, Swept};
 use super::walk::{Ending, Impasse, Walk};
 use crate::access::Access;
 use crate::budget::Spent;
@@ -13,11 +14,15 @@ use crate::history::KeyId;
 
 /// The accesses that shrinking may search in all. Past it the witness stays larger than it need be.
 const SHRINKING_WORK: usize = 2_000_000;
+/// About how many times more a sweep costs for each access than a walk.
+const SWEEP_COST: usize = 8;
 
 pub struct Refutation {
     core: Vec<u32>,
     keys: Vec<KeyId>,
     effort: u64,
+    /// Whether it took a sweep to prove.
+    swept: bool,
     /// About when the violation shows.
     pub time: i64,
 }
@@ -67,7 +72,7 @@ impl<'a> Refuter<'a> {
             choices.dedup();
             for keys in choices {
                 if self.is_violation(&self.part(&core, &keys), effort)? {
-                    return Ok(Some(Refutation { core, keys, effort, time: impasse.time }));
+                    return Ok(Some(Refutation { core, keys, effort, swept: false, time: impasse.time }));
                 }
             }
             if width >= begun || u64::from(width) >= effort / 4 {
@@ -80,7 +85,26 @@ impl<'a> Refuter<'a> {
     /// For a history that an exhaustive search has refuted.
     pub fn whole(&self, impasse: &Impasse, effort: u64) -> Refutation {
         let core: Vec<_> = (0..self.bounds.len() as u32 - 1).collect();
-        Refutation { keys: self.keys_of(&core), core, effort, time: impasse.time }
+        Refutation { keys: self.keys_of(&core), core, effort, swept: false, time: impasse.time }
+    }
+
+    /// For a history that a sweep has refuted. Tries ever wider windows around its suspects, up to all of it.
+    pub fn around(&self, suspects: &[u32], time: i64, effort: u64) -> Refutation {
+        let (steps, keys) = (self.bounds.len() as u32 - 1, self.keys_of(suspects));
+        let mut width = 8u32;
+        loop {
+            let mut core: Vec<u32> = Vec::new();
+            for &step in suspects {
+                let first = step.saturating_sub(width).max(core.last().map_or(0, |last| last + 1));
+                core.extend(first..step.saturating_add(width).min(steps));
+            }
+            if core.len() == steps as usize
+                || self.is_swept_away(&self.part(&core, &keys), effort) == Ok(true)
+            {
+                return Refutation { core, keys, effort, swept: true, time };
+            }
+            width = width.saturating_mul(8);
+        }
     }
 
     pub fn shrink(&self, refutation: &Refutation) -> Vec<Access> {
@@ -90,6 +114,10 @@ impl<'a> Refuter<'a> {
                 return None;
             }
             let part = self.part(core, keys);
+            if refutation.swept {
+                work += SWEEP_COST * part.len() + core.len();
+                return self.is_swept_away(&part, refutation.effort).ok();
+            }
             work += part.len() + core.len();
             self.is_violation(&part, refutation.effort).ok()
         };
@@ -119,6 +147,10 @@ impl<'a> Refuter<'a> {
         chosen.sort_unstable();
         chosen.dedup();
         chosen.into_iter().map(|at| self.accesses[at as usize]).collect()
+    }
+
+    fn is_swept_away(&self, part: &[Access], effort: u64) -> Result<bool, Spent> {
+        Ok(matches!(sweep::run(&Problem::new(part, self.context)?, effort)?, Swept::Exhausted { .. }))
     }
 
     fn is_violation(&self, part: &[Access], effort: u64) -> Result<bool, Spent> {

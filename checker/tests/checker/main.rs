@@ -8,6 +8,7 @@ mod page;
 mod papers;
 mod random;
 mod recorded;
+mod repeats;
 mod simulated;
 mod simulation;
 mod traces;
