@@ -8,7 +8,8 @@ use super::{CUT_SHORT, Stop, Warnings, edn};
 use crate::history::History;
 use crate::quote::quote;
 
-const LOGGER: &str = "jepsen.util";
+/// The loggers of events, in older and in newer versions of Jepsen.
+const LOGGERS: [&str; 2] = ["jepsen.util", "jepsen.print"];
 
 pub fn read(text: &mut Text, history: &mut History, events: &mut Events) -> Result<Warnings, Stop> {
     let mut warnings = Warnings::new();
@@ -76,29 +77,39 @@ fn event_text(line: &str) -> Option<&str> {
         (process.parse::<i64>().is_ok() || process.eq_ignore_ascii_case(":nemesis"))
             && words.next().is_none_or(|kind| kind.starts_with(':'))
     };
-    let after_logger = || {
+    let after_logger = |logger: &&str| {
         let at = line
             .as_bytes()
-            .windows(LOGGER.len())
-            .position(|name| name.eq_ignore_ascii_case(LOGGER.as_bytes()))?;
-        let rest = line[at + LOGGER.len()..].trim_start_matches(':').trim_start();
+            .windows(logger.len())
+            .position(|name| name.eq_ignore_ascii_case(logger.as_bytes()))?;
+        let rest = line[at + logger.len()..].trim_start_matches(':').trim_start();
         Some(rest.strip_prefix('-').unwrap_or(rest).trim_start())
     };
-    Some(line).filter(|line| is_event(line) && line.contains(':')).or_else(|| after_logger().filter(is_event))
+    Some(line)
+        .filter(|line| is_event(line) && line.contains(':'))
+        .or_else(|| LOGGERS.iter().filter_map(after_logger).find(is_event))
 }
 
-/// Whether a line could be the start of an event.
+/// Whether a line could be the start of an event: it begins with a level, a date or a process, and has no type yet.
 fn is_prefix(line: &str) -> bool {
     let line = line.split_whitespace().collect::<Vec<_>>().join(" ").to_ascii_lowercase();
-    "info jepsen.util -".starts_with(&line) || line.parse::<i64>().is_ok()
+    let opens = line.starts_with("info ") || line.starts_with(|c: char| c.is_ascii_digit());
+    ["info jepsen.util -", ":nemesis"].iter().any(|start| start.starts_with(&line))
+        || opens && !has_type(&line) && !is_message(&line)
+}
+
+fn has_type(line: &str) -> bool {
+    let is_type =
+        |word: &str| [":invoke", ":ok", ":fail", ":info"].iter().any(|kind| kind.eq_ignore_ascii_case(word));
+    line.split_whitespace().any(is_type)
 }
 
 /// Whether a line is one of the messages that Jepsen logs among its events.
 fn is_message(line: &str) -> bool {
     let line = line.to_ascii_lowercase();
     line.split_whitespace().take(3).any(|word| matches!(word, "info" | "warn" | "error" | "debug"))
-        && (!line.contains(LOGGER) || line.ends_with("relative time begins now"))
-        && !line.split_whitespace().any(|word| matches!(word, ":invoke" | ":ok" | ":fail" | ":info"))
+        && (!LOGGERS.iter().any(|logger| line.contains(logger)) || line.ends_with("relative time begins now"))
+        && !has_type(&line)
 }
 
 fn add(event: &str, line: u32, history: &mut History, events: &mut Events) -> Result<(), Flaw> {

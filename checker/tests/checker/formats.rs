@@ -185,3 +185,22 @@ fn a_damaged_file_gives_a_report_or_an_error_with_a_line() {
         );
     }
 }
+
+#[test]
+fn a_log_may_have_any_of_jepsens_prefixes_and_be_cut_inside_one() {
+    for prefix in [
+        "INFO  jepsen.util - ",
+        "INFO [2024-01-01 12:00:00,000] jepsen worker 0 - jepsen.print ",
+        "2024-01-01 12:00:00,000{GMT}\tINFO\t[jepsen worker 0] jepsen.print: ",
+        "2020-01-01 12:00:00,000{GMT}\tINFO\t[jepsen worker 0] jepsen.util: ",
+    ] {
+        let events = ["0 :invoke :write 1", "0 :ok :write 1", "0 :invoke :read nil", "0 :ok :read nil"];
+        let text = events.map(|event| format!("{prefix}{event}")).join("\n");
+        assert_eq!(check(&text)["linearizable"], false, "{text}");
+        for end in text.rfind('\n').unwrap() + 2..text.len() {
+            let report = read(&text.as_bytes()[..end]).unwrap();
+            assert_eq!(report["linearizable"], true, "{}", &text[..end]);
+            assert_eq!(report["warnings"].as_array().unwrap().len(), 1, "{}", &text[..end]);
+        }
+    }
+}
