@@ -1,7 +1,7 @@
 //! The time and memory that a check may use, and its progress.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
 /// The limit that stopped a check.
@@ -35,12 +35,14 @@ pub struct Budget {
     next_poll: AtomicU64,
     spent: OnceLock<Spent>,
     observer: Option<Observer>,
+    /// Told to the observer again at each poll, so that a long search of one key does not look like a hang.
+    progress: Mutex<Option<Progress>>,
 }
 
 impl Budget {
     pub fn new(timeout: Option<Duration>, memory: u64, observer: Option<Observer>) -> Self {
-        let (next_poll, spent) = Default::default();
-        Self { began: Instant::now(), timeout, memory, next_poll, spent, observer }
+        let (next_poll, spent, progress) = Default::default();
+        Self { began: Instant::now(), timeout, memory, next_poll, spent, observer, progress }
     }
 
     pub fn unlimited() -> Self {
@@ -59,6 +61,9 @@ impl Budget {
         let micros = elapsed.as_micros() as u64;
         if micros >= self.next_poll.load(Relaxed) {
             self.next_poll.store(micros + MEMORY_POLL_MICROS, Relaxed);
+            if let (Some(observer), Ok(latest)) = (&self.observer, self.progress.try_lock()) {
+                latest.iter().for_each(|&progress| observer(progress));
+            }
             return self.reserve(0);
         }
         Ok(())
@@ -88,7 +93,8 @@ impl Budget {
     }
 
     pub fn report(&self, progress: Progress) {
-        if let Some(observer) = &self.observer {
+        if let (Some(observer), Ok(mut latest)) = (&self.observer, self.progress.lock()) {
+            *latest = Some(progress);
             observer(progress);
         }
     }

@@ -49,3 +49,13 @@ fn progress_reaches_its_total() {
     let last = last.lock().unwrap().unwrap();
     assert_eq!((last.reading, last.done, last.total), (false, 1, 1));
 }
+
+#[test]
+fn progress_is_reported_during_the_search_of_one_key() {
+    let calls = Arc::new(Mutex::new(0));
+    let counted = Arc::clone(&calls);
+    let checker = Checker::new().timeout(Duration::from_secs(1));
+    check_with(checker.on_progress(move |_| *counted.lock().unwrap() += 1), &parity());
+    // The start and the ends of rounds alone make fewer.
+    assert!(*calls.lock().unwrap() > 8);
+}
