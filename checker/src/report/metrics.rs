@@ -123,6 +123,7 @@ fn explain(history: &History, key: KeyId, reason: Unmeasurable) -> String {
         Unmeasurable::Repeats(ABSENT) => "a delete, which writes \"absent\" again".into(),
         Unmeasurable::Repeats(value) => format!("repeated writes of {}", describe::value(history, value)),
         Unmeasurable::Conditions => "conditional writes".into(),
+        Unmeasurable::UnknownStart => "an unknown initial value that a write may repeat".into(),
         Unmeasurable::Appends => "appends".into(),
         Unmeasurable::KeysOnly => "reads with no value".into(),
     };

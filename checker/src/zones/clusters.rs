@@ -14,6 +14,8 @@ const REPEATED: u32 = u32::MAX - 1;
 pub enum Unmeasurable {
     Repeats(ValueId),
     Conditions,
+    /// An early read may have seen an equal value from before the trace.
+    UnknownStart,
     Appends,
     KeysOnly,
 }
@@ -60,6 +62,9 @@ impl Clusters {
         let mut writes = 1;
         for access in &register.accesses {
             match access.role {
+                _ if access.condition && access.operation >= FIRST_GHOST => {
+                    return Err(Unmeasurable::UnknownStart);
+                }
                 _ if access.condition => return Err(Unmeasurable::Conditions),
                 Role::Append => return Err(Unmeasurable::Appends),
                 Role::Present => return Err(Unmeasurable::KeysOnly),

@@ -1,8 +1,9 @@
 //! What each kind of record in a trace means.
 
+use disco_checker::{Checker, Initial};
 use serde_json::{Value, json};
 
-use crate::{check, trace, witness_lines};
+use crate::{check, check_with, trace, witness_lines};
 
 fn verdict(text: &str) -> Value {
     check(text)["linearizable"].clone()
@@ -117,4 +118,12 @@ fn times_at_the_ends_of_the_range_do_not_overflow() {
     let (least, most) = (i64::MIN + 1, i64::MAX);
     let report = check(&trace(&format!("put 1 {least} {least}; get - {most} {most}")));
     assert_eq!(report["gamma_ns"], u64::MAX - 1);
+}
+
+#[test]
+fn ghosts_are_not_reported_as_conditional_writes() {
+    let text = trace("put 1 0 100; get 1 1 2; put 2 10 20; get 1 30 40");
+    let report = check_with(Checker::new().initial(Initial::Unknown), &text);
+    assert_eq!(report["linearizable"], true);
+    assert!(report["undefined_reason"].as_str().unwrap().contains("an unknown initial value"), "{report}");
 }
