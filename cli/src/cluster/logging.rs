@@ -19,7 +19,9 @@ pub fn start(level: &str) -> Result<(), Failure> {
     })?;
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
+        .with_ansi(
+            io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        )
         .log_internal_errors(false);
     tracing_subscriber::registry().with(lines).with(targets).init();
     Ok(())
