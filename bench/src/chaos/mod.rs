@@ -119,6 +119,9 @@ async fn exercise(
     };
     let recovered = recovery.await;
     let (faults, mut problems) = nemesis.finish();
+    if faults.is_empty() && !kinds.is_empty() {
+        listener(Event::Warning("no fault landed in this run; give it a longer --duration"));
+    }
     problems.extend((!made_progress).then(|| "no call succeeded, so the run proves nothing".to_owned()));
     problems.extend(recovered.err().map(|error| format!("the cluster did not recover: {error}")));
 

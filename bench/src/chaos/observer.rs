@@ -23,7 +23,7 @@ pub struct Epochs {
 #[derive(Clone, Copy, Debug)]
 pub struct Tenure {
     pub owner: IncarnationId,
-    /// The owner was still a member after the epoch, which proves a planned move.
+    /// Its release was seen, or the owner was still a member after the epoch, which proves one.
     pub released: bool,
 }
 
@@ -75,8 +75,12 @@ fn note(notes: &Arc<Mutex<Seen>>, view: &View, coordinator: &Arc<dyn Coordinator
         if let Some(owner) = shard.record.owner_id() {
             tenures.entry((id, epoch)).or_insert(Tenure { owner, released: false });
         }
+        // Only a release publishes a record with no owner.
+        if let Some(tenure) = tenures.get_mut(&(id, epoch)).filter(|_| shard.record.owner.is_none()) {
+            tenure.released = true;
+        }
         if let Some(ended) = latest.insert(id, epoch).filter(|&before| before < epoch)
-            && let Some(&Tenure { owner, .. }) = tenures.get(&(id, ended))
+            && let Some(&Tenure { owner, released: false }) = tenures.get(&(id, ended))
         {
             let (notes, coordinator) = (notes.clone(), coordinator.clone());
             // The view of the members may be stale, so only a transaction can tell.

@@ -82,3 +82,41 @@ impl Evidence {
         })
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use disco_proto::v1::{Namespace, RouteMap, ShardRoute};
+
+    use super::*;
+
+    fn judge(mode: Mode, last_read: &str) -> Outcome {
+        let dir = tempfile::tempdir().unwrap();
+        let put = r#"{"client":"a","op":"put","key":"k","value":"v","version":4294967297,"start":1,"end":2}"#;
+        let get = format!(r#"{{"client":"a","op":"get","key":"k",{last_read},"start":3,"end":4}}"#);
+        let trace = dir.path().join("clients.jsonl");
+        std::fs::write(&trace, format!("{put}\n{get}\n")).unwrap();
+        let namespace = Namespace { id: 1, mode: mode.into(), batch_size: 16, ..Default::default() };
+        let map = RouteMap { shards: vec![ShardRoute::default()], ..Default::default() };
+        let mut epochs = Epochs::default();
+        epochs.latest.insert(disco_proto::ids::ShardId(0), disco_proto::ids::Epoch(1));
+        let evidence = Evidence {
+            traces: vec![trace],
+            faults: Vec::new(),
+            layout: Layout { namespace, map },
+            epochs,
+            contents: None,
+            tally: Tally::default(),
+            problems: Vec::new(),
+        };
+        evidence.judge(Output::claim(Some(&dir.path().join("out"))).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn a_write_lost_with_no_change_of_owner_fails_the_run_in_any_mode() {
+        for mode in [Mode::Default, Mode::Write] {
+            assert!(judge(mode, r#""value":"v","version":4294967297"#).passed());
+            let outcome = judge(mode, r#""value":null"#);
+            assert!(outcome.found_violation() && !outcome.passed());
+        }
+    }
+}

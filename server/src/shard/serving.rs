@@ -337,10 +337,6 @@ impl Shard {
         self.wake.notify_one();
     }
 
-    pub(super) fn is_asked(&self, chore: Chore) -> bool {
-        self.chores.load(SeqCst) & chore as u8 != 0
-    }
-
     /// Whether the chore was asked for. It no longer is.
     pub(super) fn take(&self, chore: Chore) -> bool {
         self.chores.fetch_and(!(chore as u8), SeqCst) & chore as u8 != 0

@@ -81,6 +81,7 @@ struct Upkeep {
     /// The published checkpoint and the last version that it holds, unless the tables have changed since.
     published: Option<(FileId, Version)>,
     may_compact: bool,
+    may_reclaim: bool,
     next_fetch: Instant,
     next_repair: Instant,
     problem_ends: Option<Instant>,
@@ -98,6 +99,7 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         hold,
         published: None,
         may_compact: true,
+        may_reclaim: false,
         next_fetch: now,
         next_repair: now,
         problem_ends: None,
@@ -179,13 +181,16 @@ impl Upkeep {
             self.repair().await?;
         } else if shard.instance.reads_mount() && Instant::now() >= self.next_fetch {
             self.fetch().await;
-        } else if !shard.instance.reads_mount() && (self.may_compact || shard.is_asked(Chore::Tidy)) {
+        } else if shard.take(Chore::Tidy) {
+            self.checkpoint().await.inspect_err(|_| shard.request(Chore::Tidy))?;
+            self.may_reclaim = true;
+        } else if !shard.instance.reads_mount() && (self.may_compact || self.may_reclaim) {
             // The wait for a turn may be long, and must not hold up a checkpoint or a release.
             tokio::select! {
                 biased;
-                _turn = incarnation.turns.compactions.acquire() => match shard.take(Chore::Tidy) {
-                    true => self.tidy().await.inspect_err(|_| shard.request(Chore::Tidy))?,
-                    false => self.compact().await?,
+                _turn = incarnation.turns.compactions.acquire() => match self.may_compact {
+                    true => self.compact().await?,
+                    false => self.reclaim().await?,
                 },
                 () = shard.wake.notified() => {}
             }
@@ -222,7 +227,7 @@ impl Upkeep {
         let repaired = self.shard.instance.repair().await;
         self.next_repair = Instant::now() + REPAIR_PAUSE;
         match repaired {
-            Ok(true) => self.clear_problem(),
+            Ok(true) => self.clear_damage(),
             Ok(false) => return Err(Setback::Broken),
             Err(error) => self.report(&error),
         }
@@ -249,6 +254,10 @@ impl Upkeep {
         self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
     }
 
+    fn clear_damage(&self) {
+        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || !is_damage(failure));
+    }
+
     fn clear_problem(&self) {
         self.incarnation.problems.lock().remove(&self.shard.id);
     }
@@ -263,17 +272,17 @@ impl Upkeep {
         Ok(())
     }
 
-    /// Brings both instances to their least size.
-    async fn tidy(&mut self) -> Result<(), Setback> {
-        self.checkpoint().await?;
+    /// Ends a tidying: brings the local instance to its least size, and has that shipped.
+    async fn reclaim(&mut self) -> Result<(), Setback> {
         let namespaces = self.incarnation.node.view.get().namespaces.clone();
         if self.shard.instance.reclaim(move |id| namespaces.record.is_dropped(id)).await? {
             self.published = None;
         }
-        while self.may_compact {
-            self.compact().await?;
+        self.may_reclaim = false;
+        if self.published.is_none() {
+            self.shard.request(Chore::Checkpoint);
         }
-        if self.published.is_none() { self.checkpoint().await } else { Ok(()) }
+        Ok(())
     }
 
     async fn checkpoint(&mut self) -> Result<(), Setback> {

@@ -40,6 +40,7 @@ pub type Contents = HashMap<String, u64>;
 pub struct Workload {
     shared: Arc<Shared>,
     reader: Client,
+    untraced: Client,
     trace: Trace,
     files: [PathBuf; 2],
     tasks: JoinSet<io::Result<()>>,
@@ -49,6 +50,8 @@ struct Shared {
     layout: Layout,
     values: AtomicU64,
     tally: Mutex<Tally>,
+    /// For each ballast key, the newest version that is known to be durable.
+    ballast_floors: Mutex<HashMap<String, disco_client::Version>>,
     stop: CancellationToken,
 }
 
@@ -76,11 +79,13 @@ impl Workload {
             layout,
             values: AtomicU64::new(0),
             tally: Mutex::default(),
+            ballast_floors: Mutex::default(),
             stop: CancellationToken::new(),
         });
         let mut work = Self {
             shared: shared.clone(),
             reader: connect().await?,
+            untraced: untraced.clone().connect().await.map_err(io::Error::other)?,
             trace: trace.clone(),
             files,
             tasks: JoinSet::new(),
@@ -97,7 +102,7 @@ impl Workload {
         for (shard, key) in shared.layout.probe_keys() {
             work.spawn(steady::probe(shared.clone(), prober.clone(), shard, key));
         }
-        let loader = untraced.connect().await.map_err(io::Error::other)?.with_timeout(STEADY_TIMEOUT);
+        let loader = work.untraced.with_timeout(STEADY_TIMEOUT);
         for _ in 0..3 {
             work.spawn(steady::ballast(shared.clone(), loader.clone(), rng.fork()));
         }
@@ -139,8 +144,9 @@ impl Workload {
         Ok(())
     }
 
-    /// Reads every traced key, into the trace too.
+    /// Checks the ballast, and reads every traced key, into the trace too.
     pub async fn read_back(&self) -> Result<Contents, Error> {
+        steady::check_all_ballast(&self.shared, &self.untraced).await?;
         let mut contents = Contents::new();
         for family in [HOT, COLD, ONCE, PROBE] {
             let mut range = Some(Range::prefix(family).limit(PAGE_ENTRIES as u64));

@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use disco_client::Client;
+use disco_client::{Client, Error, Version};
 use disco_proto::ids::ShardId;
+use disco_proto::v1::Mode;
 use fastrand::Rng;
 use tokio::time::Instant;
 
@@ -39,30 +40,57 @@ pub async fn write_once(shared: Arc<Shared>, client: Client, mut rng: Rng) {
     }
 }
 
-/// Keeps checkpoints, compaction and garbage collection busy, and checks the bytes of what it replaces.
+/// Keeps checkpoints, compaction and garbage collection busy, and checks what it replaces.
 pub async fn ballast(shared: Arc<Shared>, client: Client, mut rng: Rng) {
     while shared.pause(Duration::from_millis(rng.u64(..30))).await {
         let key = keys::group(BALLAST, rng.u32(..BALLAST_KEYS));
         let replace = async {
-            if let Some(entry) = client.get(&key).await?
-                && entry
-                    .value
-                    .first_chunk()
-                    .is_none_or(|seed| entry.value != noise(u64::from_le_bytes(*seed)))
-            {
-                shared.tally.lock().wrong_value =
-                    Some(format!("{key} was read with bytes that nobody wrote"));
+            check_ballast(&shared, &client, &key).await?;
+            let version = client.put(&key, noise(&key, rng.u64(..))).await?;
+            if shared.layout.namespace.mode() != Mode::Write {
+                raise_floor(&shared, &key, version);
             }
-            client.put(&key, noise(rng.u64(..))).await.map(drop)
+            Ok(())
         };
         shared.note(replace.await);
     }
 }
 
+/// Reads every ballast key one last time.
+pub async fn check_all_ballast(shared: &Shared, client: &Client) -> Result<(), Error> {
+    for number in 0..BALLAST_KEYS {
+        check_ballast(shared, client, &keys::group(BALLAST, number)).await?;
+    }
+    Ok(())
+}
+
+async fn check_ballast(shared: &Shared, client: &Client, key: &str) -> Result<(), Error> {
+    let floor = shared.ballast_floors.lock().get(key).copied();
+    let found = client.get(key).await?;
+    let is_whole =
+        |value: &[u8]| value.first_chunk().is_some_and(|seed| value == noise(key, u64::from_le_bytes(*seed)));
+    let wrong = match &found {
+        Some(entry) if !is_whole(&entry.value) => Some("was read with bytes that nobody wrote to it"),
+        _ if found.as_ref().map(|entry| entry.version) < floor => Some("lost a write that was durable"),
+        _ => None,
+    };
+    if let Some(wrong) = wrong {
+        shared.tally.lock().wrong_value = Some(format!("{key} {wrong}"));
+    }
+    found.into_iter().for_each(|entry| raise_floor(shared, key, entry.version));
+    Ok(())
+}
+
+fn raise_floor(shared: &Shared, key: &str, version: Version) {
+    let mut floors = shared.ballast_floors.lock();
+    let floor = floors.entry(key.to_owned()).or_insert(version);
+    *floor = version.max(*floor);
+}
+
 /// Begins with its seed.
-fn noise(seed: u64) -> Vec<u8> {
+fn noise(key: &str, seed: u64) -> Vec<u8> {
     let mut value = vec![0; BALLAST_BYTES];
-    Rng::with_seed(seed).fill(&mut value);
+    Rng::with_seed(seed ^ disco_proto::token(0, key.as_bytes())).fill(&mut value);
     value[..8].copy_from_slice(&seed.to_le_bytes());
     value
 }
