@@ -84,6 +84,12 @@ impl Budget {
         if bytes >= 1 << 20 { self.reserve(bytes) } else { Ok(()) }
     }
 
+    /// How many bytes may be read between two checks, so that neither limit is passed by more than a few percent.
+    pub fn stride(&self) -> usize {
+        let in_time = self.timeout.map_or(u128::MAX, |timeout| timeout.as_millis() << 11);
+        usize::try_from(in_time.min(u128::from(self.memory / 256))).unwrap_or(usize::MAX)
+    }
+
     pub fn spent(&self) -> Option<Spent> {
         self.spent.get().copied()
     }

@@ -86,7 +86,8 @@ pub fn read(
 
 type Batch<'a> = Vec<(Datum<'a>, u32)>;
 
-const BATCH_RECORDS: usize = 256;
+/// Milliseconds of work. With much less, the two threads spend their time waking each other.
+const BATCH_RECORDS: usize = 16 << 10;
 
 struct Scanner<'a> {
     syntax: Syntax,

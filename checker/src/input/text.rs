@@ -9,13 +9,16 @@ use super::utf16::Utf16;
 use crate::budget::Budget;
 use crate::limits::RECORD_BYTES;
 
-const BLOCK_BYTES: usize = 512 << 10;
+/// Blocks start small, for small files, and grow so that each thread gets work worth waking for.
+const FIRST_BLOCK_BYTES: usize = 512 << 10;
+const MAX_BLOCK_BYTES: usize = 12 << 20;
 
 pub struct Text<'a> {
     input: Box<dyn Read + 'a>,
     budget: &'a Budget,
     window: String,
     consumed: usize,
+    block_bytes: usize,
     /// Bytes past the window: the start of a character, or what is not UTF-8.
     undecoded: Vec<u8>,
     invalid: bool,
@@ -39,7 +42,17 @@ impl<'a> Text<'a> {
             _ => input,
         };
         let (window, undecoded) = Default::default();
-        Ok(Self { input, budget, window, consumed: 0, undecoded, invalid: false, ended: false, line: 1 })
+        Ok(Self {
+            input,
+            budget,
+            window,
+            consumed: 0,
+            block_bytes: FIRST_BLOCK_BYTES,
+            undecoded,
+            invalid: false,
+            ended: false,
+            line: 1,
+        })
     }
 
     pub fn rest(&self) -> &str {
@@ -69,7 +82,9 @@ impl<'a> Text<'a> {
         }
         self.window.drain(..std::mem::take(&mut self.consumed));
         // Doubling keeps the cost of parsing a long record again linear.
-        let wanted = self.window.len().min(RECORD_BYTES + 1 - self.window.len()).max(BLOCK_BYTES);
+        let wanted = self.window.len().max(self.block_bytes).min(RECORD_BYTES + 1 - self.window.len());
+        self.block_bytes =
+            (2 * self.block_bytes).min(self.budget.stride()).clamp(FIRST_BLOCK_BYTES, MAX_BLOCK_BYTES);
         self.undecoded.reserve(wanted);
         self.ended = self.input.by_ref().take(wanted as u64).read_to_end(&mut self.undecoded)? < wanted;
         // A crash can leave a file padded with zeros.
