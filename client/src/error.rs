@@ -22,6 +22,10 @@ pub enum ErrorKind {
     NoSpace,
     /// A stored file is damaged or missing. The message names it.
     Damaged,
+    /// The token is missing, wrong or revoked.
+    Unauthenticated,
+    /// The token lacks the right that the call needs.
+    Forbidden,
     /// No server could do it by the deadline. It is safe to try again.
     Unavailable,
     /// A range that must be one snapshot broke off, and its keys have changed since. Read it again.
@@ -79,6 +83,8 @@ impl Error {
             Reason::WrongCluster => ErrorKind::WrongCluster,
             Reason::NoSpace => ErrorKind::NoSpace,
             Reason::Damaged => ErrorKind::Damaged,
+            Reason::Unauthenticated => ErrorKind::Unauthenticated,
+            Reason::Forbidden => ErrorKind::Forbidden,
             Reason::Unavailable | Reason::Forgotten => ErrorKind::Unavailable,
             Reason::Unknown => ErrorKind::Unknown,
         };

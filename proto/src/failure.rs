@@ -44,6 +44,8 @@ impl From<Failure> for Status {
             Reason::WrongCluster => Code::PermissionDenied,
             Reason::NoSpace => Code::ResourceExhausted,
             Reason::Damaged => Code::DataLoss,
+            Reason::Unauthenticated => Code::Unauthenticated,
+            Reason::Forbidden => Code::PermissionDenied,
         };
         let mut status = Status::new(code, failure.message.clone());
         status.metadata_mut().insert_bin(TRAILER, MetadataValue::from_bytes(&failure.encode_to_vec()));

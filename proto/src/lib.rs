@@ -21,5 +21,8 @@ pub mod internal {
     tonic::include_proto!("disco.internal");
 }
 
+/// Both protocols, as an encoded `google.protobuf.FileDescriptorSet`.
+pub const DESCRIPTOR_SET: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
 /// The namespace that `init` makes, and that an empty name stands for.
 pub const DEFAULT_NAMESPACE: &str = "default";

@@ -69,7 +69,8 @@ impl From<Error> for Failure {
                     None => "the condition failed: the key is absent".to_owned(),
                 })
             }
-            ErrorKind::Invalid | ErrorKind::NamespaceExists => Self::Refused(cause),
+            ErrorKind::Invalid | ErrorKind::NamespaceExists | ErrorKind::Forbidden => Self::Refused(cause),
+            ErrorKind::Unauthenticated => Self::Refused(format!("{cause}; see --token-file or DISCO_TOKEN")),
             ErrorKind::NoNamespace => Self::Refused(format!("{cause}; see `disco namespace list`")),
             ErrorKind::Unavailable => {
                 Self::Unavailable(format!("{cause}. Nothing was changed; see `disco status`"))
