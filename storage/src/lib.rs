@@ -10,6 +10,8 @@ pub mod identity;
 mod instance;
 pub mod keys;
 pub mod layout;
+pub mod leveldb_directory;
+mod leveldb_format;
 mod local;
 pub mod log;
 mod memory;

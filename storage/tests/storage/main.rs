@@ -1,7 +1,9 @@
 //! Storage on real files.
 
 mod checkpoint;
+mod google;
 mod instance;
+mod leveldb_directory;
 mod log;
 mod requests;
 

@@ -1,0 +1,186 @@
+//! Reads a table: checksummed blocks of sorted entries, an index of them, and a footer that locates the index.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use super::coding::{TaggedKey, masked, number, put_number, take};
+use super::{Entry, MAX_PIECE_BYTES, Problem, damaged, too_large};
+
+pub const FOOTER_BYTES: usize = 48;
+/// After each block: its compression, and a checksum of both.
+pub const TRAILER_BYTES: usize = 5;
+const MAGIC: [u8; 8] = 0xdb47_7524_8b80_fb57_u64.to_le_bytes();
+
+pub(super) const UNCOMPRESSED: u8 = 0;
+pub(super) const SNAPPY: u8 = 1;
+
+/// Where a block is. Its size leaves out the trailer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Handle {
+    pub offset: u64,
+    pub size: u64,
+}
+
+impl Handle {
+    fn decode(input: &mut &[u8]) -> Result<Self, Problem> {
+        Ok(Self { offset: number(input)?, size: number(input)? })
+    }
+
+    pub(super) fn encode(self) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        put_number(self.offset, &mut encoded);
+        put_number(self.size, &mut encoded);
+        encoded
+    }
+
+    /// Where what follows the block starts.
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.size).saturating_add(TRAILER_BYTES as u64)
+    }
+
+    /// The block as it is stored, with its trailer, from a file of `file_size` bytes.
+    pub fn read(self, file: &File, file_size: u64) -> Result<Vec<u8>, Problem> {
+        if self.end() > file_size {
+            return Err(damaged("it names a block past its end"));
+        } else if self.size > MAX_PIECE_BYTES as u64 {
+            return Err(too_large("block"));
+        }
+        let mut stored = vec![0; self.size as usize + TRAILER_BYTES];
+        file.read_exact_at(&mut stored, self.offset)?;
+        let (checked, checksum) = stored.split_at(self.size as usize + 1);
+        if masked(crc32c::crc32c(checked)) != checksum {
+            return Err(damaged(format!("the block at byte {} has a wrong checksum", self.offset)));
+        }
+        Ok(stored)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Footer {
+    /// The block that lists the filters.
+    pub meta: Handle,
+    pub index: Handle,
+}
+
+impl Footer {
+    /// It has no checksum, but only one form is right for a file whose last two blocks it names.
+    pub fn read(file: &File, file_size: u64) -> Result<Self, Problem> {
+        let found = file.metadata()?.len();
+        let Some(start) = file_size.checked_sub(FOOTER_BYTES as u64).filter(|_| found == file_size) else {
+            return Err(damaged(format!("it has {found} bytes, and the manifest says {file_size}")));
+        };
+        let mut stored = [0; FOOTER_BYTES];
+        file.read_exact_at(&mut stored, start)?;
+        let input = &mut &stored[..];
+        let footer = Self { meta: Handle::decode(input)?, index: Handle::decode(input)? };
+        if footer.encode() != stored
+            || footer.meta.end() != footer.index.offset
+            || footer.index.end() != start
+        {
+            return Err(damaged("it does not end as a LevelDB table does"));
+        }
+        Ok(footer)
+    }
+
+    pub fn encode(self) -> Vec<u8> {
+        let mut encoded = [self.meta.encode(), self.index.encode()].concat();
+        encoded.resize(FOOTER_BYTES - MAGIC.len(), 0);
+        encoded.extend(MAGIC);
+        encoded
+    }
+}
+
+/// A block's pairs, each key stored as its difference from the one before.
+#[derive(Default)]
+struct Block {
+    pairs: Vec<u8>,
+    used: usize,
+    key: Vec<u8>,
+}
+
+impl Block {
+    fn read(file: &File, file_size: u64, handle: Handle) -> Result<Self, Problem> {
+        let mut pairs = handle.read(file, file_size)?;
+        let compression = pairs[handle.size as usize];
+        pairs.truncate(handle.size as usize);
+        match compression {
+            UNCOMPRESSED => {}
+            SNAPPY => pairs = decompress(&pairs)?,
+            other => {
+                return Err(Problem::Unsupported(format!(
+                    "it uses compression {other}, and only 0 (none) and 1 (Snappy) are supported; 2 is Zstandard, \
+                     and some forks use 2 or 4 for zlib"
+                )));
+            }
+        }
+        // The offsets at which to restart a search, and their count, are of no use to a scan.
+        let restarts = pairs.last_chunk().map(|&count| u32::from_le_bytes(count) as usize);
+        let end = restarts.and_then(|count| pairs.len().checked_sub(count.checked_add(1)?.checked_mul(4)?));
+        pairs.truncate(end.ok_or_else(|| damaged("a block is cut short"))?);
+        Ok(Self { pairs, ..Self::default() })
+    }
+
+    /// Moves `key` to the next pair's, and returns its value.
+    fn advance(&mut self) -> Result<Option<Vec<u8>>, Problem> {
+        let input = &mut &self.pairs[self.used..];
+        if input.is_empty() {
+            return Ok(None);
+        }
+        let (shared, added, value_length) = (number(input)?, number(input)?, number(input)?);
+        if shared > self.key.len() as u64 {
+            return Err(damaged("a key shares more than the one before it has"));
+        }
+        self.key.truncate(shared as usize);
+        self.key.extend_from_slice(take(input, added)?);
+        let value = take(input, value_length)?.to_vec();
+        self.used = self.pairs.len() - input.len();
+        Ok(Some(value))
+    }
+}
+
+fn decompress(compressed: &[u8]) -> Result<Vec<u8>, Problem> {
+    if snap::raw::decompress_len(compressed).is_ok_and(|length| length > MAX_PIECE_BYTES) {
+        return Err(too_large("block"));
+    }
+    let decompressed = snap::raw::Decoder::new().decompress_vec(compressed);
+    decompressed.map_err(|error| damaged(format!("a block does not decompress ({error})")))
+}
+
+/// A table's entries, in order. It holds the index and one block.
+pub struct Scan {
+    file: File,
+    size: u64,
+    index: Block,
+    block: Block,
+    previous: Option<TaggedKey>,
+}
+
+impl Scan {
+    pub fn new(file: File, size: u64) -> Result<Self, Problem> {
+        let footer = Footer::read(&file, size)?;
+        // A scan needs no filter, but a table that is damaged anywhere is not to be trusted.
+        let mut filters = Block::read(&file, size, footer.meta)?;
+        while let Some(handle) = filters.advance()? {
+            Handle::decode(&mut &handle[..])?.read(&file, size)?;
+        }
+        let index = Block::read(&file, size, footer.index)?;
+        Ok(Self { file, size, index, block: Block::default(), previous: None })
+    }
+
+    pub fn read(&mut self) -> Result<Option<Entry>, Problem> {
+        loop {
+            if let Some(value) = self.block.advance()? {
+                let tagged = TaggedKey::decode(&self.block.key)?;
+                let precedes =
+                    |other: &TaggedKey| (&tagged.key, other.sequence) < (&other.key, tagged.sequence);
+                if self.previous.as_ref().is_some_and(precedes) {
+                    return Err(damaged("its keys are out of order"));
+                }
+                let TaggedKey { key, sequence, is_put } = self.previous.insert(tagged).clone();
+                return Ok(Some(Entry { key, sequence, value: is_put.then_some(value) }));
+            }
+            let Some(handle) = self.index.advance()? else { return Ok(None) };
+            self.block = Block::read(&self.file, self.size, Handle::decode(&mut &handle[..])?)?;
+        }
+    }
+}
