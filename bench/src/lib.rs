@@ -3,7 +3,10 @@
 pub mod chaos;
 pub mod cluster;
 pub mod faults;
+pub mod load;
+pub mod peers;
 pub mod proxy;
+pub mod target;
 pub mod wait;
 
 pub use disco_coordinator::backend::scratch::{Ensemble, Ports, Process, Signal};

@@ -1,5 +1,6 @@
 //! The `disco` command: argument parsing and printing.
 
+mod bench;
 mod chaos;
 mod check;
 mod client;
@@ -35,6 +36,8 @@ enum Command {
     Init(cluster::init::Args),
     /// Run one server of a cluster
     Serve(cluster::serve::Args),
+    /// Measure the throughput and latency of DISCO, etcd or Redis
+    Bench(bench::Args),
     /// Break a scratch cluster in many ways while clients use it, and check that none could tell
     Chaos(chaos::Args),
     /// Internal to `disco chaos`: a server that breaks, and damages its data, on command
@@ -61,6 +64,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),
         Command::Serve(args) => cluster::serve::run(args),
+        Command::Bench(args) => bench::run(args),
         Command::Chaos(args) => chaos::run(args),
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
         // Commands that read traces.

@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod bench;
 mod chaos;
 mod command_line;
 mod damage;

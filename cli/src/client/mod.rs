@@ -3,7 +3,7 @@
 mod keys;
 mod namespace;
 mod options;
-mod output;
+pub mod output;
 mod range;
 mod status;
 

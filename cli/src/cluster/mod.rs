@@ -15,7 +15,7 @@ use tokio::runtime::Runtime;
 use crate::failure::Failure;
 
 /// Runs its tasks on the thread that blocks on it.
-fn runtime() -> Result<Runtime, Failure> {
+pub fn runtime() -> Result<Runtime, Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.map_err(|error| Failure::Unavailable(format!("cannot start a runtime: {error}")))
 }

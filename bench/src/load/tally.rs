@@ -1,0 +1,141 @@
+//! What one thread has seen, and the report that all of them add up to.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::Serialize;
+
+use super::workload::Operation;
+
+const SIGNIFICANT_DIGITS: u8 = 3;
+
+pub(super) struct Tally {
+    /// In nanoseconds, for each kind of operation.
+    latencies: [Histogram<u64>; Operation::NAMES.len()],
+    /// Operations that succeeded within the measured time.
+    pub measured: u64,
+    pub elapsed: Duration,
+    pub calls: u64,
+    pub longest: Duration,
+    pub failed: u64,
+    pub wrong_reads: u64,
+    pub unsent: u64,
+    pub first_error: Option<String>,
+    waits: Histogram<u64>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Report {
+    /// Of operations that succeeded.
+    pub ops_per_sec: f64,
+    pub operations: u64,
+    pub seconds: f64,
+    #[serde(flatten)]
+    pub latency: Latency,
+    /// Of any operation, even one that failed.
+    pub max_us: f64,
+    /// Failures and wrong reads, those of the warm-up included.
+    pub errors: u64,
+    pub wrong_reads: u64,
+    /// Operations of a fixed rate that the run ended before. Their waits count as latencies.
+    pub unsent: u64,
+    pub first_error: Option<String>,
+    pub by_operation: BTreeMap<&'static str, Share>,
+    /// All that were begun, those of the warm-up included.
+    #[serde(skip)]
+    pub calls: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Share {
+    pub operations: u64,
+    #[serde(flatten)]
+    pub latency: Latency,
+}
+
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Latency {
+    pub mean_us: f64,
+    pub p50_us: f64,
+    pub p99_us: f64,
+    pub p999_us: f64,
+}
+
+fn histogram() -> Histogram<u64> {
+    Histogram::new(SIGNIFICANT_DIGITS).expect("up to 5 digits are allowed")
+}
+
+fn micros(nanos: f64) -> f64 {
+    (nanos / 100.0).round() / 10.0
+}
+
+impl Latency {
+    fn of(nanos: &Histogram<u64>) -> Self {
+        let [p50_us, p99_us, p999_us] =
+            [0.5, 0.99, 0.999].map(|share| micros(nanos.value_at_quantile(share) as f64));
+        Self { mean_us: micros(nanos.mean()), p50_us, p99_us, p999_us }
+    }
+}
+
+impl Tally {
+    pub fn new() -> Self {
+        Self {
+            latencies: std::array::from_fn(|_| histogram()),
+            measured: 0,
+            elapsed: Duration::ZERO,
+            calls: 0,
+            longest: Duration::ZERO,
+            failed: 0,
+            wrong_reads: 0,
+            unsent: 0,
+            first_error: None,
+            waits: histogram(),
+        }
+    }
+
+    // The histograms grow as needed, so recording and adding cannot fail.
+    pub fn record(&mut self, operation: Operation, latency: Duration) {
+        self.latencies[operation as usize].record(latency.as_nanos() as u64).ok();
+    }
+
+    pub fn record_unsent(&mut self, wait: Duration, count: u64) {
+        self.waits.record_n(wait.as_nanos() as u64, count).ok();
+        self.unsent += count;
+        self.longest = self.longest.max(wait);
+    }
+}
+
+impl Report {
+    pub(super) fn of(tallies: &[Tally]) -> Self {
+        let sum = |count: fn(&Tally) -> u64| tallies.iter().map(count).sum::<u64>();
+        let most = |time: fn(&Tally) -> Duration| tallies.iter().map(time).max().unwrap_or_default();
+        let (mut all, mut by_operation) = (histogram(), BTreeMap::new());
+        for (kind, name) in Operation::NAMES.into_iter().enumerate() {
+            let nanos = tallies.iter().fold(histogram(), |sum, tally| sum + &tally.latencies[kind]);
+            if !nanos.is_empty() {
+                by_operation.insert(name, Share { operations: nanos.len(), latency: Latency::of(&nanos) });
+                all += nanos;
+            }
+        }
+        tallies.iter().for_each(|tally| all += &tally.waits);
+        let (operations, seconds) = (sum(|tally| tally.measured), most(|tally| tally.elapsed).as_secs_f64());
+        Self {
+            ops_per_sec: if seconds > 0.0 {
+                (operations as f64 / seconds * 10.0).round() / 10.0
+            } else {
+                0.0
+            },
+            operations,
+            seconds,
+            latency: Latency::of(&all),
+            max_us: micros(most(|tally| tally.longest).as_nanos() as f64),
+            errors: sum(|tally| tally.failed + tally.wrong_reads),
+            wrong_reads: sum(|tally| tally.wrong_reads),
+            unsent: sum(|tally| tally.unsent),
+            first_error: tallies.iter().find_map(|tally| tally.first_error.clone()),
+            by_operation,
+            calls: sum(|tally| tally.calls),
+        }
+    }
+}
