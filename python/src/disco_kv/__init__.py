@@ -1,0 +1,53 @@
+"""Client for DISCO, a linearizable, sharded key-value store.
+
+with disco_kv.connect("127.0.0.1:7400") as db:
+    db.put("users/ann", "admin")
+    assert db.get("users/ann") == b"admin"
+"""
+
+from ._batch import Batch
+from ._client import Client, connect
+from ._errors import (
+    ConditionFailedError,
+    DamagedError,
+    Error,
+    ForbiddenError,
+    InvalidError,
+    NamespaceExistsError,
+    NoNamespaceError,
+    NoSpaceError,
+    NotDoneError,
+    RangeChangedError,
+    UnauthenticatedError,
+    UnavailableError,
+    UnknownOutcomeError,
+    WrongClusterError,
+)
+from ._namespaces import Namespace
+from ._values import Entry
+
+__all__ = [
+    "Batch",
+    "Client",
+    "ConditionFailedError",
+    "DamagedError",
+    "Entry",
+    "Error",
+    "ForbiddenError",
+    "InvalidError",
+    "Namespace",
+    "NamespaceExistsError",
+    "NoNamespaceError",
+    "NoSpaceError",
+    "NotDoneError",
+    "RangeChangedError",
+    "UnauthenticatedError",
+    "UnavailableError",
+    "UnknownOutcomeError",
+    "WrongClusterError",
+    "connect",
+]
+
+# Tracebacks and pickles name the public module, so that the private ones are free to change.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

@@ -1,0 +1,83 @@
+# Generated from kv.proto by python/generate.py. Do not edit.
+import base64
+
+from google.protobuf import descriptor_pool, message_factory
+
+_SERIALIZED = (
+    "ChFkaXNjby92MS9rdi5wcm90bxIIZGlzY28udjEiUwoLR2V0UmVzcG9uc2USFAoFZm91bmQYASABKAhSBWZvdW5kEhQKBXZhbHVlGAIgASgMUgV2"
+    "YWx1ZRIYCgd2ZXJzaW9uGAMgASgEUgd2ZXJzaW9uIkgKCUNvbmRpdGlvbhIQCgNrZXkYASABKAxSA2tleRIdCgd2ZXJzaW9uGAIgASgESABSB3Zl"
+    "cnNpb26IAQFCCgoIX3ZlcnNpb24iQQoITXV0YXRpb24SEAoDa2V5GAEgASgMUgNrZXkSGQoFdmFsdWUYAiABKAxIAFIFdmFsdWWIAQFCCAoGX3Zh"
+    "bHVlIoABCglSZXF1ZXN0SWQSFgoGY2xpZW50GAEgASgMUgZjbGllbnQSGgoIc2VxdWVuY2UYAiABKARSCHNlcXVlbmNlEisKEWxvd2VzdF91bmZp"
+    "bmlzaGVkGAMgASgEUhBsb3dlc3RVbmZpbmlzaGVkEhIKBHRpY2sYBCABKARSBHRpY2si3QEKD0dldFJhbmdlUmVxdWVzdBIWCgZwcmVmaXgYASAB"
+    "KAxSBnByZWZpeBIcCgluYW1lc3BhY2UYAiABKAlSCW5hbWVzcGFjZRIfCgtzdGFydF9hZnRlchgDIAEoDFIKc3RhcnRBZnRlchIUCgVsaW1pdBgE"
+    "IAEoBFIFbGltaXQSGwoJa2V5c19vbmx5GAUgASgIUghrZXlzT25seRIdCgpjbHVzdGVyX2lkGAYgASgJUgljbHVzdGVySWQSIQoMbmFtZXNwYWNl"
+    "X2lkGAcgASgNUgtuYW1lc3BhY2VJZCI9ChBHZXRSYW5nZVJlc3BvbnNlEikKB2VudHJpZXMYASADKAsyDy5kaXNjby52MS5FbnRyeVIHZW50cmll"
+    "cyJJCgVFbnRyeRIQCgNrZXkYASABKAxSA2tleRIUCgV2YWx1ZRgCIAEoDFIFdmFsdWUSGAoHdmVyc2lvbhgDIAEoBFIHdmVyc2lvbiKQAQoFQ2Fs"
+    "bHMSJAoFY2FsbHMYASADKAsyDi5kaXNjby52MS5DYWxsUgVjYWxscxIdCgpjbHVzdGVyX2lkGAIgASgJUgljbHVzdGVySWQSIwoNcm91dGVfdmVy"
+    "c2lvbhgDIAEoBFIMcm91dGVWZXJzaW9uEh0KCm5vX2ZvcndhcmQYBCABKAhSCW5vRm9yd2FyZCKDAQoEQ2FsbBIOCgJpZBgBIAEoBFICaWQSIQoM"
+    "bmFtZXNwYWNlX2lkGAIgASgNUgtuYW1lc3BhY2VJZBISCgNnZXQYAyABKAxIAFIDZ2V0EicKBXdyaXRlGAQgASgLMg8uZGlzY28udjEuV3JpdGVI"
+    "AFIFd3JpdGVCCwoJb3BlcmF0aW9uIqIBCgVXcml0ZRIyCgpyZXF1ZXN0X2lkGAEgASgLMhMuZGlzY28udjEuUmVxdWVzdElkUglyZXF1ZXN0SWQS"
+    "MwoKY29uZGl0aW9ucxgCIAMoCzITLmRpc2NvLnYxLkNvbmRpdGlvblIKY29uZGl0aW9ucxIwCgltdXRhdGlvbnMYAyADKAsyEi5kaXNjby52MS5N"
+    "dXRhdGlvblIJbXV0YXRpb25zInkKB1JlcGxpZXMSKQoHcmVwbGllcxgBIAMoCzIPLmRpc2NvLnYxLlJlcGx5UgdyZXBsaWVzEi8KCXJvdXRlX21h"
+    "cBgCIAEoCzISLmRpc2NvLnYxLlJvdXRlTWFwUghyb3V0ZU1hcBISCgR0aWNrGAMgASgEUgR0aWNrIpoBCgVSZXBseRIOCgJpZBgBIAEoBFICaWQS"
+    "KwoEcmVhZBgCIAEoCzIVLmRpc2NvLnYxLkdldFJlc3BvbnNlSABSBHJlYWQSGgoHd3JpdHRlbhgDIAEoBEgAUgd3cml0dGVuEi0KB2ZhaWx1cmUY"
+    "BCABKAsyES5kaXNjby52MS5GYWlsdXJlSABSB2ZhaWx1cmVCCQoHb3V0Y29tZSKFAQoHRmFpbHVyZRIoCgZyZWFzb24YASABKA4yEC5kaXNjby52"
+    "MS5SZWFzb25SBnJlYXNvbhIYCgdtZXNzYWdlGAIgASgJUgdtZXNzYWdlEhwKCWNvbmRpdGlvbhgDIAEoDVIJY29uZGl0aW9uEhgKB3ZlcnNpb24Y"
+    "BCABKARSB3ZlcnNpb24iwAEKCFJvdXRlTWFwEh0KCmNsdXN0ZXJfaWQYASABKAlSCWNsdXN0ZXJJZBIYCgd2ZXJzaW9uGAIgASgEUgd2ZXJzaW9u"
+    "EiwKBnNoYXJkcxgDIAMoCzIULmRpc2NvLnYxLlNoYXJkUm91dGVSBnNoYXJkcxIzCgpuYW1lc3BhY2VzGAQgAygLMhMuZGlzY28udjEuTmFtZXNw"
+    "YWNlUgpuYW1lc3BhY2VzEhgKB3NlcnZlcnMYBSADKAlSB3NlcnZlcnMiVQoKU2hhcmRSb3V0ZRIOCgJpZBgBIAEoDVICaWQSHwoLZmlyc3RfdG9r"
+    "ZW4YAiABKARSCmZpcnN0VG9rZW4SFgoGc2VydmVyGAMgASgJUgZzZXJ2ZXIikQEKCU5hbWVzcGFjZRISCgRuYW1lGAEgASgJUgRuYW1lEg4KAmlk"
+    "GAIgASgNUgJpZBIiCgRtb2RlGAMgASgOMg4uZGlzY28udjEuTW9kZVIEbW9kZRIdCgpwcmVmaXhfbGVuGAQgASgNUglwcmVmaXhMZW4SHQoKYmF0"
+    "Y2hfc2l6ZRgFIAEoDVIJYmF0Y2hTaXplIhQKEkdldFJvdXRlTWFwUmVxdWVzdCJaChNHZXRSb3V0ZU1hcFJlc3BvbnNlEi8KCXJvdXRlX21hcBgB"
+    "IAEoCzISLmRpc2NvLnYxLlJvdXRlTWFwUghyb3V0ZU1hcBISCgR0aWNrGAIgASgEUgR0aWNrIsMBChZDcmVhdGVOYW1lc3BhY2VSZXF1ZXN0EhIK"
+    "BG5hbWUYASABKAlSBG5hbWUSIgoEbW9kZRgCIAEoDjIOLmRpc2NvLnYxLk1vZGVSBG1vZGUSHQoKcHJlZml4X2xlbhgDIAEoDVIJcHJlZml4TGVu"
+    "Eh0KCmJhdGNoX3NpemUYBCABKA1SCWJhdGNoU2l6ZRIUCgVub25jZRgFIAEoBlIFbm9uY2USHQoKY2x1c3Rlcl9pZBgGIAEoCVIJY2x1c3Rlcklk"
+    "IkwKF0NyZWF0ZU5hbWVzcGFjZVJlc3BvbnNlEjEKCW5hbWVzcGFjZRgBIAEoCzITLmRpc2NvLnYxLk5hbWVzcGFjZVIJbmFtZXNwYWNlIlkKFERy"
+    "b3BOYW1lc3BhY2VSZXF1ZXN0EhIKBG5hbWUYASABKAlSBG5hbWUSDgoCaWQYAiABKA1SAmlkEh0KCmNsdXN0ZXJfaWQYAyABKAlSCWNsdXN0ZXJJ"
+    "ZCIXChVEcm9wTmFtZXNwYWNlUmVzcG9uc2UqpgIKBlJlYXNvbhISCg5SRUFTT05fVU5LTk9XThAAEhsKF1JFQVNPTl9DT05ESVRJT05fRkFJTEVE"
+    "EAESFgoSUkVBU09OX1VOQVZBSUxBQkxFEAISFAoQUkVBU09OX0ZPUkdPVFRFThADEhIKDlJFQVNPTl9JTlZBTElEEAQSFwoTUkVBU09OX05PX05B"
+    "TUVTUEFDRRAFEhsKF1JFQVNPTl9OQU1FU1BBQ0VfRVhJU1RTEAYSGAoUUkVBU09OX1dST05HX0NMVVNURVIQBxITCg9SRUFTT05fTk9fU1BBQ0UQ"
+    "CBISCg5SRUFTT05fREFNQUdFRBAJEhoKFlJFQVNPTl9VTkFVVEhFTlRJQ0FURUQQChIUChBSRUFTT05fRk9SQklEREVOEAsqOwoETW9kZRIQCgxN"
+    "T0RFX0RFRkFVTFQQABIRCg1NT0RFX0xPQ0FMSVRZEAESDgoKTU9ERV9XUklURRACYgZwcm90bzM="
+)
+_POOL = descriptor_pool.DescriptorPool()
+_POOL.AddSerializedFile(base64.b64decode(_SERIALIZED))
+
+GetResponse = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.GetResponse"))
+Condition = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Condition"))
+Mutation = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Mutation"))
+RequestId = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.RequestId"))
+GetRangeRequest = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.GetRangeRequest"))
+GetRangeResponse = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.GetRangeResponse"))
+Entry = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Entry"))
+Calls = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Calls"))
+Call = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Call"))
+Write = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Write"))
+Replies = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Replies"))
+Reply = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Reply"))
+Failure = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Failure"))
+RouteMap = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.RouteMap"))
+ShardRoute = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.ShardRoute"))
+Namespace = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.Namespace"))
+GetRouteMapRequest = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.GetRouteMapRequest"))
+GetRouteMapResponse = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.GetRouteMapResponse"))
+CreateNamespaceRequest = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.CreateNamespaceRequest"))
+CreateNamespaceResponse = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.CreateNamespaceResponse"))
+DropNamespaceRequest = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.DropNamespaceRequest"))
+DropNamespaceResponse = message_factory.GetMessageClass(_POOL.FindMessageTypeByName("disco.v1.DropNamespaceResponse"))
+
+REASON_UNKNOWN = 0
+REASON_CONDITION_FAILED = 1
+REASON_UNAVAILABLE = 2
+REASON_FORGOTTEN = 3
+REASON_INVALID = 4
+REASON_NO_NAMESPACE = 5
+REASON_NAMESPACE_EXISTS = 6
+REASON_WRONG_CLUSTER = 7
+REASON_NO_SPACE = 8
+REASON_DAMAGED = 9
+REASON_UNAUTHENTICATED = 10
+REASON_FORBIDDEN = 11
+MODE_DEFAULT = 0
+MODE_LOCALITY = 1
+MODE_WRITE = 2
