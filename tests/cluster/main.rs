@@ -26,6 +26,7 @@ mod sealed;
 mod serve;
 mod shortage;
 mod stalled_takeover;
+mod transfer;
 mod tree;
 mod unary;
 mod witness;

@@ -7,9 +7,10 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use clap::Args;
 use disco_client::{Condition, MAX_VALUE_BYTES};
 use disco_proto::validate;
+use disco_transfer::json_lines;
 
 use super::options::Target;
-use super::output::{Escaped, entry_json, print_line};
+use super::output::{Escaped, print_line};
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -89,7 +90,7 @@ impl Get {
             return Err(Failure::Negative(format!("key not found: {}", Escaped(key))));
         };
         if self.json {
-            return print_line(entry_json(&entry, true));
+            return json_lines::write_entry(&mut io::stdout().lock(), &entry, true).map_err(Failure::output);
         }
         let mut stdout = io::stdout().lock();
         let ending: &[u8] = if stdout.is_terminal() { b"\n" } else { b"" };

@@ -1,9 +1,12 @@
 //! The commands that use a cluster.
 
+mod export;
+mod import;
 mod keys;
 mod namespace;
 mod options;
 pub mod output;
+mod progress;
 mod range;
 mod status;
 
@@ -23,6 +26,10 @@ pub enum Command {
     Delete(With<keys::Delete>),
     /// Print the keys that start with a prefix, in order, with their values
     Getrange(With<range::GetRange>),
+    /// Store the records of a JSON Lines, CSV or TSV file, or of a LevelDB directory
+    Import(With<import::Import>),
+    /// Write a namespace out as JSON Lines, or as a LevelDB directory
+    Export(With<export::Export>),
     /// Create, list and drop namespaces
     #[command(subcommand_required = true, arg_required_else_help = true, mut_args(|option| option.global(true)))]
     Namespace(With<namespace::Namespace>),
@@ -50,6 +57,8 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Get(With { own, options }) => own.run(options.over(before)?).await,
             Command::Delete(With { own, options }) => own.run(options.over(before)?).await,
             Command::Getrange(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Import(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Export(With { own, options }) => own.run(options.over(before)?).await,
             Command::Namespace(With { own, options }) => own.run(options.over(before)?).await,
             Command::Status(With { own, options }) => own.run(options.over(before)?).await,
         }

@@ -48,10 +48,9 @@ impl Options {
 
     /// These options, with `earlier` ones where they are silent.
     pub(super) fn over(self, earlier: Self) -> Result<Target, Failure> {
-        let namespace = self.namespace.or(earlier.namespace).unwrap_or_default();
-        if !namespace.is_empty() {
-            validate::namespace_name(&namespace)?;
-        }
+        let namespace = self.namespace.or(earlier.namespace).filter(|name| !name.is_empty());
+        let namespace = namespace.unwrap_or_else(|| disco_proto::DEFAULT_NAMESPACE.to_owned());
+        validate::namespace_name(&namespace)?;
         let builder = Client::builder().namespace(&namespace);
         let builder = match (self.endpoints.or(earlier.endpoints), self.coordinator.or(earlier.coordinator)) {
             (Some(_), Some(_)) => {
@@ -66,13 +65,18 @@ impl Options {
                 None => builder,
             },
         };
-        Ok(Target { builder, timeout: self.timeout.or(earlier.timeout).unwrap_or(DEFAULT_TIMEOUT) })
+        Ok(Target {
+            builder,
+            namespace,
+            timeout: self.timeout.or(earlier.timeout).unwrap_or(DEFAULT_TIMEOUT),
+        })
     }
 }
 
 /// A cluster and a namespace that nothing has connected to yet.
 pub(super) struct Target {
     builder: Builder,
+    pub namespace: String,
     pub timeout: Duration,
 }
 

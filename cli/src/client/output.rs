@@ -3,10 +3,6 @@
 use std::fmt::{self, Display, Write as _};
 use std::io::{self, Write};
 
-use base64::prelude::{BASE64_STANDARD, Engine};
-use disco_client::Entry;
-use serde_json::{Map, Value};
-
 use crate::failure::Failure;
 
 /// Bytes as text that fits in one tab-separated field, and from which they can be recovered.
@@ -55,16 +51,9 @@ impl Display for Printable<'_> {
     }
 }
 
-/// `key`, `value` and `version`. Bytes that are not UTF-8 go in `key_base64` or `value_base64`.
-pub fn entry_json(entry: &Entry, with_value: bool) -> Value {
-    let field = |name: &str, bytes: &[u8]| match str::from_utf8(bytes) {
-        Ok(text) => (name.to_owned(), text.into()),
-        Err(_) => (format!("{name}_base64"), BASE64_STANDARD.encode(bytes).into()),
-    };
-    let mut object = Map::from_iter([field("key", &entry.key)]);
-    object.extend(with_value.then(|| field("value", &entry.value)));
-    object.insert("version".to_owned(), u64::from(entry.version).into());
-    object.into()
+/// Such as `1 key` or `2 keys`.
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Lines of cells, in columns as wide as their widest cell.

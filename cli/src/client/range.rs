@@ -8,9 +8,10 @@ use clap::Args;
 use disco_client::{Entry, Range};
 use disco_proto::v1::GetRangeRequest;
 use disco_proto::validate;
+use disco_transfer::json_lines;
 
 use super::options::Target;
-use super::output::{Escaped, entry_json};
+use super::output::Escaped;
 use crate::failure::Failure;
 
 #[derive(Args)]
@@ -67,7 +68,7 @@ impl GetRange {
 
     fn print(&self, output: &mut impl Write, entry: &Entry) -> io::Result<()> {
         match (self.json, self.keys_only) {
-            (true, _) => writeln!(output, "{}", entry_json(entry, !self.keys_only)),
+            (true, _) => json_lines::write_entry(output, entry, !self.keys_only),
             (false, true) => writeln!(output, "{}", Escaped(&entry.key)),
             (false, false) => writeln!(output, "{}\t{}", Escaped(&entry.key), Escaped(&entry.value)),
         }

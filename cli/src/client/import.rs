@@ -1,0 +1,161 @@
+//! `import`.
+
+use std::io::{self, IsTerminal, Write};
+use std::path::{Path, PathBuf};
+
+use clap::{Args, ValueEnum};
+use disco_transfer::{self as transfer, Column, Encoding, Error, Separator, Stopped, Summary};
+
+use super::options::Target;
+use super::output::{Printable, counted, print_line};
+use super::progress::{self, Unit};
+use crate::cluster::lifetime::StopSignals;
+use crate::failure::Failure;
+
+#[derive(Args)]
+#[command(after_help = "\
+A file or a directory is checked whole before anything is written. A pipe is written as it is read.
+The last of two equal keys wins. Exits with 2 at a bad record, and names its line.
+
+Examples:
+  disco import users.csv
+  disco import prices.csv --key-column sku --value-column price --dry-run
+  gzip -dc dump.jsonl.gz | disco import -
+  disco import /var/lib/app/leveldb")]
+pub struct Import {
+    /// JSON Lines, CSV or TSV in a file, or in stdin as -; or a LevelDB directory
+    #[arg(value_name = "FILE|DIR|-")]
+    source: PathBuf,
+    /// Only check the input; no cluster is needed
+    #[arg(long)]
+    dry_run: bool,
+    /// [default: found from the content]
+    #[arg(long, ignore_case = true)]
+    format: Option<Format>,
+    /// For text with no byte-order mark, such as windows-1251 [default: UTF-8, UTF-16 or Windows-1252]
+    #[arg(long, value_name = "NAME")]
+    encoding: Option<Encoding>,
+    /// Leave out this many lines at the start
+    #[arg(long, value_name = "N")]
+    skip_lines: Option<u64>,
+    /// The column of the keys, by its name or its number from 1 [default: key]
+    #[arg(long, value_name = "COLUMN", help_heading = TABLES)]
+    key_column: Option<Column>,
+    /// The column of the values, by its name or its number from 1 [default: value]
+    #[arg(long, value_name = "COLUMN", help_heading = TABLES)]
+    value_column: Option<Column>,
+    /// The first row is a record: a key and a value, unless the columns are given by number
+    #[arg(long, help_heading = TABLES)]
+    no_header: bool,
+    /// The character between cells, or `tab` [default: a comma, semicolon, tab or bar]
+    #[arg(long, value_name = "CHAR", help_heading = TABLES)]
+    delimiter: Option<Separator>,
+    /// Quotes are plain text, even at the start of a cell
+    #[arg(long, help_heading = TABLES)]
+    no_quotes: bool,
+}
+
+const TABLES: &str = "CSV and TSV";
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Format {
+    Jsonl,
+    Csv,
+    Tsv,
+    Leveldb,
+}
+
+impl Import {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let failed = |error: Error| self.failure(error.into());
+        let mut import = transfer::Import::open(&self.source, self.options()).map_err(failed)?;
+        let typed = self.is_stdin() && io::stdin().is_terminal();
+        if typed {
+            let _ = writeln!(io::stderr(), "Type the records, then press Ctrl-D.");
+        }
+        let mut records = None;
+        if self.dry_run || !import.is_pipe() {
+            let bar = progress::bar("checking", Unit::Bytes, import.size(), !typed);
+            let summary = import.check(&|bytes| bar.set_position(bytes)).map_err(failed)?;
+            drop(bar);
+            if self.dry_run {
+                return report(&summary, "checked", "; nothing was written");
+            }
+            records = Some(summary.records);
+        }
+
+        let client = target.connect().await?.with_timeout(target.timeout);
+        let namespaces = client.namespaces().await?;
+        let Some(namespace) = namespaces.iter().find(|namespace| namespace.name == target.namespace) else {
+            let name = &target.namespace;
+            return Err(Failure::Refused(format!(
+                "there is no namespace {name:?}; see `disco namespace list`"
+            )));
+        };
+        let mut signals = StopSignals::catch()?;
+        let bar = progress::bar("importing", Unit::Records, records, !typed);
+        let progress = move |records| bar.set_position(records);
+        let written =
+            import.write(client, namespace.mode, progress, async move { signals.next().await }).await;
+        report(&written.map_err(|stopped| self.failure(stopped))?, "imported", "")
+    }
+
+    fn is_stdin(&self) -> bool {
+        self.source == Path::new("-")
+    }
+
+    fn options(&self) -> transfer::Options {
+        transfer::Options {
+            format: self.format.map(|format| match format {
+                Format::Jsonl => transfer::Format::JsonLines,
+                Format::Csv => transfer::Format::Csv,
+                Format::Tsv => transfer::Format::Tsv,
+                Format::Leveldb => transfer::Format::LevelDb,
+            }),
+            encoding: self.encoding,
+            skip_lines: self.skip_lines.unwrap_or(0),
+            separator: self.delimiter,
+            key_column: self.key_column.clone(),
+            value_column: self.value_column.clone(),
+            no_header: self.no_header,
+            no_quotes: self.no_quotes,
+        }
+    }
+
+    fn failure(&self, Stopped { cause, written, in_doubt }: Stopped) -> Failure {
+        let extent = match (written, in_doubt) {
+            (0, 0) => "Nothing was written".to_owned(),
+            (_, 0) => format!("The first {} went in", counted(written, "record")),
+            _ => format!(
+                "The first {} went in, and any of the next {in_doubt} may have. Import it again to finish",
+                counted(written, "record")
+            ),
+        };
+        let name = if self.is_stdin() { "stdin".into() } else { self.source.to_string_lossy() };
+        let message = Printable(&format!("{name}: {cause}. {extent}")).to_string();
+        if matches!(cause, Error::Refused(_)) {
+            Failure::Refused(message)
+        } else {
+            Failure::Unavailable(message)
+        }
+    }
+}
+
+fn report(Summary { records, duplicates, shape }: &Summary, verb: &str, ending: &str) -> Result<(), Failure> {
+    let titles = format!("Left out {} above the header.", counted(shape.titles as u64, "line"));
+    let notes = [
+        (*records == 0, "The input has no records."),
+        (shape.titles > 0, &titles),
+        (shape.padded, "The header has spaces around its names. Any around keys and values were kept."),
+        (shape.guessed_encoding, "The text is not UTF-8, so it was read as Windows-1252; see --encoding."),
+    ];
+    for (_, note) in notes.iter().filter(|(applies, _)| *applies) {
+        let _ = writeln!(io::stderr(), "{note}");
+    }
+    print_line(format_args!(
+        "{verb} {} of {shape}: {}, {}{ending}",
+        counted(*records, "record"),
+        counted(records - duplicates, "key"),
+        counted(*duplicates, "duplicate"),
+    ))
+}

@@ -1,0 +1,49 @@
+//! Why a transfer ended early, sorted by what the caller should do.
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+
+use disco_storage::leveldb_directory;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The input or the options are at fault. Repeating will not help.
+    #[error("{0}")]
+    Refused(String),
+    /// A disk failed, or stored data is damaged.
+    #[error("{0}")]
+    Failed(String),
+    #[error(transparent)]
+    Cluster(#[from] disco_client::Error),
+    /// The stream that an export goes to took no more.
+    #[error("cannot write the output: {0}")]
+    Output(io::Error),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+impl Error {
+    pub(crate) fn at_line(line: u64, cause: impl Display) -> Self {
+        Self::Refused(format!("line {line}: {cause}"))
+    }
+
+    pub(crate) fn unreadable(error: io::Error) -> Self {
+        Self::Failed(format!("cannot read the input: {error}"))
+    }
+
+    pub(crate) fn unwritable(path: &Path, cause: impl Display) -> Self {
+        Self::Failed(format!("cannot write {}: {cause}", path.display()))
+    }
+
+    pub(crate) fn in_leveldb(error: leveldb_directory::Error) -> Self {
+        if error.is_damage() { Self::Failed(error.to_string()) } else { Self::Refused(error.to_string()) }
+    }
+}
+
+/// The start of some input, quoted for a message.
+pub(crate) fn excerpt(bytes: &[u8]) -> String {
+    const SHOWN: usize = 60;
+    let more = if bytes.len() > SHOWN { "…" } else { "" };
+    format!("{:?}{more}", String::from_utf8_lossy(&bytes[..bytes.len().min(SHOWN)]))
+}

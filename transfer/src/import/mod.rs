@@ -1,0 +1,144 @@
+//! Checks records, and writes them to a namespace.
+
+mod distinct;
+mod pipeline;
+mod queue;
+mod source;
+mod window;
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use disco_client::{Client, Mode};
+
+use self::distinct::Distinct;
+use self::queue::Queue;
+use self::source::Source;
+use self::window::{Record, Window};
+use crate::Error;
+use crate::input::{Options, Shape, Sink};
+use crate::limits::DISTINCT_BYTES;
+
+/// 1. Nothing is written from a file or a directory until all of it has been checked.
+/// 2. Of the records of one key, the last is the one that stays.
+/// 3. A record counts as written only once it is durable, in every mode.
+pub struct Import {
+    source: Source,
+    options: Options,
+    checked: Option<Summary>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Summary {
+    pub records: u64,
+    /// Records that a later one of the same key replaces.
+    pub duplicates: u64,
+    pub shape: Shape,
+}
+
+/// An import that ended early.
+#[derive(Debug)]
+pub struct Stopped {
+    pub cause: Error,
+    /// So many records from the start of the input went in.
+    pub written: u64,
+    /// Any of so many after those may have, or still may.
+    pub in_doubt: u64,
+}
+
+impl From<Error> for Stopped {
+    fn from(cause: Error) -> Self {
+        Self { cause, written: 0, in_doubt: 0 }
+    }
+}
+
+impl Import {
+    /// `path` is a file, a pipe, a LevelDB directory, or `-` for stdin.
+    pub fn open(path: &Path, options: Options) -> Result<Self, Error> {
+        Ok(Self { source: Source::open(path, &options)?, options, checked: None })
+    }
+
+    /// Whether the input can be read only once, so that checking it uses it up.
+    pub fn is_pipe(&self) -> bool {
+        matches!(self.source, Source::Pipe(_))
+    }
+
+    /// In bytes, for a file.
+    pub fn size(&self) -> Option<u64> {
+        self.source.size()
+    }
+
+    /// Reads all of the input and writes nothing. It blocks, and tells `progress` the bytes read.
+    pub fn check(&mut self, progress: &dyn Fn(u64)) -> Result<Summary, Error> {
+        let summary = self.summarize(progress, &mut |_, _| Ok(()))?;
+        Ok(self.checked.insert(summary).clone())
+    }
+
+    fn summarize(&mut self, progress: &dyn Fn(u64), sink: Sink) -> Result<Summary, Error> {
+        let no_room = |error: io::Error| {
+            let directory = std::env::temp_dir();
+            Error::Failed(format!("cannot count equal keys in {}: {error}; set TMPDIR", directory.display()))
+        };
+        // A database has each key once.
+        let mut distinct =
+            (!matches!(self.source, Source::LevelDb(_))).then(|| Distinct::new(DISTINCT_BYTES));
+        let mut records = 0;
+        let shape = self.source.read(&self.options, progress, &mut |key, value| {
+            records += 1;
+            distinct.as_mut().map_or(Ok(()), |distinct| distinct.add(key)).map_err(no_room)?;
+            sink(key, value)
+        })?;
+        let keys = distinct.map_or(Ok(records), Distinct::count).map_err(no_room)?;
+        Ok(Summary { records, duplicates: records - keys, shape })
+    }
+
+    /// Writes to the client's namespace, which has this mode, until `stop`. Tells `progress` the records written.
+    pub async fn write(
+        self,
+        client: Client,
+        mode: Mode,
+        progress: impl Fn(u64) + Send + 'static,
+        stop: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<Summary, Stopped> {
+        let queue = Arc::new(Queue::default());
+        let reader = tokio::task::spawn_blocking({
+            let queue = queue.clone();
+            move || self.feed(&queue)
+        });
+        // A task of its own runs on the thread of the connections, which spares each write two wake-ups.
+        let writer = tokio::spawn(async move {
+            let mut window = Window::new();
+            let result = pipeline::write_all(&client, mode, &queue, &mut window, progress, stop).await;
+            (result, window.written(), window.admitted())
+        });
+        let (result, written, admitted) = joined(writer.await);
+        let stopped = |cause| Stopped { cause, written, in_doubt: admitted - written };
+        // After a failure nobody waits for the reader, which a silent pipe may hold for ever.
+        result.map_err(stopped)?;
+        joined(reader.await).map_err(stopped)
+    }
+
+    fn feed(mut self, queue: &Queue) -> Result<Summary, Error> {
+        let _closer = queue.closer();
+        let checked = match self.checked.take() {
+            None if !self.is_pipe() => Some(self.check(&|_| {})?),
+            checked => checked,
+        };
+        let mut records = 0;
+        let mut push = |key: &[u8], value: &[u8]| {
+            records += 1;
+            queue.push(Record::new(records - 1, key, value))
+        };
+        let Some(summary) = checked else { return self.summarize(&|_| {}, &mut push) };
+        self.source.read(&self.options, &|_| {}, &mut push)?;
+        if records != summary.records {
+            return Err(Error::Failed("the input changed after it was checked".to_owned()));
+        }
+        Ok(summary)
+    }
+}
+
+fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {
+    result.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic()))
+}

@@ -1,0 +1,284 @@
+use std::io::{self, Read};
+
+use disco_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+use fastrand::Rng;
+
+use super::*;
+
+type Records = Vec<(Vec<u8>, Vec<u8>)>;
+
+/// Gives its bytes in random pieces, as a pipe may.
+struct Pieces<'a>(&'a [u8], Rng);
+
+impl Read for Pieces<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let most = self.1.usize(1..12).min(buffer.len());
+        self.0.read(&mut buffer[..most])
+    }
+}
+
+fn options(flags: &str) -> Options {
+    let (mut options, mut words) = (Options::default(), flags.split_whitespace());
+    while let Some(flag) = words.next() {
+        let mut word = || words.next().unwrap();
+        match flag {
+            "--no-header" => options.no_header = true,
+            "--no-quotes" => options.no_quotes = true,
+            "--jsonl" => options.format = Some(Format::JsonLines),
+            "--tsv" => options.format = Some(Format::Tsv),
+            "--key-column" => options.key_column = word().parse().ok(),
+            "--value-column" => options.value_column = word().parse().ok(),
+            "--delimiter" => options.separator = word().parse().ok(),
+            "--encoding" => options.encoding = word().parse().ok(),
+            "--skip-lines" => options.skip_lines = word().parse().unwrap(),
+            _ => panic!("{flag}"),
+        }
+    }
+    options
+}
+
+/// The records before any error, and the error.
+fn attempt(input: impl Read, flags: &str) -> (Records, Option<String>) {
+    let mut records = Vec::new();
+    let result = read(input, &options(flags), &mut |key, value| {
+        records.push((key.to_vec(), value.to_vec()));
+        Ok(())
+    });
+    assert!(matches!(result, Ok(_) | Err(Error::Refused(_))), "{result:?}");
+    (records, result.err().map(|error| error.to_string()))
+}
+
+#[track_caller]
+fn reads(input: impl AsRef<[u8]>, flags: &str, expected: &[(&str, &str)]) {
+    let expected = expected.iter().map(|&(key, value)| (key.into(), value.into())).collect();
+    assert_eq!(attempt(input.as_ref(), flags), (expected, None));
+}
+
+#[track_caller]
+fn refuses(input: impl AsRef<[u8]>, flags: &str, words: &[&str]) {
+    let message = attempt(input.as_ref(), flags).1.expect("it was accepted");
+    assert!(words.iter().all(|word| message.contains(word)), "{message}");
+}
+
+fn random_text(random: &mut Rng, shortest: usize) -> String {
+    let pieces =
+        ["a", "007", "1,5", " ", "\"", ",", ";", "\t", "|", "\n", "\r\n", "\r", "é", "ñ", "\\", "{", "1e3"];
+    (0..random.usize(shortest..6)).map(|_| random.choice(pieces).unwrap()).collect()
+}
+
+fn encode(text: &str, random: &mut Rng) -> Vec<u8> {
+    let marked = if random.bool() { format!("\u{feff}{text}") } else { text.to_owned() };
+    match random.u8(..4) {
+        0 => marked.into(),
+        1 => marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        2 => marked.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        _ => encoding_rs::WINDOWS_1252.encode(text).0.into(),
+    }
+}
+
+#[test]
+fn a_table_gives_the_same_records_however_it_is_saved() {
+    for seed in 0..1_500 {
+        let mut random = Rng::with_seed(seed);
+        let separator = *random.choice(b",;\t|").unwrap();
+        let (ending, terminator) = random
+            .choice([
+                ("\n", csv::Terminator::Any(b'\n')),
+                ("\r", csv::Terminator::Any(b'\r')),
+                ("\r\n", csv::Terminator::CRLF),
+            ])
+            .unwrap();
+        let declared = format!("sep={}{ending}", char::from(separator));
+        let above = [
+            "",
+            ending,
+            &declared,
+            &format!("Users, \"all\" of them{ending}{ending}"),
+            &format!("Title{ending}"),
+        ];
+        let mut writer = csv::WriterBuilder::new()
+            .delimiter(separator)
+            .terminator(terminator)
+            .quote_style(if random.bool() { csv::QuoteStyle::Always } else { csv::QuoteStyle::Necessary })
+            .from_writer(random.choice(above).unwrap().as_bytes().to_vec());
+        let mut order = [0, 1, 2];
+        random.shuffle(&mut order);
+        let mut write = |cells: [&str; 3]| writer.write_record(order.map(|index| cells[index])).unwrap();
+        write(random.choice([["key", "value", "note"], ["KEY", " Value ", "keys"]]).unwrap());
+        let mut expected = Records::new();
+        for _ in 0..random.u8(..6) {
+            let [key, value, note] = [1, 0, 0].map(|shortest| random_text(&mut random, shortest));
+            write([&key, &value, &note]);
+            if random.u8(..4) == 0 {
+                write(["", "", ""]);
+            }
+            expected.push((key.into(), value.into()));
+        }
+        let text = String::from_utf8(writer.into_inner().unwrap()).unwrap();
+        let text = if random.bool() { text.strip_suffix(ending).unwrap() } else { &text };
+        let saved = encode(text, &mut random);
+        assert_eq!(attempt(Pieces(&saved, random), ""), (expected, None), "seed {seed}: {text:?}");
+    }
+}
+
+#[test]
+fn json_lines_keep_any_bytes_however_they_are_saved() {
+    for seed in 0..1_500 {
+        let mut random = Rng::with_seed(seed);
+        let (mut text, mut expected) = (Vec::new(), Records::new());
+        for _ in 0..random.u8(..6) {
+            let [key, value] = [1, 0].map(|shortest| {
+                let mut bytes = random_text(&mut random, shortest).into_bytes();
+                bytes.extend(
+                    (0..random.u8(..3)).map(|_| if random.bool() { random.u8(..0x80) } else { 0xff }),
+                );
+                bytes
+            });
+            text.extend(random.choice(["", "", "\n", "  \n"]).unwrap().bytes());
+            json_lines::write(&mut text, &key, Some(&value), random.u64(..)).unwrap();
+            expected.push((key, value));
+        }
+        let text =
+            String::from_utf8(text).unwrap().replace('\n', random.choice(["\n", "\r\n", "\r"]).unwrap());
+        let saved = encode(&text, &mut random);
+        assert_eq!(attempt(Pieces(&saved, random), ""), (expected, None), "seed {seed}: {text:?}");
+    }
+}
+
+#[test]
+fn damaged_input_is_read_the_same_in_any_pieces() {
+    let samples = [
+        "t\n\nkey;value\r\n\"é\n\"\"\";1,5\nb;\n",
+        "{\"key\":\"é\",\"value_base64\":\"/w==\"}\n{}",
+        "a,b\nc,\"d\"\n",
+    ];
+    for seed in 0..3_000 {
+        let mut random = Rng::with_seed(seed);
+        let mut bytes = encode(random.choice(samples).unwrap(), &mut random);
+        for _ in 0..random.u8(..4) {
+            let at = random.usize(..bytes.len());
+            match random.u8(..3) {
+                0 => bytes[at] = random.u8(..),
+                1 => bytes.insert(at, *random.choice(b"\",;\r\n\0\xc3").unwrap()),
+                _ => drop(bytes.remove(at)),
+            }
+        }
+        let flags = random
+            .choice(["", "", "--no-header", "--skip-lines 1", "--key-column 2 --value-column 1"])
+            .unwrap();
+        assert_eq!(attempt(Pieces(&bytes, random), flags), attempt(&bytes[..], flags), "seed {seed}");
+    }
+}
+
+#[test]
+fn cells_are_never_retyped_or_trimmed() {
+    let expected =
+        [("007", " 1.50 "), (" ", ""), ("=A1", "TRUE"), ("#c", "{\"a\": 5\"}"), ("NULL", "a\r\nb")];
+    reads("key,value\n007, 1.50 \n ,\n=A1,TRUE\n#c,{\"a\": 5\"}\nNULL,\"a\r\nb\"\n\x1a", "", &expected);
+    reads("key\tvalue\n\"a\" b\t\"c\n", "--no-quotes", &[("\"a\" b", "\"c")]);
+}
+
+#[test]
+fn the_shape_tells_what_was_assumed() {
+    let shape = |input: &[u8]| read(input, &Options::default(), &mut |_, _| Ok(())).unwrap();
+    assert_eq!(shape("key,value\né,1".as_bytes()), Shape { format: "CSV", ..Shape::default() });
+    let encoding = Some("windows-1252");
+    let assumed = Shape { format: "TSV", encoding, guessed_encoding: true, titles: 2, padded: true };
+    assert_eq!(shape(b"Title\nDate:\tMonday\nkey\t value\n\xe9\t 1"), assumed);
+}
+
+#[test]
+fn a_decimal_comma_stays_in_its_cell() {
+    reads("key;value\na;1,5\n", "", &[("a", "1,5")]);
+    reads("a;1,5\nb;2,25\n", "--no-header", &[("a", "1,5"), ("b", "2,25")]);
+    reads("\"sep=;\"\r\na,b;c,d\r\n", "--no-header", &[("a,b", "c,d")]);
+    refuses("key,value\na,1,5\n", "", &["line 2", "3 cells, not 2"]);
+    refuses("a;1,5\nb;2,5;x\n", "--no-header", &["line 2", "3 cells, not 2"]);
+}
+
+#[test]
+fn columns_are_chosen_by_name_or_number() {
+    let table = "Prices;;\nid;Größe;PRICE\n1;x;9\n";
+    reads(table, "--key-column GRÖßE --value-column price", &[("x", "9")]);
+    reads(table, "--key-column 3 --value-column 1", &[("9", "1")]);
+    reads(table, "--key-column 1 --value-column price", &[("1", "9")]);
+    reads(table, "--skip-lines 2 --no-header --key-column 2 --value-column 1", &[("x", "1")]);
+    reads("{0-1},value\n", "--no-header", &[("{0-1}", "value")]);
+    reads("|,;\n", "--no-header --delimiter ,", &[("|", ";")]);
+    reads("a,b\tc\n", "--no-header --tsv", &[("a,b", "c")]);
+    reads("key,value\n", "", &[]);
+    reads("\u{feff}\r\n", "--no-header", &[]);
+}
+
+#[test]
+fn a_doubt_names_its_cause_and_the_flag() {
+    refuses("id,name\n1,a\n", "", &["line 1", "id,name", "--key-column", "--no-header"]);
+    refuses("key,Key,value\n", "", &["columns 1 and 2", "--key-column"]);
+    refuses("a,b;c\nd,e;f\n", "--no-header", &["','", "';'", "--delimiter"]);
+    refuses("a b\n", "--no-header", &["one cell", "--delimiter"]);
+    refuses("a,b,c\n", "--no-header", &["line 1", "--value-column"]);
+    refuses("a,1\nkey,value\nz,2\n", "", &["line 1", "--skip-lines 1"]);
+    refuses("key,value\na,1\n\u{feff}key,value\n", "", &["line 3", "header comes again"]);
+    refuses("a,1\nb,\nkey,value\n", "", &["line 1", "looks like a record"]);
+    refuses("// note\n\n{\"key\":\"a\",\"value\":\"\"}", "", &["// note", "--skip-lines 2"]);
+    refuses("[{\"key\": \"a\"}]", "", &["JSON array"]);
+    refuses(b"PK\x03\x04", "", &["workbook"]);
+    refuses(b"\x1f\x8b\x08\0", "", &["gzip"]);
+}
+
+#[test]
+fn a_bad_record_names_its_line() {
+    let above = "Title\r\n\r\nkey,value\r\na,\"1\r\n2\"\r\n";
+    for (row, cause) in [
+        ("b", "1 of 2"),
+        (",v", "key is empty"),
+        ("b,\"v\nc,w\n", "never closed"),
+        ("b,\"v\"w", "--no-quotes"),
+    ] {
+        refuses(format!("{above}{row}"), "", &["line 6:", cause]);
+    }
+    for (line, cause) in [
+        (r#"{"key":"b"}"#, "\"value\""),
+        (r#"{"key":"b","value":null}"#, "\"value\""),
+        (r#"{"key":7,"value":""}"#, "a string"),
+        (r#"{"key":"b","key":"c","value":""}"#, "duplicate"),
+        (r#"{"key":"b","key_base64":"Yg==","value":""}"#, "both"),
+        (r#"{"key":"b","value_base64":"*"}"#, "not base64"),
+        (r#"{"key":"\ud800","value":""}"#, "escape"),
+        (r#"{"key":"b","value":"cut"#, "whole JSON object"),
+        (r#"["b","b","c","c"]"#, "not a JSON object"),
+    ] {
+        refuses(format!("{{\"key\":\"a\",\"value\":\"\"}}\n\n{line}"), "", &["line 3:", cause]);
+    }
+    refuses("key,value\n", "--jsonl", &["line 1:", "not a JSON object"]);
+}
+
+#[test]
+fn a_late_byte_never_mixes_encodings() {
+    let filler = "k,v\n".repeat(SAMPLE_BYTES / 2);
+    let file =
+        |early: &[u8], late: &[u8]| [b"key,value\n", early, b",1\n", filler.as_bytes(), late, b",2"].concat();
+    let line = format!("line {}:", SAMPLE_BYTES / 2 + 3);
+    assert_eq!(attempt(&file(b"a", b"caf\xe9 \x80")[..], "").0.pop().unwrap().0, "café €".as_bytes());
+    refuses(file("é".as_bytes(), b"\xe9"), "", &[&line, "0xE9", "--encoding"]);
+    refuses(file(b"\xe9", "é".as_bytes()), "", &[&line, "UTF-8", "--encoding"]);
+    refuses(b"\xef\xbb\xbfkey,value\n\xe9,1", "", &["line 2:", "UTF-8"]);
+    refuses(b"key,value\n\x81,1", "", &["line 2:", "--encoding"]);
+    reads(b"key,value\n\xe4\xe0,1", "--encoding windows-1251", &[("да", "1")]);
+}
+
+#[test]
+fn sizes_are_limited_even_in_endless_input() {
+    let (key, value) = ("k".repeat(MAX_KEY_BYTES), "v".repeat(MAX_VALUE_BYTES));
+    reads(format!("{key},\"\n{}\"", &value[1..]), "--no-header", &[(&key, &format!("\n{}", &value[1..]))]);
+    refuses(format!("key,value\n{key}k,"), "", &["line 2:", "limit of 8192"]);
+    refuses(format!("{{\"key\":\"k\",\"value\":\"{value}v\"}}"), "", &["line 1:", "limit of 2097152"]);
+    refuses(format!("key,value\nk{}", ",".repeat(20_000)), "", &["line 2:", "16384 cells"]);
+    let endless_line = attempt(b"key,value\n".chain(io::repeat(b'x')), "").1.unwrap();
+    assert!(endless_line.starts_with("line 2: the line is over the limit"), "{endless_line}");
+    refuses(
+        format!("key,value\nk,\"{}", format!("{value}\n").repeat(9)),
+        "",
+        &["line 2:", "row is over the limit"],
+    );
+}

@@ -1,0 +1,13 @@
+//! Import and export: records from files and pipes into a namespace, and back out.
+
+mod error;
+mod export;
+mod import;
+mod input;
+pub mod json_lines;
+mod limits;
+
+pub use error::Error;
+pub use export::Export;
+pub use import::{Import, Stopped, Summary};
+pub use input::{Column, Encoding, Format, Options, Separator, Shape};

@@ -1,0 +1,30 @@
+//! Every limit of a transfer. Together they bound its memory, whatever the size of the input.
+
+use disco_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
+
+/// A line of JSON or a row of a table, as UTF-8.
+pub const MAX_RECORD_BYTES: usize = 16 * MIB;
+/// As many as a spreadsheet has.
+pub const MAX_COLUMNS: usize = 16_384;
+/// The format, the header and the separator are found in this much text.
+pub const SAMPLE_BYTES: usize = 64 * KIB;
+/// The header is among this many lines that are not blank.
+pub const HEADER_LINES: usize = 100;
+/// What is read or written in one system call.
+pub const BUFFER_BYTES: usize = 64 * KIB;
+
+/// Unfinished writes: enough to fill the servers' log groups while the ones before are synced.
+pub const WINDOW_RECORDS: usize = 2_048;
+pub const WINDOW_BYTES: usize = 16 * MIB;
+/// Records that have been read ahead of the window.
+pub const QUEUE_RECORDS: usize = 4_096;
+pub const QUEUE_BYTES: usize = 4 * MIB;
+/// Keys that are held to find equal ones. More go to temporary files.
+pub const DISTINCT_BYTES: usize = 32 * MIB;
+
+// JSON may spell each byte as `\u0000`.
+const _: () = assert!(6 * (MAX_KEY_BYTES + MAX_VALUE_BYTES) + KIB <= MAX_RECORD_BYTES);
+const _: () = assert!(MAX_KEY_BYTES <= u16::MAX as usize && 2 * DISTINCT_BYTES <= u32::MAX as usize);
