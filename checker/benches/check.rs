@@ -59,6 +59,18 @@ fn main() -> Result<(), Box<dyn Error>> {
             );
         }
     }
+    std::env::var_os("DISCO_HISTORIES").map_or(Ok(()), |folder| recorded(Path::new(&folder)))
+}
+
+/// Checks, one after another, the histories that `expected.tsv` in `folder` lists.
+fn recorded(folder: &Path) -> Result<(), Box<dyn Error>> {
+    let table = fs::read_to_string(folder.join("expected.tsv"))?;
+    let files: Vec<_> = table.lines().skip(1).filter_map(|row| row.split('\t').next()).collect();
+    let began = Instant::now();
+    for file in &files {
+        Checker::new().check_files(&[folder.join(file)])?;
+    }
+    println!("{:<36} {:6.2} s", format!("{} recorded histories", files.len()), began.elapsed().as_secs_f64());
     Ok(())
 }
 

@@ -116,6 +116,13 @@ pub struct Losses {
     pub writes_from: Option<i64>,
 }
 
+impl Losses {
+    pub fn add(&mut self, records: u64, writes_from: Option<i64>) {
+        self.records = self.records.saturating_add(records);
+        self.writes_from = self.writes_from.into_iter().chain(writes_from).min();
+    }
+}
+
 /// The operations that clients ran against a store, gathered from any number of files.
 ///
 /// ```
@@ -173,6 +180,56 @@ impl History {
     /// Whether there are no operations.
     pub fn is_empty(&self) -> bool {
         self.operations.is_empty()
+    }
+
+    /// Adds the records of `piece`, a later part of the same file whose lines count from `first_line`.
+    pub(crate) fn append(&mut self, piece: History, first_line: u32) {
+        let labels: Vec<_> = piece.labels.iter().map(|label| self.labels.intern(label)).collect();
+        let label = |id: LabelId| labels.get(id as usize).copied().unwrap_or(id);
+        let keys: Vec<_> = (0..piece.key_count() as KeyId)
+            .map(|id| piece.key(id))
+            .map(|(namespace, key)| self.intern_key(label(namespace), key))
+            .collect();
+        let values: Vec<_> = piece.values.iter().map(|value| self.values.intern(value)).collect();
+        let key = |id: KeyId| keys[id as usize];
+        let value = |id: ValueId| values.get(id as usize).copied().unwrap_or(id);
+        let renumber = |sights: &mut [Sight]| {
+            for sight in sights {
+                (sight.key, sight.value) = (key(sight.key), sight.value.map(value));
+            }
+        };
+        let callers: Vec<_> = (piece.callers.iter())
+            .map(|&Caller { client, user, cluster, region, server }| {
+                let [client, user, cluster, region, server] =
+                    [client, user, cluster, region, server].map(label);
+                self.intern_caller(Caller { client, user, cluster, region, server })
+            })
+            .collect();
+
+        let (batches, ranges) = (self.batches.len() as u32, self.ranges.len() as u32);
+        self.operations.extend(piece.operations.into_iter().map(|operation| Operation {
+            action: match operation.action {
+                Action::Get(k, v) => Action::Get(key(k), value(v)),
+                Action::Put(k, v) => Action::Put(key(k), value(v)),
+                Action::Append(k, v) => Action::Append(key(k), value(v)),
+                Action::Batch(at) => Action::Batch(batches + at),
+                Action::Range(at) => Action::Range(ranges + at),
+            },
+            caller: callers[operation.caller as usize],
+            line: first_line.saturating_add(operation.line),
+            ..operation
+        }));
+        for mut batch in piece.batches {
+            renumber(&mut batch.conditions);
+            batch.writes.iter_mut().for_each(|write| *write = (key(write.0), value(write.1)));
+            self.batches.push(batch);
+        }
+        for mut range in piece.ranges {
+            renumber(&mut range.entries);
+            self.ranges.push(Range { namespace: label(range.namespace), ..range });
+        }
+        self.faults.extend(piece.faults);
+        self.losses.add(piece.losses.records, piece.losses.writes_from);
     }
 
     pub(crate) fn intern_key(&mut self, namespace: LabelId, key: &[u8]) -> KeyId {

@@ -33,6 +33,10 @@ impl Interner {
         &self.bytes[start..self.ends[id]]
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        (0..self.len() as u32).map(|id| self.get(id))
+    }
+
     pub fn len(&self) -> usize {
         self.ends.len()
     }

@@ -59,6 +59,18 @@ impl<'a> Cursor<'a> {
         Ok(&rest[..length])
     }
 
+    /// The digits that come next. Times have nineteen, so they are tested eight at once.
+    #[inline(always)]
+    pub fn digits(&mut self) -> &'a str {
+        let rest = self.rest();
+        let is_eight = |eight: &&[u8; 8]| eight.iter().fold(true, |all, byte| all & byte.is_ascii_digit());
+        let eights = 8 * rest.as_bytes().as_chunks().0.iter().take_while(is_eight).count();
+        let length =
+            eights + rest.as_bytes()[eights..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        self.at += length;
+        &rest[..length]
+    }
+
     /// The string whose opening quote is next. Only an EDN string may span lines.
     #[inline(always)]
     pub fn string(&mut self, multiline: bool) -> Result<Cow<'a, str>, Flaw> {

@@ -56,7 +56,7 @@ fn has_item(cursor: &mut Cursor, close: u8, first: bool) -> Result<bool, Flaw> {
 
 #[inline(always)]
 fn scalar<'a>(cursor: &mut Cursor<'a>) -> Result<Datum<'a>, Flaw> {
-    let digits = cursor.take_until(|byte| !byte.is_ascii_digit())?;
+    let digits = cursor.digits();
     if !digits.is_empty() && matches!(cursor.peek()?, b',' | b'}') {
         return Ok(Datum::Number(digits));
     }

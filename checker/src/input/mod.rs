@@ -7,6 +7,7 @@ mod fields;
 mod jepsen;
 mod jepsen_log;
 mod json;
+mod pieces;
 mod records;
 mod stdin;
 mod text;
@@ -20,7 +21,8 @@ use std::path::Path;
 use crate::budget::{Budget, Progress};
 use crate::history::{History, Source};
 use crate::quote;
-use records::Syntax;
+use datum::Datum;
+use records::{Sink, Syntax};
 use text::Text;
 
 /// Input that could not be read, or a record that is malformed. It displays as `file:line: cause`.
@@ -112,19 +114,37 @@ fn read_text(history: &mut History, text: &mut Text) -> Result<Warnings, Stop> {
     let warnings = match records::detect(text)? {
         None => jepsen_log::read(text, history, &mut events)?,
         Some(syntax) => {
-            let mut is_trace = None;
-            let mut reader = trace::Reader::new(history);
-            records::read(text, syntax, |record, line| {
-                if *is_trace.get_or_insert_with(|| syntax == Syntax::Json && !jepsen::is_event(record)) {
-                    reader.add(history, record, line)
-                } else {
-                    events.add_record(history, record, line)
-                }
-            })?
+            let is_trace = (syntax == Syntax::Edn).then_some(false);
+            let trace = trace::Reader::new(history);
+            records::read(text, syntax, &mut Either { history, trace, events: &mut events, is_trace })?
         }
     };
     events.finish(history)?;
     Ok(warnings)
+}
+
+/// Takes a trace or a Jepsen history: the first record says which.
+struct Either<'a> {
+    history: &'a mut History,
+    trace: trace::Reader,
+    events: &'a mut jepsen::Events,
+    is_trace: Option<bool>,
+}
+
+impl Sink for Either<'_> {
+    fn accept(&mut self, record: &Datum, line: u32) -> Result<(), String> {
+        if *self.is_trace.get_or_insert_with(|| !jepsen::is_event(record)) {
+            self.trace.add(self.history, record, line)
+        } else {
+            self.events.add_record(self.history, record, line)
+        }
+    }
+
+    fn skim(&mut self, text: &mut Text) {
+        if self.is_trace == Some(true) {
+            pieces::read(text, self.history);
+        }
+    }
 }
 
 struct Counted<'a> {

@@ -39,40 +39,30 @@ pub fn detect(text: &mut Text) -> Result<Option<Syntax>, Stop> {
     }
 }
 
-/// Gives each record and its line to `accept`. One thread parses a batch while another accepts the one before.
-pub fn read(
-    text: &mut Text,
-    syntax: Syntax,
-    mut accept: impl FnMut(&Datum, u32) -> Result<(), String> + Send,
-) -> Result<Warnings, Stop> {
-    let mut accept = |batch: &Batch| {
-        batch.iter().try_for_each(|&(ref record, line)| {
-            accept(record, line).map_err(|cause| Stop::Malformed { line, cause })
-        })
-    };
+/// Where the records of a file go.
+pub trait Sink {
+    fn accept(&mut self, record: &Datum, line: u32) -> Result<(), String>;
+
+    /// May take whole records from the front of `text`, which begins between two, in a faster way of its own.
+    fn skim(&mut self, text: &mut Text);
+}
+
+pub fn read(text: &mut Text, syntax: Syntax, sink: &mut impl Sink) -> Result<Warnings, Stop> {
     let mut list = None;
     loop {
-        let mut scanner = Scanner {
-            syntax,
-            cursor: Cursor::new(text.rest()),
-            first_line: text.line,
-            list,
-            in_record: false,
-            settled: (0, 0),
-        };
-        let flaw = rayon::scope(|_| {
-            let (mut ready, mut next) = (Batch::new(), Batch::new());
-            let mut scanned = scanner.fill(&mut ready);
-            loop {
-                if let Err(flaw) = scanned {
-                    return accept(&ready).map(|()| flaw);
+        if list.is_none() {
+            sink.skim(text);
+        }
+        let mut scanner = Scanner::new(text.rest(), syntax, list);
+        let first_line = text.line;
+        let flaw = loop {
+            match scanner.next(first_line) {
+                Ok((record, line)) => {
+                    sink.accept(&record, line).map_err(|cause| Stop::Malformed { line, cause })?
                 }
-                let accepted;
-                (scanned, accepted) = rayon::join(|| scanner.fill(&mut next), || accept(&ready));
-                accepted?;
-                std::mem::swap(&mut ready, &mut next);
+                Err(flaw) => break flaw,
             }
-        })?;
+        };
         let Scanner { in_record, settled: (bytes, lines), .. } = scanner;
         list = scanner.list;
         text.consume(bytes, lines);
@@ -84,15 +74,19 @@ pub fn read(
     }
 }
 
-type Batch<'a> = Vec<(Datum<'a>, u32)>;
-
-/// Milliseconds of work. With much less, the two threads spend their time waking each other.
-const BATCH_RECORDS: usize = 16 << 10;
+/// Reads JSON that should be nothing but whole, good records, with lines counted from 0. Returns its line breaks.
+pub fn read_piece(piece: &str, mut accept: impl FnMut(&Datum, u32) -> Result<(), String>) -> Option<u32> {
+    let mut scanner = Scanner::new(piece, Syntax::Json, None);
+    while let Ok((record, line)) = scanner.next(0) {
+        accept(&record, line).ok()?;
+    }
+    let whole = !scanner.in_record && scanner.list.is_none() && scanner.cursor.rest().is_empty();
+    whole.then_some(scanner.cursor.lines)
+}
 
 struct Scanner<'a> {
     syntax: Syntax,
     cursor: Cursor<'a>,
-    first_line: u32,
     /// The bracket that will close the list we are in, and the line that opened it.
     list: Option<(u8, u32)>,
     in_record: bool,
@@ -101,18 +95,21 @@ struct Scanner<'a> {
 }
 
 impl<'a> Scanner<'a> {
-    /// Replaces the records in `batch`. After a flaw it holds those that came before.
-    fn fill(&mut self, batch: &mut Batch<'a>) -> Result<(), Flaw> {
-        batch.clear();
+    fn new(text: &'a str, syntax: Syntax, list: Option<(u8, u32)>) -> Self {
+        Self { syntax, cursor: Cursor::new(text), list, in_record: false, settled: (0, 0) }
+    }
+
+    /// The next record and its line.
+    #[inline(always)]
+    fn next(&mut self, first_line: u32) -> Result<(Datum<'a>, u32), Flaw> {
         let (cursor, edn) = (&mut self.cursor, self.syntax == Syntax::Edn);
-        while batch.len() < BATCH_RECORDS {
+        loop {
             (self.in_record, self.settled) = (false, (cursor.at, cursor.lines));
             let byte = if edn { edn::skip_blank(cursor, 0) } else { cursor.skip_space() }?;
             (self.in_record, self.settled) = (true, (cursor.at, cursor.lines));
-            let line = self.first_line.saturating_add(cursor.lines);
+            let line = first_line.saturating_add(cursor.lines);
             if byte == b'{' || byte == b'#' && edn {
-                batch.push((if edn { edn::parse(cursor, 0) } else { json::parse(cursor, 0) }?, line));
-                continue;
+                return Ok((if edn { edn::parse(cursor, 0) } else { json::parse(cursor, 0) }?, line));
             }
             match (byte, self.list) {
                 (b'[', None) => self.list = Some((b']', line)),
@@ -123,7 +120,6 @@ impl<'a> Scanner<'a> {
             }
             cursor.at += 1;
         }
-        Ok(())
     }
 }
 

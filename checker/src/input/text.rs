@@ -11,7 +11,7 @@ use crate::limits::RECORD_BYTES;
 
 /// Blocks start small, for small files, and grow so that each thread gets work worth waking for.
 const FIRST_BLOCK_BYTES: usize = 512 << 10;
-const MAX_BLOCK_BYTES: usize = 12 << 20;
+const MAX_BLOCK_BYTES: usize = 4 << 20;
 
 pub struct Text<'a> {
     input: Box<dyn Read + 'a>,

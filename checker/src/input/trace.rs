@@ -270,11 +270,8 @@ fn add_fault(history: &mut History, fields: &Fields, start: i64, end: Option<i64
 
 fn add_loss(history: &mut History, fields: &Fields, start: Option<i64>) -> Parsed<()> {
     let count = required(unsigned(fields.count, "count")?, "count")?;
-    let losses = &mut history.losses;
-    losses.records = losses.records.saturating_add(count);
-    if unsigned(fields.writes, "writes")?.unwrap_or(count) > 0 {
-        losses.writes_from = Some(start.unwrap_or(DAWN).min(losses.writes_from.unwrap_or(NEVER)));
-    }
+    let writes = unsigned(fields.writes, "writes")?.unwrap_or(count);
+    history.losses.add(count, (writes > 0).then(|| start.unwrap_or(DAWN)));
     Ok(())
 }
 

@@ -6,6 +6,7 @@ mod levels;
 mod limits;
 mod page;
 mod papers;
+mod pieces;
 mod random;
 mod recorded;
 mod repeats;
