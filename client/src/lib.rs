@@ -40,7 +40,6 @@ mod client;
 mod cluster;
 mod entry;
 mod error;
-mod ledger;
 mod namespace;
 mod range;
 mod retry;

@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use disco_client::wire::Ledger;
 use disco_coordinator::records::{Config, EngineKind};
 use disco_coordinator::{Follower, View, Watched};
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
@@ -18,7 +19,6 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::incarnation::Incarnation;
 use crate::init::read_config;
 use crate::range::Room;
-use crate::request::Sequencer;
 use crate::routing::Routing;
 use crate::{Environment, Error};
 
@@ -52,7 +52,7 @@ pub struct Node {
     pub(crate) waiting_room: Arc<Semaphore>,
     pub(crate) ranges: Room,
     pub(crate) scans: Room,
-    pub(crate) sequencers: Vec<Sequencer>,
+    pub(crate) ledgers: Vec<Ledger>,
     incarnation: RwLock<Option<Arc<Incarnation>>>,
     /// Why there is no incarnation, if there is a reason.
     trouble: Mutex<Option<String>>,
@@ -120,7 +120,7 @@ impl Node {
             waiting_room: Arc::new(Semaphore::new(crate::request::waiting_bytes(&budget))),
             ranges: Room::new(&budget),
             scans: Room::new(&budget),
-            sequencers: (0..disco_proto::LANES).map(|_| Sequencer::new(rng.u128(..))).collect(),
+            ledgers: (0..disco_proto::LANES).map(|_| Ledger::new(rng.u128(..).to_be_bytes())).collect(),
             storage: Storage::new(
                 &config.cluster_id,
                 env.mount.clone(),

@@ -20,6 +20,7 @@ use crate::local::create_parent;
 use crate::log::Write;
 use crate::mount::Mount;
 use crate::requests::SavedRequests;
+use crate::row_cache::{CachedRows, RowCache};
 use crate::shared::{CALLS_AT_ONCE, checksum_of};
 use crate::stopwatch::Stopwatch;
 use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
@@ -45,6 +46,7 @@ pub struct Storage {
     pub(crate) files_made: AtomicU64,
     pub(crate) uploads: Semaphore,
     pub(crate) downloads: Semaphore,
+    rows: Arc<RowCache>,
 }
 
 impl Storage {
@@ -57,6 +59,7 @@ impl Storage {
         blocking: Blocking,
     ) -> Arc<Self> {
         Arc::new(Self {
+            rows: RowCache::new(&budget),
             mount,
             local: Arc::new(local),
             budget,
@@ -85,6 +88,7 @@ pub struct Instance {
     shard: ShardId,
     epoch: Epoch,
     engine: Box<dyn Engine>,
+    rows: CachedRows,
     /// By their path in the engine's directory: the tables that the mount has.
     shipped: Mutex<BTreeMap<String, Table>>,
     /// Those of them that are links to the mount.
@@ -168,6 +172,7 @@ impl Instance {
             Ok(Arc::new(Self {
                 backlogged: AtomicBool::new(engine.backlog() >= MAX_BACKLOG),
                 engine,
+                rows: CachedRows::new(&storage.rows),
                 storage,
                 shard,
                 epoch,
@@ -185,7 +190,7 @@ impl Instance {
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Record>> {
-        self.engine.get(key)
+        self.rows.get(key, || self.engine.get(key))
     }
 
     pub fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
@@ -193,7 +198,7 @@ impl Instance {
         let bytes = writes.iter().map(|write| size(write) as u64 + MEMTABLE_ENTRY_BYTES).sum();
         self.active.lock().bytes += bytes;
         self.storage.budget.add_buffered(bytes);
-        self.engine.apply(version, writes)
+        self.rows.apply(version, writes, || self.engine.apply(version, writes))
     }
 
     pub fn snapshot(self: &Arc<Self>) -> Result<Arc<Snapshot>> {

@@ -17,6 +17,7 @@ pub mod log;
 mod memory;
 pub mod mount;
 pub mod requests;
+mod row_cache;
 mod shared;
 mod snapshot;
 mod stopwatch;

@@ -18,7 +18,11 @@ impl Budget {
     }
 
     pub fn block_cache(&self) -> u64 {
-        self.total / 4
+        self.total * 3 / 16
+    }
+
+    pub fn row_cache(&self) -> u64 {
+        self.total / 16
     }
 
     /// Checkpoints keep the untrimmed log near this size, which sets how long a takeover replays.

@@ -74,12 +74,13 @@ impl Storage {
 
     async fn copy_to_mount(&self, source: &Path, path: &str, checksum: u128) -> Result<u64> {
         let opening = source.to_owned();
-        let mut reader = self.blocking.run(move || File::open(opening)).await.at(source)?;
+        let open = move || File::open(opening).and_then(|file| Ok((file.metadata()?.len(), file)));
+        let (size, mut reader) = self.blocking.run(open).await.at(source)?;
         let file = self.mount.create(path).await.map_err(self.mount.failed(path))?;
         let (mut hasher, mut offset) = (Box::new(Xxh3::new()), 0);
         loop {
             let read = move || {
-                let mut piece = Vec::with_capacity(PIECE_BYTES.min(reader.metadata()?.len() as usize));
+                let mut piece = Vec::with_capacity(PIECE_BYTES.min(size as usize));
                 (&reader).take(PIECE_BYTES as u64).read_to_end(&mut piece)?;
                 hasher.update(&piece);
                 Ok((reader, hasher, piece))

@@ -19,9 +19,8 @@ pub(crate) use self::peer::Peer;
 pub(crate) use self::routes::Routes;
 pub(crate) use self::seeds::Seeds;
 use self::survey::{Surveyor, Verdict};
-use crate::ledger::Ledger;
 use crate::retry::Deadline;
-use crate::wire::RouteObserver;
+use crate::wire::{Ledger, RouteObserver};
 use crate::{Error, ErrorKind};
 
 pub(crate) struct Cluster {
@@ -38,7 +37,7 @@ pub(crate) struct Cluster {
 impl Cluster {
     pub async fn join(seeds: Seeds, deadline: Deadline) -> Result<Arc<Self>, Error> {
         let found = discovery::discover(&seeds, deadline).await?;
-        let ledgers = (0..disco_proto::LANES).map(|_| Ledger::new()).collect::<Result<_, _>>()?;
+        let ledgers = (0..disco_proto::LANES).map(|_| Ledger::random()).collect::<Result<_, _>>()?;
         let cluster = Arc::new_cyclic(|cluster: &Weak<Self>| Self {
             id: found.map.cluster_id.clone(),
             ledgers,

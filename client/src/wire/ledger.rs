@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use crate::{Error, ErrorKind};
 
 /// Numbers a client's writes, and knows the lowest that may still be sent.
-pub(crate) struct Ledger {
+pub struct Ledger {
     client: Bytes,
     window: Mutex<Window>,
 }
@@ -22,20 +22,24 @@ struct Window {
 }
 
 /// A write that may still be sent. Once it is dropped, servers may forget its result.
-pub(crate) struct Unfinished<'a> {
+pub struct Unfinished<'a> {
     ledger: &'a Ledger,
     sequence: u64,
 }
 
 impl Ledger {
-    pub fn new() -> Result<Self, Error> {
+    pub fn new(client: [u8; CLIENT_ID_BYTES]) -> Self {
+        let window = Mutex::new(Window { lowest_unfinished: 1, finished: VecDeque::new() });
+        Self { client: Bytes::copy_from_slice(&client), window }
+    }
+
+    pub(crate) fn random() -> Result<Self, Error> {
         // Two clients with one id would be given each other's results, so a clock is not a good enough seed.
-        let mut client = vec![0; CLIENT_ID_BYTES];
+        let mut client = [0; CLIENT_ID_BYTES];
         getrandom::fill(&mut client).map_err(|error| {
             Error::new(ErrorKind::Unavailable, format!("cannot get random bytes for a client id: {error}"))
         })?;
-        let window = Mutex::new(Window { lowest_unfinished: 1, finished: VecDeque::new() });
-        Ok(Self { client: client.into(), window })
+        Ok(Self::new(client))
     }
 
     /// The client's name in traces.
@@ -80,7 +84,7 @@ mod tests {
         for seed in 0..20 {
             println!("seed {seed}");
             let mut random = fastrand::Rng::with_seed(seed);
-            let (ledger, mut open) = (Ledger::new().unwrap(), Vec::new());
+            let (ledger, mut open) = (Ledger::random().unwrap(), Vec::new());
             for expected in 1..500 {
                 let (id, write) = ledger.begin(0);
                 open.push(write);

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::sync::Arc;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use disco_proto::v1::{Entry, GetRangeRequest};
 use disco_storage::engine::{Record, Rows};
 use disco_storage::{Snapshot, keys};
@@ -55,11 +55,12 @@ impl Cursor {
         let mut open: Vec<Option<(Record, Rows<'_>)>> = views.iter().map(|_| None).collect();
         let (mut chunk, mut bytes) = (Vec::new(), 0);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
-            let Some(Reverse((key, index))) = self.next_keys.pop() else { break };
+            let Some(Reverse((mut key, index))) = self.next_keys.pop() else { break };
             let mut rows = match open[index].take() {
                 Some((Record { version, value }, rows)) => {
                     let value = if self.keys_only { Bytes::new() } else { value };
-                    let entry = Entry { key: key.slice(keys::NAMESPACE_BYTES..), value, version: version.0 };
+                    key.advance(keys::NAMESPACE_BYTES);
+                    let entry = Entry { key, value, version: version.0 };
                     bytes += size_of_entry(&entry);
                     self.remaining -= 1;
                     chunk.push(entry);

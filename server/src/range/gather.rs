@@ -99,6 +99,12 @@ impl Gather {
                     None => drop(sources.swap_remove(index)),
                 }
             }
+            if let ([only], []) = (&mut sources[..], &chunk[..])
+                && only.entries.len() as u64 <= limit
+            {
+                chunk = std::mem::take(&mut only.entries).into();
+                break;
+            }
             let least = sources.iter_mut().min_by(|a, b| a.entries[0].key.cmp(&b.entries[0].key));
             let Some(entry) = least.and_then(|source| source.entries.pop_front()) else { break };
             bytes += size_of_entry(&entry);

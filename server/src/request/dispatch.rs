@@ -134,27 +134,29 @@ impl Node {
         match self.attempt(scene, &mut call, false) {
             Ok(()) => {}
             Err(Detour::Refuse(failure)) => call.refuse(failure),
-            Err(_) => Box::pin(self.set_aside(call)).await,
+            Err(detour) => Box::pin(self.set_aside(call, detour)).await,
         }
     }
 
-    async fn set_aside(self: &Arc<Self>, call: Call) {
+    async fn set_aside(self: &Arc<Self>, call: Call, detour: Detour) {
         let bytes = match &call.operation {
             Operation::Get(key) => key.len(),
             Operation::Write(write) => write.encoded_len(),
         };
         let room = self.waiting_room.clone().acquire_many_owned((bytes + TASK_BYTES) as u32);
         match timeout(PATIENCE, room).await {
-            Ok(Ok(room)) => self.env.data.spawn(Box::pin(self.clone().persist(call, room))),
+            Ok(Ok(room)) => self.env.data.spawn(Box::pin(self.clone().persist(call, detour, room))),
             _ => call.refuse(Failure::unavailable("the server has too many calls waiting")),
         }
     }
 
-    async fn persist(self: Arc<Self>, mut call: Call, _room: OwnedSemaphorePermit) {
+    async fn persist(self: Arc<Self>, mut call: Call, first: Detour, _room: OwnedSemaphorePermit) {
+        // What a call waited for may have happened since, with nobody listening.
+        let mut known = Some(first).filter(|detour| !matches!(detour, Detour::Wait(_)));
         let deadline = Instant::now() + PATIENCE;
         loop {
             let progress = self.progress.notified();
-            let mut result = self.attempt(&self.scene(), &mut call, false);
+            let mut result = known.take().map_or_else(|| self.attempt(&self.scene(), &mut call, false), Err);
             if let Err(Detour::Block) = result {
                 let node = self.clone();
                 let attempt = move || (node.attempt(&node.scene(), &mut call, true), call);
@@ -271,13 +273,12 @@ fn request_of(write: &v1::Write, tick: u64) -> Result<Request, Failure> {
 }
 
 /// Answers writes that are durable. While the lease has lapsed they wait for it, and in the end are unknown.
-pub fn answer_when_leased(incarnation: &Arc<Incarnation>, answers: Vec<(Responder, Outcome)>) {
+pub fn answer_when_leased(incarnation: &Arc<Incarnation>, mut answers: Vec<(Responder, Outcome)>) {
     fn answer(incarnation: &Incarnation, answers: &mut Vec<(Responder, Outcome)>) {
         if let Some(leased) = incarnation.lease().check() {
             answers.drain(..).for_each(|(responder, outcome)| responder.answer(outcome, leased));
         }
     }
-    let mut answers = answers;
     answer(incarnation, &mut answers);
     if !answers.is_empty() {
         incarnation.spawn(|incarnation| async move {

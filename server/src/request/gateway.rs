@@ -1,56 +1,17 @@
 //! Routes and retries on behalf of callers that do neither.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Reason, RequestId};
-use parking_lot::Mutex;
+use disco_proto::v1::{Failure, Reason};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Call, Responder};
 use crate::Node;
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
-
-/// Gives ids to writes that come with none.
-pub struct Sequencer {
-    client: Bytes,
-    /// The next sequence number, and those still in use.
-    numbers: Mutex<(u64, BTreeSet<u64>)>,
-}
-
-/// A sequence number, in use until this is dropped.
-pub struct Ticket<'a> {
-    sequencer: &'a Sequencer,
-    sequence: u64,
-}
-
-impl Sequencer {
-    pub fn new(client: u128) -> Self {
-        Self { client: Bytes::copy_from_slice(&client.to_be_bytes()), numbers: Mutex::default() }
-    }
-
-    pub fn issue(&self, tick: u64) -> (RequestId, Ticket<'_>) {
-        let (next, unfinished) = &mut *self.numbers.lock();
-        let sequence = std::mem::replace(next, *next + 1);
-        unfinished.insert(sequence);
-        let lowest_unfinished = unfinished.first().copied().unwrap_or(sequence);
-        (
-            RequestId { client: self.client.clone(), sequence, lowest_unfinished, tick },
-            Ticket { sequencer: self, sequence },
-        )
-    }
-}
-
-impl Drop for Ticket<'_> {
-    fn drop(&mut self) {
-        self.sequencer.numbers.lock().1.remove(&self.sequence);
-    }
-}
 
 impl Node {
     /// One attempt at a call, forwarded if need be and allowed. A write must have an id.
@@ -82,7 +43,7 @@ impl Node {
                 && ticket.is_none()
             {
                 let token = write.mutations.first().map_or(0, |first| namespace.token(&first.key));
-                let (id, issued) = self.sequencers[disco_proto::lane(token)].issue(self.routing.get().tick);
+                let (id, issued) = self.ledgers[disco_proto::lane(token)].begin(self.routing.get().tick);
                 (write.request_id, ticket) = (Some(id), Some(issued));
             }
             let failure = match timeout_at(deadline, self.call(namespace.id, operation.clone(), true)).await {

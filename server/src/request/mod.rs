@@ -7,5 +7,4 @@ mod responder;
 
 pub use buffers::{Buffered, WriteBuffers};
 pub use dispatch::{Call, Detour, PATIENCE, answer_when_leased, waiting_bytes};
-pub use gateway::Sequencer;
 pub use responder::{Outbox, Responder};

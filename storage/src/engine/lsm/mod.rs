@@ -1,27 +1,38 @@
 //! The default engine, on the crate `lsm-tree`.
 
+mod purge;
+mod view;
+
 use std::collections::BTreeSet;
 use std::fs;
-use std::ops::Bound;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use disco_proto::ids::Version;
 use lsm_tree::compaction::Leveled;
-use lsm_tree::compaction::filter::{CompactionFilter, Context, Factory, ItemAccessor, Verdict};
-use lsm_tree::{AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Tree};
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, InternalValue, Memtable, SeqNo,
+    SequenceNumberCounter, Tree, ValueType,
+};
 use parking_lot::RwLock;
 
+use self::purge::DroppedNamespaces;
+use self::view::View;
 use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Record, Rows};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
 use crate::log::Write;
-use crate::{Budget, Error, Result, keys};
+use crate::{Budget, Error, Result};
 
 const TABLE_BYTES: u64 = 8 << 20;
+/// Flushed runs are merged from the first of these counts on if that is cheap, and from the second in any case.
+const EAGER_RUNS: u8 = 4;
+const PATIENT_RUNS: usize = 16;
+/// The rows of a range share allocations of this size.
+const ROW_PAGE_BYTES: usize = 4 << 10;
 /// Half of the usual limit on open files.
 const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
@@ -62,6 +73,7 @@ impl Engines for LsmEngines {
         };
         Ok(Box::new(Lsm {
             next_seqno: AtomicU64::new(tree.get_highest_seqno().map_or(1, |highest| highest + 1)),
+            view: RwLock::new(View::of(&tree, Vec::new())),
             tree,
             directory: directory.into(),
             descriptors: self.descriptors.clone(),
@@ -73,7 +85,8 @@ impl Engines for LsmEngines {
 
 struct Lsm {
     tree: Tree,
-    directory: PathBuf,
+    view: RwLock<Arc<View>>,
+    directory: Arc<Path>,
     descriptors: Arc<DescriptorTable>,
     next_seqno: AtomicU64,
     /// Held for writing while several keys change.
@@ -88,17 +101,19 @@ fn failure(directory: &Path, error: lsm_tree::Error) -> Error {
     }
 }
 
-fn record(directory: &Path, stored: &[u8]) -> Result<Record> {
+fn split_version<'a>(directory: &Path, stored: &'a [u8]) -> Result<(Version, &'a [u8])> {
     let (version, value) =
         stored.split_first_chunk().ok_or_else(|| Error::local(directory, "a value is cut short"))?;
-    Ok(Record { version: Version(u64::from_le_bytes(*version)), value: Bytes::copy_from_slice(value) })
+    Ok((Version(u64::from_le_bytes(*version)), value))
 }
 
 impl Lsm {
     /// Runs a flush or a compaction. If it fails, removes the tables that it had begun.
     fn rewrite<T>(&self, work: impl FnOnce() -> lsm_tree::Result<T>) -> Result<T> {
         let first_new = self.tree.next_table_id();
-        work().map_err(|error| {
+        let result = work();
+        self.renew_view(self.sealed());
+        result.map_err(|error| {
             let version = self.tree.current_version();
             for id in first_new..self.tree.next_table_id() {
                 if version.iter_tables().all(|table| table.id() != id) {
@@ -107,6 +122,24 @@ impl Lsm {
             }
             failure(&self.directory, error)
         })
+    }
+
+    fn sealed(&self) -> Vec<Arc<Memtable>> {
+        self.view.read().sealed.clone()
+    }
+
+    fn renew_view(&self, sealed: Vec<Arc<Memtable>>) {
+        let view = View::of(&self.tree, sealed);
+        // Dropped outside the lock: that frees memtables and deletes tables.
+        let _old = std::mem::replace(&mut *self.view.write(), view);
+    }
+
+    /// Whether flushed tables should wait for more, since each merge rewrites the whole level below them.
+    fn is_merge_premature(&self) -> bool {
+        let version = self.tree.current_version();
+        let mut sizes = version.iter_levels().map(|level| level.size());
+        let (flushed, below) = (sizes.next().unwrap_or(0), sizes.find(|&size| size > 0).unwrap_or(0));
+        flushed * 2 < below && (usize::from(EAGER_RUNS)..PATIENT_RUNS).contains(&self.backlog())
     }
 
     fn small_file(&self, path: String) -> Result<SmallFile> {
@@ -121,46 +154,50 @@ fn table_path(id: u64) -> String {
 
 impl Engine for Lsm {
     fn get(&self, key: &[u8]) -> Result<Option<Record>> {
-        let _between_batches = self.batch.read();
-        let stored = self.tree.get(key, SeqNo::MAX).map_err(|error| failure(&self.directory, error))?;
-        stored.map(|stored| record(&self.directory, &stored)).transpose()
+        let between_batches = self.batch.read();
+        let view = self.view.read().clone();
+        let recent = view.in_memtables(key);
+        drop(between_batches);
+        let item = match recent {
+            None => view.in_tables(key).map_err(|error| failure(&self.directory, error))?,
+            recent => recent,
+        };
+        let Some(item) = item.filter(|item| !item.is_tombstone()) else { return Ok(None) };
+        let (version, value) = split_version(&self.directory, &item.value)?;
+        Ok(Some(Record { version, value: Bytes::copy_from_slice(value) }))
     }
 
     fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
         let _whole_batch = (writes.len() > 1).then(|| self.batch.write());
+        let view = self.view.read();
         for Write { key, value } in writes {
             let seqno = self.next_seqno.fetch_add(1, Relaxed);
-            match value {
+            view.active.insert(match value {
                 Some(value) => {
-                    self.tree.insert(&key[..], [&version.0.to_le_bytes(), &value[..]].concat(), seqno)
+                    let stored = [&version.0.to_le_bytes(), &value[..]].concat();
+                    InternalValue::from_components(&key[..], stored, seqno, ValueType::Value)
                 }
-                None => self.tree.remove(&key[..], seqno),
-            };
+                None => InternalValue::new_tombstone(&key[..], seqno),
+            });
         }
         Ok(())
     }
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
-        let files = self.tree.get_version_history_lock().latest_version();
-        let seqno = self.next_seqno.load(Relaxed);
-        let directory: Arc<Path> = self.directory.as_path().into();
-        Ok(Arc::new(LsmSnapshot(Box::new(move |start, end| {
-            let bounds = (Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded));
-            let directory = directory.clone();
-            let rows = Tree::create_internal_range::<&[u8], _>(files.clone(), &bounds, seqno, None);
-            Box::new(rows.map(move |row| {
-                let row = row.map_err(|error| failure(&directory, error))?;
-                Ok((Bytes::copy_from_slice(&row.key.user_key), record(&directory, &row.value)?))
-            }))
-        }))))
+        let (view, seqno) = (self.view.read().clone(), self.next_seqno.load(Relaxed));
+        Ok(Arc::new(LsmSnapshot { view, seqno, directory: self.directory.clone() }))
     }
 
     fn seal(&self) {
-        self.tree.rotate_memtable();
+        if let Some(memtable) = self.tree.rotate_memtable() {
+            self.renew_view([vec![memtable], self.sealed()].concat());
+        }
     }
 
     fn flush(&self) -> Result<()> {
-        self.rewrite(|| self.tree.flush(&self.tree.get_flush_lock(), KEEP_NOTHING_OLD)).map(drop)
+        self.rewrite(|| self.tree.flush(&self.tree.get_flush_lock(), KEEP_NOTHING_OLD))?;
+        self.renew_view(Vec::new());
+        Ok(())
     }
 
     fn image(&self) -> Result<Image> {
@@ -184,7 +221,10 @@ impl Engine for Lsm {
 
     fn compact(&self) -> Result<bool> {
         let before = self.tree.current_version().id();
-        let strategy = Leveled::default().with_table_target_size(TABLE_BYTES);
+        if self.is_merge_premature() {
+            return Ok(false);
+        }
+        let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(EAGER_RUNS);
         self.rewrite(|| self.tree.compact(Arc::new(strategy), KEEP_NOTHING_OLD))?;
         Ok(self.tree.current_version().id() != before)
     }
@@ -220,40 +260,26 @@ impl Drop for Lsm {
     }
 }
 
-/// A closure, because `lsm-tree` does not export the type that it captures.
-struct LsmSnapshot(Box<ReadRange>);
-type ReadRange = dyn Fn(&[u8], Option<&[u8]>) -> Rows<'static> + Send + Sync;
+struct LsmSnapshot {
+    view: Arc<View>,
+    seqno: SeqNo,
+    directory: Arc<Path>,
+}
 
 impl EngineSnapshot for LsmSnapshot {
     fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
-        self.0(start, end)
-    }
-}
-
-#[derive(Default)]
-struct DroppedNamespaces(std::sync::Mutex<BTreeSet<u32>>);
-
-impl DroppedNamespaces {
-    fn replace(&self, ids: &BTreeSet<u32>) {
-        self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clone_from(ids);
-    }
-}
-
-impl Factory for DroppedNamespaces {
-    fn name(&self) -> &str {
-        "dropped namespaces"
-    }
-
-    fn make_filter(&self, _: &Context) -> Box<dyn CompactionFilter> {
-        Box::new(Purge(self.0.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).clone()))
-    }
-}
-
-struct Purge(BTreeSet<u32>);
-
-impl CompactionFilter for Purge {
-    fn filter_item(&mut self, item: ItemAccessor<'_>, _: &Context) -> lsm_tree::Result<Verdict> {
-        let dropped = keys::namespace_of(item.key()).is_some_and(|id| self.0.contains(&id));
-        Ok(if dropped { Verdict::Destroy } else { Verdict::Keep })
+        let mut page = BytesMut::new();
+        Box::new(self.view.range(start, end, self.seqno).map(move |row| {
+            let row = row.map_err(|error| failure(&self.directory, error))?;
+            let (version, value) = split_version(&self.directory, &row.value)?;
+            let key = &row.key.user_key;
+            if page.capacity() < key.len() + value.len() {
+                page = BytesMut::with_capacity(ROW_PAGE_BYTES.max(key.len() + value.len()));
+            }
+            page.extend_from_slice(key);
+            page.extend_from_slice(value);
+            let key = page.split_to(key.len()).freeze();
+            Ok((key, Record { version, value: page.split().freeze() }))
+        }))
     }
 }
