@@ -117,7 +117,7 @@ impl OpenFile {
         let length = data.len() as u64;
         disk.count(|usage| usage.bytes_written += length);
         let admitted = disk.admit(call).await;
-        unsynced.add_bytes(&self.path, offset);
+        unsynced.add_bytes(&self.path, offset..offset + length);
         if admitted.is_err() {
             let landed = [0, fastrand::usize(..=data.len()), data.len()][fastrand::usize(..3)];
             return self.real.write(offset, data.slice(..landed)).await.and(admitted);

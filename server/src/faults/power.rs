@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -22,8 +23,8 @@ pub struct Unsynced {
 #[derive(Default)]
 struct Ledger {
     names: BTreeSet<PathBuf>,
-    /// Where each file's unsynced bytes begin. Files only grow.
-    bytes_from: BTreeMap<PathBuf, u64>,
+    /// Each file's unsynced bytes. Only zeros can follow them.
+    bytes: BTreeMap<PathBuf, Range<u64>>,
     /// The power is going, and no more syncs return.
     failing: bool,
 }
@@ -41,15 +42,15 @@ impl Unsynced {
         self.ledger.lock().names.retain(|name| !names.contains(name));
     }
 
-    pub fn add_bytes(&self, file: &Path, offset: u64) {
-        self.ledger.lock().bytes_from.entry(file.to_owned()).or_insert(offset);
+    pub fn add_bytes(&self, file: &Path, written: Range<u64>) {
+        self.ledger.lock().bytes.entry(file.to_owned()).or_insert(written.clone()).end = written.end;
     }
 
     pub async fn bytes_synced(&self, file: &Path) {
         {
             let mut ledger = self.ledger.lock();
             if !ledger.failing {
-                ledger.bytes_from.remove(file);
+                ledger.bytes.remove(file);
                 return;
             }
         }
@@ -72,18 +73,18 @@ impl Unsynced {
                 tracing::info!("the loss of power took {}", name.display());
             }
         }
-        for (file, &from) in &ledger.bytes_from {
-            if let Ok(true) = tear(file, from) {
-                tracing::info!("the loss of power tore {} after byte {from}", file.display());
+        for (file, unsynced) in &ledger.bytes {
+            if let Ok(true) = tear(file, unsynced) {
+                tracing::info!("the loss of power tore {} after byte {}", file.display(), unsynced.start);
             }
         }
     }
 }
 
-/// Leaves none of the bytes from `from` on, or their beginning, or their end after a hole.
-fn tear(file: &Path, from: u64) -> io::Result<bool> {
+/// Leaves none of the bytes, or their beginning, or their end after a hole.
+fn tear(file: &Path, &Range { start: from, end }: &Range<u64>) -> io::Result<bool> {
     let file = File::options().write(true).open(file)?;
-    let unsynced = from..file.metadata()?.len();
+    let unsynced = from..end.min(file.metadata()?.len());
     if unsynced.is_empty() {
         return Ok(false);
     }

@@ -13,6 +13,8 @@ use crate::{Blocking, Error, Result, layout};
 
 /// Several times what a writer puts in one segment.
 const MAX_SEGMENT_BYTES: usize = 256 << 20;
+/// How much of a segment must be blank for it to count as unused.
+const PEEK_BYTES: usize = 64 << 10;
 
 pub struct LogReader {
     mount: Arc<dyn Mount>,
@@ -57,8 +59,8 @@ impl LogReader {
 
     async fn has_groups(&self, at: LogPosition) -> Result<bool> {
         let path = layout::segment(at);
-        match self.mount.size(&path).await {
-            Ok(size) => Ok(size > segment::HEADER_BYTES as u64),
+        match self.mount.read(&path, segment::HEADER_BYTES as u64, PEEK_BYTES).await {
+            Ok(start) => Ok(segment::written_bytes(&start) > 0),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
             Err(error) => Err(self.mount.failed(&path)(error)),
         }

@@ -27,6 +27,20 @@ pub fn header(at: LogPosition) -> Bytes {
     header.into()
 }
 
+/// A header, and zeros up to `length` for groups to overwrite.
+pub fn padded_header(at: LogPosition, length: usize) -> Bytes {
+    let mut padded = vec![0; length.max(HEADER_BYTES)];
+    padded[..HEADER_BYTES].copy_from_slice(&header(at));
+    padded.into()
+}
+
+/// The length of `data` without the zeros at its end.
+pub fn written_bytes(data: &[u8]) -> usize {
+    const ZEROS: [u8; 512] = [0; 512];
+    let blank = data.rchunks_exact(ZEROS.len()).take_while(|chunk| *chunk == ZEROS).count() * ZEROS.len();
+    data[..data.len() - blank].iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+}
+
 /// Fills in the first [`GROUP_HEADER_BYTES`] of `group`, which will be written at `offset`.
 pub fn seal_group(group: &mut [u8], at: LogPosition, offset: usize, continues: bool) {
     let (header, body) = group.split_at_mut(GROUP_HEADER_BYTES);
@@ -68,7 +82,7 @@ pub struct Segment {
 pub enum End {
     /// The log goes on in the next segment.
     Continues,
-    /// Nothing follows but, perhaps, one torn group.
+    /// Nothing follows but, perhaps, one torn group and zeros.
     Open,
     /// A group is bad and is not the last, so it had been synced.
     Damaged,
@@ -93,12 +107,13 @@ fn parse_groups(data: &Bytes, at: LogPosition, segment: &mut Segment) -> End {
     loop {
         let offset = segment.sound_bytes;
         let Some(group) = group_header(data, at, offset) else {
-            let followed = (offset + 1..data.len()).any(|later| group_header(data, at, later).is_some());
+            let followed =
+                (offset + 1..written_bytes(data)).any(|later| group_header(data, at, later).is_some());
             return if followed { End::Damaged } else { End::Open };
         };
         let body = offset + GROUP_HEADER_BYTES..offset + GROUP_HEADER_BYTES + group.body_bytes;
         if data.get(body.clone()).map(crc32c) != Some(group.body_checksum) {
-            return if data.len() > body.end { End::Damaged } else { End::Open };
+            return if written_bytes(data) > body.end { End::Damaged } else { End::Open };
         }
         let mut frames = data.slice(body.clone());
         while !frames.is_empty() {

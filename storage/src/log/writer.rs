@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
 use disco_proto::ids::{IncarnationId, LogPosition, ShardId, Version};
@@ -24,6 +24,8 @@ const MAX_GROUP_BYTES: usize = 4 << 20;
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
 /// An idle segment that is smaller is not worth closing.
 const IDLE_SEGMENT_BYTES: u64 = 64 << 10;
+/// A sync that does not grow its file is quicker. From this many in a segment on, that repays writing zeros first.
+const GROUPS_WORTH_PADDING: u32 = 32;
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +50,7 @@ pub struct CommitLog<W> {
     retention: Arc<Retention>,
     sync_started: Mutex<Option<Instant>>,
     last_synced: Mutex<Instant>,
+    pads_segments: AtomicBool,
 }
 
 struct Queue<W> {
@@ -137,6 +140,7 @@ impl<W: Send> CommitLog<W> {
             retention: Arc::default(),
             sync_started: Mutex::new(None),
             last_synced: Mutex::new(Instant::now()),
+            pads_segments: AtomicBool::new(false),
         };
         Ok((log, file))
     }
@@ -253,8 +257,8 @@ impl<W: Send> CommitLog<W> {
         mut spares: mpsc::Receiver<Box<dyn NewFile>>,
         mut on_durable: impl FnMut(Vec<W>),
     ) -> Result<Never> {
-        let segment_bytes = (self.target_bytes / 16).min(MAX_SEGMENT_BYTES) as usize;
-        let mut offset = HEADER_BYTES;
+        let segment_bytes = self.segment_bytes();
+        let (mut offset, mut groups) = (HEADER_BYTES, 0);
         let mut durable = None;
         let mut hand_back = |durable: &mut Option<Vec<W>>| {
             if let Some(waiters) = durable.take() {
@@ -278,6 +282,11 @@ impl<W: Send> CommitLog<W> {
                 end if end >= segment_bytes || closes_segment => spares.try_recv().ok(),
                 _ => None,
             };
+            groups += 1;
+            if next_file.is_some() {
+                self.pads_segments
+                    .store(mem::take(&mut groups) >= GROUPS_WORTH_PADDING && !closes_segment, Relaxed);
+            }
             segment::seal_group(&mut bytes, at, offset, next_file.is_some());
 
             *self.sync_started.lock() = Some(Instant::now());
@@ -302,6 +311,10 @@ impl<W: Send> CommitLog<W> {
                 self.retention.changed.notify_one();
             }
         }
+    }
+
+    fn segment_bytes(&self) -> usize {
+        (self.target_bytes / 16).min(MAX_SEGMENT_BYTES) as usize
     }
 
     /// The queued group if it is due, or else when it will be.
@@ -331,7 +344,10 @@ impl<W: Send> CommitLog<W> {
         let mut at = self.position();
         while let Ok(slot) = spare.reserve().await {
             at.segment += 1;
-            slot.send(self.mount.write_whole(&layout::segment(at), segment::header(at)).await?);
+            let length = if self.pads_segments.load(Relaxed) { self.segment_bytes() } else { 0 };
+            slot.send(
+                self.mount.write_whole(&layout::segment(at), segment::padded_header(at, length)).await?,
+            );
         }
         std::future::pending().await
     }

@@ -64,9 +64,10 @@ fn a_flipped_bit_is_damage_unless_it_is_in_the_last_group() {
     for seed in 0..20 {
         let mut rng = seeded(seed);
         let (data, ends) = random_segment(&mut rng);
+        let padding = vec![0; [0, rng.usize(..2_000)][seed as usize % 2]];
         let (last_group, entries_before) = ends[ends.len() - 2];
         for byte in 0..data.len() {
-            let mut flipped = data.clone();
+            let mut flipped = [&data[..], &padding].concat();
             flipped[byte] ^= 1 << rng.u8(..8);
             let parsed = segment::parse(&flipped.into(), at(0));
             if byte < last_group {
@@ -79,6 +80,20 @@ fn a_flipped_bit_is_damage_unless_it_is_in_the_last_group() {
     }
 }
 
+#[test]
+fn a_padded_segment_torn_anywhere_keeps_its_whole_groups() {
+    for seed in 0..20 {
+        let (data, ends) = random_segment(&mut seeded(seed));
+        for length in HEADER_BYTES..=data.len() {
+            let mut padded = segment::padded_header(at(0), 4 << 10).to_vec();
+            padded[..length].copy_from_slice(&data[..length]);
+            let whole = ends.iter().rfind(|(end, _)| padded[..*end] == data[..*end]).unwrap();
+            let parsed = segment::parse(&padded.into(), at(0));
+            assert_eq!((parsed.end, parsed.sound_bytes, parsed.frames.len()), (End::Open, whole.0, whole.1));
+        }
+    }
+}
+
 struct Running {
     root: TempDir,
     mount: Arc<dyn Mount>,
@@ -88,12 +103,16 @@ struct Running {
 }
 
 impl Running {
-    /// Writes until the log is in its fifth segment.
     async fn start(seed: u64) -> Self {
+        Self::with_target(seed, 16 << 10).await
+    }
+
+    /// Writes until the log is in its fifth segment.
+    async fn with_target(seed: u64, target_bytes: u64) -> Self {
         let (mut rng, root) = (seeded(seed), TempDir::new().unwrap());
         let mount: Arc<dyn Mount> = Arc::new(DirectoryMount::new(root.path()));
         Marker::new("test").format(&*mount, 1).await.unwrap();
-        let (log, file) = CommitLog::create(mount.clone(), LOG, 16 << 10).await.unwrap();
+        let (log, file) = CommitLog::create(mount.clone(), LOG, target_bytes).await.unwrap();
         let (log, (sender, mut durable)) = (Arc::new(log), mpsc::unbounded_channel());
         let (hold, writer) = (log.hold(), log.clone());
         tokio::spawn(async move { writer.run(file, |group| drop(sender.send(group))).await });
@@ -151,6 +170,15 @@ async fn damage_to_a_full_segment_is_never_taken_for_the_end_of_the_log() {
     std::fs::write(running.file(3), &good[..HEADER_BYTES]).unwrap();
     running.assert_damaged(3).await;
     std::fs::remove_file(running.file(3)).unwrap();
+    running.assert_damaged(3).await;
+}
+
+#[tokio::test]
+async fn a_busy_log_pads_its_segments_and_still_shows_damage() {
+    let running = Running::with_target(3, 512 << 10).await;
+    assert_eq!(running.file(4).metadata().unwrap().len(), 32 << 10);
+    assert_eq!(running.read_from(0).await.unwrap(), running.written);
+    std::fs::write(running.file(3), segment::padded_header(at(3), 32 << 10)).unwrap();
     running.assert_damaged(3).await;
 }
 

@@ -96,7 +96,9 @@ impl Oracle {
         offset: usize,
         data: &[u8],
     ) -> Result<Vec<Written>, String> {
-        ensure!(offset == before.len(), "I7: {path} is written at {offset}, which is not its end");
+        let end = segment::written_bytes(before)..=before.len();
+        ensure!(end.contains(&offset), "I7: {path} is written at {offset}, which is not its end");
+        let before = &before[..offset];
         let Some(at) = self.records.extend_log(path, offset) else { return Ok(Vec::new()) };
         let earlier = segment::parse(&Bytes::copy_from_slice(before), at).frames.len();
         let mut written = Vec::new();

@@ -18,6 +18,8 @@ pub(super) struct File {
     pub writer: u32,
     pub data: Vec<u8>,
     pub synced: usize,
+    /// Where the last write ended. Only zeros follow.
+    pub written: usize,
     pub name_synced: bool,
 }
 
@@ -47,7 +49,7 @@ impl World {
         files.powerless.extend((1..=self.newest_pid()).filter(|&pid| struck(pid)));
         files.by_path.retain(|_, file| file.name_synced || !struck(file.writer) || self.one_in(3));
         for (path, file) in &mut files.by_path {
-            let unsynced = file.data.len() - file.synced;
+            let unsynced = file.written.min(file.data.len()) - file.synced;
             if unsynced == 0 || !struck(file.writer) {
                 continue;
             }

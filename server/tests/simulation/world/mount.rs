@@ -94,8 +94,9 @@ impl MountClient {
         for length in half.into_iter().chain([data.len()]) {
             self.travel().await?;
             let _ = self.with_file(&path, |file| {
-                file.data.truncate(offset);
-                file.data.extend_from_slice(&data[..length]);
+                file.data.resize(file.data.len().max(offset + length), 0);
+                file.data[offset..offset + length].copy_from_slice(&data[..length]);
+                (file.synced, file.written) = (file.synced.min(offset), offset + length);
             });
         }
         if let Some(process) = self.process.as_ref().filter(|_| !written.is_empty()) {
@@ -104,7 +105,7 @@ impl MountClient {
         if sync {
             self.travel().await?;
             world.trace.event(format_args!("p{pid} syncs {path}"));
-            let _ = self.with_file(&path, |file| file.synced = file.data.len());
+            let _ = self.with_file(&path, |file| file.synced = file.written);
             world.oracle.lock().synced(&written);
         }
         self.travel().await
