@@ -1,6 +1,5 @@
 //! One membership of a server: a lease, a commit log and the shards that it is given.
 
-use std::collections::BTreeMap;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock};
@@ -11,16 +10,14 @@ use disco_coordinator::records::{Member, MemberState};
 use disco_coordinator::{Lease, Membership, View};
 use disco_proto::ids::{IncarnationId, ShardId};
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
-use disco_proto::v1::Failure;
 use disco_storage::log::CommitLog;
-use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use crate::housekeeping::{self, Pulse};
 use crate::points::Point;
 use crate::request::WriteBuffers;
-use crate::shard::{self, Shard, Turns};
+use crate::shard::{self, Problems, Shard, Turns};
 use crate::space::SpaceWatch;
 use crate::{Error, Node, Spawner, master};
 
@@ -38,8 +35,7 @@ pub struct Incarnation {
     pub log: CommitLog<Arc<Shard>>,
     /// The shards whose takeover is published, until their release is.
     pub shards: DashMap<ShardId, Arc<Shard>>,
-    /// Why a shard that it owns is not served, or not kept up.
-    pub problems: Mutex<BTreeMap<ShardId, Failure>>,
+    pub problems: Problems,
     pub write_buffers: WriteBuffers,
     pub space: SpaceWatch,
     pub turns: Turns,
@@ -88,7 +84,7 @@ impl Incarnation {
             membership,
             log,
             shards: DashMap::new(),
-            problems: Mutex::default(),
+            problems: Problems::default(),
             write_buffers: WriteBuffers::default(),
             space: SpaceWatch::default(),
             turns: Turns::default(),
@@ -251,9 +247,7 @@ impl Incarnation {
         let local_stall = self.node.storage.local_work.longest().saturating_sub(LOCAL_WORK_ALLOWANCE);
         let leased = self.lease().check().is_some();
         let serving = self.all_shards().into_iter().filter(|shard| leased && shard.is_serving());
-        let mut problems: Vec<_> =
-            self.problems.lock().values().map(|failure| failure.message.clone()).collect();
-        problems.dedup();
+        let mut problems = self.problems.messages();
         problems.extend(self.space.shortage());
         problems
             .extend((!leased).then(|| "its lease has lapsed: it cannot reach the coordinator".to_owned()));

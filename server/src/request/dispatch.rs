@@ -92,8 +92,8 @@ impl Scene {
             _ if owner.is_empty() => waiting(id, "it has no owner yet"),
             _ if owner != node.settings.address => Detour::Forward(id, owner.to_owned()),
             None => waiting(id, &node.not_joined()),
-            Some(incarnation) => match incarnation.problems.lock().get(&id) {
-                Some(damage) if damage.reason() == Reason::Damaged => Detour::Refuse(damage.clone()),
+            Some(incarnation) => match incarnation.problems.of(id) {
+                Some(damage) if damage.reason() == Reason::Damaged => Detour::Refuse(damage),
                 Some(problem) => waiting(id, &problem.message),
                 None => waiting(id, "it is being handed over"),
             },
@@ -107,10 +107,7 @@ fn waiting(id: ShardId, why: &str) -> Detour {
 
 impl Refusal {
     pub fn detour(self, incarnation: &Incarnation, shard: &Shard) -> Detour {
-        let damage = || {
-            let known = incarnation.problems.lock().get(&shard.id).cloned();
-            known.filter(|problem| problem.reason() == Reason::Damaged).map(Detour::Refuse)
-        };
+        let damage = || incarnation.problems.damage(shard.id).map(Detour::Refuse);
         match self {
             Self::Wait(why) => waiting(shard.id, why),
             Self::Stopped => waiting(shard.id, "it is being handed over"),

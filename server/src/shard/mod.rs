@@ -1,6 +1,7 @@
 //! The life of a shard on its owner: taken over, served, kept up, and released.
 
 mod arrivals;
+mod problems;
 mod publish;
 mod serving;
 mod takeover;
@@ -8,6 +9,7 @@ mod upkeep;
 
 pub use arrivals::accept_shards;
 use disco_proto::v1::{Failure, Reason};
+pub use problems::Problems;
 pub use serving::{Chore, NO_LEASE, Refusal, Shard, acknowledge};
 pub use upkeep::Turns;
 

@@ -54,7 +54,7 @@ pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
                     incarnation.spawn(|incarnation| upkeep::run(incarnation, shard, epoch));
                 }
                 Err(error) => {
-                    upkeep::report(&incarnation, id, failure_of(&error));
+                    incarnation.problems.report(id, failure_of(&error), incarnation.lease());
                     if is_own_failure(&incarnation.node, &error).await {
                         own_failure = Some(error);
                     }

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
-use disco_proto::v1::Failure;
+use disco_proto::ids::{Epoch, FileId, LogPosition, Version};
 use disco_storage::Cut;
 use disco_storage::log::Hold;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::problems::Resolved;
 use super::publish::{Deposed, publish};
 use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of};
 use crate::incarnation::Incarnation;
@@ -18,8 +18,6 @@ use crate::points::Point;
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// Verifying every table is slow, so a stream of failed reads does not start it again at once.
 const REPAIR_PAUSE: Duration = Duration::from_secs(1);
-/// A problem other than damage is over once it has not come back for this long.
-const PROBLEM_LIFE: Duration = Duration::from_secs(5);
 
 /// How much background work one server does at once.
 pub struct Turns {
@@ -84,7 +82,6 @@ struct Upkeep {
     may_reclaim: bool,
     next_fetch: Instant,
     next_repair: Instant,
-    problem_ends: Option<Instant>,
     /// Of the local disk, in a row, while they keep the shard from being served.
     own_failures: u32,
 }
@@ -102,14 +99,13 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         may_reclaim: false,
         next_fetch: now,
         next_repair: now,
-        problem_ends: None,
         own_failures: 0,
     };
     let (incarnation, shard) = (upkeep.incarnation.clone(), upkeep.shard.clone());
     match upkeep.live().await {
         Ok(()) => {
             if incarnation.shards.remove_if(&shard.id, |_, current| Arc::ptr_eq(current, &shard)).is_some() {
-                incarnation.problems.lock().remove(&shard.id);
+                upkeep.resolve(Resolved::All);
             }
             upkeep.hold.release();
             tracing::debug!(shard = %shard.id, "released");
@@ -118,17 +114,6 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch)
         Err(_) => {
             incarnation.drain_and_end(format!("the local instance of shard {} is unusable", shard.id)).await
         }
-    }
-}
-
-/// Records why a shard is in trouble, for status and for callers.
-pub fn report(incarnation: &Incarnation, id: ShardId, mut failure: Failure) {
-    // Without a lease, the next owner may have deleted the file as garbage (I2).
-    if is_damage(&failure) && incarnation.lease().check().is_none() {
-        failure = Failure::unavailable("its files cannot be read, and its owner's lease has lapsed");
-    }
-    if incarnation.problems.lock().insert(id, failure.clone()).as_ref() != Some(&failure) {
-        tracing::error!(shard = %id, "{}", failure.message);
     }
 }
 
@@ -141,7 +126,7 @@ impl Upkeep {
                 Err(setback) => self.recover_from(setback).await?,
             }
         };
-        self.clear_problem();
+        self.resolve(Resolved::All);
         self.incarnation.shards.insert(self.shard.id, self.shard.clone());
         self.incarnation.node.progress.notify_waiters();
         tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");
@@ -171,9 +156,7 @@ impl Upkeep {
     /// Does the most pressing thing, or waits for there to be one.
     async fn step(&mut self) -> Result<(), Setback> {
         let (shard, incarnation) = (self.shard.clone(), self.incarnation.clone());
-        if self.problem_ends.take_if(|end| *end <= Instant::now()).is_some() {
-            self.clear_passing_problem();
-        } else if shard.take(Chore::Checkpoint) {
+        if shard.take(Chore::Checkpoint) {
             self.checkpoint().await.inspect_err(|_| shard.request(Chore::Checkpoint))?;
             // Asked for again while it ran, on figures that it has changed.
             shard.take(Chore::Checkpoint);
@@ -198,7 +181,6 @@ impl Upkeep {
             let timers =
                 [self.next_fetch, self.next_repair].into_iter().filter(|&due| due > Instant::now()).min();
             let due = timers.or(shard.instance.reads_mount().then_some(self.next_fetch));
-            let due = due.into_iter().chain(self.problem_ends).min();
             tokio::select! {
                 biased;
                 () = shard.wake.notified() => {}
@@ -227,7 +209,7 @@ impl Upkeep {
         let repaired = self.shard.instance.repair().await;
         self.next_repair = Instant::now() + REPAIR_PAUSE;
         match repaired {
-            Ok(true) => self.clear_damage(),
+            Ok(true) => self.resolve(Resolved::Damage),
             Ok(false) => return Err(Setback::Broken),
             Err(error) => self.report(&error),
         }
@@ -236,7 +218,7 @@ impl Upkeep {
 
     async fn fetch(&mut self) {
         match self.shard.instance.fetch_next().await {
-            Ok(()) if !self.shard.instance.reads_mount() => self.clear_problem(),
+            Ok(()) if !self.shard.instance.reads_mount() => self.resolve(Resolved::All),
             Ok(()) => {}
             Err(error) => {
                 self.report(&error);
@@ -245,21 +227,12 @@ impl Upkeep {
         }
     }
 
-    fn report(&mut self, error: &disco_storage::Error) {
-        report(&self.incarnation, self.shard.id, failure_of(error));
-        self.problem_ends = Some(Instant::now() + PROBLEM_LIFE);
+    fn report(&self, error: &disco_storage::Error) {
+        self.incarnation.problems.report(self.shard.id, failure_of(error), self.incarnation.lease());
     }
 
-    fn clear_passing_problem(&self) {
-        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || is_damage(failure));
-    }
-
-    fn clear_damage(&self) {
-        self.incarnation.problems.lock().retain(|id, failure| *id != self.shard.id || !is_damage(failure));
-    }
-
-    fn clear_problem(&self) {
-        self.incarnation.problems.lock().remove(&self.shard.id);
+    fn resolve(&self, resolved: Resolved) {
+        self.incarnation.problems.resolve(self.shard.id, resolved);
     }
 
     async fn compact(&mut self) -> Result<(), Setback> {
@@ -295,7 +268,7 @@ impl Upkeep {
             return Ok(());
         }
         let published = self.publish_checkpoint(Occasion::Routine).await?;
-        self.clear_passing_problem();
+        self.resolve(Resolved::AllButDamage);
         self.collect(published).await;
         Ok(())
     }
@@ -351,7 +324,3 @@ impl Upkeep {
 }
 
 type Published = (FileId, disco_storage::checkpoint::Checkpoint);
-
-fn is_damage(failure: &Failure) -> bool {
-    failure.reason() == disco_proto::v1::Reason::Damaged
-}
