@@ -5,12 +5,13 @@ mod chaos;
 mod check;
 mod client;
 mod cluster;
+mod completions;
 mod failure;
 mod mode;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::failure::Failure;
 
@@ -33,6 +34,8 @@ enum Command {
     // Commands that use a cluster.
     #[command(flatten)]
     Client(client::Command),
+    /// Print a script that makes a shell complete commands and flags
+    Completions(completions::Args),
     // Commands that run a cluster.
     /// Run a cluster of real servers on this machine, with nothing else installed
     Dev(cluster::dev::Args),
@@ -64,6 +67,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
     match cli.command {
         // Commands that use a cluster.
         Command::Client(command) => client::run(command, cli.options),
+        Command::Completions(args) => completions::run(args, &Cli::command()),
         // Commands that run a cluster.
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),

@@ -1,12 +1,18 @@
 //! Calls on the cluster as a whole.
 
+use std::time::Duration;
+
 use disco_proto::v1::admin_client::AdminClient;
-use disco_proto::v1::{DropNamespaceRequest, GetStatusRequest};
+use disco_proto::v1::{DrainRequest, DropNamespaceRequest, GetStatusRequest};
 use disco_proto::validate;
+use tokio::time::Instant;
 use tonic::transport::Channel;
 
 use crate::retry::{Deadline, Retry};
-use crate::{Client, Error, Namespace, NamespaceOptions, Status};
+use crate::{Client, Error, ErrorKind, Namespace, NamespaceOptions, Status};
+
+/// How long one request waits for a drain. A longer wait takes several.
+const DRAIN_WAIT: Duration = Duration::from_secs(10);
 
 impl Client {
     /// Creates a namespace, and returns a handle on it once every server knows it.
@@ -48,6 +54,25 @@ impl Client {
         let request = GetStatusRequest { cluster_id: self.cluster.id.clone() };
         let status = |mut admin: AdminClient<_>, request| async move { admin.get_status(request).await };
         self.ask(&mut Retry::new(&self.cluster, self.timeout), request, status).await.map(Status::from_wire)
+    }
+
+    /// Moves all shards off the server that advertises `address`, and returns once others own them.
+    ///
+    /// That server takes no shard until it restarts. The last one that takes shards is refused. A drain goes on
+    /// after a timeout, and calling this again waits for it.
+    pub async fn drain(&self, address: &str) -> Result<(), Error> {
+        let request = DrainRequest { address: address.to_owned(), cluster_id: self.cluster.id.clone() };
+        let mut retry = Retry::new(&self.cluster, self.timeout);
+        let end = retry.deadline.end;
+        let drain = |mut admin: AdminClient<_>, request| async move {
+            // So that the server says how far it has got before the time is up.
+            let mut request = tonic::Request::new(request);
+            request.set_timeout(end.saturating_duration_since(Instant::now()).min(DRAIN_WAIT));
+            admin.drain(request).await
+        };
+        let drained = self.ask(&mut retry, request, drain).await;
+        let is_open = |error: &Error| retry.in_doubt && error.kind() == ErrorKind::Unavailable;
+        drained.map(drop).map_err(|error| if is_open(&error) { error.in_doubt() } else { error })
     }
 
     /// Sends a request that is safe to repeat to one server after another, until one has an answer.

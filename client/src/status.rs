@@ -36,16 +36,14 @@ pub struct ServerStatus {
     pub shards: u32,
     /// Whether it answered at its address.
     pub reachable: bool,
+    /// Whether it gives its shards away, or has, and takes none until it restarts.
+    pub draining: bool,
 }
 
 impl Status {
     pub(crate) fn from_wire(status: v1::GetStatusResponse) -> Self {
-        let server = |v1::ServerStatus { address, pid, master, shards, reachable }| ServerStatus {
-            address,
-            pid,
-            master,
-            shards,
-            reachable,
+        let server = |v1::ServerStatus { address, pid, master, shards, reachable, draining, .. }| {
+            ServerStatus { address, pid, master, shards, reachable, draining }
         };
         Self {
             cluster_id: status.cluster_id,

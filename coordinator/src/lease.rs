@@ -68,6 +68,11 @@ impl Lease {
         (self.now() < expiry && !self.has_ended()).then_some(Leased(()))
     }
 
+    /// How much longer it holds with no renewal.
+    pub fn margin(&self) -> Duration {
+        self.check().map_or(Duration::ZERO, |_| self.expiry().saturating_sub(self.now()))
+    }
+
     /// Zero while it holds.
     pub fn lapsed_for(&self) -> Duration {
         self.now().saturating_sub(self.expiry())

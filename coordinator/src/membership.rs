@@ -41,6 +41,11 @@ impl Membership {
         Op::Exists(Member::key(self.id))
     }
 
+    /// As last asked for. The coordinator may not have it yet.
+    pub fn state(&self) -> MemberState {
+        self.record.lock().state
+    }
+
     /// Changes the record with a renewal that is sent at once.
     pub fn update(&self, change: impl FnOnce(&mut Member)) {
         let mut record = self.record.lock();

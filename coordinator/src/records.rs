@@ -206,7 +206,9 @@ pub struct Member {
 #[serde(rename_all = "lowercase")]
 pub enum MemberState {
     Active,
-    /// Asks for its shards to be moved away.
+    /// Keeps running, and wants no shards.
+    Draining,
+    /// Asks for its shards to be moved away, and then stops.
     Leaving,
     /// Can never renew again, but its last lease may still be running.
     Revoked,

@@ -55,6 +55,11 @@ impl View {
         &self.shards[id.0 as usize].record
     }
 
+    /// How many shards name this owner.
+    pub fn shards_of(&self, owner: IncarnationId) -> usize {
+        self.shards.iter().filter(|shard| shard.record.owner_id() == Some(owner)).count()
+    }
+
     /// Whether every member that may hold a lease serves at least this generation of the namespaces.
     pub fn all_have_seen(&self, generation: u64) -> bool {
         self.members.values().all(|seen| seen.member.namespaces_seen >= generation)

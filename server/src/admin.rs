@@ -1,25 +1,20 @@
-//! Creating and dropping namespaces, and the cluster's status. Any server does these.
+//! Creating and dropping namespaces. Any server does these.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use disco_coordinator::backend::{Error, Op};
-use disco_coordinator::records::{self, Member, MemberState, Namespaces, Singleton};
-use disco_proto::internal::HeartbeatRequest;
+use disco_coordinator::records::{self, Namespaces, Singleton};
 use disco_proto::limits::MAX_NAMESPACES;
 use disco_proto::v1::{
-    CreateNamespaceRequest, DropNamespaceRequest, Failure, GetRouteMapResponse, GetStatusResponse, Namespace,
-    Reason, ServerStatus,
+    CreateNamespaceRequest, DropNamespaceRequest, Failure, GetRouteMapResponse, Namespace, Reason,
 };
 use disco_proto::{DEFAULT_NAMESPACE, validate};
-use futures::future::join_all;
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use crate::Node;
 use crate::routing::no_namespace;
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
-const STATUS_PATIENCE: Duration = Duration::from_millis(500);
 
 impl Node {
     pub async fn create_namespace(
@@ -131,53 +126,6 @@ impl Node {
     pub fn route_map(&self) -> GetRouteMapResponse {
         let routing = self.routing.get();
         GetRouteMapResponse { route_map: Some(routing.map.clone()), tick: routing.tick }
-    }
-
-    pub async fn status(&self) -> GetStatusResponse {
-        let view = self.view.get();
-        let mut members: Vec<_> =
-            view.members.iter().filter(|(_, seen)| seen.member.state != MemberState::Revoked).collect();
-        members.sort_by_key(|(_, seen)| &seen.member.address);
-        let answers = join_all(members.iter().map(|(_, seen)| {
-            timeout(
-                STATUS_PATIENCE,
-                self.env.peers.heartbeat(&seen.member.address, HeartbeatRequest::default()),
-            )
-        }));
-        let answers = answers.await;
-        let mut status =
-            GetStatusResponse { cluster_id: self.config.cluster_id.clone(), ..Default::default() };
-        let mut served = BTreeSet::new();
-        for ((&id, seen), answer) in members.into_iter().zip(answers) {
-            let Member { address, pid, .. } = &seen.member;
-            let answer = answer.unwrap_or_else(|_| Err("no answer".to_owned()));
-            let reachable = answer.as_ref().is_ok_and(|answer| answer.incarnation == id.0);
-            let problems = match answer {
-                Ok(answer) if reachable => {
-                    served.extend(answer.serving);
-                    answer.problems
-                }
-                Ok(answer) if answer.incarnation == 0 => answer.problems,
-                Ok(_) => vec![format!(
-                    "the server with pid {pid} advertises this address, but another answers there"
-                )],
-                Err(why) => vec![format!("cannot be reached: {why}")],
-            };
-            status.problems.extend(problems.iter().map(|problem| format!("{address}: {problem}")));
-            status.servers.push(ServerStatus {
-                address: address.clone(),
-                pid: *pid,
-                master: view.master.record.holder == Some(id),
-                shards: view.shards.iter().filter(|shard| shard.record.owner_id() == Some(id)).count() as u32,
-                reachable,
-            });
-        }
-        status.shards = self.config.shards;
-        status.shards_served = served.len() as u32;
-        status.shards_moving =
-            view.shards.iter().filter(|shard| shard.record.moving.is_some()).count() as u32;
-        status.healthy = status.shards_served == status.shards;
-        status
     }
 }
 

@@ -82,7 +82,7 @@ fn tidy_when_idle(shard: &Shard, activities: &mut BTreeMap<ShardId, Activity>) {
 /// A shard that is being taken over or released logs nothing, so only a probe can show the master that the mount hangs.
 fn probe_mount(incarnation: &Incarnation, shards: &[Arc<Shard>]) {
     let (view, me) = (incarnation.node.view.get(), incarnation.id());
-    let owned = view.shards.iter().filter(|shard| shard.record.owner_id() == Some(me)).count();
+    let owned = view.shards_of(me);
     let serving = shards.iter().filter(|shard| shard.is_serving()).count();
     if serving < owned && incarnation.log.since_last_sync() >= PROBE_PERIOD {
         incarnation.log.sync();

@@ -19,7 +19,7 @@ use crate::points::Point;
 use crate::request::WriteBuffers;
 use crate::shard::{self, Problems, Shard, Turns};
 use crate::space::SpaceWatch;
-use crate::{Error, Node, Spawner, master};
+use crate::{Error, Node, Spawner, drain, master};
 
 /// How long a stopping server waits for others to warm up. After that they read its tables from the mount.
 const MOVE_PATIENCE: Duration = Duration::from_secs(5);
@@ -27,6 +27,8 @@ const RELEASE_PATIENCE: Duration = Duration::from_secs(20);
 const DRAIN_PATIENCE: Duration = Duration::from_secs(2);
 /// A flush writes up to all memtables, so it counts as stalled only after this long.
 const LOCAL_WORK_ALLOWANCE: Duration = Duration::from_secs(10);
+/// A disk that has not answered for this long is reported.
+const HUNG: Duration = Duration::from_secs(3);
 const POLL: Duration = Duration::from_millis(10);
 
 pub struct Incarnation {
@@ -62,7 +64,7 @@ impl Incarnation {
         let member = Member {
             address: node.settings.address.clone(),
             pid: node.settings.pid,
-            state: MemberState::Active,
+            state: node.drain_order.member_state(),
             namespaces_seen: node.view.get().namespaces.record.generation,
         };
         let lease = Lease::new(env.clock.clone(), node.config.lease());
@@ -70,7 +72,7 @@ impl Incarnation {
         // The record comes before the log: the master deletes logs that have none.
         membership.join().await?;
         env.reach(Point::JoinRecorded);
-        let (log, first_segment) =
+        let (mut log, first_segment) =
             match CommitLog::create(env.mount.clone(), id, node.storage.budget.log_target()).await {
                 Ok(created) => created,
                 Err(error) => {
@@ -79,6 +81,8 @@ impl Incarnation {
                 }
             };
         env.reach(Point::JoinLogCreated);
+        log.sync_times = node.metrics.log_syncs.clone();
+        node.metrics.incarnations.fetch_add(1, SeqCst);
         let this = Arc::new(Self {
             node: node.clone(),
             membership,
@@ -98,6 +102,7 @@ impl Incarnation {
             this.end("the master evicted it");
         });
         this.spawn_on(&*env.control, |this| async move { this.confirm_namespaces().await });
+        this.spawn_on(&*env.control, drain::obey);
         this.spawn_on(&*env.control, master::campaign);
         this.spawn(|this| async move {
             let error = this.log.run(first_segment, |durable| shard::acknowledge(&this, durable)).await;
@@ -239,25 +244,47 @@ impl Incarnation {
         }
     }
 
+    /// The shards that it would answer for now.
+    pub fn serving(&self) -> Vec<u32> {
+        let leased = self.lease().check().is_some();
+        let serving = self.all_shards().into_iter().filter(|shard| leased && shard.is_serving());
+        serving.map(|shard| shard.id.0).collect()
+    }
+
+    pub fn mount_wait(&self) -> Duration {
+        self.log.stalled_for().max(self.space.waited_for_mount())
+    }
+
     /// Takes no lock that is held during I/O.
     pub fn report(&self, request: HeartbeatRequest) -> HeartbeatResponse {
         if request.probe_mount {
             self.log.sync();
         }
-        let local_stall = self.node.storage.local_work.longest().saturating_sub(LOCAL_WORK_ALLOWANCE);
-        let leased = self.lease().check().is_some();
-        let serving = self.all_shards().into_iter().filter(|shard| leased && shard.is_serving());
+        let storage = &self.node.storage;
+        let local_stall =
+            storage.local_work.longest().saturating_sub(LOCAL_WORK_ALLOWANCE).max(self.pulse.overdue());
+        let (mount_wait, lapsed) = (self.mount_wait(), self.lease().check().is_none());
         let mut problems = self.problems.messages();
         problems.extend(self.space.shortage());
-        problems
-            .extend((!leased).then(|| "its lease has lapsed: it cannot reach the coordinator".to_owned()));
+        problems.extend(lapsed.then(|| "its lease has lapsed: it cannot reach the coordinator".to_owned()));
+        problems.extend((mount_wait >= HUNG).then(|| {
+            let mount = storage.mount.locate("");
+            format!("the mount at {} has not answered for {} s", mount.display(), mount_wait.as_secs())
+        }));
+        problems.extend(
+            (local_stall >= HUNG).then(|| {
+                format!("its work on the local disk at {} is stuck", storage.local.root().display())
+            }),
+        );
         HeartbeatResponse {
-            process: 0,
             incarnation: self.id().0,
-            serving: serving.map(|shard| shard.id.0).collect(),
-            stalled_ms: self.log.stalled_for().max(self.pulse.overdue()).max(local_stall).as_millis() as u64,
+            serving: self.serving(),
+            stalled_ms: self.log.stalled_for().max(local_stall).as_millis() as u64,
             synced_ms: self.log.since_last_sync().as_millis() as u64,
             problems,
+            lapsed,
+            hung: mount_wait.max(local_stall) >= HUNG,
+            ..Default::default()
         }
     }
 }

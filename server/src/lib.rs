@@ -4,6 +4,7 @@
 //! one, and puts gRPC in front of it. `docs/architecture.md` tells how the parts fit.
 
 mod admin;
+mod drain;
 mod environment;
 mod error;
 pub mod faults;
@@ -11,8 +12,10 @@ mod housekeeping;
 mod incarnation;
 mod init;
 mod master;
+mod mount_check;
 mod net;
 mod node;
+mod observe;
 mod points;
 mod range;
 mod request;
@@ -20,6 +23,8 @@ mod routing;
 mod serve;
 mod shard;
 mod space;
+mod status;
+mod systemd;
 
 pub use disco_coordinator::records::EngineKind;
 pub use environment::{Chunks, Environment, LocalWrapper, Peers, Spawner, Undelivered};

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use disco_client::wire::Ledger;
@@ -15,9 +15,12 @@ use disco_storage::{Budget, LocalDisk, Storage};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
+use tokio_util::sync::CancellationToken;
 
+use crate::drain::DrainOrder;
 use crate::incarnation::Incarnation;
 use crate::init::read_config;
+use crate::observe::{Metrics, Moves};
 use crate::range::Room;
 use crate::routing::Routing;
 use crate::{Environment, Error};
@@ -53,6 +56,12 @@ pub struct Node {
     pub(crate) ranges: Room,
     pub(crate) scans: Room,
     pub(crate) ledgers: Vec<Ledger>,
+    pub(crate) metrics: Metrics,
+    pub(crate) moves: Mutex<Moves>,
+    pub(crate) http_address: OnceLock<String>,
+    pub(crate) drain_order: DrainOrder,
+    /// Cancelled when open connections should start no more calls.
+    pub(crate) goodbye: CancellationToken,
     incarnation: RwLock<Option<Arc<Incarnation>>>,
     /// Why there is no incarnation, if there is a reason.
     trouble: Mutex<Option<String>>,
@@ -112,6 +121,8 @@ impl Node {
         }
         let mut follower = Follower::new(&*env.coordinator, &config, env.clock.clone());
         let view = follower.next().await?;
+        let mut moves = Moves::default();
+        moves.follow(&view);
         let mut rng = fastrand::Rng::with_seed(env.seed);
         Ok(Arc::new(Self {
             routing: Watched::new(Routing::new(&config.cluster_id, &view)),
@@ -129,6 +140,11 @@ impl Node {
                 budget,
                 env.blocking,
             ),
+            metrics: Metrics::default(),
+            moves: Mutex::new(moves),
+            http_address: OnceLock::new(),
+            drain_order: DrainOrder::default(),
+            goodbye: CancellationToken::new(),
             incarnation: RwLock::new(None),
             trouble: Mutex::new(None),
             process: rng.u64(..),
@@ -154,11 +170,20 @@ impl Node {
 
     /// Serves until `stop` resolves, and then hands the shards over. Poll it where no disk is waited for.
     pub async fn run(self: &Arc<Self>, stop: impl Future<Output = ()>) -> Result<(), Error> {
+        self.run_then(stop, async {}).await
+    }
+
+    /// The same, and then it forwards calls to the new owners until `last` resolves.
+    pub(crate) async fn run_then(
+        self: &Arc<Self>,
+        stop: impl Future<Output = ()>,
+        last: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
         let _running = Running(self);
         tokio::select! {
             biased;
             error = self.follow() => Err(error),
-            result = self.incarnate(stop) => result,
+            result = async { self.incarnate(stop).await?; last.await; Ok(()) } => result,
         }
     }
 
@@ -177,6 +202,9 @@ impl Node {
                 self.env.peers.keep_only(&routing.map.servers);
                 self.routing.set(routing);
                 self.progress.notify_waiters();
+            }
+            if !Arc::ptr_eq(&view.shards, &self.view.get().shards) {
+                self.moves.lock().follow(&view);
             }
             self.view.set(view);
         }
@@ -233,10 +261,18 @@ impl Node {
 
     /// Waits for nothing.
     pub fn heartbeat(&self, request: HeartbeatRequest) -> HeartbeatResponse {
+        if request.drain {
+            self.drain_order.give();
+        }
         let report = match self.incarnation() {
             Some(incarnation) => incarnation.report(request),
             None => HeartbeatResponse { problems: vec![self.not_joined()], ..Default::default() },
         };
-        HeartbeatResponse { process: self.process, ..report }
+        HeartbeatResponse {
+            process: self.process,
+            calls_per_second: self.metrics.calls.per_second(),
+            http_address: self.http_address.get().cloned().unwrap_or_default(),
+            ..report
+        }
     }
 }

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use disco_coordinator::{BootClock, backend};
 use disco_storage::Blocking;
@@ -10,7 +9,8 @@ use disco_storage::mount::DirectoryMount;
 use tokio::runtime::{Builder, Handle};
 
 use crate::net::{self, Addresses, GrpcPeers};
-use crate::{Environment, Error, Node, Settings};
+use crate::observe::Http;
+use crate::{Environment, Error, Node, Settings, mount_check, systemd};
 
 pub const DEFAULT_MEMORY: u64 = 256 << 20;
 /// Room for a few of the largest requests.
@@ -18,8 +18,6 @@ const MIN_MEMORY: u64 = 16 << 20;
 const MAX_MEMORY: u64 = 1 << 40;
 /// Calls to the mount and the local disk that may be in flight at once.
 const BLOCKING_THREADS: usize = 128;
-/// Lets the last replies, and the map that says where the shards went, reach the clients.
-const LINGER: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Debug)]
 pub struct ServeOptions {
@@ -31,6 +29,10 @@ pub struct ServeOptions {
     pub advertise: Option<String>,
     pub memory: u64,
     pub reserve: Option<u64>,
+    /// Where to serve metrics, probes and the status page.
+    pub http: Option<String>,
+    /// Whether to warn if `shared` is unfit for a cluster of several machines.
+    pub check_mount: bool,
 }
 
 /// Serves until `stop` resolves and the shards are handed over. Call it outside any runtime.
@@ -59,7 +61,8 @@ pub(crate) fn serve_wrapped(
         .enable_all()
         .build()
         .map_err(no_threads)?;
-    let result = control.block_on(run(options, addresses, data.handle().clone(), stop, wrap));
+    let http = options.http.as_deref().map(Http::start).transpose()?;
+    let result = control.block_on(run(options, addresses, http, data.handle().clone(), stop, wrap));
     // A thread may be stuck in a call to the mount for ever.
     data.shutdown_background();
     control.shutdown_background();
@@ -69,6 +72,7 @@ pub(crate) fn serve_wrapped(
 async fn run(
     options: ServeOptions,
     addresses: Addresses,
+    http: Option<Http>,
     data: Handle,
     stop: impl Future<Output = ()>,
     wrap: impl FnOnce(Environment) -> Environment,
@@ -77,6 +81,10 @@ async fn run(
         let coordinator = backend::connect(&options.coordinator)?;
         let mount = Arc::new(DirectoryMount::new(&options.shared));
         let config = Node::identify(&*coordinator, &*mount).await?;
+        if options.check_mount {
+            let shared = options.shared.clone();
+            Blocking::Pool.run(move || mount_check::warn_of(&shared)).await;
+        }
         let (listener, address) = addresses.bind().await?;
         let env = wrap(Environment {
             clock: Arc::new(BootClock),
@@ -94,16 +102,15 @@ async fn run(
         let node =
             Node::open(env, Settings { address, pid: std::process::id(), local, memory, reserve }, config)
                 .await?;
-        tokio::spawn(net::listen(node.clone(), listener));
-        net::check_advertised(&node).await.map(|()| node)
+        http.iter().for_each(|http| http.show(&node));
+        let listening = tokio::spawn(net::listen(node.clone(), listener));
+        net::check_advertised(&node).await.map(|()| (node, listening))
     };
     let mut stop = std::pin::pin!(stop);
-    let node = tokio::select! {
+    let (node, listening) = tokio::select! {
         biased;
         () = &mut stop => return Ok(()),
-        node = start => node?,
+        started = start => started?,
     };
-    node.run(stop).await?;
-    tokio::time::sleep(LINGER).await;
-    Ok(())
+    node.run_then(systemd::report_until(&node, stop), net::close(&node, listening)).await
 }

@@ -6,6 +6,7 @@ mod blocking;
 pub mod checkpoint;
 pub mod engine;
 mod error;
+mod histogram;
 pub mod identity;
 mod instance;
 pub mod keys;
@@ -24,6 +25,7 @@ mod stopwatch;
 
 pub use blocking::Blocking;
 pub use error::{Error, Result};
+pub use histogram::Histogram;
 pub use instance::{Cut, Instance, Storage};
 pub use local::LocalDisk;
 pub use memory::Budget;

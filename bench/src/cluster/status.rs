@@ -20,11 +20,11 @@ pub async fn status_at(address: &str) -> Result<GetStatusResponse, String> {
 
 /// Whether these processes are among the servers, every shard is served, and none is moving or about to.
 pub fn is_settled(status: &GetStatusResponse, pids: &[u32]) -> bool {
-    let loads = || status.servers.iter().map(|server| server.shards);
+    let loads = || status.servers.iter().filter(|server| !server.draining).map(|server| server.shards);
     status.healthy
         && status.shards_moving == 0
         && loads().max().zip(loads().min()).is_some_and(|(most, fewest)| most - fewest <= 1)
-        && status.servers.iter().all(|server| server.reachable)
+        && status.servers.iter().all(|server| server.reachable && !(server.draining && server.shards > 0))
         && status.servers.iter().any(|server| server.master)
         && pids.iter().all(|pid| status.servers.iter().any(|server| server.pid == *pid))
 }

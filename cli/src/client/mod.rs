@@ -1,5 +1,6 @@
 //! The commands that use a cluster.
 
+mod drain;
 mod export;
 mod import;
 mod keys;
@@ -35,6 +36,8 @@ pub enum Command {
     Namespace(With<namespace::Namespace>),
     /// Show the cluster's servers, and whether every shard is served
     Status(With<status::Status>),
+    /// Move all shards off a server, and keep it without any until it restarts
+    Drain(With<drain::Drain>),
 }
 
 /// A command's own arguments, and the options that all share.
@@ -60,6 +63,7 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Import(With { own, options }) => own.run(options.over(before)?).await,
             Command::Export(With { own, options }) => own.run(options.over(before)?).await,
             Command::Namespace(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Drain(With { own, options }) => own.run(options.over(before)?).await,
             Command::Status(With { own, options }) => own.run(options.over(before)?).await,
         }
     });

@@ -31,6 +31,7 @@ fn as_json(status: &disco_client::Status) -> Value {
             "master": server.master,
             "shards": server.shards,
             "reachable": server.reachable,
+            "draining": server.draining,
         })
     };
     json!({
@@ -51,12 +52,15 @@ fn report(status: &disco_client::Status) -> String {
         if status.shards_moving > 0 { format!(", {} moving", status.shards_moving) } else { String::new() };
     let mut rows = vec![["SERVER", "PID", "SHARDS", ""].map(String::from)];
     rows.extend(status.servers.iter().map(|server| {
-        let notes = [server.master.then_some("master"), (!server.reachable).then_some("unreachable")];
+        let drain = server.draining.then_some(if server.shards == 0 { "drained" } else { "draining" });
+        let notes = [server.master.then_some("master"), drain, (!server.reachable).then_some("unreachable")];
         let notes = notes.into_iter().flatten().collect::<Vec<_>>().join(", ");
         [Printable(&server.address).to_string(), server.pid.to_string(), server.shards.to_string(), notes]
     }));
     let mut parts =
         vec![format!("cluster {id} is {health}: {served} of {shards} shards served{moving}"), table(&rows)];
-    parts.extend(status.problems.iter().map(|problem| format!("problem: {}", Printable(problem))));
+    let problems: Vec<_> =
+        status.problems.iter().map(|problem| format!("problem: {}", Printable(problem))).collect();
+    parts.extend((!problems.is_empty()).then(|| problems.join("\n")));
     parts.join("\n\n")
 }

@@ -4,11 +4,12 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use super::logging::Format;
 use super::size;
 use crate::failure::Failure;
 
 const MAX_BYTES: usize = 64 << 10;
-const KEYS: &str = "coordinator, shared, local, listen, advertise, memory and reserve";
+const KEYS: &str = "coordinator, shared, local, listen, advertise, http, log-format, memory and reserve";
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Config {
@@ -17,6 +18,8 @@ pub struct Config {
     pub local: Option<PathBuf>,
     pub listen: Option<String>,
     pub advertise: Option<String>,
+    pub http: Option<String>,
+    pub log_format: Option<Format>,
     pub memory: Option<u64>,
     pub reserve: Option<u64>,
 }
@@ -50,6 +53,11 @@ fn parse(bytes: &[u8], home: &Path) -> Result<Config, String> {
             "local" => config.local.replace(home.join(text()?)).is_some(),
             "listen" => config.listen.replace(text()?).is_some(),
             "advertise" => config.advertise.replace(text()?).is_some(),
+            "http" => config.http.replace(text()?).is_some(),
+            "log-format" | "log_format" => {
+                let format = Format::parse(&text()?).map_err(|cause| format!("{key}: {cause}"))?;
+                config.log_format.replace(format).is_some()
+            }
             "memory" => config.memory.replace(size()?).is_some(),
             "reserve" => config.reserve.replace(size()?).is_some(),
             _ => return Err(format!("unknown key {key:?}; the keys are {KEYS}")),

@@ -9,7 +9,8 @@ use tokio::sync::oneshot;
 
 use super::config_file::{self, Config};
 use super::lifetime::{self, StopSignals};
-use super::{logging, runtime, size};
+use super::logging::{self, Format};
+use super::{runtime, size};
 use crate::failure::Failure;
 
 const NOTES: &str = "\
@@ -39,6 +40,12 @@ pub struct Args {
     /// The address that clients and other servers use [default: the one listened on]
     #[arg(long, env = "DISCO_ADVERTISE", value_name = "HOST:PORT")]
     advertise: Option<String>,
+    /// Serve /metrics, /ready, /live and a status page here, in plain HTTP with no tokens [default: off]
+    #[arg(long, env = "DISCO_HTTP", value_name = "HOST:PORT")]
+    http: Option<String>,
+    /// How to write the log on stderr: text, or json for one object a line [default: text]
+    #[arg(long, env = "DISCO_LOG_FORMAT", value_name = "FORMAT")]
+    log_format: Option<String>,
     /// The budget for caches, write buffers and scans, at least 16MiB [default: 256MiB]
     #[arg(long, env = "DISCO_MEMORY", value_name = "SIZE")]
     memory: Option<String>,
@@ -56,22 +63,24 @@ pub struct Args {
 const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default");
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let (options, stop) = prepare(args)?;
-    Ok(disco_server::serve(options, stop)?)
+    let (options, format, stop) = prepare(args)?;
+    disco_server::serve(options, stop).map_err(|error| format.last_words(error.into()))
 }
 
 /// Sets this process up as a server. The future resolves when it should stop.
-pub fn prepare(args: Args) -> Result<(ServeOptions, impl Future<Output = ()> + Send + 'static), Failure> {
+pub fn prepare(
+    args: Args,
+) -> Result<(ServeOptions, Format, impl Future<Output = ()> + Send + 'static), Failure> {
     args.parent.map(lifetime::die_with).transpose()?;
-    let options = args.into_options()?;
-    logging::start("info")?;
+    let (options, format) = args.into_options()?;
+    logging::start("info", format)?;
     raise_open_file_limit();
-    let stop = first_signal()?;
-    Ok((options, async { stop.await.unwrap_or_default() }))
+    let stop = first_signal(format)?;
+    Ok((options, format, async { stop.await.unwrap_or_default() }))
 }
 
 impl Args {
-    fn into_options(self) -> Result<ServeOptions, Failure> {
+    fn into_options(self) -> Result<(ServeOptions, Format), Failure> {
         let path = |path: Option<OsString>| path.filter(|path| !path.is_empty()).map(PathBuf::from);
         let text =
             |text: Option<String>| text.map(|text| text.trim().to_owned()).filter(|text| !text.is_empty());
@@ -81,7 +90,10 @@ impl Args {
         };
         let file: Config =
             path(self.config).map(|path| config_file::read(&path)).transpose()?.unwrap_or_default();
-        Ok(ServeOptions {
+        let format = text(self.log_format).map(|text| Format::parse(&text)).transpose();
+        let format =
+            format.map_err(|cause| Failure::Refused(format!("--log-format or DISCO_LOG_FORMAT: {cause}")))?;
+        let options = ServeOptions {
             coordinator: required("coordinator", text(self.coordinator).or(file.coordinator))?,
             shared: required("shared", path(self.shared).or(file.shared))?,
             local: required("local", path(self.local).or(file.local))?,
@@ -89,7 +101,10 @@ impl Args {
             advertise: text(self.advertise).or(file.advertise),
             memory: size("memory", self.memory)?.or(file.memory).unwrap_or(DEFAULT_MEMORY),
             reserve: size("reserve", self.reserve)?.or(file.reserve),
-        })
+            http: text(self.http).or(file.http),
+            check_mount: self.parent.is_none(),
+        };
+        Ok((options, format.or(file.log_format).unwrap_or_default()))
     }
 }
 
@@ -119,7 +134,7 @@ pub fn raise_open_file_limit() {
 }
 
 /// Listens on a thread of its own, so that the second signal works whatever the server is stuck in.
-fn first_signal() -> Result<oneshot::Receiver<()>, Failure> {
+fn first_signal(format: Format) -> Result<oneshot::Receiver<()>, Failure> {
     let runtime = runtime()?;
     let mut signals = runtime.block_on(async { StopSignals::catch() })?;
     let (stop, stopping) = oneshot::channel();
@@ -127,7 +142,9 @@ fn first_signal() -> Result<oneshot::Receiver<()>, Failure> {
         runtime.block_on(signals.next());
         stop.send(()).ok();
         runtime.block_on(signals.next());
-        Failure::Unavailable("stopped by a second signal, without handing over".into()).report();
+        format
+            .last_words(Failure::Unavailable("stopped by a second signal, without handing over".into()))
+            .report();
         std::process::exit(3)
     };
     let thread = std::thread::Builder::new().name("signals".into()).spawn::<_, ()>(listen);

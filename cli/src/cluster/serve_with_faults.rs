@@ -25,6 +25,6 @@ pub struct Args {
 }
 
 pub fn run(Args { control, at_start, peer_port_offset, serve }: Args) -> Result<(), Failure> {
-    let (options, stop) = serve::prepare(serve)?;
+    let (options, _, stop) = serve::prepare(serve)?;
     Ok(faults::serve(options, FaultOptions { control, at_start, peer_port_offset }, stop)?)
 }

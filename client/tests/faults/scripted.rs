@@ -171,4 +171,8 @@ impl Admin for Server {
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
         unscripted()
     }
+
+    async fn drain(&self, _: Request<DrainRequest>) -> Answer<DrainResponse> {
+        unscripted()
+    }
 }

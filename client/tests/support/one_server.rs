@@ -31,6 +31,8 @@ impl OneServer {
             advertise: None,
             memory: disco_server::DEFAULT_MEMORY,
             reserve: None,
+            http: None,
+            check_mount: false,
         };
         let (stop, stopped) = tokio::sync::oneshot::channel();
         let server = std::thread::spawn(|| disco_server::serve(options, async { stopped.await.unwrap_or(()) }));

@@ -26,7 +26,9 @@ fn remove_expired(&Situation { me, lease, view, .. }: &Situation) -> Option<Decr
     let expired = view.members.iter().filter(|&(&id, seen)| match seen.member.state {
         _ if id == me => false,
         MemberState::Revoked => lease.has_outlasted(seen.renewed),
-        MemberState::Active | MemberState::Leaving => lease.finds_silent(seen.renewed),
+        MemberState::Active | MemberState::Draining | MemberState::Leaving => {
+            lease.finds_silent(seen.renewed)
+        }
     });
     let mut ledger = view.ledger.record.clone();
     let (mut ops, mut addresses) = (Vec::new(), Vec::new());

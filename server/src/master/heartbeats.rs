@@ -73,8 +73,13 @@ impl Heartbeats {
         let mut early_tries = PERIOD.as_millis() / FIRST_PERIOD.as_millis();
         while incarnation.node.view.get().members.contains_key(&id) {
             let probe_mount = self.health.lock().values().any(|vitals| vitals.stalled >= SLOW);
-            let mut beat =
-                pin!(incarnation.node.env.peers.heartbeat(&address, HeartbeatRequest { probe_mount }));
+            let mut beat = pin!(
+                incarnation
+                    .node
+                    .env
+                    .peers
+                    .heartbeat(&address, HeartbeatRequest { probe_mount, drain: false })
+            );
             let mut answer = Err("no answer".to_owned());
             for _ in 0..MISSES_TO_EVICT {
                 if let Ok(result) = timeout(PERIOD, &mut beat).await {

@@ -90,7 +90,8 @@ fn is_vacant(view: &View, me: IncarnationId, lease: &Lease) -> bool {
         Some(None) => true,
         Some(Some(seen)) => seen.member.state == MemberState::Revoked || lease.finds_silent(seen.renewed),
     };
-    vacant && view.members.get(&me).is_some_and(|seen| seen.member.state == MemberState::Active)
+    let state = view.members.get(&me).map(|seen| seen.member.state);
+    vacant && matches!(state, Some(MemberState::Active | MemberState::Draining))
 }
 
 fn pause(view: &View, lease: &Lease) -> Duration {

@@ -26,7 +26,9 @@ pub fn decide(situation: &Situation) -> Option<Decree> {
     let live_owner = |shard: &Shard| shard.owner_id().filter(|&id| state_of(id).is_some());
 
     // The shards of an owner in doubt stay as they are until it recovers or is evicted, and so does the balance.
-    let in_doubt = |id| receiver(id).is_none() && state_of(id) != Some(MemberState::Leaving);
+    let in_doubt = |id| {
+        receiver(id).is_none() && !matches!(state_of(id), Some(MemberState::Draining | MemberState::Leaving))
+    };
     let movable: Vec<_> =
         view.shard_records().filter(|(_, shard)| !live_owner(&shard.record).is_some_and(in_doubt)).collect();
     let homes = movable.iter().map(|(id, shard)| {

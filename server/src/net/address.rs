@@ -17,7 +17,7 @@ pub struct Addresses {
     advertise: Option<String>,
 }
 
-fn resolve(flag: &str, address: &str) -> Result<SocketAddr, Error> {
+pub fn resolve(flag: &str, address: &str) -> Result<SocketAddr, Error> {
     let refuse = |why: String| Error::Refused(format!("{flag} {address:?} {why}"));
     let allowed = |c: char| c.is_ascii_alphanumeric() || "-._:[]".contains(c);
     if address.len() > MAX_ADDRESS_BYTES || !address.chars().all(allowed) {

@@ -30,7 +30,7 @@ const CONNECTION_WINDOW: u32 = 4 << 20;
 /// Frees what a vanished client held, and is slow enough to spare one that is merely paused.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
-/// Serves `listener` for ever. Poll it on the control threads.
+/// Serves `listener` until it is dropped. Poll it on the control threads.
 pub async fn listen(node: Arc<Node>, listener: TcpListener) {
     let ((control, control_connections), (data, data_connections)) =
         (mpsc::channel(BACKLOG), mpsc::channel(BACKLOG));
@@ -40,12 +40,16 @@ pub async fn listen(node: Arc<Node>, listener: TcpListener) {
         .control
         .spawn(Box::pin(async { drop(heartbeats.serve_with_incoming(adopt(control_connections)).await) }));
     let requests = server()
+        .add_routes(super::standard::routes(&node))
         .add_service(KvServer::new(services.clone()))
         .add_service(AdminServer::new(services.clone()))
         .add_service(ShardsServer::new(services));
+    // The end of the connections would send the GOAWAY too, before the listener has closed.
+    let connections = adopt(data_connections).chain(futures::stream::pending());
+    let goodbye = node.goodbye.clone().cancelled_owned();
     node.env
         .data
-        .spawn(Box::pin(async { drop(requests.serve_with_incoming(adopt(data_connections)).await) }));
+        .spawn(Box::pin(async { drop(requests.serve_with_incoming_shutdown(connections, goodbye).await) }));
     loop {
         match listener.accept().await {
             Ok((connection, _)) => {

@@ -1,12 +1,15 @@
 //! gRPC, in both directions.
 
 mod address;
+mod closing;
 mod listener;
 mod multiplex;
 mod peers;
 mod services;
+mod standard;
 
-pub use address::{Addresses, check_advertised};
+pub use address::{Addresses, check_advertised, resolve};
+pub use closing::close;
 pub use listener::listen;
 pub use peers::GrpcPeers;
 

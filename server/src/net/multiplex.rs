@@ -10,12 +10,15 @@ use futures::{FutureExt, StreamExt};
 use tonic::{Status, Streaming};
 
 use crate::Node;
+use crate::observe::StreamMeter;
 use crate::request::{Call, Outbox};
 
 /// Calls are read by a task of their own, and replies go out as soon as the transport asks for them.
 pub fn serve(node: Arc<Node>, calls: Streaming<Calls>) -> BoxStream<'static, Result<Replies, Status>> {
     let (outbox, route_version) = (Arc::new(Outbox::default()), Arc::new(AtomicU64::new(0)));
-    let (reader, read) = receive(node.clone(), calls, outbox.clone(), route_version.clone()).remote_handle();
+    let meter = StreamMeter::new(&node.metrics.calls);
+    let (reader, read) =
+        receive(node.clone(), calls, outbox.clone(), route_version.clone(), meter.clone()).remote_handle();
     node.env.data.spawn(Box::pin(reader));
     // `read` stops the reader when the stream is dropped, and ends the stream with the reader's error.
     let end = stream::once(read).filter_map(|result| async { result.err().map(Err) });
@@ -27,7 +30,10 @@ pub fn serve(node: Arc<Node>, calls: Streaming<Calls>) -> BoxStream<'static, Res
             Replies { replies, route_map: is_stale.then(|| routing.map.clone()), tick: routing.tick };
         Some((Ok(message), (node, outbox, route_version)))
     });
-    replies.chain(end).boxed()
+    replies
+        .inspect(move |message| message.iter().for_each(|message: &Replies| meter.answered(&message.replies)))
+        .chain(end)
+        .boxed()
 }
 
 async fn receive(
@@ -35,12 +41,14 @@ async fn receive(
     mut stream: Streaming<Calls>,
     outbox: Arc<Outbox>,
     route_version: Arc<AtomicU64>,
+    meter: Arc<StreamMeter>,
 ) -> Result<(), Status> {
     let result = loop {
         let message = match stream.message().await {
             Ok(Some(message)) => message,
             other => break other.map(drop),
         };
+        meter.received(&message);
         let scene = node.scene();
         let ours = scene.routing.check_cluster(&message.cluster_id);
         // Another cluster's client must not be handed this one's map.

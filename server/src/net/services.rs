@@ -1,6 +1,7 @@
 //! The gRPC services, each a thin layer over a method of [`Node`].
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -71,7 +72,7 @@ impl Services {
         by: Instant,
     ) -> Result<Outcome, Failure> {
         self.0.routing.get().check_cluster(cluster_id)?;
-        self.0.execute(namespace, operation, by).await
+        self.0.metrics.calls.unary(operation, |operation| self.0.execute(namespace, operation, by)).await
     }
 
     async fn write(&self, batch: BatchRequest, deadline: Instant) -> Result<u64, Failure> {
@@ -126,6 +127,7 @@ impl Kv for Services {
     }
 
     async fn get_range(&self, request: Request<GetRangeRequest>) -> Answer<Self::GetRangeStream> {
+        self.0.metrics.calls.ranges.fetch_add(1, Relaxed);
         messages(self.0.range(request.into_inner()).await?)
     }
 
@@ -159,6 +161,12 @@ impl Admin for Services {
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
         self.0.routing.get().check_cluster(&request.get_ref().cluster_id)?;
         Ok(Response::new(self.0.status().await))
+    }
+
+    async fn drain(&self, request: Request<DrainRequest>) -> Answer<DrainResponse> {
+        let (request, deadline) = unpack(request);
+        self.0.drain(request, deadline).await?;
+        Ok(Response::new(DrainResponse {}))
     }
 }
 

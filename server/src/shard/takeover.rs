@@ -15,11 +15,12 @@ use disco_storage::log::{Frame, LogReader};
 use disco_storage::requests::{Decision, Requests};
 use disco_storage::{Error, Instance, Result, Storage, layout};
 use futures::future::join_all;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::{MAX_OWN_FAILURES, Shard, failure_of, upkeep};
 use crate::Node;
 use crate::incarnation::Incarnation;
+use crate::observe::Arrival;
 use crate::points::Point;
 
 const FIRST_RETRY_DELAY: Duration = Duration::from_millis(50);
@@ -43,6 +44,8 @@ struct Recovering {
 /// Takes over shards whose records all name the same log, or none, and tries until each is served.
 pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
     incarnation.reach(Point::TakeoverGranted);
+    let is_failover = grants.iter().any(|grant| grant.record.log.is_some());
+    let arrival = Arrival { granted: Instant::now(), is_failover };
     let (mut delay, mut own_failures) = (FIRST_RETRY_DELAY, 0);
     loop {
         let mut own_failure = None;
@@ -51,7 +54,7 @@ pub async fn take_over(incarnation: Arc<Incarnation>, mut grants: Vec<Grant>) {
                 Ok(Recovering { id, epoch, instance, requests, .. }) => {
                     grants.retain(|grant| grant.id != id);
                     let shard = Shard::new(id, instance, Version::start_of(epoch), requests);
-                    incarnation.spawn(|incarnation| upkeep::run(incarnation, shard, epoch));
+                    incarnation.spawn(|incarnation| upkeep::run(incarnation, shard, epoch, arrival));
                 }
                 Err(error) => {
                     incarnation.problems.report(id, failure_of(&error), incarnation.lease());

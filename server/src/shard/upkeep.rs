@@ -13,6 +13,7 @@ use super::problems::Resolved;
 use super::publish::{Deposed, publish};
 use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of};
 use crate::incarnation::Incarnation;
+use crate::observe::Arrival;
 use crate::points::Point;
 
 const RETRY_DELAY: Duration = Duration::from_millis(500);
@@ -74,6 +75,7 @@ struct Upkeep {
     incarnation: Arc<Incarnation>,
     shard: Arc<Shard>,
     epoch: Epoch,
+    arrival: Arrival,
     /// Never after the position that the record names, or that a write in flight would make it name.
     hold: Hold,
     /// The published checkpoint and the last version that it holds, unless the tables have changed since.
@@ -87,12 +89,13 @@ struct Upkeep {
 }
 
 /// Publishes a recovered shard under this incarnation's name, serves it, and ends when it is released.
-pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch) {
+pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch, arrival: Arrival) {
     let (hold, now) = (incarnation.log.hold(), Instant::now());
     let mut upkeep = Upkeep {
         incarnation,
         shard,
         epoch,
+        arrival,
         hold,
         published: None,
         may_compact: true,
@@ -127,6 +130,7 @@ impl Upkeep {
             }
         };
         self.resolve(Resolved::All);
+        self.incarnation.node.metrics.took_over(self.arrival);
         self.incarnation.shards.insert(self.shard.id, self.shard.clone());
         self.incarnation.node.progress.notify_waiters();
         tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");

@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::segment::{self, GROUP_HEADER_BYTES, HEADER_BYTES};
 use super::{Entry, Frame};
 use crate::mount::{Mount, NewFile};
-use crate::{Error, Result, layout};
+use crate::{Error, Histogram, Result, layout};
 
 /// How long a lazy entry may wait for company.
 const LAZY_DELAY: Duration = Duration::from_millis(50);
@@ -51,6 +51,8 @@ pub struct CommitLog<W> {
     sync_started: Mutex<Option<Instant>>,
     last_synced: Mutex<Instant>,
     pads_segments: AtomicBool,
+    /// How long each group took to write and sync.
+    pub sync_times: Arc<Histogram>,
 }
 
 struct Queue<W> {
@@ -141,6 +143,7 @@ impl<W: Send> CommitLog<W> {
             sync_started: Mutex::new(None),
             last_synced: Mutex::new(Instant::now()),
             pads_segments: AtomicBool::new(false),
+            sync_times: Arc::default(),
         };
         Ok((log, file))
     }
@@ -296,6 +299,7 @@ impl<W: Send> CommitLog<W> {
             });
             written
                 .map_err(|source| Error::Mount { file: self.mount.locate(&layout::segment(at)), source })?;
+            self.sync_times.record(self.stalled_for());
             *self.sync_started.lock() = None;
             *self.last_synced.lock() = Instant::now();
             durable = Some(waiters);

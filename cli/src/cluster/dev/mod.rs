@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use clap::value_parser;
 use disco_bench::cluster::{is_settled, status_at};
+use disco_proto::v1::GetStatusResponse;
 use tokio::net::TcpSocket;
 use tokio::time::{Instant, sleep};
 
@@ -52,7 +53,7 @@ pub struct Args {
 
 /// Runs on the main thread throughout: on Linux, a server dies with the thread that started it.
 pub fn run(args: Args) -> Result<(), Failure> {
-    logging::start("warn")?;
+    logging::start("warn", logging::Format::Text)?;
     runtime()?.block_on(async {
         let mut signals = StopSignals::catch()?;
         let addresses = free_addresses(args.port, args.nodes).await?;
@@ -104,22 +105,23 @@ async fn supervise(
         servers.start(home, number, *address)?;
     }
     let pids = servers.pids();
-    tokio::select! {
-        () = settle(addresses[0], &pids) => {}
+    let status = tokio::select! {
+        status = settle(addresses[0], &pids) => status,
         exit = servers.next_exit() => return Err(exit.into_failure()),
-    }
-    io::stdout().write_all(welcome(home, addresses).as_bytes()).map_err(Failure::output)?;
+    };
+    let page = status.servers.first().map_or("", |server| &server.http_address);
+    io::stdout().write_all(welcome(home, addresses, page).as_bytes()).map_err(Failure::output)?;
     loop {
         let exit = servers.next_exit().await;
         writeln!(io::stderr(), "disco: {exit}, and stays down").ok();
     }
 }
 
-async fn settle(address: SocketAddr, pids: &[u32]) {
+async fn settle(address: SocketAddr, pids: &[u32]) -> GetStatusResponse {
     let mut next_report = Instant::now() + REPORT_INTERVAL;
     loop {
         let state = match status_at(&address.to_string()).await {
-            Ok(status) if is_settled(&status, pids) => return,
+            Ok(status) if is_settled(&status, pids) => return status,
             Ok(status) => {
                 format!(
                     "{} of {} shards are served. {}",
@@ -138,7 +140,7 @@ async fn settle(address: SocketAddr, pids: &[u32]) {
     }
 }
 
-fn welcome(home: &Home, addresses: &[SocketAddr]) -> String {
+fn welcome(home: &Home, addresses: &[SocketAddr], page: &str) -> String {
     let endpoints = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
     let mut disco = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
     if addresses[0].port() != DEFAULT_PORT {
@@ -147,6 +149,7 @@ fn welcome(home: &Home, addresses: &[SocketAddr]) -> String {
     format!(
         "ready on {endpoints}\n\n\
          Data and logs are in {}, and the coordinator is {}. Ctrl-C stops the cluster.\n\
+         The status page is at http://{page}/\n\
          Try, in another terminal:\n  {disco} put greeting hello\n  {disco} get greeting\n  {disco} status\n",
         shell_word(&home.dir().to_string_lossy()),
         home.coordinator_url(),

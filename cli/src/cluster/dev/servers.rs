@@ -41,8 +41,9 @@ impl Servers {
             serve.args(["serve", "--coordinator", home.coordinator_url(), "--listen", &address.to_string()]);
             serve.arg("--shared").arg(std::path::absolute(home.shared_dir())?);
             serve.arg("--local").arg(std::path::absolute(home.local_dir(number))?);
+            serve.args(["--http", "127.0.0.1:0"]);
             serve.args(["--parent", &std::process::id().to_string()]);
-            serve.env_remove("DISCO_ADVERTISE").env_remove("DISCO_CONFIG");
+            serve.env_remove("DISCO_ADVERTISE").env_remove("DISCO_CONFIG").env_remove("NOTIFY_SOCKET");
             // In our process group it would get Ctrl-C too, and take our SIGTERM for a second signal.
             serve
                 .process_group(0)

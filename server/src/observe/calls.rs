@@ -1,0 +1,199 @@
+//! Counts and times calls, at a cost that the request path does not feel.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use disco_proto::v1::call::Operation;
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{Calls, Failure, Reason, Reply};
+use disco_storage::Histogram;
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+/// Of the calls on a stream, one in this many is timed.
+const SAMPLE: u64 = 64;
+/// Odd, and with no pattern in its bits, so that any series of call ids is sampled evenly.
+const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+const RATE_WINDOW: Duration = Duration::from_secs(1);
+const MAX_REASONS: usize = 32;
+
+#[derive(Clone, Copy)]
+enum Via {
+    Unary,
+    Stream,
+    /// From another server, which has counted the call too.
+    Forwarded,
+}
+
+const VIAS: [&str; 3] = ["unary", "stream", "forwarded"];
+const OPS: [&str; 2] = ["get", "write"];
+
+fn is_write(operation: Option<&Operation>) -> bool {
+    matches!(operation, Some(Operation::Write(_)))
+}
+
+#[derive(Default)]
+pub struct Series {
+    pub count: AtomicU64,
+    pub latency: Histogram,
+}
+
+#[derive(Default)]
+pub struct CallMeter {
+    series: [[Series; OPS.len()]; VIAS.len()],
+    failures: [AtomicU64; MAX_REASONS],
+    pub ranges: AtomicU64,
+    unary_in_flight: AtomicU64,
+    streams: AtomicU64,
+    rate: Mutex<Option<Rate>>,
+}
+
+struct Rate {
+    since: Instant,
+    total_then: u64,
+    per_second: u64,
+}
+
+struct InFlight<'a>(&'a AtomicU64);
+
+impl Drop for InFlight<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
+    }
+}
+
+impl CallMeter {
+    fn of(&self, via: Via, is_write: bool) -> &Series {
+        &self.series[via as usize][usize::from(is_write)]
+    }
+
+    fn fail(&self, failure: &Failure) {
+        if let Some(count) = self.failures.get(failure.reason() as usize) {
+            count.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Counts and times the call that `execute` makes of `operation`.
+    pub async fn unary<F: Future<Output = Result<Outcome, Failure>>>(
+        &self,
+        operation: Operation,
+        execute: impl FnOnce(Operation) -> F,
+    ) -> Result<Outcome, Failure> {
+        let (series, started) = (self.of(Via::Unary, is_write(Some(&operation))), Instant::now());
+        series.count.fetch_add(1, Relaxed);
+        self.unary_in_flight.fetch_add(1, Relaxed);
+        let _in_flight = InFlight(&self.unary_in_flight);
+        let result = execute(operation).await;
+        series.latency.record(started.elapsed());
+        result.inspect_err(|failure| self.fail(failure))
+    }
+
+    pub fn unary_in_flight(&self) -> u64 {
+        self.unary_in_flight.load(Relaxed)
+    }
+
+    /// Each series, with its labels.
+    pub fn series(&self) -> impl Iterator<Item = (String, &Series)> {
+        VIAS.iter().zip(&self.series).flat_map(|(via, by_op)| {
+            OPS.iter().zip(by_op).map(move |(op, series)| (format!("op=\"{op}\",via=\"{via}\""), series))
+        })
+    }
+
+    pub fn failures(&self) -> impl Iterator<Item = (Reason, u64)> {
+        let known = |(number, count): (i32, &AtomicU64)| Some((number.try_into().ok()?, count.load(Relaxed)));
+        (0..).zip(&self.failures).filter_map(known)
+    }
+
+    /// Over the last window that has ended. The master's heartbeats ask often enough to keep windows short.
+    pub fn per_second(&self) -> u64 {
+        let total = self.series.iter().flatten().map(|series| series.count.load(Relaxed)).sum();
+        let (mut rate, now) = (self.rate.lock(), Instant::now());
+        let rate = rate.get_or_insert(Rate { since: now, total_then: total, per_second: 0 });
+        if now - rate.since >= RATE_WINDOW {
+            let per_second = total.saturating_sub(rate.total_then) as f64 / (now - rate.since).as_secs_f64();
+            *rate = Rate { since: now, total_then: total, per_second: per_second.round() as u64 };
+        }
+        rate.per_second
+    }
+}
+
+/// Meters one stream, a message at a time. Only a sampled call reads the clock or takes a lock.
+pub struct StreamMeter {
+    meter: Arc<CallMeter>,
+    /// Differs between streams, since most number their calls alike.
+    offset: u64,
+    /// By call id. No larger than the stream's unanswered calls.
+    timed: Mutex<BTreeMap<u64, (Instant, Via, bool)>>,
+}
+
+impl StreamMeter {
+    pub fn new(meter: &Arc<CallMeter>) -> Arc<Self> {
+        let offset = meter.streams.fetch_add(1, Relaxed);
+        Arc::new(Self { meter: meter.clone(), offset, timed: Mutex::default() })
+    }
+
+    fn is_sampled(&self, id: u64) -> bool {
+        id.wrapping_add(self.offset).wrapping_mul(SCATTER) <= u64::MAX / SAMPLE
+    }
+
+    pub fn received(&self, message: &Calls) {
+        let (via, mut counts) = (if message.no_forward { Via::Forwarded } else { Via::Stream }, [0, 0]);
+        for call in &message.calls {
+            let is_write = is_write(call.operation.as_ref());
+            counts[usize::from(is_write)] += 1;
+            if self.is_sampled(call.id) {
+                self.timed.lock().insert(call.id, (Instant::now(), via, is_write));
+            }
+        }
+        for (series, count) in self.meter.series[via as usize].iter().zip(counts) {
+            if count > 0 {
+                series.count.fetch_add(count, Relaxed);
+            }
+        }
+    }
+
+    pub fn answered(&self, replies: &[Reply]) {
+        for reply in replies {
+            if let Some(Outcome::Failure(failure)) = &reply.outcome {
+                self.meter.fail(failure);
+            }
+            if self.is_sampled(reply.id)
+                && let Some((started, via, is_write)) = self.timed.lock().remove(&reply.id)
+            {
+                self.meter.of(via, is_write).latency.record(started.elapsed());
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use disco_proto::v1::Call;
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn every_call_is_counted_and_a_fair_sample_is_timed_however_they_are_numbered() {
+        for stride in [1, SAMPLE, 1 << 32] {
+            let meter = Arc::new(CallMeter::default());
+            let (stream, ids) = (StreamMeter::new(&meter), (0..100 * SAMPLE).map(|id| id * stride));
+            assert_eq!(meter.per_second(), 0);
+            let get = |id| Call { id, namespace_id: 1, operation: Some(Operation::Get("k".into())) };
+            stream.received(&Calls { calls: ids.clone().map(get).collect(), ..Default::default() });
+            tokio::time::advance(2 * RATE_WINDOW).await;
+            let refusal = |id| Reply { id, outcome: Some(Outcome::Failure(Failure::unavailable("no"))) };
+            stream.answered(&ids.map(refusal).collect::<Vec<_>>());
+
+            let gets = meter.of(Via::Stream, false);
+            let (_, timed) = gets.latency.cumulative().last().unwrap();
+            assert!((90..=110).contains(&timed), "{timed} were timed at a stride of {stride}");
+            assert_eq!(gets.latency.sum(), 2 * RATE_WINDOW * timed as u32);
+            assert_eq!((gets.count.load(Relaxed), meter.per_second()), (100 * SAMPLE, 50 * SAMPLE));
+            assert!(meter.failures().any(|failed| failed == (Reason::Unavailable, 100 * SAMPLE)));
+            assert!(stream.timed.lock().is_empty());
+        }
+    }
+}

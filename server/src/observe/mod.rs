@@ -1,0 +1,14 @@
+//! What a server shows of itself: metrics, readiness and the status page.
+
+mod calls;
+mod exposition;
+mod http;
+mod metrics;
+mod moves;
+mod page;
+mod readiness;
+
+pub use calls::StreamMeter;
+pub use http::Http;
+pub use metrics::{Arrival, Metrics};
+pub use moves::Moves;
