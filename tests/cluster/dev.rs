@@ -115,6 +115,9 @@ async fn keeps_its_data_and_stops_cleanly(backend: Backend) {
         printed.push(output.stdout);
     }
     assert_eq!(printed[1], b"hello");
+    let site = welcome.split_once("page is at http://").and_then(|(_, rest)| rest.split_once('/')).unwrap().0;
+    assert!(crate::operations::fetch(site, "/").await.unwrap().1.contains("64 of 64"));
+    assert!(!std::fs::read_to_string(desk.data().join("server-1.log")).unwrap().contains("--shared"));
 
     // Ctrl-C signals the whole foreground group. The write before it is still only in a buffer.
     desk.client().await.put("last", "buffered").await.unwrap();

@@ -17,6 +17,7 @@ mod keys;
 mod matrix;
 mod membership;
 mod misconfiguration;
+mod operations;
 mod pauses;
 mod ranges;
 mod recording;
