@@ -263,10 +263,9 @@ impl Incarnation {
         let storage = &self.node.storage;
         let local_stall =
             storage.local_work.longest().saturating_sub(LOCAL_WORK_ALLOWANCE).max(self.pulse.overdue());
-        let (mount_wait, lapsed) = (self.mount_wait(), self.lease().check().is_none());
+        let mount_wait = self.mount_wait();
         let mut problems = self.problems.messages();
         problems.extend(self.space.shortage());
-        problems.extend(lapsed.then(|| "its lease has lapsed: it cannot reach the coordinator".to_owned()));
         problems.extend((mount_wait >= HUNG).then(|| {
             let mount = storage.mount.locate("");
             format!("the mount at {} has not answered for {} s", mount.display(), mount_wait.as_secs())
@@ -282,7 +281,7 @@ impl Incarnation {
             stalled_ms: self.log.stalled_for().max(local_stall).as_millis() as u64,
             synced_ms: self.log.since_last_sync().as_millis() as u64,
             problems,
-            lapsed,
+            lapsed: self.lease().check().is_none(),
             hung: mount_wait.max(local_stall) >= HUNG,
             ..Default::default()
         }

@@ -20,6 +20,11 @@ type Reports = BTreeMap<IncarnationId, HeartbeatResponse>;
 
 impl Node {
     pub async fn status(&self) -> GetStatusResponse {
+        self.survey().await.0
+    }
+
+    /// The status, and which shards are served.
+    pub(crate) async fn survey(&self) -> (GetStatusResponse, BTreeSet<u32>) {
         let view = self.view.get();
         let mut members: Vec<_> =
             view.members.iter().filter(|(_, seen)| seen.member.state != MemberState::Revoked).collect();
@@ -55,12 +60,13 @@ impl Node {
         let served: BTreeSet<u32> = working.flat_map(|report| report.serving.iter().copied()).collect();
         let mut problems = Vec::from_iter(of_cluster(&view, &reports));
         problems.extend(unserved(&view, &reports, &served));
+        problems.extend(lapsed(&view, &reports));
         problems.extend(of_servers);
         problems.extend(evicted(&view));
         if self.incarnation().is_none() {
             problems.push(format!("{}; what it says here may be out of date", self.not_joined()));
         }
-        GetStatusResponse {
+        let status = GetStatusResponse {
             cluster_id: self.config.cluster_id.clone(),
             healthy: served.len() == view.shards.len(),
             servers,
@@ -68,7 +74,8 @@ impl Node {
             shards_served: served.len() as u32,
             shards_moving: view.shards.iter().filter(|shard| shard.record.moving.is_some()).count() as u32,
             problems,
-        }
+        };
+        (status, served)
     }
 
     pub(crate) async fn ask(&self, address: &str, drain: bool) -> Result<HeartbeatResponse, String> {
@@ -77,10 +84,14 @@ impl Node {
     }
 }
 
+fn all_lapsed(reports: &Reports) -> bool {
+    !reports.is_empty() && reports.values().all(|report| report.lapsed)
+}
+
 /// What keeps the cluster from mending itself.
 fn of_cluster(view: &View, reports: &Reports) -> Option<String> {
     let states = || view.members.values().map(|seen| seen.member.state);
-    let problem = if !reports.is_empty() && reports.values().all(|report| report.lapsed) {
+    let problem = if all_lapsed(reports) {
         "no server that answers can reach the coordinator, so none may serve and no shard can move: check ZooKeeper"
     } else if !reports.is_empty() && reports.values().all(|report| report.hung) {
         "every server that answers waits for a disk: check the shared mount"
@@ -100,20 +111,25 @@ fn of_cluster(view: &View, reports: &Reports) -> Option<String> {
 fn unserved(view: &View, reports: &Reports, served: &BTreeSet<u32>) -> impl Iterator<Item = String> {
     let mut causes = BTreeMap::<String, u32>::new();
     for (_, shard) in view.shard_records().filter(|(id, _)| !served.contains(&id.0)) {
-        let cause =
-            shard.record.owner.as_ref().map_or("no server has been given them yet".to_owned(), |owner| {
-                let state = match reports.get(&owner.id) {
-                    None => "does not answer",
-                    Some(report) if report.lapsed => "has no lease",
-                    Some(report) if report.hung => "waits for a disk",
-                    Some(_) => "has yet to open them, or is handing them over",
-                };
-                format!("their owner {} {state}", owner.address)
-            });
+        let cause = match shard.record.owner.as_ref().map(|owner| (&owner.address, reports.get(&owner.id))) {
+            None => "no server has been given them yet".to_owned(),
+            Some((owner, None)) => format!("their owner {owner} does not answer"),
+            Some((_, Some(report))) if report.lapsed => "their owners have no lease".to_owned(),
+            Some((_, Some(report))) if report.hung => "their owners wait for a disk".to_owned(),
+            Some((owner, _)) => format!("their owner {owner} has yet to open them, or is handing them over"),
+        };
         *causes.entry(cause).or_default() += 1;
     }
     let all = view.shards.len();
     causes.into_iter().map(move |(cause, count)| format!("{count} of {all} shards are not served: {cause}"))
+}
+
+/// Servers with no lease, unless that is all of them.
+fn lapsed(view: &View, reports: &Reports) -> impl Iterator<Item = String> {
+    let is_news = !all_lapsed(reports);
+    let lapsed = reports.iter().filter(move |(_, report)| is_news && report.lapsed);
+    let addresses = lapsed.filter_map(|(id, _)| Some(&view.members.get(id)?.member.address));
+    addresses.map(|address| format!("{address}: its lease has lapsed: it cannot reach the coordinator"))
 }
 
 /// The ledger keeps an eviction for about a minute.

@@ -1,5 +1,6 @@
 //! The status page. All text that comes from outside this file goes through [`escape`].
 
+use std::collections::BTreeSet;
 use std::f64::consts::TAU;
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ const COLOURS: usize = 10;
 const RING_RADIUS: f64 = 84.0;
 
 pub async fn draw(node: &Node) -> String {
-    let status = node.status().await;
+    let (status, served) = node.survey().await;
     let (verdict, tone) = match (status.healthy, status.problems.is_empty()) {
         (true, true) => ("Healthy", "good"),
         (true, false) => ("Serving, with problems", "warn"),
@@ -23,7 +24,7 @@ pub async fn draw(node: &Node) -> String {
     };
     let problems: String =
         status.problems.iter().map(|problem| format!("<li>{}</li>", escape(problem))).collect();
-    let (ring, servers) = (ring(&node.routing.get().map.shards, &status), servers(&status));
+    let (ring, servers) = (ring(&node.routing.get().map.shards, &status, &served), servers(&status));
     let moves = moves(&node.moves.lock().latest());
     let (cluster, me) = (escape(&status.cluster_id), escape(&node.settings.address));
     format!(
@@ -51,7 +52,7 @@ fn colour(status: &GetStatusResponse, address: &str) -> String {
     index.map_or("down".to_owned(), |index| format!("c{}", index % COLOURS))
 }
 
-fn ring(shards: &[ShardRoute], status: &GetStatusResponse) -> String {
+fn ring(shards: &[ShardRoute], status: &GetStatusResponse, served: &BTreeSet<u32>) -> String {
     let (step, mut arcs) = (TAU / shards.len() as f64, String::new());
     let gap = (step / 16.0).min(0.006);
     let point = |angle: f64| format!("{:.2} {:.2}", RING_RADIUS * angle.sin(), -RING_RADIUS * angle.cos());
@@ -59,8 +60,9 @@ fn ring(shards: &[ShardRoute], status: &GetStatusResponse) -> String {
         let start = step * index as f64;
         let owner = if shard.server.is_empty() { "no owner" } else { &shard.server };
         arcs += &format!(
-            r#"<path class="{}" d="M{}A{RING_RADIUS} {RING_RADIUS} 0 {} 1 {}"><title>shard {}: {}</title></path>"#,
+            r#"<path class="{}{}" d="M{}A{RING_RADIUS} {RING_RADIUS} 0 {} 1 {}"><title>shard {}: {}</title></path>"#,
             colour(status, &shard.server),
+            if served.contains(&shard.id) { "" } else { " unserved" },
             point(start + gap),
             u8::from(shards.len() == 1),
             point(start + step - gap),

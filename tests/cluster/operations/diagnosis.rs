@@ -24,6 +24,7 @@ async fn names_the_coordinator_and_then_the_dead_servers(backend: Backend) {
     until_status_says(&cluster, &["NOT healthy: 0 of 12", "check ZooKeeper"]).await;
     until_answer(&site, "/ready", 503, "lease has lapsed").await;
     until_answer(&site, "/live", 200, "live").await;
+    until_answer(&site, "/", 200, " unserved\"").await;
 
     // With no coordinator, nothing can be mended before it is seen.
     cluster.kill(0);
