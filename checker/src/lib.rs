@@ -36,6 +36,8 @@ mod interner;
 mod limits;
 mod lost;
 mod model;
+#[doc(hidden)]
+pub mod predict;
 mod quote;
 mod report;
 mod run;

@@ -26,4 +26,21 @@ pub const PAGE_FAULTS: usize = 2_000;
 /// Spans of time into which Γ is divided.
 pub const TIME_BUCKETS: usize = 200;
 
+/// Replicas in a prediction, and in a sweep, which holds a histogram for each of N² quorums.
+pub const REPLICAS: u32 = 1_000;
+pub const SWEPT_REPLICAS: u32 = 16;
+/// Trials, and trials times replicas. They keep a simulation to a minute or so.
+pub const TRIALS: u64 = 100_000_000;
+pub const DRAWS: u64 = 1_000_000_000;
+/// The same by default, for about a second.
+pub const DEFAULT_TRIALS: u64 = 1_000_000;
+pub const DEFAULT_DRAWS: u64 = 10_000_000;
+/// The longest delay, a day. A longer draw counts as this, so that a heavy tail cannot overflow.
+pub const DELAY_MS: f64 = 86_400_000.0;
+/// A file of measured latencies is held whole. This is a million rows or more.
+pub const LATENCY_FILE_BYTES: u64 = 64 << 20;
+/// Lines of such a file in which its header is sought.
+pub const TITLE_LINES: usize = 100;
+
+const _: () = assert!(TRIALS <= u32::MAX as u64 && DEFAULT_DRAWS <= DRAWS);
 const _: () = assert!(PAGE_KEYS >= WITNESSES && PAGE_OPERATIONS >= PAGE_OPERATIONS_PER_KEY);

@@ -8,6 +8,7 @@ mod cluster;
 mod completions;
 mod failure;
 mod mode;
+mod predict;
 
 use std::process::ExitCode;
 
@@ -53,6 +54,8 @@ enum Command {
     // Commands that read traces.
     /// Say whether a history of any key-value store is linearizable, and if not, how far from it
     Check(check::Args),
+    /// Say how stale the reads of a quorum store would be, from N, R, W and its latencies
+    Predict(predict::Args),
 }
 
 fn main() -> ExitCode {
@@ -77,5 +80,6 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
         // Commands that read traces.
         Command::Check(args) => check::run(args),
+        Command::Predict(args) => predict::run(args),
     }
 }

@@ -7,6 +7,7 @@ mod limits;
 mod page;
 mod papers;
 mod pieces;
+mod predict;
 mod random;
 mod recorded;
 mod repeats;

@@ -16,7 +16,7 @@ fn page_of(text: &str) -> String {
 }
 
 /// Opens the page, and returns what `script` returns there.
-fn browse(page: &str, script: &str) -> Value {
+pub fn browse(page: &str, script: &str) -> Value {
     let folder = tempfile::tempdir().unwrap();
     let probe = format!(
         "<script>const count = (selector) => document.querySelectorAll(selector).length;
