@@ -2,6 +2,7 @@
 
 pub mod chaos;
 pub mod cluster;
+pub mod compare;
 pub mod faults;
 pub mod load;
 pub mod peers;

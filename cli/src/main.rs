@@ -5,6 +5,7 @@ mod chaos;
 mod check;
 mod client;
 mod cluster;
+mod compare;
 mod completions;
 mod failure;
 mod mode;
@@ -51,6 +52,9 @@ enum Command {
     /// Internal to `disco chaos`: a server that breaks, and damages its data, on command
     #[command(hide = true)]
     ServeWithFaults(cluster::serve_with_faults::Args),
+    /// Internal to `bench/compare`: measure scratch clusters beside etcd and Redis
+    #[command(hide = true)]
+    Compare(compare::Args),
     // Commands that read traces.
     /// Say whether a history of any key-value store is linearizable, and if not, how far from it
     Check(check::Args),
@@ -78,6 +82,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Bench(args) => bench::run(args),
         Command::Chaos(args) => chaos::run(args),
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
+        Command::Compare(args) => compare::run(args),
         // Commands that read traces.
         Command::Check(args) => check::run(args),
         Command::Predict(args) => predict::run(args),

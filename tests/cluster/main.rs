@@ -6,6 +6,7 @@ mod harness;
 mod bench;
 mod chaos;
 mod command_line;
+mod compare;
 mod damage;
 mod dev;
 mod disk_use;

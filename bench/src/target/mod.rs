@@ -76,9 +76,13 @@ pub struct Access {
 impl Access {
     /// A space under a fresh random name, which is yet to be [created](Connection::create_space).
     pub fn scratch(url: Url) -> Self {
-        let random: String = std::iter::repeat_with(|| fastrand::digit(36)).take(10).collect();
-        let (space, timeout) = (format!("bench-{random}"), Duration::from_secs(10));
+        let (space, timeout) = (fresh_name(), Duration::from_secs(10));
         Self { url, space, timeout, client: Client::builder(), pinned: false }
+    }
+
+    /// Another such space, reached in the same way.
+    pub fn sibling(&self) -> Self {
+        Self { space: fresh_name(), ..self.clone() }
     }
 
     pub fn space(&self) -> &str {
@@ -104,6 +108,10 @@ impl Access {
     fn prefix(&self) -> Vec<u8> {
         format!("{}/", self.space).into_bytes()
     }
+}
+
+fn fresh_name() -> String {
+    "bench-".chars().chain(std::iter::repeat_with(|| fastrand::digit(36)).take(10)).collect()
 }
 
 /// Any of the stores. It is an enum so that a call needs no boxed future.

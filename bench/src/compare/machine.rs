@@ -1,0 +1,63 @@
+//! What `/proc` says of this machine and its processes.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use super::Result;
+
+/// The unit of CPU times in `/proc`.
+const TICKS_A_SECOND: f64 = 100.0;
+const QUIET_WINDOW: Duration = Duration::from_millis(100);
+/// In cores.
+const QUIET_LOAD: f64 = 0.25;
+
+/// User and system time, of all their threads.
+pub fn cpu_seconds(pids: &[u32]) -> Result<f64> {
+    let mut ticks = 0.0;
+    for pid in pids {
+        let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+        let (_, after_name) = stat.rsplit_once(')').ok_or("/proc/PID/stat has no name")?;
+        for field in after_name.split_whitespace().skip(11).take(2) {
+            ticks += field.parse::<f64>()?;
+        }
+    }
+    Ok(ticks / TICKS_A_SECOND)
+}
+
+/// The most that any of them has had resident since it started.
+pub fn peak_rss_mib(pids: &[u32]) -> Result<f64> {
+    pids.iter().try_fold(0.0, |most, pid| {
+        Ok(kib(&format!("/proc/{pid}/status"), "VmHWM")?.max(most * 1024.0) / 1024.0)
+    })
+}
+
+fn field(file: &str, name: &str) -> Result<String> {
+    let text = fs::read_to_string(file)?;
+    let value = text.lines().find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix(':'));
+    Ok(value.ok_or_else(|| format!("{file} has no {name}"))?.trim().to_owned())
+}
+
+fn kib(file: &str, name: &str) -> Result<f64> {
+    Ok(field(file, name)?.trim_end_matches(" kB").parse()?)
+}
+
+/// Waits until these processes have finished what a run has left them to do, or for `patience`.
+pub async fn quiet(pids: &[u32], patience: Duration) -> Result<()> {
+    let deadline = Instant::now() + patience;
+    loop {
+        let before = cpu_seconds(pids)?;
+        tokio::time::sleep(QUIET_WINDOW).await;
+        if cpu_seconds(pids)? - before < QUIET_LOAD * QUIET_WINDOW.as_secs_f64() || Instant::now() > deadline
+        {
+            return Ok(());
+        }
+    }
+}
+
+pub fn description() -> String {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let model = field("/proc/cpuinfo", "model name").unwrap_or_else(|_| std::env::consts::ARCH.to_owned());
+    let memory =
+        kib("/proc/meminfo", "MemTotal").map(|kib| format!(", {:.0} GiB of memory", kib / 1024.0 / 1024.0));
+    format!("{cores} cores ({model}){}", memory.unwrap_or_default())
+}

@@ -1,0 +1,44 @@
+//! How large and how long the experiments are.
+
+use std::time::Duration;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Sizes {
+    /// How often each case is run. The cases take turns, and the median counts.
+    pub rounds: usize,
+    /// Of a point in a sweep. A throughput takes two of these, and a tail eight.
+    pub unit: Duration,
+    pub range_keys: u64,
+    /// Few enough for every store's cache.
+    pub cached_keys: u64,
+    pub many_keys: u64,
+    pub most_keys: u64,
+    /// What a cluster holds when a server is killed.
+    pub stored_bytes: [u64; 2],
+    pub members: &'static [usize],
+}
+
+impl Sizes {
+    pub const FULL: Self = Self {
+        rounds: 3,
+        unit: Duration::from_millis(900),
+        range_keys: 10_000,
+        cached_keys: 100_000,
+        many_keys: 1_000_000,
+        most_keys: 10_000_000,
+        stored_bytes: [100_000_000, 5_000_000_000],
+        members: &[3, 6, 12],
+    };
+
+    /// Shows that every experiment runs, even in a debug build. Its figures mean nothing.
+    pub const QUICK: Self = Self {
+        rounds: 1,
+        unit: Duration::from_millis(150),
+        range_keys: 200,
+        cached_keys: 500,
+        many_keys: 1_000,
+        most_keys: 3_000,
+        stored_bytes: [1_000_000, 3_000_000],
+        members: &[2, 3],
+    };
+}
