@@ -15,6 +15,7 @@ use disco_client::NamespaceOptions;
 use indicatif::{HumanCount, ProgressBar, ProgressStyle};
 use serde_json::{Value, json};
 
+use crate::client::credentials::Credentials;
 use crate::client::output::Printable;
 use crate::cluster::lifetime::StopSignals;
 use crate::cluster::{runtime, size};
@@ -96,6 +97,8 @@ pub struct Args {
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    credentials: Credentials,
 }
 
 fn one_of<T: Copy + Send + Sync>(named: &'static [(&'static str, T)]) -> impl TypedValueParser<Value = T> {
@@ -139,6 +142,8 @@ impl Args {
             "Redis keeps its keys in no order, so the workloads e and range cannot run on it"
         } else if self.mode.is_some() && self.target.store != Store::Disco {
             "--mode is only for a disco:// target"
+        } else if self.credentials != Credentials::default() && self.target.store != Store::Disco {
+            "--tls, --tls-ca and --token-file are only for a disco:// target"
         } else if self.batch_size.is_some() && !matches!(self.mode, Some(Mode::Write)) {
             "--batch-size needs --mode write"
         } else if self.timeout.is_zero() || self.timeout > MAX_TIMEOUT {
@@ -168,6 +173,9 @@ pub fn run(args: Args) -> Result<(), Failure> {
     let options = args.options().map_err(Failure::Refused)?;
     let mut access = Access::scratch(args.target.clone());
     access.timeout = args.timeout;
+    if args.target.store == Store::Disco {
+        access.client = args.credentials.apply(access.client)?;
+    }
     let runtime = runtime()?;
     let outcome = runtime.block_on(async {
         let connection = access.connect().await?;

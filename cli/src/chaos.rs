@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use crate::cluster::lifetime::StopSignals;
 use crate::cluster::serve::raise_open_file_limit;
+use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 use crate::mode::Mode;
 
@@ -37,6 +38,11 @@ pub struct Args {
     /// Use your ZooKeeper, under a fresh path below zk://host:port,…/path that is removed afterwards
     #[arg(long, value_name = "URL")]
     coordinator: Option<String>,
+    #[command(flatten)]
+    coordinator_auth: CoordinatorAuth,
+    /// Turn on TLS, tokens and, in a ZooKeeper that it starts, ACLs, all with throwaway secrets
+    #[arg(long)]
+    secure: bool,
     /// Where to leave trace.jsonl, report.html and logs/; none may exist [default: a new temporary directory]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -86,6 +92,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
         mode: args.mode.into(),
         ensemble: args.zookeeper,
         coordinator: args.coordinator,
+        coordinator_login: args.coordinator_auth.login()?,
+        secure: args.secure,
         out: args.out,
     };
     raise_open_file_limit();

@@ -7,9 +7,11 @@ mod client;
 mod cluster;
 mod compare;
 mod completions;
+mod coordinator_auth;
 mod failure;
 mod mode;
 mod predict;
+mod secret_file;
 
 use std::process::ExitCode;
 

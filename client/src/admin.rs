@@ -6,9 +6,9 @@ use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::{DrainRequest, DropNamespaceRequest, GetStatusRequest};
 use disco_proto::validate;
 use tokio::time::Instant;
-use tonic::transport::Channel;
 
 use crate::retry::{Deadline, Retry};
+use crate::wire::Channel;
 use crate::{Client, Error, ErrorKind, Namespace, NamespaceOptions, Status};
 
 /// How long one request waits for a drain. A longer wait takes several.

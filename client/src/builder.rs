@@ -3,9 +3,11 @@
 use std::time::Duration;
 
 use disco_proto::DEFAULT_NAMESPACE;
+use disco_proto::secret::Secret;
 
 use crate::cluster::{Cluster, Seeds};
 use crate::retry::Deadline;
+use crate::wire::{Dialer, Trust};
 use crate::{Client, Error, Trace};
 
 const DEFAULT_ENDPOINT: &str = "127.0.0.1:7400";
@@ -19,6 +21,16 @@ pub struct Builder {
     namespace: String,
     timeout: Duration,
     trace: Option<Trace>,
+    roots: Option<Roots>,
+    token: Option<Secret>,
+    coordinator_login: Option<Secret>,
+}
+
+#[derive(Clone, Debug)]
+enum Roots {
+    System,
+    /// It may come with a private key.
+    Pem(Secret),
 }
 
 #[derive(Clone, Debug)]
@@ -34,6 +46,9 @@ impl Builder {
             namespace: DEFAULT_NAMESPACE.to_owned(),
             timeout: DEFAULT_TIMEOUT,
             trace: None,
+            roots: None,
+            token: None,
+            coordinator_login: None,
         }
     }
 
@@ -66,13 +81,61 @@ impl Builder {
         Self { trace: Some(trace), ..self }
     }
 
+    /// Uses TLS, and trusts the certificate authorities of the operating system.
+    pub fn tls(self) -> Self {
+        Self { roots: Some(Roots::System), ..self }
+    }
+
+    /// Uses TLS, and trusts only the certificate authorities in `pem`, the content of a PEM file.
+    pub fn tls_ca(self, pem: impl AsRef<[u8]>) -> Self {
+        Self { roots: Some(Roots::Pem(Secret::new(disco_proto::text::decode(pem.as_ref())))), ..self }
+    }
+
+    /// Sends this bearer token with every call. Without TLS, whoever sees the network can read it.
+    pub fn token(self, token: &str) -> Self {
+        Self { token: Some(Secret::new(token.trim())), ..self }
+    }
+
+    /// The `user:password` for the ZooKeeper of [`coordinator`](Self::coordinator).
+    pub fn coordinator_auth(self, login: &str) -> Self {
+        Self { coordinator_login: Some(Secret::new(login.trim())), ..self }
+    }
+
+    fn dialer(&self) -> Result<Dialer, String> {
+        let dialer = Dialer::default();
+        match &self.roots {
+            Some(Roots::System) => dialer.set_trust(Trust::system()?),
+            Some(Roots::Pem(pem)) => {
+                dialer
+                    .set_trust(Trust::only(pem.expose()).map_err(|why| format!("cannot use the CA: {why}"))?);
+            }
+            None => {}
+        }
+        if let Some(token) = &self.token {
+            dialer.set_token(&Secret::token(token.expose()).map_err(|why| format!("the token {why}"))?);
+        }
+        Ok(dialer)
+    }
+
     /// Fetches the route map, trying until the timeout. The client lives on the Tokio runtime that runs this.
+    ///
+    /// A refused token ends it at once with [`Unauthenticated`](crate::ErrorKind::Unauthenticated), and a
+    /// distrusted certificate with [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn connect(self) -> Result<Client, Error> {
         let seeds = match &self.start {
             Start::Endpoints(endpoints) => Seeds::endpoints(endpoints)?,
-            Start::Coordinator(url) => Seeds::coordinator(url)?,
+            Start::Coordinator(url) => {
+                let login =
+                    self.coordinator_login.as_ref().map(|login| Secret::login(login.expose())).transpose();
+                Seeds::coordinator(
+                    url,
+                    login.map_err(|why| Error::invalid(format!("cannot use the login: {why}")))?,
+                )?
+            }
         };
-        let cluster = Cluster::join(seeds, Deadline::after(self.timeout)).await?;
+        let cluster =
+            Cluster::join(seeds, self.dialer().map_err(Error::invalid)?, Deadline::after(self.timeout))
+                .await?;
         let recorder = self.trace.map(|trace| trace.recorder(&cluster.ledgers[0].label()));
         let client = Client { cluster, namespace: DEFAULT_NAMESPACE.into(), timeout: self.timeout, recorder };
         Ok(client.with_namespace(&self.namespace))

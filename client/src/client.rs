@@ -35,7 +35,7 @@ impl Client {
         }
     }
 
-    /// Sets up a client with another namespace or timeout, or a trace.
+    /// Sets up a client with TLS, a token, another namespace or timeout, or a trace.
     pub fn builder() -> Builder {
         Builder::new()
     }

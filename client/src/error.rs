@@ -22,7 +22,7 @@ pub enum ErrorKind {
     NoSpace,
     /// A stored file is damaged or missing. The message names it.
     Damaged,
-    /// The token is missing, wrong or revoked.
+    /// The token is missing, wrong or revoked, or the server takes it only over TLS.
     Unauthenticated,
     /// The token lacks the right that the call needs.
     Forbidden,

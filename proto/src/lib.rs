@@ -7,6 +7,8 @@ mod failure;
 pub mod ids;
 pub mod limits;
 mod routing;
+pub mod secret;
+pub mod text;
 pub mod validate;
 
 pub use routing::{LANES, first_token, lane, token};

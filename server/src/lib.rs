@@ -3,6 +3,7 @@
 //! [`Node`] is a whole server that reaches the world only through an [`Environment`]. [`serve`] gives it the real
 //! one, and puts gRPC in front of it. `docs/architecture.md` tells how the parts fit.
 
+mod access;
 mod admin;
 mod drain;
 mod environment;
@@ -26,6 +27,7 @@ mod space;
 mod status;
 mod systemd;
 
+pub use access::{DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions};
 pub use disco_coordinator::records::EngineKind;
 pub use environment::{Chunks, Environment, LocalWrapper, Peers, Spawner, Undelivered};
 pub use error::Error;

@@ -8,9 +8,10 @@ use disco_storage::Blocking;
 use disco_storage::mount::DirectoryMount;
 use tokio::runtime::{Builder, Handle};
 
-use crate::net::{self, Addresses, GrpcPeers};
+use crate::access::Guard;
+use crate::net::{self, Addresses, Door, GrpcPeers};
 use crate::observe::Http;
-use crate::{Environment, Error, Node, Settings, mount_check, systemd};
+use crate::{Environment, Error, Node, SecurityOptions, Settings, mount_check, systemd};
 
 pub const DEFAULT_MEMORY: u64 = 256 << 20;
 /// Room for a few of the largest requests.
@@ -33,6 +34,7 @@ pub struct ServeOptions {
     pub http: Option<String>,
     /// Whether to warn if `shared` is unfit for a cluster of several machines.
     pub check_mount: bool,
+    pub security: SecurityOptions,
 }
 
 /// Serves until `stop` resolves and the shards are handed over. Call it outside any runtime.
@@ -77,8 +79,11 @@ async fn run(
     stop: impl Future<Output = ()>,
     wrap: impl FnOnce(Environment) -> Environment,
 ) -> Result<(), Error> {
+    let door =
+        Door::new(Guard::start(&options.security, addresses.listen, addresses.host())?, &options.security)?;
     let start = async {
-        let coordinator = backend::connect(&options.coordinator)?;
+        let coordinator =
+            backend::connect_as(&options.coordinator, options.security.coordinator_login.clone())?;
         let mount = Arc::new(DirectoryMount::new(&options.shared));
         let config = Node::identify(&*coordinator, &*mount).await?;
         if options.check_mount {
@@ -90,7 +95,11 @@ async fn run(
             clock: Arc::new(BootClock),
             coordinator,
             mount,
-            peers: Arc::new(GrpcPeers::new(&config.cluster_id, Handle::current())),
+            peers: Arc::new(GrpcPeers::new(
+                door.guard().dialer.clone(),
+                &config.cluster_id,
+                Handle::current(),
+            )),
             control: Arc::new(Handle::current()),
             data: Arc::new(data),
             blocking: Blocking::Pool,
@@ -103,7 +112,7 @@ async fn run(
             Node::open(env, Settings { address, pid: std::process::id(), local, memory, reserve }, config)
                 .await?;
         http.iter().for_each(|http| http.show(&node));
-        let listening = tokio::spawn(net::listen(node.clone(), listener));
+        let listening = tokio::spawn(net::listen(node.clone(), listener, door));
         net::check_advertised(&node).await.map(|()| (node, listening))
     };
     let mut stop = std::pin::pin!(stop);

@@ -47,6 +47,11 @@ async fn locality_mode_survives() {
 }
 
 #[tokio::test]
+async fn tls_and_tokens_survive() {
+    passes("6s", &["--secure"]).await;
+}
+
+#[tokio::test]
 async fn write_mode_loses_no_more_than_it_may() {
     let result = passes("8s", &["--mode", "write", "--faults", "kill-all, Power_Loss,hung-disk,leave"]).await;
     assert!(
@@ -58,8 +63,8 @@ async fn write_mode_loses_no_more_than_it_may() {
 #[tokio::test]
 #[ignore = "needs ZooKeeper"]
 async fn zookeeper_may_lose_its_leader() {
-    for fault in ["zk-kill", "zk-freeze"] {
-        let result = passes("7s", &["--faults", &format!("{fault},kill")]).await;
+    for (fault, more) in [("zk-kill", &["--secure"][..]), ("zk-freeze", &[])] {
+        let result = passes("7s", &[more, &["--faults", &format!("{fault},kill")]].concat()).await;
         assert!(result["faults_by_kind"][fault].is_u64(), "{result}");
     }
 }

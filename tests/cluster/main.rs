@@ -25,6 +25,7 @@ mod recording;
 mod routing;
 mod sample;
 mod sealed;
+mod security;
 mod serve;
 mod shortage;
 mod stalled_takeover;

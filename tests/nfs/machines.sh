@@ -68,7 +68,7 @@ is_gone() {
 
 start_server() {
     local serve="$work/disco serve --coordinator $COORDINATOR --shared /run/mount/disco --local /run/local"
-    serve+=" --listen 10.0.0.$1:7400 --memory 16MiB"
+    serve+=" --listen 10.0.0.$1:7400 --insecure --memory 16MiB"
     # The pipe keeps colours out of the log.
     on "$1" "rm -f /run/status; ({ $serve; echo \$? >/run/status; } 2>&1 | cat) </dev/null >/dev/console 2>&1 & true"
 }

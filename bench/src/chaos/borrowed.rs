@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use disco_coordinator::backend;
+use disco_proto::secret::Secret;
 use tokio::time::timeout;
 use zookeeper_client as zk;
 
@@ -13,12 +14,13 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Borrowed {
     hosts: String,
     path: String,
+    login: Option<Secret>,
     /// The parents of `path` that the run has to make, the deepest first.
     new_parents: Vec<String>,
 }
 
 impl Borrowed {
-    pub async fn under(url: &str) -> Result<Self, Error> {
+    pub async fn under(url: &str, login: Option<Secret>) -> Result<Self, Error> {
         let Some((_, rest)) =
             url.trim().split_once("://").filter(|(scheme, _)| scheme.eq_ignore_ascii_case("zk"))
         else {
@@ -29,7 +31,7 @@ impl Borrowed {
         let path = format!("{}/chaos-{:016x}", rest.trim_end_matches('/'), fastrand::u64(..));
         let (hosts, path) = path.split_at(path.find('/').unwrap_or_default());
         let mut borrowed =
-            Self { hosts: hosts.replace(' ', ""), path: path.to_owned(), new_parents: Vec::new() };
+            Self { hosts: hosts.replace(' ', ""), path: path.to_owned(), login, new_parents: Vec::new() };
         backend::connect(&borrowed.url()).map_err(|error| Error::Refused(error.to_string()))?;
         let look = async |zookeeper: zk::Client| {
             let mut missing = Vec::new();
@@ -76,6 +78,10 @@ impl Borrowed {
         work: impl AsyncFnOnce(zk::Client) -> Result<T, zk::Error>,
     ) -> Result<T, String> {
         let connector = zk::Client::connector().with_fail_eagerly();
+        let connector = self
+            .login
+            .iter()
+            .fold(connector, |connector, login| connector.with_auth("digest", login.expose().as_bytes()));
         let done = timeout(PATIENCE, async { work(connector.connect(&self.hosts).await?).await }).await;
         done.unwrap_or(Err(zk::Error::Timeout))
             .map_err(|error| format!("cannot use ZooKeeper at {}: {error}", self.hosts))

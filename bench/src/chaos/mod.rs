@@ -65,7 +65,7 @@ pub async fn run(
 ) -> Result<Outcome, Error> {
     let kinds = options.kinds()?;
     let borrowed = match &options.coordinator {
-        Some(url) => Some(Borrowed::under(url).await?),
+        Some(url) => Some(Borrowed::under(url, options.coordinator_login.clone()).await?),
         None => None,
     };
     let output = Output::claim(options.out.as_deref())?;
@@ -104,8 +104,8 @@ async fn exercise(
     scratch: &Path,
     listener: Listener<'_>,
 ) -> io::Result<Evidence> {
-    let observer = Observer::start(&cluster.coordinator_url()).await?;
-    let mut workload = Workload::start(cluster.endpoints(), scratch, options.seed).await?;
+    let observer = Observer::start(&cluster.coordinator_url(), cluster.coordinator_login()).await?;
+    let mut workload = Workload::start(cluster, scratch, options.seed).await?;
     (0..SPARE_SERVERS).try_for_each(|_| cluster.add_server().map(drop))?;
     listener(Event::Running);
 

@@ -8,6 +8,7 @@ use disco_coordinator::backend::{self, Coordinator, Op};
 use disco_coordinator::records::{self, Config, Member, Singleton};
 use disco_coordinator::{BootClock, Follower, View};
 use disco_proto::ids::{Epoch, IncarnationId, ShardId};
+use disco_proto::secret::Secret;
 use parking_lot::Mutex;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -39,8 +40,8 @@ pub struct Observer {
 }
 
 impl Observer {
-    pub async fn start(url: &str) -> io::Result<Self> {
-        let coordinator = backend::connect(url).map_err(io::Error::other)?;
+    pub async fn start(url: &str, login: Option<Secret>) -> io::Result<Self> {
+        let coordinator = backend::connect_as(url, login).map_err(io::Error::other)?;
         let read = async || match records::read::<Config>(&*coordinator, &Config::key()).await {
             Ok(config) => config.ok_or("there is none".to_owned()),
             Err(error) => Err(error.to_string()),

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use disco_proto::secret::Secret;
 use disco_proto::v1::Mode;
 
 use super::workload::keys::GROUP_BYTES;
@@ -24,6 +25,9 @@ pub struct Options {
     pub ensemble: bool,
     /// The URL of a ZooKeeper that is not ours.
     pub coordinator: Option<String>,
+    pub coordinator_login: Option<Secret>,
+    /// With TLS and tokens.
+    pub secure: bool,
     pub out: Option<PathBuf>,
 }
 
@@ -75,6 +79,10 @@ impl Options {
         if kinds.contains(&Kind::ClockJump) {
             plan = plan.fake_wall_clock();
         }
+        if self.secure {
+            plan = plan.secure();
+        }
+        plan = self.coordinator_login.clone().into_iter().fold(plan, Plan::coordinator_login);
         borrowed_url.into_iter().fold(plan, Plan::coordinator_url)
     }
 }

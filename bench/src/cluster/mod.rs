@@ -3,6 +3,7 @@
 mod coordinator;
 mod faults;
 pub(crate) mod network;
+mod secrets;
 mod status;
 pub(crate) mod wall_clock;
 
@@ -10,11 +11,13 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
+use disco_proto::secret::Secret;
 use disco_proto::v1::GetStatusResponse;
 use tempfile::TempDir;
 
 pub use self::coordinator::{Backend, Coordinator};
-pub use self::status::{is_settled, status_at};
+pub use self::secrets::{Authority, Secrets};
+pub use self::status::{is_settled, status_at, status_through};
 use crate::{Ports, Process, Signal, wait};
 
 const SHOWN_LOG_LINES: usize = 40;
@@ -31,6 +34,8 @@ pub struct Plan {
     faulty: bool,
     proxied: bool,
     fake_wall_clock: bool,
+    secure: bool,
+    coordinator_login: Option<Secret>,
 }
 
 impl Plan {
@@ -46,6 +51,8 @@ impl Plan {
             faulty: false,
             proxied: false,
             fake_wall_clock: false,
+            secure: false,
+            coordinator_login: None,
         }
     }
 
@@ -85,8 +92,18 @@ impl Plan {
         Self { fake_wall_clock: true, ..self }
     }
 
+    /// Turns on TLS, tokens and, unless the coordinator is borrowed, a login for it. See [`Cluster::client`].
+    pub fn secure(self) -> Self {
+        Self { secure: true, ..self }
+    }
+
+    /// ZooKeeper's `user:password`.
+    pub fn coordinator_login(self, login: Secret) -> Self {
+        Self { coordinator_login: Some(login), ..self }
+    }
+
     /// Returns once the cluster has settled.
-    pub async fn start(self) -> io::Result<Cluster> {
+    pub async fn start(mut self) -> io::Result<Cluster> {
         let dir = TempDir::with_prefix("disco-cluster-")?;
         let sockets = faults::socket_dir()?;
         let logs = TempDir::with_prefix("disco-logs-")?;
@@ -94,8 +111,23 @@ impl Plan {
             Some(url) => Coordinator::Borrowed(url),
             None => Coordinator::start(self.backend, dir.path().join("coordinator")).await?,
         };
-        let mut cluster =
-            Cluster { plan: self, servers: Vec::new(), routes: Vec::new(), coordinator, dir, logs, sockets };
+        let secrets = self.secure.then(|| Secrets::create(dir.path().join("secrets"))).transpose()?;
+        if self.secure && self.coordinator_url.is_none() {
+            self.coordinator_login.get_or_insert(Secret::new(format!("disco:{}", secrets::random_secret()?)));
+        }
+        let mut cluster = Cluster {
+            plan: self,
+            servers: Vec::new(),
+            routes: Vec::new(),
+            coordinator,
+            secrets,
+            dir,
+            logs,
+            sockets,
+        };
+        if let Some(login) = &cluster.plan.coordinator_login {
+            secrets::write_login(&cluster.login_file(), login)?;
+        }
         cluster.init().await?;
         for _ in 0..cluster.plan.servers {
             cluster.join()?;
@@ -115,6 +147,7 @@ pub struct Cluster {
     servers: Vec<Server>,
     routes: Vec<network::Route>,
     coordinator: Coordinator,
+    secrets: Option<Secrets>,
     dir: TempDir,
     logs: TempDir,
     sockets: TempDir,
@@ -196,6 +229,9 @@ impl Cluster {
     fn command(&self, name: &str, coordinator: &str) -> Command {
         let mut command = Process::command(&self.plan.binary);
         command.args([name, "--coordinator", coordinator, "--shared"]).arg(self.shared_dir());
+        if self.plan.coordinator_login.is_some() {
+            command.arg("--coordinator-auth-file").arg(self.login_file());
+        }
         command
     }
 
@@ -247,6 +283,9 @@ impl Cluster {
         }
         if self.plan.fake_wall_clock {
             self.fake_wall_clock(server, &mut serve)?;
+        }
+        if let Some(secrets) = &self.secrets {
+            secrets.add_to_serve(&mut serve);
         }
         serve.args(&self.plan.serve_args);
         Ok(serve)
@@ -307,7 +346,7 @@ impl Cluster {
     pub async fn status(&self) -> Result<GetStatusResponse, String> {
         let mut status = Err("no server is running".to_owned());
         for server in self.running() {
-            status = status_at(&self.direct_address(server)).await;
+            status = status_through(&self.dialer(), &self.direct_address(server)).await;
             if status.is_ok() {
                 break;
             }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use disco_client::wire::{Dialer, describe};
 use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::{GetStatusRequest, GetStatusResponse};
 
@@ -9,10 +10,13 @@ use disco_proto::v1::{GetStatusRequest, GetStatusResponse};
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub async fn status_at(address: &str) -> Result<GetStatusResponse, String> {
+    status_through(&Dialer::default(), address).await
+}
+
+pub async fn status_through(dialer: &Dialer, address: &str) -> Result<GetStatusResponse, String> {
     let ask = async {
-        let mut admin =
-            AdminClient::connect(format!("http://{address}")).await.map_err(|error| error.to_string())?;
-        admin.get_status(GetStatusRequest::default()).await.map_err(|status| status.message().to_owned())
+        let mut admin = AdminClient::new(dialer.channel(address)?);
+        admin.get_status(GetStatusRequest::default()).await.map_err(|status| describe(&status))
     };
     let answer = tokio::time::timeout(TIMEOUT, ask).await.unwrap_or_else(|_| Err("no answer".into()));
     answer.map(tonic::Response::into_inner).map_err(|cause| format!("{address}: {cause}"))

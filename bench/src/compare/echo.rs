@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use disco_client::wire::Link;
+use disco_client::wire::{Dialer, Link};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::kv_server::{Kv, KvServer};
 use disco_proto::v1::reply::Outcome;
@@ -111,7 +111,12 @@ impl EchoServers {
     pub async fn load(&self, options: Options) -> Result<Report, Error> {
         let addresses: Vec<_> = (0..SERVERS).map(|server| self.ports.address(server).to_string()).collect();
         let connect = async move || {
-            Ok(Links(addresses.iter().map(|address| Link::new(address, "", true, None)).collect()))
+            Ok(Links(
+                addresses
+                    .iter()
+                    .map(|address| Link::new(&Dialer::default(), address, "", true, None))
+                    .collect(),
+            ))
         };
         load::measure(connect, options, &Arc::default(), None).await
     }

@@ -14,7 +14,9 @@ impl From<disco_client::Error> for Error {
     fn from(error: disco_client::Error) -> Self {
         match error.kind() {
             ErrorKind::Unknown => Self::Unknown(error.to_string()),
-            ErrorKind::Invalid => Self::Refused(error.to_string()),
+            ErrorKind::Invalid | ErrorKind::Unauthenticated | ErrorKind::Forbidden => {
+                Self::Refused(error.to_string())
+            }
             _ => Self::Failed(error.to_string()),
         }
     }

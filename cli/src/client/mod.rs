@@ -1,5 +1,6 @@
 //! The commands that use a cluster.
 
+pub mod credentials;
 mod drain;
 mod export;
 mod import;
@@ -82,8 +83,8 @@ impl From<Error> for Failure {
                     None => "the condition failed: the key is absent".to_owned(),
                 })
             }
-            ErrorKind::Invalid | ErrorKind::NamespaceExists | ErrorKind::Forbidden => Self::Refused(cause),
-            ErrorKind::Unauthenticated => Self::Refused(format!("{cause}; see --token-file or DISCO_TOKEN")),
+            ErrorKind::Invalid | ErrorKind::NamespaceExists => Self::Refused(cause),
+            ErrorKind::Unauthenticated | ErrorKind::Forbidden => Self::Refused(cause),
             ErrorKind::NoNamespace => Self::Refused(format!("{cause}; see `disco namespace list`")),
             ErrorKind::Unavailable => {
                 Self::Unavailable(format!("{cause}. Nothing was changed; see `disco status`"))

@@ -6,7 +6,9 @@ use clap::Args;
 use disco_client::{Builder, Client, ErrorKind};
 use disco_proto::validate;
 
+use super::credentials::Credentials;
 use super::output::Printable;
+use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 
 const ENDPOINTS_VARIABLE: &str = "DISCO_ENDPOINTS";
@@ -28,6 +30,10 @@ pub struct Options {
     /// Give up after this long, such as 500ms; in a range, this long without more keys [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
     timeout: Option<Duration>,
+    #[command(flatten)]
+    credentials: Credentials,
+    #[command(flatten)]
+    coordinator_auth: CoordinatorAuth,
 }
 
 fn parse_timeout(text: &str) -> Result<Duration, String> {
@@ -51,7 +57,8 @@ impl Options {
         let namespace = self.namespace.or(earlier.namespace).filter(|name| !name.is_empty());
         let namespace = namespace.unwrap_or_else(|| disco_proto::DEFAULT_NAMESPACE.to_owned());
         validate::namespace_name(&namespace)?;
-        let builder = Client::builder().namespace(&namespace);
+        let builder =
+            self.credentials.or(earlier.credentials).apply(Client::builder().namespace(&namespace))?;
         let builder = match (self.endpoints.or(earlier.endpoints), self.coordinator.or(earlier.coordinator)) {
             (Some(_), Some(_)) => {
                 return Err(Failure::Refused(
@@ -59,7 +66,10 @@ impl Options {
                 ));
             }
             (Some(endpoints), None) => builder.endpoints(endpoints.split(',')),
-            (None, Some(url)) => builder.coordinator(&url),
+            (None, Some(url)) => match self.coordinator_auth.or(earlier.coordinator_auth).login()? {
+                Some(login) => builder.coordinator(&url).coordinator_auth(login.expose()),
+                None => builder.coordinator(&url),
+            },
             (None, None) => match std::env::var_os(ENDPOINTS_VARIABLE).filter(|list| !list.is_empty()) {
                 Some(endpoints) => builder.endpoints(endpoints.to_string_lossy().split(',')),
                 None => builder,

@@ -4,8 +4,10 @@ use std::fs::File;
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use disco_proto::text::decode;
+
 use super::logging::Format;
-use super::size;
+use super::{security, size};
 use crate::failure::Failure;
 
 const MAX_BYTES: usize = 64 << 10;
@@ -22,6 +24,7 @@ pub struct Config {
     pub log_format: Option<Format>,
     pub memory: Option<u64>,
     pub reserve: Option<u64>,
+    pub security: security::Config,
 }
 
 pub fn read(path: &Path) -> Result<Config, Failure> {
@@ -45,7 +48,10 @@ fn parse(bytes: &[u8], home: &Path) -> Result<Config, String> {
     })?;
     let mut config = Config::default();
     for (key, value) in &table {
-        let text = || setting(value).map_err(|cause| format!("{key} {cause}"));
+        let text = || match value {
+            toml::Value::Boolean(on) if key.eq_ignore_ascii_case("insecure") => Ok(on.to_string()),
+            _ => setting(value).map_err(|cause| format!("{key} {cause}")),
+        };
         let size = || size::parse(&text()?).map_err(|cause| format!("{key}: {cause}"));
         let repeated = match key.to_ascii_lowercase().as_str() {
             "coordinator" => config.coordinator.replace(text()?).is_some(),
@@ -60,7 +66,10 @@ fn parse(bytes: &[u8], home: &Path) -> Result<Config, String> {
             }
             "memory" => config.memory.replace(size()?).is_some(),
             "reserve" => config.reserve.replace(size()?).is_some(),
-            _ => return Err(format!("unknown key {key:?}; the keys are {KEYS}")),
+            other => config
+                .security
+                .set(other, text, home)?
+                .ok_or_else(|| format!("unknown key {key:?}; the keys are {}, {KEYS}", security::KEYS))?,
         };
         if repeated {
             return Err(format!("{key} is set twice"));
@@ -81,26 +90,6 @@ fn setting(value: &toml::Value) -> Result<String, String> {
         toml::Value::Integer(number) => Ok(number.to_string()),
         other => Err(format!("must be a string in quotes; this is of type {}", other.type_str())),
     }
-}
-
-/// What cannot be decoded becomes U+FFFD, which does no harm in a comment.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let utf32 = |unit: fn([u8; 4]) -> u32| {
-        let character = |bytes: &[u8; 4]| char::from_u32(unit(*bytes)).unwrap_or(char::REPLACEMENT_CHARACTER);
-        bytes.as_chunks().0.iter().map(character).collect()
-    };
-    // TOML starts with an ASCII character, so its zero bytes tell the encoding even with no byte-order mark.
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] | [_, 0, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, ..] => utf32(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [_, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
-    text.trim_start_matches('\u{feff}').trim_end_matches('\x1a').replace("\r\n", "\n").replace('\r', "\n")
 }
 
 #[cfg(test)]

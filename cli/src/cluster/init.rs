@@ -5,11 +5,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
-use disco_coordinator::backend;
 use disco_proto::v1::Mode;
 use disco_server::InitOptions;
 
 use super::runtime;
+use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
 
@@ -26,6 +26,8 @@ pub struct Args {
     /// Where to keep the cluster's records: zk://host:port,…/path
     #[arg(long, env = "DISCO_COORDINATOR", value_name = "URL")]
     coordinator: String,
+    #[command(flatten)]
+    coordinator_auth: CoordinatorAuth,
     /// A directory on the mount that every server shares
     #[arg(long, env = "DISCO_SHARED", value_name = "DIR")]
     shared: PathBuf,
@@ -106,7 +108,7 @@ fn flags(options: &InitOptions) -> [(&'static str, String); 5] {
 pub fn run(args: Args) -> Result<(), Failure> {
     let options = args.choices.for_new_cluster()?;
     let id = runtime()?.block_on(async {
-        let coordinator = backend::connect(&args.coordinator)?;
+        let coordinator = args.coordinator_auth.connect(&args.coordinator)?;
         Ok::<_, Failure>(disco_server::init(&*coordinator, &args.shared, &options).await?)
     })?;
     writeln!(io::stdout(), "created cluster {id} with {} shards", options.shards).map_err(Failure::output)

@@ -5,6 +5,7 @@ pub mod dev;
 pub mod init;
 pub mod lifetime;
 mod logging;
+mod security;
 pub mod serve;
 pub mod serve_with_faults;
 pub mod size;

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 use super::config_file::{self, Config};
 use super::lifetime::{self, StopSignals};
 use super::logging::{self, Format};
-use super::{runtime, size};
+use super::{runtime, security, size};
 use crate::failure::Failure;
 
 const NOTES: &str = "\
@@ -19,7 +19,8 @@ over and then exits; a second signal exits at once. DISCO_LOG chooses what is lo
 
 Example:
   disco serve --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco \\
-      --shared /mnt/disco --local /var/cache/disco --listen 10.0.0.5:7400";
+      --shared /mnt/disco --local /var/cache/disco --listen 10.0.0.5:7400 \\
+      --tls-cert server.pem --tls-key server.key --tls-ca ca.pem --tokens tokens --cluster-key-file cluster.key";
 
 // Values are parsed after clap, so that an empty variable counts as unset.
 #[derive(clap::Args)]
@@ -58,6 +59,8 @@ pub struct Args {
     /// Exit when this process, the parent, does. For `disco dev`.
     #[arg(long, hide = true, value_name = "PID")]
     parent: Option<u32>,
+    #[command(flatten)]
+    security: security::Args,
 }
 
 const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default");
@@ -101,6 +104,7 @@ impl Args {
             advertise: text(self.advertise).or(file.advertise),
             memory: size("memory", self.memory)?.or(file.memory).unwrap_or(DEFAULT_MEMORY),
             reserve: size("reserve", self.reserve)?.or(file.reserve),
+            security: self.security.over(file.security)?,
             http: text(self.http).or(file.http),
             check_mount: self.parent.is_none(),
         };

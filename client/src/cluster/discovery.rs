@@ -2,16 +2,15 @@
 
 use std::time::Duration;
 
-use disco_proto::v1::RouteMap;
+use disco_proto::v1::{Reason, RouteMap};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep, timeout_at};
-use tonic::transport::Channel;
 
 use super::Seeds;
 use super::peer::fetch_map;
-use crate::Error;
 use crate::retry::Deadline;
-use crate::wire::range_channel;
+use crate::wire::{Channel, Dialer};
+use crate::{Error, ErrorKind};
 
 /// How long the first answer waits for others, in case it came from a stray server of another cluster.
 const SECOND_OPINIONS: Duration = Duration::from_millis(200);
@@ -38,7 +37,7 @@ struct Answer {
     tick: u64,
 }
 
-pub(super) async fn discover(seeds: &Seeds, deadline: Deadline) -> Result<Found, Error> {
+pub(super) async fn discover(seeds: &Seeds, dialer: &Dialer, deadline: Deadline) -> Result<Found, Error> {
     let mut cause = String::new();
     let rounds = async {
         let mut patience = FIRST_ROUND;
@@ -46,10 +45,11 @@ pub(super) async fn discover(seeds: &Seeds, deadline: Deadline) -> Result<Found,
             let start = Instant::now();
             match seeds.addresses().await {
                 Ok(addresses) => {
-                    if let Some(found) = round(addresses, patience, deadline, &mut cause).await? {
+                    if let Some(found) = round(addresses, dialer, patience, deadline, &mut cause).await? {
                         return Ok(found);
                     }
                 }
+                Err(error) if error.kind() != ErrorKind::Unavailable => return Err(error),
                 Err(error) => cause = error.to_string(),
             }
             patience = patience.max(start.elapsed() * 3 / 2);
@@ -64,12 +64,13 @@ pub(super) async fn discover(seeds: &Seeds, deadline: Deadline) -> Result<Found,
 /// Asks all addresses at once. If none answers in time, says why in `cause`.
 async fn round(
     addresses: Vec<String>,
+    dialer: &Dialer,
     patience: Duration,
     deadline: Deadline,
     cause: &mut String,
 ) -> Result<Option<Found>, Error> {
     let mut end = deadline.end.min(Instant::now() + patience);
-    let seed = |address: String| Ok(Seed { channel: range_channel(&address)?, address, cluster_id: None });
+    let seed = |address: String| Ok(Seed { channel: dialer.channel(&address)?, address, cluster_id: None });
     let mut seeds =
         addresses.into_iter().map(seed).collect::<Result<Vec<_>, String>>().map_err(Error::invalid)?;
     let mut causes: Vec<_> = seeds.iter().map(|seed| format!("{} does not answer", seed.address)).collect();
@@ -77,18 +78,28 @@ async fn round(
     for (index, seed) in seeds.iter().enumerate() {
         asked.push(async move { (index, fetch_map(&seed.address, seed.channel.clone()).await) });
     }
-    let mut answers = Vec::new();
+    let (mut answers, mut refusals) = (Vec::new(), Vec::new());
     while let Ok(Some((seed, result))) = timeout_at(end, asked.next()).await {
         match result {
             Ok((map, tick)) => {
                 answers.push(Answer { seed, map, tick });
                 end = end.min(Instant::now() + SECOND_OPINIONS);
             }
-            Err(why) => causes[seed] = why,
+            Err(failure) => {
+                causes[seed].clone_from(&failure.message);
+                refusals.extend((failure.reason() != Reason::Unavailable).then_some(failure));
+            }
         }
         if answers.last().is_some_and(|answer| 2 * votes(&answers, answer) > seeds.len()) {
             break;
         }
+    }
+    // A refusal of credentials is final, unless it may be a stray server's while the cluster's own are slow.
+    if answers.is_empty()
+        && refusals.len() >= asked.len()
+        && let Some(refusal) = refusals.pop()
+    {
+        return Err(Error::from_failure(refusal));
     }
     drop(asked);
     // The cluster with the most addresses, and of equals the one that was listed first.

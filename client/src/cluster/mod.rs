@@ -20,7 +20,7 @@ pub(crate) use self::routes::Routes;
 pub(crate) use self::seeds::Seeds;
 use self::survey::{Surveyor, Verdict};
 use crate::retry::Deadline;
-use crate::wire::{Ledger, RouteObserver};
+use crate::wire::{Dialer, Ledger, RouteObserver};
 use crate::{Error, ErrorKind};
 
 pub(crate) struct Cluster {
@@ -35,15 +35,15 @@ pub(crate) struct Cluster {
 }
 
 impl Cluster {
-    pub async fn join(seeds: Seeds, deadline: Deadline) -> Result<Arc<Self>, Error> {
-        let found = discovery::discover(&seeds, deadline).await?;
+    pub async fn join(seeds: Seeds, dialer: Dialer, deadline: Deadline) -> Result<Arc<Self>, Error> {
+        let found = discovery::discover(&seeds, &dialer, deadline).await?;
         let ledgers = (0..disco_proto::LANES).map(|_| Ledger::random()).collect::<Result<_, _>>()?;
         let cluster = Arc::new_cyclic(|cluster: &Weak<Self>| Self {
             id: found.map.cluster_id.clone(),
             ledgers,
             seeds,
             tick: AtomicU64::new(found.tick),
-            routes: RwLock::new(Arc::new(Routes::new(found, Arc::new(Observer(cluster.clone()))))),
+            routes: RwLock::new(Arc::new(Routes::new(found, dialer, Arc::new(Observer(cluster.clone()))))),
             surveyor: Surveyor::start(cluster.clone()),
         });
         Ok(cluster)
@@ -75,6 +75,7 @@ impl Cluster {
             match verdict {
                 Verdict::Answered => return Ok(self.routes()),
                 Verdict::Replaced(message) => return Err(Error::new(ErrorKind::WrongCluster, message)),
+                Verdict::Refused(failure) => return Err(Error::from_failure(failure)),
                 Verdict::Silent(why) => cause = why,
             }
         }

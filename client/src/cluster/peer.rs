@@ -9,10 +9,9 @@ use disco_proto::v1::{Failure, GetRouteMapRequest, RouteMap};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
 use tonic::Status;
-use tonic::transport::Channel;
 
 use crate::retry::STALL;
-use crate::wire::{Link, describe};
+use crate::wire::{Channel, Link, describe, refusal};
 
 /// By the end of this, a server that is really gone has left the route map.
 const SHUN: Duration = Duration::from_secs(3);
@@ -102,10 +101,12 @@ impl Peer {
     }
 }
 
-/// Asks a server for its route map and the cluster's tick.
-pub(super) async fn fetch_map(address: &str, channel: Channel) -> Result<(RouteMap, u64), String> {
+/// Asks a server for its route map and the cluster's tick. Any failure but "unavailable" is about credentials.
+pub(super) async fn fetch_map(address: &str, channel: Channel) -> Result<(RouteMap, u64), Failure> {
     let response = AdminClient::new(channel).get_route_map(GetRouteMapRequest {}).await;
-    let response = response.map_err(|status| format!("{address}: {}", describe(&status)))?.into_inner();
+    let unavailable = |why: String| Failure::unavailable(format!("{address}: {why}"));
+    let failure = |status| refusal(address, &status).unwrap_or_else(|| unavailable(describe(&status)));
+    let response = response.map_err(failure)?.into_inner();
     let map = response.route_map.filter(|map| !map.cluster_id.is_empty());
-    Ok((map.ok_or_else(|| format!("{address} has no route map yet"))?, response.tick))
+    Ok((map.ok_or_else(|| unavailable("it has no route map yet".to_owned()))?, response.tick))
 }

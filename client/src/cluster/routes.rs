@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use disco_proto::v1::{Namespace, RouteMap};
-use tonic::transport::Channel;
 
 use super::Peer;
 use super::discovery::Found;
-use crate::wire::{Link, RouteObserver, range_channel};
+use crate::wire::{Channel, Dialer, Link, RouteObserver};
 use crate::{Error, ErrorKind};
 
 /// Never changes: a newer map makes new routes, which keep the connections.
@@ -19,13 +18,15 @@ pub(crate) struct Routes {
     members: Vec<Arc<Peer>>,
     /// The addresses that the client started from, which may be the only ones that it can reach. Never empty.
     seeds: Vec<Arc<Peer>>,
+    dialer: Dialer,
     observer: Arc<dyn RouteObserver>,
 }
 
 impl Routes {
-    pub(super) fn new(found: Found, observer: Arc<dyn RouteObserver>) -> Self {
+    pub(super) fn new(found: Found, dialer: Dialer, observer: Arc<dyn RouteObserver>) -> Self {
         let map = RouteMap { cluster_id: found.map.cluster_id.clone(), ..RouteMap::default() };
-        let mut routes = Self { map, owners: Vec::new(), members: Vec::new(), seeds: Vec::new(), observer };
+        let mut routes =
+            Self { map, owners: Vec::new(), members: Vec::new(), seeds: Vec::new(), dialer, observer };
         for seed in found.seeds {
             let peer = routes.new_peer(&seed.address, seed.channel);
             match seed.cluster_id {
@@ -44,17 +45,24 @@ impl Routes {
         members.iter().for_each(|member| member.claim());
         let member = |address: &str| members.iter().find(|member| member.address() == address).cloned();
         let owners = map.shards.iter().map(|shard| member(&shard.server)).collect();
-        Self { map, owners, members, seeds: self.seeds.clone(), observer: self.observer.clone() }
+        Self {
+            map,
+            owners,
+            members,
+            seeds: self.seeds.clone(),
+            dialer: self.dialer.clone(),
+            observer: self.observer.clone(),
+        }
     }
 
     /// The known peer at `address`, or a new one. `None` if that is no address.
     pub(super) fn peer(&self, address: &str) -> Option<Arc<Peer>> {
         let known = self.members.iter().chain(&self.seeds).find(|peer| peer.address() == address).cloned();
-        known.or_else(|| Some(self.new_peer(address, range_channel(address).ok()?)))
+        known.or_else(|| Some(self.new_peer(address, self.dialer.channel(address).ok()?)))
     }
 
     fn new_peer(&self, address: &str, channel: Channel) -> Arc<Peer> {
-        let link = Link::new(address, &self.map.cluster_id, false, Some(self.observer.clone()));
+        let link = Link::new(&self.dialer, address, &self.map.cluster_id, false, Some(self.observer.clone()));
         Arc::new(Peer::new(link, channel))
     }
 

@@ -1,5 +1,7 @@
 //! Where a client starts looking for its cluster.
 
+use disco_proto::secret::Secret;
+
 use crate::Error;
 
 /// More than anyone lists by hand. Each is asked at once when connecting.
@@ -33,12 +35,12 @@ impl Seeds {
     }
 
     #[cfg(feature = "zookeeper")]
-    pub fn coordinator(url: &str) -> Result<Self, Error> {
-        super::zookeeper::Ensemble::parse(url).map(Self::ZooKeeper)
+    pub fn coordinator(url: &str, login: Option<Secret>) -> Result<Self, Error> {
+        Ok(Self::ZooKeeper(super::zookeeper::Ensemble::parse(url)?.with_login(login)))
     }
 
     #[cfg(not(feature = "zookeeper"))]
-    pub fn coordinator(url: &str) -> Result<Self, Error> {
+    pub fn coordinator(url: &str, _: Option<Secret>) -> Result<Self, Error> {
         Err(Error::invalid(format!(
             "connecting through {url:?} needs disco-client's Cargo feature `zookeeper`"
         )))

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use disco_proto::v1::{Failure, Reason};
 use futures::stream::{FuturesUnordered, StreamExt};
 use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
@@ -30,6 +31,8 @@ pub(super) enum Verdict {
     Answered,
     /// None did, and another cluster answered at an address that was this one's.
     Replaced(String),
+    /// None did, and one refused the token.
+    Refused(Failure),
     /// None did, for this reason.
     Silent(String),
 }
@@ -145,8 +148,11 @@ async fn ask(cluster: &Cluster, peers: Vec<Arc<Peer>>) -> Verdict {
                     ));
                 }
             }
-            Err(why) if matches!(verdict, Verdict::Silent(_)) => {
-                verdict = Verdict::Silent(format!("cannot reach a server ({why})"));
+            Err(failure) if matches!(verdict, Verdict::Silent(_)) => {
+                verdict = match failure.reason() {
+                    Reason::Unauthenticated if peer.is_claimed() => Verdict::Refused(failure),
+                    _ => Verdict::Silent(format!("cannot reach a server ({})", failure.message)),
+                };
             }
             Err(_) => {}
         }

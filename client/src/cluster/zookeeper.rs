@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use disco_proto::secret::Secret;
 use futures::future::join_all;
 use serde_json::Value;
 use tokio::time::timeout;
@@ -19,6 +20,7 @@ pub(crate) struct Ensemble {
     url: String,
     hosts: String,
     members_path: String,
+    login: Option<Secret>,
 }
 
 impl Ensemble {
@@ -31,7 +33,16 @@ impl Ensemble {
         {
             return Err(malformed());
         }
-        Ok(Self { url: url.to_owned(), hosts: hosts.to_owned(), members_path: format!("/{path}/members") })
+        Ok(Self {
+            url: url.to_owned(),
+            hosts: hosts.to_owned(),
+            members_path: format!("/{path}/members"),
+            login: None,
+        })
+    }
+
+    pub fn with_login(self, login: Option<Secret>) -> Self {
+        Self { login, ..self }
     }
 
     /// The addresses of the servers that have not been evicted. The session lasts only for this look.
@@ -41,6 +52,13 @@ impl Ensemble {
             Ok(Ok(addresses)) if !addresses.is_empty() => return Ok(addresses),
             Ok(Ok(_)) => format!("no server is running in the cluster at {url}"),
             Ok(Err(zk::Error::NoNode)) => format!("no server has joined a cluster at {url}; check the path"),
+            Ok(Err(zk::Error::NoAuth | zk::Error::AuthFailed)) => {
+                let cause = format!(
+                    "ZooKeeper at {url} wants the cluster's user and password (--coordinator-auth-file); \
+                     endpoints need none"
+                );
+                return Err(Error::new(ErrorKind::Unauthenticated, cause));
+            }
             Ok(Err(error)) => format!("cannot read ZooKeeper at {url}: {error}"),
             Err(_) => format!("ZooKeeper at {url} does not answer"),
         };
@@ -49,6 +67,10 @@ impl Ensemble {
 
     async fn read(&self) -> Result<Vec<String>, zk::Error> {
         let connector = zk::Client::connector().with_session_timeout(SESSION_TIMEOUT).with_fail_eagerly();
+        let connector = self
+            .login
+            .iter()
+            .fold(connector, |connector, login| connector.with_auth("digest", login.expose().as_bytes()));
         let session = connector.connect(&self.hosts).await?;
         let names = session.list_children(&self.members_path).await?;
         let paths: Vec<_> = names.iter().map(|name| format!("{}/{name}", self.members_path)).collect();

@@ -3,8 +3,11 @@
 use std::error::Error;
 use std::time::Duration;
 
+use disco_proto::v1::{Failure, Reason};
 use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
+
+use super::tls::Mismatch;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A frozen peer is noticed within the sum of these two.
@@ -12,7 +15,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_millis(1_750);
 
 /// All that a range whose reader has stalled can leave unread on a connection.
-const RANGE_WINDOW: u32 = 128 << 10;
+pub(super) const RANGE_WINDOW: u32 = 128 << 10;
 /// Room for thousands of stalled ranges, so that none blocks another stream.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 
@@ -20,17 +23,20 @@ pub(super) fn endpoint(address: &str, stream_window: u32) -> Result<Endpoint, St
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| format!("{address:?} is not an address of the form host:port"))?;
     Ok(endpoint
-        .connect_timeout(CONNECT_TIMEOUT)
-        .tcp_nodelay(true)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .initial_stream_window_size(stream_window)
         .initial_connection_window_size(CONNECTION_WINDOW))
 }
 
-/// A connection for ranges and unary calls. It connects at first use, and again after a break.
-pub fn range_channel(address: &str) -> Result<Channel, String> {
-    Ok(endpoint(address, RANGE_WINDOW)?.connect_lazy())
+/// The failure, if the server and the caller do not accept each other's credentials.
+pub(crate) fn refusal(address: &str, status: &Status) -> Option<Failure> {
+    let mut causes = std::iter::successors(status.source(), |&error| error.source());
+    let failure = match causes.find_map(|error| error.downcast_ref::<Mismatch>()) {
+        Some(mismatch) => Failure::invalid(mismatch.to_string()),
+        None => Failure::from_status(status).filter(|failure| failure.reason() == Reason::Unauthenticated)?,
+    };
+    Some(Failure { message: format!("{address}: {}", failure.message), ..failure })
 }
 
 /// The root cause of a transport error. The layers above it say only "transport error".

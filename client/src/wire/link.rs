@@ -7,13 +7,14 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{Calls, Reason, Replies, Reply, RouteMap, call::Operation, reply::Outcome};
+use disco_proto::v1::{Calls, Failure, Reason, Replies, Reply, RouteMap, call::Operation, reply::Outcome};
 use futures::Stream;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until, timeout};
 use tonic::Streaming;
 
+use super::Dialer;
 use super::channel::{CONNECT_TIMEOUT, describe, endpoint};
 use super::slots::{CAPACITY, Slots};
 
@@ -52,6 +53,7 @@ pub struct Link(Arc<Handle>);
 struct Handle(Arc<Shared>);
 
 struct Shared {
+    dialer: Dialer,
     address: String,
     cluster_id: String,
     no_forward: bool,
@@ -83,12 +85,14 @@ enum Phase {
 impl Link {
     /// Without an observer, the link never asks for a route map.
     pub fn new(
+        dialer: &Dialer,
         address: &str,
         cluster_id: &str,
         no_forward: bool,
         observer: Option<Arc<dyn RouteObserver>>,
     ) -> Link {
         Link(Arc::new(Handle(Arc::new(Shared {
+            dialer: dialer.clone(),
             address: address.to_owned(),
             cluster_id: cluster_id.to_owned(),
             no_forward,
@@ -226,9 +230,16 @@ impl Session {
 
     async fn open(&self) -> Result<Streaming<Replies>, String> {
         let endpoint = endpoint(&self.shared.address, STREAM_WINDOW)?;
-        let channel = endpoint.connect().await.map_err(|error| describe(&error))?;
+        let channel = self.shared.dialer.open(endpoint, None);
         let calls = Sender { shared: self.shared.clone(), session: self.number };
-        let replies = KvClient::new(channel).multiplex(calls).await.map_err(|status| describe(&status))?;
+        let replies = KvClient::new(channel).multiplex(calls).await.map_err(|status| {
+            if let Some(failure) =
+                Failure::from_status(&status).filter(|failure| failure.reason() == Reason::Unauthenticated)
+            {
+                self.refuse_queued(&failure);
+            }
+            describe(&status)
+        })?;
         self.shared.down.store(false, Relaxed);
         let mut state = self.shared.state.lock();
         state.phase = Phase::Open;
@@ -236,6 +247,19 @@ impl Session {
         drop(state);
         sender.into_iter().for_each(Waker::wake);
         Ok(replies.into_inner())
+    }
+
+    /// The server's refusal of the stream is its answer to the calls that waited for it.
+    fn refuse_queued(&self, failure: &Failure) {
+        let (mut state, mut wakers) = (self.shared.state.lock(), Vec::new());
+        while let calls = state.slots.take_queued()
+            && !calls.is_empty()
+        {
+            let refuse = |id| Reply { id, outcome: Some(Outcome::Failure(failure.clone())) };
+            wakers.extend(calls.iter().filter_map(|call| state.slots.complete(refuse(call.id))));
+        }
+        drop(state);
+        wakers.into_iter().for_each(Waker::wake);
     }
 
     /// Hands out replies until the stream ends, and says why it did.

@@ -56,6 +56,8 @@ async fn a_refusal_is_certain_unless_an_earlier_attempt_was_lost() {
         (Reason::Forgotten, ErrorKind::Unavailable),
         (Reason::NoSpace, ErrorKind::NoSpace),
         (Reason::Damaged, ErrorKind::Damaged),
+        (Reason::Unauthenticated, ErrorKind::Unauthenticated),
+        (Reason::Forbidden, ErrorKind::Forbidden),
         (Reason::ConditionFailed, ErrorKind::ConditionFailed),
     ];
     for (reason, kind) in refusals {

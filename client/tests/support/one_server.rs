@@ -33,6 +33,7 @@ impl OneServer {
             reserve: None,
             http: None,
             check_mount: false,
+            security: Default::default(),
         };
         let (stop, stopped) = tokio::sync::oneshot::channel();
         let server = std::thread::spawn(|| disco_server::serve(options, async { stopped.await.unwrap_or(()) }));

@@ -14,6 +14,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use disco_proto::secret::Secret;
 use futures::stream::BoxStream;
 use serde::{Deserialize, Serialize};
 
@@ -24,8 +25,15 @@ use self::url::Url;
 ///
 /// The backend's tasks run on the calling runtime, until it and its watches are dropped.
 pub fn connect(url: &str) -> Result<Arc<dyn Coordinator>, Error> {
+    connect_as(url, None)
+}
+
+/// With a `user:password`, the znodes that it makes are for that user alone. The embedded coordinator has no users.
+pub fn connect_as(url: &str, login: Option<Secret>) -> Result<Arc<dyn Coordinator>, Error> {
     Ok(match Url::parse(url)? {
-        Url::ZooKeeper { hosts, path } => Arc::new(Remote::<zookeeper::Session>::start(hosts, path)?),
+        Url::ZooKeeper { hosts, path } => {
+            Arc::new(Remote::<zookeeper::Session>::start(hosts, (path, login))?)
+        }
         Url::Embedded { host } => Arc::new(Remote::<embedded::Session>::start(vec![host], ())?),
     })
 }

@@ -13,7 +13,7 @@ const MAX_ADDRESS_BYTES: usize = 260;
 const PROBE_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Addresses {
-    listen: SocketAddr,
+    pub listen: SocketAddr,
     advertise: Option<String>,
 }
 
@@ -42,6 +42,12 @@ impl Addresses {
         }
         let advertise = advertise.or((socket.port() != 0).then_some(listen));
         Ok(Self { listen: socket, advertise: advertise.map(str::to_owned) })
+    }
+
+    /// The advertised host.
+    pub fn host(&self) -> String {
+        let named = self.advertise.as_ref().and_then(|address| address.rsplit_once(':'));
+        named.map_or_else(|| self.listen.ip().to_string(), |(host, _)| host.to_owned())
     }
 
     /// Returns the listener and the address to advertise.

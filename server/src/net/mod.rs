@@ -1,7 +1,11 @@
 //! gRPC, in both directions.
 
 mod address;
+mod capacity;
 mod closing;
+mod connection;
+mod door;
+mod gate;
 mod listener;
 mod multiplex;
 mod peers;
@@ -10,6 +14,7 @@ mod standard;
 
 pub use address::{Addresses, check_advertised, resolve};
 pub use closing::close;
+pub use door::Door;
 pub use listener::listen;
 pub use peers::GrpcPeers;
 

@@ -10,15 +10,21 @@ use futures::{FutureExt, StreamExt};
 use tonic::{Status, Streaming};
 
 use crate::Node;
+use crate::access::Caller;
 use crate::observe::StreamMeter;
 use crate::request::{Call, Outbox};
 
 /// Calls are read by a task of their own, and replies go out as soon as the transport asks for them.
-pub fn serve(node: Arc<Node>, calls: Streaming<Calls>) -> BoxStream<'static, Result<Replies, Status>> {
+pub fn serve(
+    node: Arc<Node>,
+    caller: Caller,
+    calls: Streaming<Calls>,
+) -> BoxStream<'static, Result<Replies, Status>> {
     let (outbox, route_version) = (Arc::new(Outbox::default()), Arc::new(AtomicU64::new(0)));
     let meter = StreamMeter::new(&node.metrics.calls);
     let (reader, read) =
-        receive(node.clone(), calls, outbox.clone(), route_version.clone(), meter.clone()).remote_handle();
+        receive(node.clone(), caller, calls, outbox.clone(), route_version.clone(), meter.clone())
+            .remote_handle();
     node.env.data.spawn(Box::pin(reader));
     // `read` stops the reader when the stream is dropped, and ends the stream with the reader's error.
     let end = stream::once(read).filter_map(|result| async { result.err().map(Err) });
@@ -38,6 +44,7 @@ pub fn serve(node: Arc<Node>, calls: Streaming<Calls>) -> BoxStream<'static, Res
 
 async fn receive(
     node: Arc<Node>,
+    caller: Caller,
     mut stream: Streaming<Calls>,
     outbox: Arc<Outbox>,
     route_version: Arc<AtomicU64>,
@@ -50,17 +57,21 @@ async fn receive(
         };
         meter.received(&message);
         let scene = node.scene();
-        let ours = scene.routing.check_cluster(&message.cluster_id);
-        // Another cluster's client must not be handed this one's map.
-        route_version.fetch_max(if ours.is_ok() { message.route_version } else { u64::MAX }, Relaxed);
+        let mut permit = scene.routing.check_cluster(&message.cluster_id).and_then(|()| caller.permit());
+        // Another cluster's client, or one whose token is revoked, must not be handed this one's map.
+        route_version.fetch_max(if permit.is_ok() { message.route_version } else { u64::MAX }, Relaxed);
         for call in message.calls {
             let responder = outbox.admit(call.id).await;
-            match (&ours, call.operation) {
+            match (&mut permit, call.operation) {
                 (Err(failure), _) => responder.refuse(failure.clone()),
                 (_, None) => {
                     responder.refuse(Failure::invalid("the call has no operation that this server knows"))
                 }
-                (_, Some(operation)) => {
+                (Ok(permit), Some(operation)) => {
+                    if let Err(failure) = permit.call(call.namespace_id, &operation, &scene.routing) {
+                        responder.refuse(failure);
+                        continue;
+                    }
                     node.submit(
                         &scene,
                         Call::new(call.namespace_id, operation, !message.no_forward, responder),

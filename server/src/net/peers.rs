@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dashmap::DashMap;
-use disco_client::wire::{self, Link, LinkError, describe};
+use disco_client::wire::{Channel, Dialer, Link, LinkError, describe};
 use disco_proto::internal::control_client::ControlClient;
 use disco_proto::internal::shards_client::ShardsClient;
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
@@ -12,12 +12,9 @@ use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Reason};
 use futures::{StreamExt, TryStreamExt};
-use hyper_util::rt::TokioIo;
-use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
 use tokio::runtime::Handle;
 use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 
 use super::CONTROL_PREFIX;
 use crate::{Chunks, Peers, Undelivered};
@@ -27,6 +24,7 @@ const SILENCE: Duration = Duration::from_secs(1);
 
 /// Each kind of traffic has its own connection, so that none holds up another.
 pub struct GrpcPeers {
+    dialer: Dialer,
     cluster_id: String,
     control_threads: Handle,
     heartbeats: DashMap<String, Channel>,
@@ -35,9 +33,10 @@ pub struct GrpcPeers {
 }
 
 impl GrpcPeers {
-    pub fn new(cluster_id: &str, control_threads: Handle) -> Self {
+    pub fn new(dialer: Dialer, cluster_id: &str, control_threads: Handle) -> Self {
         let cluster_id = cluster_id.to_owned();
         Self {
+            dialer,
             cluster_id,
             control_threads,
             heartbeats: DashMap::new(),
@@ -49,20 +48,25 @@ impl GrpcPeers {
     fn control_channel(&self, address: &str) -> Result<Channel, String> {
         let endpoint =
             Endpoint::from_shared(format!("http://{address}")).map_err(|error| error.to_string())?;
-        let address = address.to_owned();
-        let connect = tower::service_fn(move |_| {
-            let address = address.clone();
-            async move {
-                let mut connection = TcpStream::connect(address).await?;
-                connection.set_nodelay(true)?;
-                connection.write_u8(CONTROL_PREFIX).await?;
-                Ok::<_, std::io::Error>(TokioIo::new(connection))
-            }
-        });
+        let endpoint = endpoint.http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE);
         let _on_control_threads = self.control_threads.enter();
-        let endpoint =
-            endpoint.connect_timeout(SILENCE).http2_keep_alive_interval(SILENCE).keep_alive_timeout(SILENCE);
-        Ok(endpoint.connect_with_connector_lazy(connect))
+        Ok(self.dialer.open(endpoint.connect_timeout(SILENCE), Some(CONTROL_PREFIX)))
+    }
+}
+
+/// Whether the server at an address is not of this cluster, or does not take this one for a member. That is no
+/// fault of the caller.
+fn is_estranged(failure: &Failure) -> bool {
+    matches!(failure.reason(), Reason::WrongCluster | Reason::Unauthenticated | Reason::Forbidden)
+}
+
+fn explain(status: &Status) -> String {
+    match Failure::from_status(status).filter(is_estranged) {
+        Some(failure) if failure.reason() != Reason::WrongCluster => format!(
+            "it does not take this server for a member; check --cluster-key-file and TLS on both ({})",
+            failure.message
+        ),
+        _ => describe(status),
     }
 }
 
@@ -82,7 +86,7 @@ impl Peers for GrpcPeers {
     async fn heartbeat(&self, address: &str, request: HeartbeatRequest) -> Result<HeartbeatResponse, String> {
         let channel = cached(&self.heartbeats, address, || self.control_channel(address))?;
         let answer = ControlClient::new(channel).heartbeat(request).await;
-        answer.map(tonic::Response::into_inner).map_err(|status| describe(&status))
+        answer.map(tonic::Response::into_inner).map_err(|status| explain(&status))
     }
 
     async fn forward(
@@ -91,11 +95,16 @@ impl Peers for GrpcPeers {
         namespace_id: u32,
         operation: Operation,
     ) -> Result<Outcome, Undelivered> {
-        let link = cached(&self.links, address, || Ok(Link::new(address, &self.cluster_id, true, None)))?;
+        let link = cached(&self.links, address, || {
+            Ok(Link::new(&self.dialer, address, &self.cluster_id, true, None))
+        })?;
         match link.call(namespace_id, operation).await {
-            // The caller's cluster is this one; it is only the owner's address that has been reused.
-            Ok(Outcome::Failure(failure)) if failure.reason() == Reason::WrongCluster => {
-                Err(Undelivered::NotSent(failure.message))
+            Ok(Outcome::Failure(failure)) if is_estranged(&failure) => {
+                // A stream keeps the key that it was opened with, which may have been replaced since.
+                if failure.reason() == Reason::Unauthenticated && !link.is_down() {
+                    self.links.remove(address);
+                }
+                Err(Undelivered::NotSent(explain(&failure.into())))
             }
             Ok(outcome) => Ok(outcome),
             Err(LinkError::NotSent(why)) => Err(Undelivered::NotSent(why)),
@@ -105,13 +114,12 @@ impl Peers for GrpcPeers {
 
     async fn scan(&self, address: &str, request: ScanRequest) -> Result<Chunks, Failure> {
         let channel =
-            cached(&self.scans, address, || wire::range_channel(address)).map_err(Failure::unavailable)?;
+            cached(&self.scans, address, || self.dialer.channel(address)).map_err(Failure::unavailable)?;
         let address = address.to_owned();
         let failure = move |status: Status| {
-            let answered =
-                Failure::from_status(&status).filter(|failure| failure.reason() != Reason::WrongCluster);
+            let answered = Failure::from_status(&status).filter(|failure| !is_estranged(failure));
             answered.unwrap_or_else(|| {
-                Failure::unavailable(format!("cannot reach {address}: {}", describe(&status)))
+                Failure::unavailable(format!("cannot reach {address}: {}", explain(&status)))
             })
         };
         let chunks = ShardsClient::new(channel).scan(request).await.map_err(&failure)?.into_inner();

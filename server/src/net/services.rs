@@ -19,6 +19,7 @@ use tokio::time::Instant;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::multiplex;
+use crate::access::{Caller, Right};
 use crate::{Chunks, Node};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -36,6 +37,10 @@ fn unpack<T>(request: Request<T>) -> (T, Instant) {
     let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
     let timeout = header.and_then(parse_timeout).map_or(DEFAULT_TIMEOUT, |timeout| timeout.min(MAX_TIMEOUT));
     (request.into_inner(), Instant::now() + timeout - (timeout / 10).min(Duration::from_millis(100)))
+}
+
+fn require<T>(request: &Request<T>, right: Right, namespace: &str) -> Result<(), Failure> {
+    Caller::of(request)?.permit()?.by_name(right, namespace)
 }
 
 fn parse_timeout(header: &str) -> Option<Duration> {
@@ -91,6 +96,7 @@ impl Kv for Services {
     type MultiplexStream = Messages<Replies>;
 
     async fn put(&self, request: Request<PutRequest>) -> Answer<PutResponse> {
+        require(&request, Right::Write, &request.get_ref().namespace)?;
         let (PutRequest { key, value, namespace, condition, request_id, cluster_id }, deadline) =
             unpack(request);
         let conditions = match condition {
@@ -103,6 +109,7 @@ impl Kv for Services {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Answer<GetResponse> {
+        require(&request, Right::Read, &request.get_ref().namespace)?;
         let (GetRequest { key, namespace, cluster_id }, deadline) = unpack(request);
         match self.execute(&cluster_id, &namespace, Operation::Get(key), deadline).await? {
             Outcome::Read(read) => Ok(Response::new(read)),
@@ -111,6 +118,7 @@ impl Kv for Services {
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Answer<DeleteResponse> {
+        require(&request, Right::Write, &request.get_ref().namespace)?;
         let (DeleteRequest { key, namespace, condition, request_id, cluster_id }, deadline) = unpack(request);
         let conditions = match condition {
             Some(delete_request::Condition::IfVersion(version)) => conditions(&key, Some(version), false),
@@ -122,17 +130,24 @@ impl Kv for Services {
     }
 
     async fn batch(&self, request: Request<BatchRequest>) -> Answer<BatchResponse> {
+        require(&request, Right::Write, &request.get_ref().namespace)?;
         let (batch, deadline) = unpack(request);
         Ok(Response::new(BatchResponse { version: self.write(batch, deadline).await? }))
     }
 
     async fn get_range(&self, request: Request<GetRangeRequest>) -> Answer<Self::GetRangeStream> {
         self.0.metrics.calls.ranges.fetch_add(1, Relaxed);
-        messages(self.0.range(request.into_inner()).await?)
+        let (caller, range) = (Caller::of(&request)?.clone(), request.into_inner());
+        let (routing, asked) = (self.0.routing.get(), range.clone());
+        routing.check_cluster(&range.cluster_id)?;
+        let check = move || caller.permit()?.range(&asked, &routing);
+        check()?;
+        messages(self.0.range(range).await?.map(move |chunk| check().and(chunk)).boxed())
     }
 
     async fn multiplex(&self, request: Request<Streaming<Calls>>) -> Answer<Self::MultiplexStream> {
-        Ok(Response::new(multiplex::serve(self.0.clone(), request.into_inner())))
+        let caller = Caller::of(&request)?.clone();
+        Ok(Response::new(multiplex::serve(self.0.clone(), caller, request.into_inner())))
     }
 }
 
@@ -146,6 +161,7 @@ impl Admin for Services {
         &self,
         request: Request<CreateNamespaceRequest>,
     ) -> Answer<CreateNamespaceResponse> {
+        require(&request, Right::Admin, &request.get_ref().name)?;
         let (request, deadline) = unpack(request);
         Ok(Response::new(CreateNamespaceResponse {
             namespace: Some(self.0.create_namespace(request, deadline).await?),
@@ -153,6 +169,7 @@ impl Admin for Services {
     }
 
     async fn drop_namespace(&self, request: Request<DropNamespaceRequest>) -> Answer<DropNamespaceResponse> {
+        require(&request, Right::Admin, &request.get_ref().name)?;
         let (request, deadline) = unpack(request);
         self.0.drop_namespace(request, deadline).await?;
         Ok(Response::new(DropNamespaceResponse {}))

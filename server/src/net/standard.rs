@@ -17,6 +17,8 @@ use tonic_reflection::server::Builder;
 use crate::Node;
 
 const PUBLIC: [&str; 3] = [kv_server::SERVICE_NAME, admin_server::SERVICE_NAME, health_server::SERVICE_NAME];
+/// Anyone may send a health check, so it may not be large.
+const MAX_HEALTH_BYTES: usize = 4 << 10;
 const WATCH_PERIOD: Duration = Duration::from_millis(100);
 
 pub fn routes(node: &Arc<Node>) -> Routes {
@@ -26,7 +28,8 @@ pub fn routes(node: &Arc<Node>) -> Routes {
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET);
         PUBLIC.into_iter().fold(described, Builder::with_service_name)
     };
-    let routes = Routes::new(HealthServer::new(Readiness(node.clone())));
+    let routes =
+        Routes::new(HealthServer::new(Readiness(node.clone())).max_decoding_message_size(MAX_HEALTH_BYTES));
     // Many tools still speak only the alpha version.
     match (reflection().build_v1(), reflection().build_v1alpha()) {
         (Ok(v1), Ok(alpha)) => routes.add_service(v1).add_service(alpha),

@@ -14,6 +14,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use disco_client::wire::Dialer;
 use disco_client::{Client, Entry, Error, ErrorKind, Range, Trace};
 use disco_proto::ids::ShardId;
 use disco_proto::v1::GetRouteMapRequest;
@@ -26,6 +27,7 @@ use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use self::keys::{COLD, HOT, Layout, ONCE, PROBE};
+use crate::cluster::Cluster;
 use crate::wait::{self, PATIENCE};
 
 const CLIENTS: usize = 6;
@@ -68,13 +70,13 @@ pub struct Tally {
 
 impl Workload {
     /// Keeps its traces in `dir`.
-    pub async fn start(endpoints: Vec<String>, dir: &Path, seed: u64) -> io::Result<Self> {
+    pub async fn start(cluster: &Cluster, dir: &Path, seed: u64) -> io::Result<Self> {
         let files = [dir.join("clients.jsonl"), dir.join("plain.jsonl")];
         let (trace, mut rng) = (Trace::create(&files[0])?, Rng::with_seed(seed));
-        let untraced = Client::builder().endpoints(&endpoints).timeout(PATIENCE);
+        let (endpoints, untraced) = (cluster.endpoints(), cluster.client().timeout(PATIENCE));
         let connect =
             async || untraced.clone().trace(trace.clone()).connect().await.map_err(io::Error::other);
-        let layout = fetch_layout(&endpoints[0]).await?;
+        let layout = fetch_layout(&cluster.dialer(), &endpoints[0]).await?;
         let shared = Arc::new(Shared {
             layout,
             values: AtomicU64::new(0),
@@ -106,7 +108,7 @@ impl Workload {
         for _ in 0..3 {
             work.spawn(steady::ballast(shared.clone(), loader.clone(), rng.fork()));
         }
-        work.tasks.spawn(plain::run(shared, endpoints, File::create(&work.files[1])?, rng));
+        work.tasks.spawn(plain::run(shared, cluster.dialer(), endpoints, File::create(&work.files[1])?, rng));
         Ok(work)
     }
 
@@ -167,8 +169,8 @@ impl Workload {
     }
 }
 
-async fn fetch_layout(address: &str) -> io::Result<Layout> {
-    let mut admin = AdminClient::connect(format!("http://{address}")).await.map_err(io::Error::other)?;
+async fn fetch_layout(dialer: &Dialer, address: &str) -> io::Result<Layout> {
+    let mut admin = AdminClient::new(dialer.channel(address).map_err(io::Error::other)?);
     let map =
         admin.get_route_map(GetRouteMapRequest {}).await.map_err(io::Error::other)?.into_inner().route_map;
     let layout = map.and_then(|map| Some(Layout { namespace: map.namespace("")?.clone(), map }));

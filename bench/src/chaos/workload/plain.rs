@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use disco_client::Trace;
+use disco_client::wire::{Channel, Dialer};
 use disco_proto::v1::kv_client::KvClient;
 use disco_proto::v1::{DeleteRequest, Failure, GetRequest, PutRequest, Reason, put_request};
 use fastrand::Rng;
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 use tonic::{Request, Status};
 
 use super::Shared;
@@ -22,8 +23,15 @@ use super::keys::Group;
 const PERIOD: Duration = Duration::from_millis(8);
 const TIMEOUT: Duration = Duration::from_secs(5);
 
-pub async fn run(shared: Arc<Shared>, addresses: Vec<String>, trace: File, mut rng: Rng) -> io::Result<()> {
-    let connect = |address| Endpoint::from_shared(format!("http://{address}")).map(|to| to.connect_lazy());
+pub async fn run(
+    shared: Arc<Shared>,
+    dialer: Dialer,
+    addresses: Vec<String>,
+    trace: File,
+    mut rng: Rng,
+) -> io::Result<()> {
+    let connect =
+        |address| Endpoint::from_shared(format!("http://{address}")).map(|to| dialer.open(to, None));
     let channels: Vec<_> =
         addresses.iter().map(connect).collect::<Result<_, _>>().map_err(io::Error::other)?;
     let (mut trace, mut calls) = (BufWriter::new(trace), JoinSet::new());

@@ -4,9 +4,10 @@ use std::fs::{self, File, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use disco_coordinator::backend::{self, embedded::Host};
+use disco_coordinator::backend::embedded::Host;
 
 use crate::cluster::init::Choices;
+use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 
 const SHARED: &str = "shared";
@@ -17,13 +18,19 @@ const MARKER: &str = "cluster.json";
 pub struct Home {
     dir: PathBuf,
     coordinator_url: String,
+    pub auth: CoordinatorAuth,
     _host: Option<Host>,
     _lock: File,
 }
 
 impl Home {
     /// Opens the cluster, or makes it. Whatever is refused is refused before anything is written.
-    pub async fn open(dir: &Path, zookeeper: Option<&str>, choices: &Choices) -> Result<Self, Failure> {
+    pub async fn open(
+        dir: &Path,
+        zookeeper: Option<&str>,
+        auth: CoordinatorAuth,
+        choices: &Choices,
+    ) -> Result<Self, Failure> {
         let refuse = |cause: &str| Err(Failure::Refused(format!("{dir:?} {cause}")));
         let has_data = dir.join(SHARED).join(MARKER).exists();
         match (zookeeper, dir.join(COORDINATOR).exists()) {
@@ -42,7 +49,7 @@ impl Home {
         if !has_data {
             choices.for_new_cluster()?;
             if let Some(url) = zookeeper
-                && disco_server::describe(&*backend::connect(url)?).await?.is_some()
+                && disco_server::describe(&*auth.connect(url)?).await?.is_some()
             {
                 return refuse(&format!(
                     "is not the home of the cluster at {url}; give its --dir, or another path in the URL"
@@ -57,8 +64,8 @@ impl Home {
                 Host::start(&dir.join(COORDINATOR), "127.0.0.1:0").map(|host| (host.url(), Some(host)))?
             }
         };
-        let home = Self { dir: dir.to_owned(), coordinator_url, _host: host, _lock: lock };
-        let coordinator = backend::connect(&home.coordinator_url)?;
+        let home = Self { dir: dir.to_owned(), coordinator_url, auth, _host: host, _lock: lock };
+        let coordinator = home.auth.connect(&home.coordinator_url)?;
         match disco_server::describe(&*coordinator).await? {
             Some((_, existing)) => choices.check_against(&existing)?,
             None => {

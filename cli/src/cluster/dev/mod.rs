@@ -19,6 +19,7 @@ use self::servers::Servers;
 use super::init::Choices;
 use super::lifetime::StopSignals;
 use super::{logging, runtime};
+use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 
 const DEFAULT_PORT: u16 = 7400;
@@ -48,6 +49,8 @@ pub struct Args {
     #[arg(long, value_name = "URL")]
     coordinator: Option<String>,
     #[command(flatten)]
+    coordinator_auth: CoordinatorAuth,
+    #[command(flatten)]
     choices: Choices,
 }
 
@@ -57,7 +60,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
     runtime()?.block_on(async {
         let mut signals = StopSignals::catch()?;
         let addresses = free_addresses(args.port, args.nodes).await?;
-        let home = Home::open(&args.dir, args.coordinator.as_deref(), &args.choices).await?;
+        let home =
+            Home::open(&args.dir, args.coordinator.as_deref(), args.coordinator_auth, &args.choices).await?;
         let mut servers = Servers::default();
         let outcome = tokio::select! {
             Err(failure) = supervise(&mut servers, &home, &addresses) => Err(failure),

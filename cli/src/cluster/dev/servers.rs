@@ -14,6 +14,7 @@ use tokio::process::{Child, Command};
 use tokio::time::timeout;
 
 use super::home::Home;
+use crate::cluster::security;
 use crate::failure::Failure;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
@@ -44,6 +45,8 @@ impl Servers {
             serve.args(["--http", "127.0.0.1:0"]);
             serve.args(["--parent", &std::process::id().to_string()]);
             serve.env_remove("DISCO_ADVERTISE").env_remove("DISCO_CONFIG").env_remove("NOTIFY_SOCKET");
+            security::VARIABLES.iter().fold(&mut serve, Command::env_remove);
+            serve.envs(home.auth.path().map(|path| ("DISCO_COORDINATOR_AUTH_FILE", path)));
             // In our process group it would get Ctrl-C too, and take our SIGTERM for a second signal.
             serve
                 .process_group(0)

@@ -10,6 +10,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use async_trait::async_trait;
+use disco_proto::secret::Secret;
 use futures::future::join_all;
 use zookeeper_client as zk;
 
@@ -23,6 +24,7 @@ const SESSION_TIMEOUT: Duration = Duration::from_secs(4);
 pub(super) struct Session {
     client: zk::Client,
     root: String,
+    has_login: bool,
 }
 
 impl Session {
@@ -36,9 +38,16 @@ impl Session {
 
     fn failure(&self, error: zk::Error) -> Error {
         match error {
-            zk::Error::NoAuth
-            | zk::Error::AuthFailed
-            | zk::Error::InvalidAcl
+            zk::Error::NoAuth | zk::Error::AuthFailed => Error::Refused(format!(
+                "ZooKeeper refused a request under {} ({error}); {} --coordinator-auth-file",
+                self.root,
+                if self.has_login {
+                    "check the user and password in"
+                } else {
+                    "give its user and password with"
+                }
+            )),
+            zk::Error::InvalidAcl
             | zk::Error::QuotaExceeded
             | zk::Error::NoChildrenForEphemerals
             | zk::Error::BadArguments(_) => {
@@ -46,6 +55,20 @@ impl Session {
             }
             _ => Error::NoAnswer(format!("ZooKeeper: {error}")),
         }
+    }
+
+    /// A login protects nothing in a cluster that was made without one.
+    async fn refuse_if_open(&self, path: &str) -> Result<(), Error> {
+        let acls =
+            self.if_present(self.client.get_acl(path).await)?.map(|(acls, _)| acls).unwrap_or_default();
+        if !acls.iter().any(|acl| acl.scheme() == "world" && acl.permission().has(zk::Permission::WRITE)) {
+            return Ok(());
+        }
+        Err(Error::Refused(format!(
+            "anyone may write {path} in ZooKeeper, as it was made without --coordinator-auth-file. Stop the servers, \
+             and in zkCli.sh run `addauth digest USER:PASSWORD` and `setAcl -R {} auth::cdrwa`",
+            self.root
+        )))
     }
 
     fn if_present<T>(&self, result: Result<T, zk::Error>) -> Result<Option<T>, Error> {
@@ -63,15 +86,19 @@ fn stored(data: Vec<u8>, stat: &zk::Stat) -> Stored {
 
 #[async_trait]
 impl remote::Session for Session {
-    type Settings = String;
+    /// The cluster's path, and the login.
+    type Settings = (String, Option<Secret>);
 
-    async fn open(host: &str, root: &String) -> Result<Self, String> {
+    async fn open(host: &str, (root, login): &Self::Settings) -> Result<Self, String> {
         let connector = zk::Client::connector()
             .with_session_timeout(SESSION_TIMEOUT)
             .with_connection_timeout(SILENCE_TIMEOUT)
             .with_fail_eagerly();
+        let connector = login
+            .iter()
+            .fold(connector, |connector, login| connector.with_auth("digest", login.expose().as_bytes()));
         match connector.connect(host).await {
-            Ok(client) => Ok(Self { client, root: root.clone() }),
+            Ok(client) => Ok(Self { client, root: root.clone(), has_login: login.is_some() }),
             Err(zk::Error::NoHosts) => Err("no ZooKeeper is serving there".into()),
             Err(error) => Err(error.to_string()),
         }
@@ -87,7 +114,12 @@ impl remote::Session for Session {
     }
 
     async fn read(&self, key: &Key) -> Result<Option<Stored>, Error> {
-        let found = self.if_present(self.client.get_data(&self.path(key.folder, &key.name)).await)?;
+        let path = self.path(key.folder, &key.name);
+        // Every command starts by reading the config, which is in this folder.
+        if self.has_login && key.folder == Folder::Cluster {
+            self.refuse_if_open(&path).await?;
+        }
+        let found = self.if_present(self.client.get_data(&path).await)?;
         Ok(found.map(|(data, stat)| stored(data, &stat)))
     }
 

@@ -6,7 +6,13 @@ use zookeeper_client as zk;
 use super::Session;
 use crate::backend::{Error, Folder, Key, Op};
 
-const PERSISTENT: zk::CreateOptions<'static> = zk::CreateMode::Persistent.with_acls(zk::Acls::anyone_all());
+static OPEN: zk::CreateOptions<'static> = zk::CreateMode::Persistent.with_acls(zk::Acls::anyone_all());
+static PRIVATE: zk::CreateOptions<'static> = zk::CreateMode::Persistent.with_acls(zk::Acls::creator_all());
+
+/// The ancestors of the cluster's path stay open, since other applications may live under them.
+fn options(session: &Session, path: &str) -> &'static zk::CreateOptions<'static> {
+    if session.has_login && path.len() >= session.root.len() { &PRIVATE } else { &OPEN }
+}
 
 /// Missing parents are made inside the `multi`, so a transaction that fails, or only checks, leaves none behind.
 pub(super) async fn commit(session: &Session, ops: &[Op]) -> Result<(), Error> {
@@ -65,7 +71,7 @@ struct Multi<'a> {
 impl Multi<'_> {
     fn build(&mut self, ops: &[Op], missing: &[String]) -> Result<(), zk::Error> {
         for parent in missing {
-            self.writer.add_create(parent, &[], &PERSISTENT)?;
+            self.writer.add_create(parent, &[], options(self.session, parent))?;
             self.steps.push(Step::Parent);
         }
         for op in ops {
@@ -88,14 +94,16 @@ impl Multi<'_> {
             Step::Existing
         });
         match op {
-            Op::Create(key, data) => self.writer.add_create(&path(key), data, &PERSISTENT),
+            Op::Create(key, data) => {
+                self.writer.add_create(&path(key), data, options(self.session, &path(key)))
+            }
             Op::Set(key, at, data) => self.writer.add_set_data(&path(key), data, Some(at.0)),
             Op::Delete(key, at) => self.writer.add_delete(&path(key), Some(at.0)),
             Op::Check(key, at) => self.writer.add_check_version(&path(key), at.0),
             Op::Exists(key) => self.writer.add_check_version(&path(key), -1),
             // ZooKeeper cannot check for absence, but it can create a node and remove it unseen.
             Op::Absent(key) => {
-                self.writer.add_create(&path(key), &[], &PERSISTENT)?;
+                self.writer.add_create(&path(key), &[], options(self.session, &path(key)))?;
                 self.steps.push(Step::Existing);
                 self.writer.add_delete(&path(key), None)
             }

@@ -1,0 +1,125 @@
+//! The certificates, token and cluster key of a scratch cluster.
+
+use std::fs;
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use disco_client::Builder;
+use disco_client::wire::{Dialer, Trust};
+use disco_proto::secret::Secret;
+use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+
+/// A certificate authority of its own.
+pub struct Authority(CertifiedIssuer<'static, KeyPair>);
+
+impl Authority {
+    pub fn new() -> io::Result<Self> {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, format!("scratch CA {:x}", fastrand::u64(..)));
+        params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+        let issuer = KeyPair::generate().and_then(|key| CertifiedIssuer::self_signed(params, key));
+        issuer.map(Self).map_err(io::Error::other)
+    }
+
+    pub fn pem(&self) -> String {
+        self.0.pem()
+    }
+
+    /// A certificate for `host` and its key, in PEM.
+    pub fn issue(&self, host: &str) -> io::Result<(String, String)> {
+        let issue = |key: KeyPair| {
+            let certificate = CertificateParams::new([host.to_owned()])?.signed_by(&key, &self.0)?;
+            Ok((certificate.pem(), key.serialize_pem()))
+        };
+        KeyPair::generate().and_then(issue).map_err(io::Error::other)
+    }
+}
+
+/// The files are `tls-cert`, `tls-key`, `tls-ca`, `tokens` and `cluster-key-file` for servers, and `token-file`.
+pub struct Secrets {
+    dir: PathBuf,
+    pub ca: String,
+    /// It has `admin:*`.
+    pub token: Secret,
+    pub cluster_key: Secret,
+    dialer: Dialer,
+}
+
+/// From the operating system's generator, by way of a key.
+pub fn random_secret() -> io::Result<String> {
+    let key = KeyPair::generate().map_err(io::Error::other)?;
+    Ok(format!("{:032x}", xxhash_rust::xxh3::xxh3_128(key.serialized_der())))
+}
+
+impl Secrets {
+    pub(super) fn create(dir: PathBuf) -> io::Result<Self> {
+        fs::DirBuilder::new().mode(0o700).create(&dir)?;
+        let authority = Authority::new()?;
+        let (ca, (certificate, key)) = (authority.pem(), authority.issue("127.0.0.1")?);
+        let (token, cluster_key) = (random_secret()?, random_secret()?);
+        for (flag, content) in [
+            ("tls-cert", &certificate),
+            ("tls-key", &key),
+            ("tls-ca", &ca),
+            ("tokens", &format!("{token} admin:*\n")),
+            ("cluster-key-file", &cluster_key),
+            ("token-file", &token),
+        ] {
+            fs::write(dir.join(flag), content)?;
+        }
+        let (token, dialer) = (Secret::new(token), Dialer::default());
+        dialer.set_trust(Trust::only(&ca).map_err(io::Error::other)?);
+        dialer.set_token(&token);
+        Ok(Self { dir, ca, token, cluster_key: Secret::new(cluster_key), dialer })
+    }
+
+    /// The file that is given with `--<flag>`.
+    pub fn file(&self, flag: &str) -> PathBuf {
+        self.dir.join(flag)
+    }
+
+    pub(super) fn add_to_serve(&self, serve: &mut Command) {
+        for flag in ["tls-cert", "tls-key", "tls-ca", "tokens", "cluster-key-file"] {
+            serve.arg(format!("--{flag}")).arg(self.file(flag));
+        }
+    }
+}
+
+pub(super) fn write_login(path: &Path, login: &Secret) -> io::Result<()> {
+    fs::File::options()
+        .mode(0o600)
+        .create_new(true)
+        .write(true)
+        .open(path)?
+        .write_all(login.expose().as_bytes())
+}
+
+impl super::Cluster {
+    /// `None` unless the plan is [`secure`](super::Plan::secure).
+    pub fn secrets(&self) -> Option<&Secrets> {
+        self.secrets.as_ref()
+    }
+
+    /// A client of this cluster, with every right.
+    pub fn client(&self) -> Builder {
+        let builder = disco_client::Client::builder().endpoints(self.endpoints());
+        self.secrets
+            .iter()
+            .fold(builder, |builder, secrets| builder.tls_ca(&secrets.ca).token(secrets.token.expose()))
+    }
+
+    /// For plain gRPC calls, with every right.
+    pub fn dialer(&self) -> Dialer {
+        self.secrets.as_ref().map(|secrets| secrets.dialer.clone()).unwrap_or_default()
+    }
+
+    pub fn coordinator_login(&self) -> Option<Secret> {
+        self.plan.coordinator_login.clone()
+    }
+
+    pub(super) fn login_file(&self) -> PathBuf {
+        self.dir().join("coordinator-auth-file")
+    }
+}

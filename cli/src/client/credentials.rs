@@ -1,0 +1,63 @@
+//! The options for a cluster that has TLS or tokens.
+
+use std::path::PathBuf;
+
+use disco_client::Builder;
+use disco_client::wire::Trust;
+use disco_proto::secret::{self, Secret};
+
+use crate::failure::Failure;
+use crate::secret_file::{self, path_in};
+
+const TOKEN_VARIABLE: &str = "DISCO_TOKEN";
+
+// Variables are read later, so that one never overrides a flag that came before the subcommand.
+#[derive(clap::Args, Clone, Debug, Default, PartialEq)]
+pub struct Credentials {
+    /// Use TLS, and trust this system's certificate authorities
+    #[arg(long)]
+    tls: bool,
+    /// Use TLS, and trust only the authorities in this PEM file [env: DISCO_TLS_CA]
+    #[arg(long, value_name = "FILE")]
+    tls_ca: Option<PathBuf>,
+    /// A file with the token; or put the token itself in DISCO_TOKEN [env: DISCO_TOKEN_FILE]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+impl Credentials {
+    /// These options, with `earlier` ones where they are silent.
+    pub fn or(self, earlier: Self) -> Self {
+        Self {
+            tls: self.tls || earlier.tls,
+            tls_ca: self.tls_ca.or(earlier.tls_ca),
+            token_file: self.token_file.or(earlier.token_file),
+        }
+    }
+
+    pub fn apply(&self, mut builder: Builder) -> Result<Builder, Failure> {
+        if let Some(path) = self.tls_ca.clone().or_else(|| path_in("DISCO_TLS_CA")) {
+            let pem = secret_file::read("--tls-ca", &path, |pem| Trust::only(pem).map(|_| pem.to_owned()))?;
+            builder = builder.tls_ca(pem);
+        } else if self.tls {
+            builder = builder.tls();
+        }
+        Ok(self.token()?.iter().fold(builder, |builder, token| builder.token(token.expose())))
+    }
+
+    fn token(&self) -> Result<Option<Secret>, Failure> {
+        if let Some(path) = self.token_file.clone().or_else(|| path_in("DISCO_TOKEN_FILE")) {
+            return secret_file::read_line("--token-file", &path, parse_token).map(Some);
+        }
+        let text = std::env::var_os(TOKEN_VARIABLE).unwrap_or_default();
+        let token = Some(text.to_string_lossy().trim()).filter(|text| !text.is_empty()).map(parse_token);
+        token.transpose().map_err(|why| Failure::Refused(format!("cannot use {TOKEN_VARIABLE}: {why}")))
+    }
+}
+
+fn parse_token(line: &str) -> Result<Secret, String> {
+    match secret::words(line).collect::<Vec<_>>()[..] {
+        [token] => Secret::token(token).map_err(|why| format!("the token {why}")),
+        _ => Err("it must hold the token alone, with no rights or other words".to_owned()),
+    }
+}

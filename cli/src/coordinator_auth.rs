@@ -1,0 +1,42 @@
+//! `--coordinator-auth-file`, for every command that takes `--coordinator`.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use disco_coordinator::backend::{self, Coordinator};
+use disco_proto::secret::Secret;
+
+use crate::failure::Failure;
+use crate::secret_file;
+
+#[derive(clap::Args, Clone, Debug, Default, PartialEq)]
+pub struct CoordinatorAuth {
+    /// A file with the user:password for ZooKeeper [env: DISCO_COORDINATOR_AUTH_FILE]
+    #[arg(long, value_name = "FILE")]
+    coordinator_auth_file: Option<PathBuf>,
+}
+
+impl CoordinatorAuth {
+    /// This option, or failing that an earlier one.
+    pub fn or(self, earlier: Self) -> Self {
+        Self { coordinator_auth_file: self.coordinator_auth_file.or(earlier.coordinator_auth_file) }
+    }
+
+    /// That of the flag, or else of the variable.
+    pub fn path(&self) -> Option<PathBuf> {
+        self.coordinator_auth_file.clone().or_else(|| secret_file::path_in("DISCO_COORDINATOR_AUTH_FILE"))
+    }
+
+    pub fn login(&self) -> Result<Option<Secret>, Failure> {
+        self.path().as_deref().map(read_login).transpose()
+    }
+
+    /// Call it on a runtime.
+    pub fn connect(&self, url: &str) -> Result<Arc<dyn Coordinator>, Failure> {
+        Ok(backend::connect_as(url, self.login()?)?)
+    }
+}
+
+pub fn read_login(path: &Path) -> Result<Secret, Failure> {
+    secret_file::read_line("--coordinator-auth-file", path, Secret::login)
+}

@@ -1,0 +1,96 @@
+//! The credentials that a server has now.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+
+use disco_client::wire::Dialer;
+use parking_lot::RwLock;
+use tokio_rustls::TlsAcceptor;
+
+use super::policy::Policy;
+use super::reload::{Group, POLL, Text};
+use super::{SecurityOptions, certificates};
+use crate::Error;
+
+pub struct Guard {
+    pub(super) policy: RwLock<Policy>,
+    acceptor: RwLock<Option<TlsAcceptor>>,
+    /// Reaches the other servers, as a member.
+    pub dialer: Dialer,
+}
+
+impl Guard {
+    /// Reads the files, and follows them until it is dropped. Others reach this server at `host`.
+    pub fn start(options: &SecurityOptions, listen: SocketAddr, host: String) -> Result<Arc<Self>, Error> {
+        options.check(listen)?;
+        let guard = Arc::new(Self {
+            policy: RwLock::new(Policy::open()),
+            acceptor: RwLock::default(),
+            dialer: Dialer::default(),
+        });
+        guard.dialer.set_token(&guard.policy.read().key);
+        let SecurityOptions { tls_cert, tls_key, tls_ca, tokens, cluster_key_file, .. } = options.clone();
+        let read = |files: Vec<(&'static str, Option<_>)>| {
+            Vec::from_iter(files.into_iter().filter_map(|(flag, path)| Some(Text::read(flag, path?))))
+        };
+        let tls = read(vec![("--tls-cert", tls_cert), ("--tls-key", tls_key), ("--tls-ca", tls_ca)]);
+        let secrets = read(vec![("--cluster-key-file", cluster_key_file), ("--tokens", tokens)]);
+        let groups = [
+            guard.group("the certificates", tls, move |guard, files| guard.take_certificates(files, &host)),
+            guard.group("the tokens and the cluster key", secrets, Self::take_secrets),
+        ];
+        let groups = groups.into_iter().flatten().collect::<Result<Vec<_>, _>>().map_err(Error::Refused)?;
+        if !groups.is_empty() {
+            let alive = Arc::downgrade(&guard);
+            let thread =
+                std::thread::Builder::new().name("disco-reload".into()).spawn(|| follow(groups, alive));
+            thread.map_err(|error| Error::Unavailable(format!("cannot start a thread: {error}")))?;
+        }
+        Ok(guard)
+    }
+
+    /// `None` without TLS.
+    pub fn acceptor(&self) -> Option<TlsAcceptor> {
+        self.acceptor.read().clone()
+    }
+
+    fn group(
+        self: &Arc<Self>,
+        what: &'static str,
+        files: Vec<Text>,
+        take: impl Fn(&Self, &[Text]) -> Result<(), String> + Send + 'static,
+    ) -> Option<Result<Group, String>> {
+        let guard = Arc::downgrade(self);
+        let apply = move |files: &[Text]| guard.upgrade().map_or(Ok(()), |guard| take(&guard, files));
+        (!files.is_empty()).then(|| Group::load(what, files, Box::new(apply)))
+    }
+
+    fn take_certificates(&self, files: &[Text], host: &str) -> Result<(), String> {
+        let (acceptor, trust) = certificates::load(&files[0], &files[1], files.get(2), host)?;
+        *self.acceptor.write() = Some(acceptor);
+        self.dialer.set_trust(trust);
+        Ok(())
+    }
+
+    fn take_secrets(&self, files: &[Text]) -> Result<(), String> {
+        let mut policy = files[0].parse(Policy::with_keys)?;
+        if let Some(tokens) = files.get(1) {
+            policy = tokens.parse(|text| policy.with_tokens(text))?;
+            if policy.tokens == 0 {
+                tracing::warn!("--tokens holds no token, so every client is refused");
+            }
+        }
+        self.dialer.set_token(&policy.key);
+        *self.policy.write() = policy;
+        Ok(())
+    }
+}
+
+/// Has a thread of its own, since the files may be on a mount that hangs (I12).
+fn follow(mut groups: Vec<Group>, guard: Weak<Guard>) {
+    while guard.strong_count() > 0 {
+        std::thread::sleep(POLL);
+        groups.iter_mut().for_each(|group| group.poll(Instant::now()));
+    }
+}

@@ -1,0 +1,88 @@
+//! Stands before every service, and lets an RPC through only by its rule and within the limits.
+
+use std::future::ready;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use disco_proto::v1::{Failure, Reason};
+use futures::future::BoxFuture;
+use http_body_util::BodyExt;
+use tokio::sync::OwnedSemaphorePermit;
+use tonic::Status;
+use tonic::body::Body;
+use tonic::codegen::http::{Request, Response, header};
+use tower::{Layer, Service};
+
+use super::capacity::Capacity;
+use super::connection::Origin;
+use crate::access::{Caller, Guard, Rule};
+
+const NEEDS_TLS: &str = "this server speaks only TLS, and the call came in plain text; connect with TLS \
+                         (--tls or --tls-ca)";
+
+#[derive(Clone)]
+pub struct Gate {
+    pub guard: Arc<Guard>,
+    pub capacity: Arc<Capacity>,
+}
+
+impl Gate {
+    /// Attaches the caller. What it returns is held until the RPC ends.
+    fn admit(&self, request: &mut Request<Body>) -> Result<Option<OwnedSemaphorePermit>, Status> {
+        // Taken out, so that nothing behind the gate can log it.
+        let authorization = request.headers_mut().remove(header::AUTHORIZATION);
+        let rule =
+            Rule::of(request.uri().path()).ok_or_else(|| Status::unimplemented("there is no such RPC"))?;
+        if rule == Rule::Anyone {
+            return Ok(Some(self.capacity.anonymous_calls.take()?));
+        }
+        let origin = request.extensions().get::<Origin>().filter(|origin| !origin.lacks_tls);
+        let origin = origin.ok_or_else(|| Failure::new(Reason::Unauthenticated, NEEDS_TLS))?;
+        let caller = Caller::new(self.guard.clone(), authorization.as_ref().map(|header| header.as_bytes()));
+        let is_member = caller.meet(rule)?.is_member();
+        origin.ticket.admit(is_member)?;
+        request.extensions_mut().insert(caller);
+        Ok((!is_member).then(|| self.capacity.calls.take()).transpose()?)
+    }
+}
+
+impl<S> Layer<S> for Gate {
+    type Service = Gated<S>;
+
+    fn layer(&self, inner: S) -> Gated<S> {
+        Gated { gate: self.clone(), inner }
+    }
+}
+
+#[derive(Clone)]
+pub struct Gated<S> {
+    gate: Gate,
+    inner: S,
+}
+
+impl<S> Service<Request<Body>> for Gated<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Future: Send + 'static, Error: Send + 'static>,
+{
+    type Response = Response<Body>;
+    type Error = S::Error;
+    type Future = BoxFuture<'static, Result<Response<Body>, S::Error>>;
+
+    fn poll_ready(&mut self, context: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(context)
+    }
+
+    fn call(&mut self, mut request: Request<Body>) -> Self::Future {
+        let place = match self.gate.admit(&mut request) {
+            Ok(place) => place,
+            Err(refusal) => return Box::pin(ready(Ok(refusal.into_http()))),
+        };
+        let response = self.inner.call(request);
+        // The body owns this, so a stream keeps its place to its end.
+        let keep_place = move |status: Status| {
+            let _ = &place;
+            status
+        };
+        Box::pin(async { Ok(response.await?.map(|body| Body::new(body.map_err(keep_place)))) })
+    }
+}

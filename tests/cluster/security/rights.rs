@@ -1,0 +1,94 @@
+//! Rights to namespaces, on every path that a call can take.
+
+use disco_client::{ErrorKind, Mode, NamespaceOptions, Range};
+use disco_proto::v1::kv_client::KvClient;
+use disco_proto::v1::{self, GetRangeRequest, GetRequest, PutRequest, Reason};
+use futures::TryStreamExt;
+use tonic::Code;
+
+use super::{client, dialer, kind, plan, set_tokens};
+use crate::harness;
+
+const SHOP: &str = "the-token-of-the-shop";
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn rights_follow_the_name_through_forwarding_ids_and_a_remade_namespace() {
+    let cluster = harness::start(plan(2)).await;
+    set_tokens(&cluster, &format!("{SHOP} admin:orders read:prices")).await;
+    let (admin, shop) = (cluster.client().connect().await.unwrap(), client(&cluster, SHOP).await);
+    let plain = || NamespaceOptions::new(Mode::Default);
+    let orders = shop.create_namespace("orders", plain()).await.unwrap();
+    admin.create_namespace("prices", plain()).await.unwrap().put("tea", "3").await.unwrap();
+    admin.put("secret", "x").await.unwrap();
+
+    // Sent together, so that they share messages.
+    let prices = shop.with_namespace("prices");
+    for key in 0..8 {
+        let key = key.to_string();
+        let (order, read, write, other) = tokio::join!(
+            orders.put(&key, "v"),
+            prices.get("tea"),
+            prices.put("tea", "0"),
+            shop.get("secret")
+        );
+        order.unwrap();
+        assert_eq!(read.unwrap().unwrap().value, "3");
+        assert_eq!((kind(write), kind(other)), (ErrorKind::Forbidden, ErrorKind::Forbidden));
+    }
+    assert_eq!(orders.get_range(Range::prefix("")).try_collect::<Vec<_>>().await.unwrap().len(), 8);
+    assert_eq!(kind(shop.get_range(Range::prefix("")).next_entry().await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.drop_namespace("prices").await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.create_namespace("more", plain()).await), ErrorKind::Forbidden);
+
+    // Of the two servers, one has to forward each key.
+    for address in cluster.endpoints() {
+        let mut kv = KvClient::new(dialer(&cluster, Some(SHOP)).channel(&address).unwrap());
+        let get = GetRequest { key: "tea".into(), namespace: "prices".into(), ..Default::default() };
+        assert_eq!(kv.get(get).await.unwrap().into_inner().value, "3");
+        let put = PutRequest { key: "tea".into(), namespace: "prices".into(), ..Default::default() };
+        assert_eq!(kv.put(put).await.unwrap_err().code(), Code::PermissionDenied);
+        let mixed = GetRangeRequest { namespace: "orders".into(), namespace_id: 1, ..Default::default() };
+        assert_eq!(kv.get_range(mixed).await.unwrap_err().code(), Code::PermissionDenied);
+    }
+
+    admin.drop_namespace("orders").await.unwrap();
+    assert_eq!(kind(orders.get("0").await), ErrorKind::NoNamespace);
+    admin.create_namespace("orders", plain()).await.unwrap();
+    assert_eq!(orders.get("0").await.unwrap(), None);
+    orders.put("0", "again").await.unwrap();
+
+    // Ids 1 to 4 were default, orders, prices and orders. A call for the next must not wait for it to be made.
+    let operation = Some(v1::call::Operation::Get("k".into()));
+    let calls =
+        v1::Calls { calls: vec![v1::Call { id: 1, namespace_id: 5, operation }], ..Default::default() };
+    let mut kv = KvClient::new(dialer(&cluster, Some(SHOP)).channel(&cluster.address(0)).unwrap());
+    let mut replies = kv.multiplex(futures::stream::iter([calls])).await.unwrap().into_inner();
+    let outcome = replies.message().await.unwrap().unwrap().replies.remove(0).outcome;
+    assert!(matches!(&outcome, Some(v1::reply::Outcome::Failure(no)) if no.reason() == Reason::Unavailable));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_revoked_token_stops_working_on_streams_that_are_open() {
+    let cluster = harness::start(plan(1)).await;
+    set_tokens(&cluster, &format!("{SHOP} write:default")).await;
+    let (shop, unused) = (client(&cluster, SHOP).await, client(&cluster, SHOP).await);
+    for key in 0..16 {
+        shop.put([key], vec![key; 256 << 10]).await.unwrap();
+    }
+    let mut range = shop.get_range(Range::prefix(""));
+    range.next_entry().await.unwrap().unwrap();
+
+    set_tokens(&cluster, &format!("{SHOP} read:default")).await;
+    assert_eq!(kind(shop.delete([0]).await), ErrorKind::Forbidden);
+    assert!(shop.get([0]).await.unwrap().is_some());
+
+    set_tokens(&cluster, "").await;
+    assert_eq!(kind(range.try_collect::<Vec<_>>().await), ErrorKind::Unauthenticated);
+    for client in [&shop, &unused] {
+        assert_eq!(kind(client.delete([0]).await), ErrorKind::Unauthenticated);
+        assert_eq!(kind(client.namespaces().await), ErrorKind::Unauthenticated);
+        assert_eq!(kind(client.status().await), ErrorKind::Unauthenticated);
+    }
+    assert!(cluster.client().connect().await.unwrap().get([0]).await.unwrap().is_some());
+    assert!(!format!("{:?}", cluster.client().token(SHOP)).contains(SHOP));
+}
