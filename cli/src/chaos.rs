@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use crate::cluster::lifetime::StopSignals;
 use crate::cluster::serve::raise_open_file_limit;
 use crate::coordinator_auth::CoordinatorAuth;
+use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::mode::Mode;
 
@@ -32,6 +33,9 @@ pub struct Args {
     /// The mode of the namespace
     #[arg(long, value_enum, ignore_case = true, default_value = "default")]
     mode: Mode,
+    /// The storage engine
+    #[arg(long, value_enum, ignore_case = true, default_value = "lsm")]
+    engine: Engine,
     /// Start a ZooKeeper ensemble of three, in place of the embedded coordinator
     #[arg(long, conflicts_with = "coordinator")]
     zookeeper: bool,
@@ -90,6 +94,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         seed: args.seed.unwrap_or_else(|| fastrand::u32(..).into()),
         faults: args.faults.0,
         mode: args.mode.into(),
+        engine: args.engine.into(),
         ensemble: args.zookeeper,
         coordinator: args.coordinator,
         coordinator_login: args.coordinator_auth.login()?,
@@ -181,6 +186,7 @@ fn to_json(outcome: &Outcome, options: &Options) -> Value {
         ("problems", json!([&outcome.violations[..], &outcome.problems].concat())),
         ("seed", json!(options.seed)),
         ("mode", json!(format!("{:?}", options.mode).to_lowercase())),
+        ("engine", json!(options.engine)),
         ("faults_by_kind", json!(by_kind)),
         ("longest_outage_ns", json!(outcome.longest_outage.as_nanos() as u64)),
         ("lost_writes", json!(outcome.lost_writes)),

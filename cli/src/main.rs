@@ -8,6 +8,7 @@ mod cluster;
 mod compare;
 mod completions;
 mod coordinator_auth;
+mod engine;
 mod failure;
 mod mode;
 mod predict;

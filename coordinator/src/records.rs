@@ -103,6 +103,7 @@ impl Config {
 pub enum EngineKind {
     #[default]
     Lsm,
+    Leveldb,
 }
 
 /// Every write of a master checks this record's revision, which fences a deposed one.

@@ -9,7 +9,7 @@ use disco_client::wire::Ledger;
 use disco_coordinator::records::{Config, EngineKind};
 use disco_coordinator::{Follower, View, Watched};
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
-use disco_storage::engine::{Engines, LsmEngines};
+use disco_storage::engine::{Engines, LeveldbEngines, LsmEngines};
 use disco_storage::identity::Marker;
 use disco_storage::{Budget, LocalDisk, Storage};
 use parking_lot::{Mutex, RwLock};
@@ -115,6 +115,7 @@ impl Node {
         let budget = Budget::new(settings.memory);
         let mut engines: Arc<dyn Engines> = match config.engine {
             EngineKind::Lsm => Arc::new(LsmEngines::new(&budget)),
+            EngineKind::Leveldb => Arc::new(LeveldbEngines::new(&budget)),
         };
         if let Some(wrapper) = &env.local_wrapper {
             engines = wrapper.engines(engines);

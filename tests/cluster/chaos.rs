@@ -11,12 +11,15 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::harness::{disco, refused, run, seed, turn};
+use crate::harness::{disco, engine, refused, run, seed, turn};
 
 /// Runs it to a pass, and returns its JSON.
 async fn passes(duration: &str, args: &[&str]) -> Value {
     let (_turn, mut out) = (turn().await, TempDir::with_prefix("disco-chaos-").unwrap());
     let mut chaos = disco(&["chaos", "--json", "--duration", duration, "--seed", &seed().to_string()]);
+    if !args.contains(&"--engine") {
+        chaos.args(["--engine", &engine()]);
+    }
     let output = chaos.args(args).arg("--out").arg(out.path()).output().await.unwrap();
     out.disable_cleanup(!output.status.success());
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
@@ -49,6 +52,11 @@ async fn locality_mode_survives() {
 #[tokio::test]
 async fn tls_and_tokens_survive() {
     passes("6s", &["--secure"]).await;
+}
+
+#[tokio::test]
+async fn the_leveldb_engine_survives() {
+    assert_eq!(passes("6s", &["--engine", "LevelDB"]).await["engine"], "leveldb");
 }
 
 #[tokio::test]

@@ -176,7 +176,7 @@ async fn refuses_before_it_changes_anything(backend: Backend) {
     drop(squatter);
     desk.refused(3, &["--nodes", "0"], "--nodes").await;
     desk.refused(3, &["--shards", "0"], "shards").await;
-    desk.refused(3, &["--engine", "leveldb"], "not available yet").await;
+    desk.refused(3, &["--engine", "rocksdb"], "leveldb").await;
     assert!(!desk.data().exists());
 
     let options = ["--shards", "6", "--mode", "locality"];
@@ -185,7 +185,13 @@ async fn refuses_before_it_changes_anything(backend: Backend) {
     stop(dev).await;
 
     let before = fingerprint(&desk.data());
-    for args in [["--shards", "7"], ["--mode", "write"], ["--prefix-len", "3"], ["--lease", "2000ms"]] {
+    for args in [
+        ["--shards", "7"],
+        ["--mode", "write"],
+        ["--prefix-len", "3"],
+        ["--lease", "2000ms"],
+        ["--engine", "leveldb"],
+    ] {
         desk.refused(0, &args, &format!("{} contradicts", args.join(" "))).await;
     }
     match backend {

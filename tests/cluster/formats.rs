@@ -12,7 +12,7 @@ use tempfile::TempDir;
 use crate::files::fingerprint;
 use crate::harness::{self, DISCO};
 
-async fn contents(client: &Client, namespace: &str) -> Vec<String> {
+pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
         client.with_namespace(namespace).get_range(Range::prefix("")).try_collect().await.unwrap();
     let text = |bytes| std::str::from_utf8(bytes).unwrap();
@@ -22,11 +22,10 @@ async fn contents(client: &Client, namespace: &str) -> Vec<String> {
         .collect()
 }
 
-#[tokio::test]
-async fn a_cluster_of_format_1_opens_whole() {
-    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+/// Runs `disco dev` on a copy of a stored cluster.
+pub async fn start_stored(name: &str, dir: &TempDir, ports: &Ports) -> Process {
     let (stored, data) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/format-1"), dir.path().join("data"));
+        (Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster").join(name), dir.path().join("data"));
     for file in fingerprint(&stored).into_keys() {
         let copy = data.join(file.strip_prefix(&stored).unwrap());
         std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
@@ -36,7 +35,13 @@ async fn a_cluster_of_format_1_opens_whole() {
     dev.args(["dev", "--nodes", "1", "--port", &ports.address(0).port().to_string(), "--dir"]).arg(&data);
     let mut dev = Process::spawn(&mut dev, &dir.path().join("dev.log")).unwrap();
     wait::for_line(&mut dev, "ready").await.unwrap();
+    dev
+}
 
+#[tokio::test]
+async fn a_cluster_of_format_1_opens_whole() {
+    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+    let mut dev = start_stored("format-1", &dir, &ports).await;
     let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
     assert_eq!(client.status().await.unwrap().cluster_id, "7a7063687d26acbcb7244bfe6975fa6a");
     let mut namespaces: Vec<_> = (client.namespaces().await.unwrap().into_iter())

@@ -40,9 +40,14 @@ pub async fn turn() -> SemaphorePermit<'static> {
     TURNS.acquire().await.unwrap()
 }
 
+/// The engine of every test that names none: `TEST_ENGINE`, or the default.
+pub fn engine() -> String {
+    std::env::var("TEST_ENGINE").unwrap_or_else(|_| "lsm".to_owned())
+}
+
 /// Three servers, unless changed.
 pub fn plan(backend: Backend) -> Plan {
-    Plan::new(DISCO, backend)
+    Plan::new(DISCO, backend).init_args(&["--engine", &engine()])
 }
 
 /// Waits for a turn, and then for the cluster to settle.

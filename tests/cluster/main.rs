@@ -15,6 +15,7 @@ mod fault_layer;
 mod files;
 mod formats;
 mod keys;
+mod leveldb;
 mod matrix;
 mod membership;
 mod misconfiguration;

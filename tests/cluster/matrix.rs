@@ -42,7 +42,7 @@ macro_rules! matrix {
     ($($test:ident: $role:ident, $cause:ident, $points:expr;)+) => {
         $(#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $test() {
-            crash_at_each(Role::$role, Cause::$cause, $points).await;
+            crash_at_each(&harness::engine(), Role::$role, Cause::$cause, $points).await;
         })+
 
         #[test]
@@ -76,8 +76,14 @@ matrix! {
     follower_in_merge: Follower, AnotherDies, MERGE;
 }
 
-async fn crash_at_each(role: Role, cause: Cause, points: &[Point]) {
-    let mut cluster = harness::start(witness::plan(Backend::Embedded)).await;
+/// A sample. `TEST_ENGINE=leveldb` runs the whole matrix on that engine.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn follower_in_checkpoint_on_leveldb() {
+    crash_at_each("leveldb", Role::Follower, Cause::Load, &[CheckpointFlushed, GarbageDue]).await;
+}
+
+async fn crash_at_each(engine: &str, role: Role, cause: Cause, points: &[Point]) {
+    let mut cluster = harness::start(witness::plan(Backend::Embedded).init_args(&["--engine", engine])).await;
     let mut witness = Witness::start(&cluster).await;
     for (turn, &point) in points.iter().enumerate() {
         let action = [Action::PowerOff, Action::Crash][turn % 2];

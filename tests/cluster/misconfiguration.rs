@@ -155,7 +155,7 @@ async fn init_refuses_bad_options_before_it_touches_anything() {
     for (args, cause) in [
         (&["--shards", "0"][..], "shards"),
         (&["--shards", "1025"], "1024"),
-        (&["--engine", "LevelDB"], "not available yet"),
+        (&["--engine", "RocksDB"], "leveldb"),
         (&["--mode", "fast"], "locality"),
         (&["--prefix-len", "4"], "prefix"),
         (&["--mode", "LOCALITY", "--batch-size", "4"], "batch"),

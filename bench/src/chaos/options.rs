@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use disco_coordinator::records::EngineKind;
 use disco_proto::secret::Secret;
 use disco_proto::v1::Mode;
 
@@ -21,6 +22,7 @@ pub struct Options {
     /// `None` means all that can be done here.
     pub faults: Option<Vec<Kind>>,
     pub mode: Mode,
+    pub engine: EngineKind,
     /// Starts a ZooKeeper ensemble.
     pub ensemble: bool,
     /// The URL of a ZooKeeper that is not ours.
@@ -69,6 +71,7 @@ impl Options {
         let backend = if self.wants_ensemble() { Backend::Ensemble } else { Backend::Embedded };
         let mut plan = Plan::new(&self.binary, backend).proxied().servers(SERVERS);
         plan = plan.init_args(&["--shards", "12"]).serve_args(&["--memory", "16MiB", "--reserve", "16MiB"]);
+        plan = plan.init_args(&["--engine", &format!("{:?}", self.engine)]);
         plan = match self.mode {
             Mode::Default => plan,
             Mode::Locality => {

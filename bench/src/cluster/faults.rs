@@ -130,9 +130,10 @@ fn find_tables(folder: &Path, tables: &mut Vec<PathBuf>) {
     let holds_tables =
         folder.ends_with("tables") || folder.parent().is_some_and(|above| above.ends_with("copies"));
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        let is_table = holds_tables || entry.path().extension().is_some_and(|extension| extension == "ldb");
         match entry.metadata() {
             Ok(found) if found.is_dir() => find_tables(&entry.path(), tables),
-            Ok(found) if found.is_file() && found.len() > 0 && holds_tables => tables.push(entry.path()),
+            Ok(found) if found.is_file() && found.len() > 0 && is_table => tables.push(entry.path()),
             _ => {}
         }
     }

@@ -4,12 +4,12 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::ValueEnum;
 use disco_proto::v1::Mode;
 use disco_server::InitOptions;
 
 use super::runtime;
 use crate::coordinator_auth::CoordinatorAuth;
+use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
 
@@ -43,7 +43,7 @@ pub struct Choices {
     #[arg(long, value_name = "N")]
     shards: Option<u32>,
     /// The storage engine [default: lsm]
-    #[arg(long, ignore_case = true)]
+    #[arg(long, ignore_case = true, overrides_with = "engine")]
     engine: Option<Engine>,
     #[command(flatten)]
     default_namespace: ModeOptions,
@@ -52,38 +52,28 @@ pub struct Choices {
     lease: Option<Duration>,
 }
 
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-enum Engine {
-    Lsm,
-    #[value(hide = true)]
-    Leveldb,
-}
-
 impl Choices {
-    fn over(&self, base: &InitOptions) -> Result<InitOptions, Failure> {
-        if self.engine == Some(Engine::Leveldb) {
-            return Err(Failure::Refused("--engine leveldb is not available yet; use --engine lsm".into()));
-        }
+    fn over(&self, base: &InitOptions) -> InitOptions {
         let ModeOptions { mode, prefix_len, batch_size } = self.default_namespace;
-        Ok(InitOptions {
+        InitOptions {
             shards: self.shards.unwrap_or(base.shards),
             mode: mode.map_or(base.mode, Mode::from),
             prefix_len: prefix_len.unwrap_or(base.prefix_len),
             batch_size: batch_size.unwrap_or(base.batch_size),
             lease: self.lease.unwrap_or(base.lease),
-            engine: base.engine,
-        })
+            engine: self.engine.map_or(base.engine, Into::into),
+        }
     }
 
     pub fn for_new_cluster(&self) -> Result<InitOptions, Failure> {
-        let options = self.over(&InitOptions::default())?;
+        let options = self.over(&InitOptions::default());
         options.validate()?;
         Ok(options)
     }
 
     /// Refuses a choice that differs from what a cluster was made with.
     pub fn check_against(&self, existing: &InitOptions) -> Result<(), Failure> {
-        let mut settings = flags(existing).into_iter().zip(flags(&self.over(existing)?));
+        let mut settings = flags(existing).into_iter().zip(flags(&self.over(existing)));
         match settings.find(|(has, wanted)| has != wanted) {
             None => Ok(()),
             Some(((flag, has), (_, wanted))) => Err(Failure::Refused(format!(
@@ -94,10 +84,11 @@ impl Choices {
     }
 }
 
-fn flags(options: &InitOptions) -> [(&'static str, String); 5] {
+fn flags(options: &InitOptions) -> [(&'static str, String); 6] {
     let count = |count: u32| if count == 0 { "none".to_owned() } else { count.to_string() };
     [
         ("--shards", options.shards.to_string()),
+        ("--engine", format!("{:?}", options.engine).to_lowercase()),
         ("--mode", format!("{:?}", options.mode).to_lowercase()),
         ("--prefix-len", count(options.prefix_len)),
         ("--batch-size", count(options.batch_size)),

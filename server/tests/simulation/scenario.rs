@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use disco_proto::ids::ShardId;
 use disco_proto::v1::{GetRangeRequest, Mode, Namespace};
-use disco_server::{InitOptions, init_on};
+use disco_server::{EngineKind, InitOptions, init_on};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -75,7 +75,9 @@ async fn play(world: &Arc<World>) -> Verdict {
 
 async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
     let (shape, coordinator) = (&world.shape, &world.store.memory);
-    let options = InitOptions { shards: shape.shards, lease: shape.lease, ..Default::default() };
+    let is_leveldb = std::env::var("TEST_ENGINE").is_ok_and(|name| name == "leveldb");
+    let engine = if is_leveldb { EngineKind::Leveldb } else { EngineKind::Lsm };
+    let options = InitOptions { shards: shape.shards, lease: shape.lease, engine, ..Default::default() };
     init_on(coordinator, &MountClient::for_init(world), &options, "simulated".to_owned()).await.unwrap();
     for server in (0..shape.servers).filter(|&server| server == 0 || !world.one_in(4)) {
         Process::start(world, server, false).await;

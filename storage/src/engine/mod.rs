@@ -3,6 +3,7 @@
 //! To the code above it, an engine is a directory of immutable tables and a few small files. It keeps no log, and
 //! flushes and compacts only when told to. Every call may wait for the local disk.
 
+mod leveldb;
 mod lsm;
 
 use std::collections::BTreeSet;
@@ -11,6 +12,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::ids::Version;
+pub use leveldb::{LeveldbEngines, copy_checkpoint};
 pub use lsm::LsmEngines;
 
 use crate::Result;

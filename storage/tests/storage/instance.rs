@@ -5,20 +5,27 @@ use std::sync::Arc;
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, ShardId, Version};
 use disco_storage::checkpoint::Checkpoint;
-use disco_storage::engine::{LsmEngines, Record};
+use disco_storage::engine::{Engines, LeveldbEngines, LsmEngines, Record, copy_checkpoint};
 use disco_storage::identity::Marker;
 use disco_storage::log::Write;
 use disco_storage::mount::DirectoryMount;
 use disco_storage::{Blocking, Budget, Cut, Error, Instance, LocalDisk, Snapshot, Storage, keys};
 use tempfile::TempDir;
 
-use crate::{flip_bit, random_bytes, seeded};
+use crate::{flip_bit, google, random_bytes, seeded};
 
 const SHARD: ShardId = ShardId(0);
 type Model = BTreeMap<Bytes, Record>;
 
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Lsm,
+    Leveldb,
+}
+
 /// One shard, handed between servers, beside a plain map.
 struct Rig {
+    kind: Kind,
     root: TempDir,
     storage: Arc<Storage>,
     instance: Arc<Instance>,
@@ -28,10 +35,14 @@ struct Rig {
     rng: fastrand::Rng,
 }
 
-fn storage(root: &TempDir, server: &str, memory: u64) -> Arc<Storage> {
+fn storage(kind: Kind, root: &TempDir, server: &str, memory: u64) -> Arc<Storage> {
     let (mount, budget) = (Arc::new(DirectoryMount::new(&root.path().join("mount"))), Budget::new(memory));
     let local = LocalDisk::open(&root.path().join(server), "test").unwrap();
-    Storage::new("test", mount, local, Arc::new(LsmEngines::new(&budget)), budget, Blocking::Pool)
+    let engines: Arc<dyn Engines> = match kind {
+        Kind::Lsm => Arc::new(LsmEngines::new(&budget)),
+        Kind::Leveldb => Arc::new(LeveldbEngines::new(&budget)),
+    };
+    Storage::new("test", mount, local, engines, budget, Blocking::Pool)
 }
 
 fn rows(snapshot: &Snapshot) -> Result<Model, Error> {
@@ -39,13 +50,13 @@ fn rows(snapshot: &Snapshot) -> Result<Model, Error> {
 }
 
 impl Rig {
-    async fn new(seed: u64, memory: u64) -> Self {
+    async fn new(kind: Kind, seed: u64, memory: u64) -> Self {
         let root = TempDir::new().unwrap();
-        let storage = storage(&root, "first", memory);
+        let storage = storage(kind, &root, "first", memory);
         Marker::new("test").format(&*storage.mount, 1).await.unwrap();
         let published = Checkpoint::default();
         let instance = Instance::open(&storage, SHARD, Epoch(1), &published).await.unwrap();
-        Self { root, storage, instance, published, epoch: 1, model: Model::new(), rng: seeded(seed) }
+        Self { kind, root, storage, instance, published, epoch: 1, model: Model::new(), rng: seeded(seed) }
     }
 
     fn random_key(&mut self) -> Bytes {
@@ -84,7 +95,7 @@ impl Rig {
     async fn reopen(&mut self, elsewhere: bool) -> Result<(), Error> {
         self.epoch += 1;
         if elsewhere {
-            self.storage = storage(&self.root, &self.epoch.to_string(), 64 << 20);
+            self.storage = storage(self.kind, &self.root, &self.epoch.to_string(), 64 << 20);
         }
         self.instance = Instance::open(&self.storage, SHARD, Epoch(self.epoch), &self.published).await?;
         Ok(())
@@ -107,10 +118,36 @@ fn files_in(folder: PathBuf) -> Vec<PathBuf> {
     std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect()
 }
 
-#[tokio::test]
-async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers() {
+macro_rules! on_both_engines {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[tokio::test]
+            async fn lsm() {
+                super::$test(super::Kind::Lsm).await
+            }
+
+            #[tokio::test]
+            async fn leveldb() {
+                super::$test(super::Kind::Leveldb).await
+            }
+        }
+    )+};
+}
+
+on_both_engines!(
+    an_instance_equals_a_map_through_checkpoints_compactions_and_handovers,
+    a_damaged_local_table_is_an_error_and_is_fetched_again,
+    a_table_damaged_before_it_was_shipped_never_reaches_the_mount,
+    a_damaged_or_missing_shared_table_is_named,
+    a_deposed_owner_deletes_nothing_that_its_successor_needs,
+    a_dropped_namespace_and_deleted_keys_give_their_room_back,
+    snapshots_expire_rather_than_keep_more_memtables_than_the_budget,
+    tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably,
+);
+
+async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(kind: Kind) {
     for seed in 0..6 {
-        let mut rig = Rig::new(seed, 64 << 20).await;
+        let mut rig = Rig::new(kind, seed, 64 << 20).await;
         let mut earlier = (rig.instance.snapshot().unwrap(), Model::new());
         for _ in 0..60 {
             rig.write(40);
@@ -140,9 +177,8 @@ async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(
     }
 }
 
-#[tokio::test]
-async fn a_damaged_local_table_is_an_error_and_is_fetched_again() {
-    let mut rig = Rig::new(1, 64 << 20).await;
+async fn a_damaged_local_table_is_an_error_and_is_fetched_again(kind: Kind) {
+    let mut rig = Rig::new(kind, 1, 64 << 20).await;
     rig.write(500);
     rig.checkpoint().await.unwrap();
     flip_bit(&files_in(rig.root.path().join("first/copies/0"))[0], 100);
@@ -151,22 +187,23 @@ async fn a_damaged_local_table_is_an_error_and_is_fetched_again() {
     assert_eq!(rig.scan().unwrap(), rig.model);
 }
 
-#[tokio::test]
-async fn a_table_damaged_before_it_was_shipped_never_reaches_the_mount() {
-    let mut rig = Rig::new(2, 64 << 20).await;
+async fn a_table_damaged_before_it_was_shipped_never_reaches_the_mount(kind: Kind) {
+    let mut rig = Rig::new(kind, 2, 64 << 20).await;
     rig.write(500);
     rig.instance.seal();
     rig.instance.flush().await.unwrap();
     let engine = files_in(rig.root.path().join("first/scratch")).remove(0);
-    flip_bit(&files_in(engine.join("tables"))[0], 100);
+    let mut files = files_in(if kind == Kind::Lsm { engine.join("tables") } else { engine });
+    // LevelDB's tables have numbers for names, and so come before its other files.
+    files.sort();
+    flip_bit(&files[0], 100);
     assert!(matches!(rig.checkpoint().await, Err(Error::Local { .. })));
     assert_eq!(rig.shared_files(), Vec::<PathBuf>::new());
     assert!(!rig.instance.repair().await.unwrap(), "only the log has it");
 }
 
-#[tokio::test]
-async fn a_damaged_or_missing_shared_table_is_named() {
-    let mut rig = Rig::new(3, 64 << 20).await;
+async fn a_damaged_or_missing_shared_table_is_named(kind: Kind) {
+    let mut rig = Rig::new(kind, 3, 64 << 20).await;
     rig.write(500);
     rig.checkpoint().await.unwrap();
     let table = rig.shared_table();
@@ -182,9 +219,8 @@ async fn a_damaged_or_missing_shared_table_is_named() {
     assert!(names_it(rig.reopen(true).await));
 }
 
-#[tokio::test]
-async fn a_deposed_owner_deletes_nothing_that_its_successor_needs() {
-    let mut rig = Rig::new(4, 64 << 20).await;
+async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(kind: Kind) {
+    let mut rig = Rig::new(kind, 4, 64 << 20).await;
     rig.write(100);
     rig.instance.seal();
     rig.instance.flush().await.unwrap();
@@ -201,9 +237,8 @@ async fn a_deposed_owner_deletes_nothing_that_its_successor_needs() {
     assert_eq!(rig.scan().unwrap(), rig.model);
 }
 
-#[tokio::test]
-async fn a_dropped_namespace_and_deleted_keys_give_their_room_back() {
-    let mut rig = Rig::new(5, 64 << 20).await;
+async fn a_dropped_namespace_and_deleted_keys_give_their_room_back(kind: Kind) {
+    let mut rig = Rig::new(kind, 5, 64 << 20).await;
     rig.write(2000);
     rig.checkpoint().await.unwrap();
     assert!(rig.instance.reclaim(|namespace| namespace == 1).await.unwrap());
@@ -220,9 +255,8 @@ async fn a_dropped_namespace_and_deleted_keys_give_their_room_back() {
     assert_eq!(files_in(rig.root.path().join("first/copies/0")), Vec::<PathBuf>::new());
 }
 
-#[tokio::test]
-async fn snapshots_expire_rather_than_keep_more_memtables_than_the_budget() {
-    let (mut rig, mut snapshots) = (Rig::new(6, 1 << 20).await, Vec::new());
+async fn snapshots_expire_rather_than_keep_more_memtables_than_the_budget(kind: Kind) {
+    let (mut rig, mut snapshots) = (Rig::new(kind, 6, 1 << 20).await, Vec::new());
     for _ in 0..10 {
         rig.write(100);
         snapshots.push(rig.instance.snapshot().unwrap());
@@ -244,9 +278,8 @@ fn a_local_directory_of_another_cluster_or_process_is_refused() {
 }
 
 /// `lsm-tree` would write such a manifest wrong, and the shard would never open again.
-#[tokio::test]
-async fn tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably() {
-    let mut rig = Rig::new(7, 64 << 20).await;
+async fn tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably(kind: Kind) {
+    let mut rig = Rig::new(kind, 7, 64 << 20).await;
     for runs in 1..=256 {
         // The same key each time, so that no two tables can share a run.
         let write = Write { key: keys::stored(1, b"k"), value: Some(Bytes::new()) };
@@ -255,10 +288,46 @@ async fn tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably(
         rig.instance.flush().await.unwrap();
         assert_eq!(rig.instance.is_backlogged(), runs >= 48, "{runs}");
     }
-    assert!(rig.checkpoint().await.is_err());
+    assert_eq!(rig.checkpoint().await.is_err(), kind == Kind::Lsm);
     while rig.instance.compact().await.unwrap() {}
     assert!(!rig.instance.is_backlogged());
     rig.checkpoint().await.unwrap();
     rig.reopen(true).await.unwrap();
     assert_eq!(rig.instance.get(&keys::stored(1, b"k")).unwrap().unwrap().version, Version(256));
+}
+
+#[tokio::test]
+#[ignore = "needs plyvel"]
+async fn google_opens_a_copy_of_a_leveldb_checkpoint() {
+    let mut rig = Rig::new(Kind::Leveldb, 8, 64 << 20).await;
+    for _ in 0..7 {
+        rig.write(300);
+        rig.instance.compact().await.unwrap();
+        rig.checkpoint().await.unwrap();
+    }
+    let copy = |name: &str| {
+        let copy = rig.root.path().join(name);
+        copy_checkpoint(&rig.root.path().join("mount"), SHARD, &copy).map(|_| copy)
+    };
+    let stored = |(key, record): (&Bytes, &Record)| {
+        (key.to_vec(), [&record.version.0.to_le_bytes(), &record.value[..]].concat())
+    };
+    assert!(google::read(&copy("whole").unwrap()).unwrap() == rig.model.iter().map(stored).collect());
+    assert!(copy("whole").unwrap_err().to_string().contains("not empty"));
+
+    flip_bit(&rig.shared_table(), 100);
+    assert!(matches!(copy("broken"), Err(Error::Damaged { file, .. }) if file == rig.shared_table()));
+    assert!(google::read(&rig.root.path().join("broken")).unwrap_err().contains("CURRENT"));
+}
+
+#[tokio::test]
+async fn a_checkpoint_of_another_engine_is_refused() {
+    let mut rig = Rig::new(Kind::Lsm, 9, 64 << 20).await;
+    rig.checkpoint().await.unwrap();
+    let copied = copy_checkpoint(&rig.root.path().join("mount"), SHARD, &rig.root.path().join("copy"));
+    assert!(copied.unwrap_err().to_string().contains("\"lsm-3\" tables"));
+    let cut = Cut { applied: Version(0), requests: Default::default(), log: None };
+    let (id, _) = rig.instance.ship(cut).await.unwrap();
+    let read = storage(Kind::Leveldb, &rig.root, "other", 1 << 20).read_checkpoint(SHARD, id).await;
+    assert!(matches!(read, Err(Error::Refused(_))));
 }

@@ -4,6 +4,7 @@ mod checkpoint;
 mod google;
 mod instance;
 mod leveldb_directory;
+mod leveldb_engine;
 mod log;
 mod requests;
 

@@ -1,0 +1,217 @@
+//! An engine whose files are a LevelDB database, written, compacted and read by the crate `rusty-leveldb`.
+//!
+//! That crate's `DB` hides errors, compacts when it likes, and is not safe to share. So none is kept: each call
+//! opens a `Session` over the tables that it needs. `docs/engines.md` lists the guards.
+
+mod copy;
+mod env;
+mod memtable;
+mod order;
+mod reading;
+mod rewriting;
+mod session;
+mod table_file;
+mod tables;
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+pub use copy::copy_checkpoint;
+use disco_proto::ids::Version;
+use memtable::Memtable;
+use parking_lot::{Mutex, RwLock};
+use table_file::Caches;
+use tables::Tables;
+
+use super::{Engine, EngineSnapshot, Engines, Image, Record, Rows};
+use crate::leveldb_format::merge::Merge;
+use crate::leveldb_format::{Entry, manifest, table_name};
+use crate::log::Write;
+use crate::{Budget, Error, Result, keys};
+
+const FORMAT: &str = "leveldb-1";
+/// Rewriting a database this small is cheap enough to do for any deleted key.
+const SMALL_DATABASE_BYTES: u64 = 4 << 20;
+
+pub struct LeveldbEngines {
+    caches: Arc<Caches>,
+}
+
+impl LeveldbEngines {
+    pub fn new(budget: &Budget) -> Self {
+        Self { caches: Arc::new(Caches::new(budget.block_cache())) }
+    }
+}
+
+impl Engines for LeveldbEngines {
+    fn format(&self) -> &'static str {
+        FORMAT
+    }
+
+    fn open(&self, directory: &Path) -> Result<Box<dyn Engine>> {
+        let tables = Arc::new(Tables::open(directory, &self.caches)?);
+        let view = View { active: Arc::default(), sealed: Vec::new(), tables, sequence: 0 };
+        Ok(Box::new(Leveldb { view: RwLock::new(view), rewriting: Mutex::new(()) }))
+    }
+}
+
+/// 1. Tables change only in [`Leveldb::rewrite`], by work that met no error. So an image is never of a failure.
+/// 2. `view` is never locked while a disk is waited for.
+struct Leveldb {
+    view: RwLock<View>,
+    rewriting: Mutex<()>,
+}
+
+/// Everything that holds keys. A clone is a snapshot.
+#[derive(Clone)]
+struct View {
+    active: Arc<Memtable>,
+    /// Oldest first.
+    sealed: Vec<Arc<Memtable>>,
+    tables: Arc<Tables>,
+    /// Counts the writes to memtables. Tables number theirs apart.
+    sequence: u64,
+}
+
+impl View {
+    /// Newest first.
+    fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
+        std::iter::once(&self.active).chain(self.sealed.iter().rev())
+    }
+}
+
+fn record(tables: &Tables, stored: &[u8]) -> Result<Record> {
+    let (version, value) =
+        stored.split_first_chunk().ok_or_else(|| Error::local(&tables.directory, "a value is cut short"))?;
+    Ok(Record { version: Version(u64::from_le_bytes(*version)), value: Bytes::copy_from_slice(value) })
+}
+
+impl Leveldb {
+    fn tables(&self) -> Arc<Tables> {
+        self.view.read().tables.clone()
+    }
+
+    /// Installs the tables that `work` returns, if any, in place of the old ones and of the memtables it took.
+    fn rewrite(&self, work: impl FnOnce(&View) -> Result<Option<(Tables, usize)>>) -> Result<bool> {
+        let _alone = self.rewriting.lock();
+        // Keeps what is replaced until the lock is released, since freeing it takes a while.
+        let before = self.view.read().clone();
+        let Some((tables, flushed)) = work(&before)? else { return Ok(false) };
+        tables.succeed(&before.tables)?;
+        let mut view = self.view.write();
+        view.sealed.drain(..flushed);
+        view.tables = Arc::new(tables);
+        Ok(true)
+    }
+}
+
+impl Engine for Leveldb {
+    fn get(&self, key: &[u8]) -> Result<Option<Record>> {
+        let (buffered, tables) = {
+            let view = self.view.read();
+            (view.memtables().find_map(|memtable| memtable.get(key)), view.tables.clone())
+        };
+        match buffered {
+            Some(stored) => stored.map(|stored| record(&tables, &stored)).transpose(),
+            None => reading::get(&tables, key)?.map(|stored| record(&tables, &stored)).transpose(),
+        }
+    }
+
+    fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
+        let mut view = self.view.write();
+        for Write { key, value } in writes {
+            view.sequence += 1;
+            let value = value.as_ref().map(|value| [&version.0.to_le_bytes(), &value[..]].concat());
+            view.active.insert(Entry { key: key.to_vec(), sequence: view.sequence, value });
+        }
+        Ok(())
+    }
+
+    fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
+        Ok(Arc::new(self.view.read().clone()))
+    }
+
+    fn seal(&self) {
+        let mut view = self.view.write();
+        if !view.active.is_empty() {
+            let active = std::mem::take(&mut view.active);
+            view.sealed.push(active);
+        }
+    }
+
+    fn flush(&self) -> Result<()> {
+        let flush = |view: &View| {
+            if view.sealed.is_empty() {
+                return Ok(None);
+            }
+            let sources = view.sealed.iter().map(|memtable| memtable.entries(b"", None, u64::MAX).map(Ok));
+            let mut merge = Merge::new(sources.collect());
+            let mut tables = Tables::clone(&view.tables);
+            rewriting::add(&mut tables, std::iter::from_fn(|| merge.next_write()))?;
+            Ok(Some((tables, view.sealed.len())))
+        };
+        self.rewrite(flush).map(drop)
+    }
+
+    fn image(&self) -> Result<Image> {
+        let _alone = self.rewriting.lock();
+        self.tables().image()
+    }
+
+    fn compact(&self) -> Result<bool> {
+        self.rewrite(|view| Ok(rewriting::compact(&view.tables)?.map(|tables| (tables, 0))))
+    }
+
+    fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
+        let is_dropped =
+            |key: &[u8]| keys::namespace_of(key).is_some_and(|id| dropped_namespaces.contains(&id));
+        let compact = |view: &View| {
+            let live = reading::Scan::new(&view.tables, b"", None)?;
+            let kept = live.filter(|entry| !entry.as_ref().is_ok_and(|entry| is_dropped(&entry.key)));
+            let mut tables = view.tables.emptied();
+            rewriting::add(&mut tables, kept.map(|entry| entry.map(|entry| (entry.key, entry.value))))?;
+            let level = manifest::level_for(tables.bytes());
+            tables.manifest.tables.iter_mut().for_each(|table| table.level = level);
+            Ok(Some((tables, 0)))
+        };
+        self.rewrite(compact).map(drop)
+    }
+
+    fn is_wasteful(&self) -> bool {
+        let tables = self.tables();
+        let summaries = || tables.files.values().map(|table| &table.summary);
+        let deletes: u64 = summaries().map(|summary| summary.deletes).sum();
+        let entries: u64 = summaries().map(|summary| summary.entries).sum();
+        deletes > 0 && (tables.bytes() < SMALL_DATABASE_BYTES || deletes * 10 >= entries)
+    }
+
+    fn backlog(&self) -> usize {
+        manifest::runs(self.tables().manifest.tables.iter().filter(|table| table.level == 0)).len()
+    }
+
+    fn reopen_table(&self, path: &str) {
+        if let Some((_, table)) = self.tables().files.iter().find(|(number, _)| table_name(**number) == path)
+        {
+            table.file.close();
+        }
+    }
+}
+
+impl EngineSnapshot for View {
+    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
+        let mut sources: Vec<Box<dyn Iterator<Item = Result<Entry>>>> = Vec::new();
+        match reading::Scan::new(&self.tables, start, end) {
+            Ok(scan) => sources.push(Box::new(scan)),
+            Err(error) => return Box::new(std::iter::once(Err(error))),
+        }
+        for memtable in self.memtables() {
+            sources.push(Box::new(memtable.entries(start, end, self.sequence).map(Ok)));
+        }
+        Box::new(Merge::new(sources).map(|row| {
+            let (key, stored) = row?;
+            Ok((key.into(), record(&self.tables, &stored)?))
+        }))
+    }
+}

@@ -1,0 +1,44 @@
+//! `--engine leveldb`. `TEST_ENGINE=leveldb` runs the other cluster tests on it too.
+//!
+//! `format-1-leveldb/` is a cluster that was killed in mid-life. Never change those files.
+
+use disco_bench::{Ports, wait};
+use disco_client::Client;
+use disco_proto::ids::ShardId;
+use disco_storage::engine::copy_checkpoint;
+use disco_storage::keys;
+use disco_storage::leveldb_directory::Reader;
+use tempfile::TempDir;
+
+use crate::formats::{contents, start_stored};
+use crate::harness::{self, Backend};
+
+#[tokio::test]
+async fn a_stored_cluster_opens_whole() {
+    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+    let mut dev = start_stored("format-1-leveldb", &dir, &ports).await;
+    let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
+    // A second table replaces `b` and deletes `c`. The log deletes `d` and adds `e`.
+    let expected = ["a=first@100000001", "b=second@200000001", "e=log@300000002", "empty=@100000005"];
+    assert_eq!(contents(&client, "default").await, expected);
+    assert_eq!(client.get("b").await.unwrap().unwrap().value, "second");
+    assert!(client.get("c").await.unwrap().is_none());
+    dev.signal(disco_bench::Signal::TERM).unwrap();
+    assert!(wait::for_exit(&mut dev).await.unwrap().success());
+}
+
+#[tokio::test]
+async fn a_stopped_clusters_shard_is_a_leveldb_database() {
+    let plan =
+        harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "1", "--engine", "leveldb"]);
+    let mut cluster = harness::start(plan).await;
+    let client = Client::connect(&cluster.address(0)).await.unwrap();
+    client.put("key", "value").await.unwrap();
+    let version = u64::from(client.get("key").await.unwrap().unwrap().version);
+    cluster.terminate(0).await.unwrap();
+
+    let copy = cluster.dir().join("copy");
+    copy_checkpoint(&cluster.shared_dir(), ShardId(0), &copy).unwrap();
+    let rows: Vec<_> = Reader::open(&copy).unwrap().map(Result::unwrap).collect();
+    assert_eq!(rows, [(keys::stored(1, b"key").to_vec(), [&version.to_le_bytes()[..], b"value"].concat())]);
+}
