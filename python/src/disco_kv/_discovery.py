@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import queue
+import re
 import time
 from collections import Counter
 
@@ -10,13 +11,15 @@ import grpc
 
 from . import _proto
 from ._deadline import Deadline
-from ._errors import final_error
+from ._errors import InvalidError, final_error
 from ._peer import Peer
 
 # How long the first answer waits for others, in case it came from a stray server of another cluster.
 _SECOND_OPINIONS = 0.2
 _PAUSE = 0.05
 _MAX_CAUSES = 5
+# gRPC tells these apart from a broken connection only in words. Any other wording is retried until the deadline.
+_TLS_MISMATCH = re.compile("CERTIFICATE_VERIFY_FAILED|WRONG_VERSION_NUMBER|Hostname Verification|in peer certificate")
 
 Answers = dict[Peer, _proto.GetRouteMapResponse]
 
@@ -33,6 +36,9 @@ def discover(seeds: list[Peer], deadline: Deadline) -> Answers:
         for seed in seeds:
             if error := final_error(seed.failure):
                 raise error
+            if _TLS_MISMATCH.search(seed.failure.message):
+                advice = "check that the server has TLS, and a certificate for this name that tls_ca has signed"
+                raise InvalidError(f"the TLS handshake failed; {advice} ({seed.failure.message})")
         patience *= 1.5
         time.sleep(min(_PAUSE, deadline.left()))
     raise deadline.missed(unreachable(seeds))

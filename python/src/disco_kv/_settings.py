@@ -54,6 +54,8 @@ def load_credentials(tls: bool, tls_ca: FilePath | None, token: str | None, toke
 
 def _checked_token(token: str) -> str:
     token = token.strip()
+    if not token:
+        raise InvalidError("the token is empty")
     at_most("the token", len(token), _MAX_TOKEN_BYTES, "characters")
     if not re.fullmatch(r"[!-~]+", token):
         raise InvalidError("the token must be one word of printable ASCII, with no rights after it")

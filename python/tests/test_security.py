@@ -1,0 +1,101 @@
+"""TLS and tokens, with the secrets of deploy/make-secrets."""
+
+import subprocess
+
+import pytest
+
+import disco_kv
+from scratch import PATIENCE, ROOT, check, wait_until
+
+READER = "reads-only-the-default-namespace"
+
+
+def make_secrets(directory):
+    subprocess.run([ROOT / "deploy/make-secrets", directory, "127.0.0.1"], check=True, capture_output=True)
+    return directory
+
+
+@pytest.fixture
+def secrets(tmp_path):
+    made = make_secrets(tmp_path / "secrets")
+    with (made / "tokens").open("a") as tokens:
+        tokens.write(f"{READER} read:default\n")
+    return made
+
+
+@pytest.fixture
+def start_secured(start, secrets):
+    serve = ["--tls-cert", secrets / "127.0.0.1/server.pem", "--tls-key", secrets / "127.0.0.1/server.key"]
+    serve += ["--tls-ca", secrets / "ca.pem", "--tokens", secrets / "tokens"]
+    serve += ["--cluster-key-file", secrets / "cluster.key"]
+    client = ["--tls-ca", secrets / "ca.pem", "--token-file", secrets / "admin.token"]
+    return lambda servers: start(servers, serve_options=serve, client_options=client)
+
+
+def test_every_call_works_through_a_failover(start_secured, secrets, tmp_path):
+    cluster, trace, keys = start_secured(2), tmp_path / "trace.jsonl", [f"{number:02}".encode() for number in range(30)]
+    credentials = {"tls_ca": secrets / "ca.pem", "token_file": secrets / "admin.token"}
+    with disco_kv.connect(cluster.addresses[0], timeout=PATIENCE, trace=trace, **credentials) as client:
+        db = client.create_namespace("secured")
+        for key in keys:
+            db.put(key, "before")
+        cluster.kill(cluster.addresses[0])
+        for key in keys:
+            db.put(key, db.get(key) + b" and after")
+        assert [(entry.key, entry.value) for entry in db.getrange()] == [(key, b"before and after") for key in keys]
+        client.drop_namespace("secured")
+    assert check(trace)["linearizable"] is True
+
+
+def test_a_missing_wrong_weak_or_revoked_token_is_refused(start_secured, secrets):
+    cluster, ca = start_secured(1), secrets / "ca.pem"
+    for token in (None, "not-a-token-of-this-cluster"):
+        with pytest.raises(disco_kv.UnauthenticatedError):
+            disco_kv.connect(cluster.endpoints, tls_ca=ca, token=token)
+    with disco_kv.connect(cluster.endpoints, tls_ca=ca, token=READER) as db:
+        for call in (lambda: db.put("k", "v"), lambda: db.delete("k"), lambda: db.create_namespace("n")):
+            with pytest.raises(disco_kv.ForbiddenError):
+                call()
+        assert (db.get("k"), list(db.getrange())) == (None, [])
+
+        def is_refused():
+            try:
+                db.get("k")
+            except disco_kv.UnauthenticatedError:
+                return True
+
+        (secrets / "tokens").write_bytes((secrets / "127.0.0.1/tokens").read_bytes())
+        wait_until("the token to be revoked", is_refused)
+        with pytest.raises(disco_kv.UnauthenticatedError):
+            db.namespaces()
+
+
+def test_a_server_is_trusted_only_with_a_certificate_for_its_name(start_secured, cluster, secrets, tmp_path):
+    address, stranger = start_secured(1).endpoints, make_secrets(tmp_path / "stranger")
+    for endpoint, trust in [
+        (address, {"tls_ca": stranger / "ca.pem"}),
+        (address, {"tls": True}),
+        (cluster.endpoints, {"tls_ca": secrets / "ca.pem"}),
+        (address.replace("127.0.0.1", "localhost"), {"tls_ca": secrets / "ca.pem"}),
+    ]:
+        with pytest.raises(disco_kv.InvalidError, match="TLS handshake failed"):
+            disco_kv.connect(endpoint, token=READER, **trust)
+    with pytest.raises(disco_kv.UnauthenticatedError, match="TLS"):
+        disco_kv.connect(address)
+
+
+def test_files_are_read_as_people_save_them(start_secured, secrets, tmp_path):
+    address, ca, token = start_secured(1).endpoints, tmp_path / "ca.pem", tmp_path / "token"
+    for encoding in ("utf-8-sig", "utf-16"):
+        ca.write_bytes(("\n" + (secrets / "ca.pem").read_text()).replace("\n", " \r\n").encode(encoding))
+        token.write_bytes(f"# For reports\r\n\r\n {READER} \r\n".encode(encoding))
+        with disco_kv.connect(address, tls_ca=ca, token_file=token) as db:
+            assert db.get("k") is None
+    for cause, mistake in [
+        ("one word", {"token_file": secrets / "tokens"}),
+        ("is empty", {"token_file": "/dev/null"}),
+        ("no certificate", {"tls_ca": token}),
+    ]:
+        with pytest.raises(disco_kv.InvalidError, match=cause) as refused:
+            disco_kv.connect(address, **mistake)
+        assert READER not in str(refused.value)
