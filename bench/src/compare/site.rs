@@ -31,7 +31,9 @@ impl Servers {
 
     pub fn of(name: &'static str, cluster: &Cluster) -> Self {
         let pids = cluster.running().into_iter().filter_map(|server| cluster.pid(server)).collect();
-        Self::new(name, Url { store: Store::Disco, addresses: cluster.endpoints() }, pids)
+        let mut servers = Self::new(name, Url { store: Store::Disco, addresses: cluster.endpoints() }, pids);
+        servers.access.client = cluster.client();
+        servers
     }
 
     /// Makes a new space in the default mode, and writes every key.

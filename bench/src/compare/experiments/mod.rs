@@ -51,6 +51,7 @@ pub const ALL: &[Experiment] = &[
     experiment!("local-copy", local_copy::run, false, "Reads with and without the local copy"),
     experiment!("efs", efs::run, false, "On a mount as slow as EFS"),
     experiment!("engines", variants::engines, false, "The engines `lsm` and `leveldb`"),
+    experiment!("tls", variants::tls, false, "What TLS and tokens cost"),
     experiment!("import", import::run, false, "Importing against puts"),
     experiment!("members", members::run, false, "What a member costs"),
     experiment!("dev", dev::run, false, "Starting and stopping `disco dev`"),

@@ -16,6 +16,10 @@ pub async fn engines(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     versus(lab, findings, plans).await
 }
 
+pub async fn tls(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
+    versus(lab, findings, [("Plain", lab.plan()), ("TLS and tokens", lab.plan().secure())]).await
+}
+
 async fn versus(lab: &Lab, findings: &mut Findings, plans: [(&'static str, Plan); 2]) -> Result<()> {
     let (sizes, [(first, first_plan), (second, second_plan)]) = (lab.sizes, plans);
     let (clusters, shape) =
