@@ -1,4 +1,4 @@
-//! Times whole checks, reading included: `cargo bench -p disco-checker [-- FILTER]`.
+//! Times whole checks, reading included: `cargo bench -p disco-checker --bench check [-- FILTER]`.
 //!
 //! Each run is a process of its own, so that its peak memory is its own. That figure needs Linux.
 

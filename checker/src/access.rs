@@ -170,7 +170,7 @@ impl<'h> Splitter<'h> {
         Ok(())
     }
 
-    fn accesses(&self, number: u32, skew: i64, emit: &mut impl FnMut(Access)) {
+    pub fn accesses(&self, number: u32, skew: i64, emit: &mut impl FnMut(Access)) {
         let operation = &self.history.operations[number as usize];
         let optional = operation.status == Status::Unknown;
         let (start, end) = widen(operation.start, if optional { NEVER } else { operation.end }, skew);

@@ -71,6 +71,9 @@ impl Budget {
 
     /// Fails if `bytes` more would pass the memory limit.
     pub fn reserve(&self, bytes: usize) -> Result<(), Spent> {
+        if self.memory == u64::MAX {
+            return Ok(());
+        }
         let used = memory_stats::memory_stats().map_or(0, |stats| stats.physical_mem);
         if used.saturating_add(bytes) as u64 > self.memory {
             return Err(*self.spent.get_or_init(|| Spent::Memory));

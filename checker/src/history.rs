@@ -123,6 +123,16 @@ impl Losses {
     }
 }
 
+/// A recorder's word that every call that began before `start` is above this record in its file.
+#[derive(Clone, Copy)]
+pub struct Mark {
+    pub start: i64,
+    /// The line that the recorder wrote it on.
+    pub line: Option<u64>,
+    /// The recorder has finished.
+    pub last: bool,
+}
+
 /// The operations that clients ran against a store, gathered from any number of files.
 ///
 /// ```
@@ -143,6 +153,8 @@ pub struct History {
     pub(crate) ranges: Vec<Range>,
     pub(crate) faults: Vec<Fault>,
     pub(crate) losses: Losses,
+    /// The last that was read.
+    pub(crate) mark: Option<Mark>,
     pub(crate) sources: Vec<Source>,
     pub(crate) warnings: Vec<String>,
     pub(crate) callers: Vec<Caller>,

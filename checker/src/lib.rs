@@ -28,6 +28,9 @@
 mod access;
 mod budget;
 mod checker;
+#[cfg(unix)]
+#[doc(hidden)]
+pub mod follow;
 mod ghosts;
 mod groups;
 mod history;

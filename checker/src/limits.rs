@@ -1,5 +1,7 @@
 //! Every limit of the checker, with its reason.
 
+use std::time::Duration;
+
 /// The longest record. It holds a large range, and bounds what a file with no line breaks can cost.
 pub const RECORD_BYTES: usize = 64 << 20;
 /// The deepest nesting in a record. The parsers recurse, and real records go four deep.
@@ -25,6 +27,23 @@ pub const PAGE_OPERATIONS: usize = 30_000;
 pub const PAGE_FAULTS: usize = 2_000;
 /// Spans of time into which Γ is divided.
 pub const TIME_BUCKETS: usize = 200;
+
+/// What a follower may hold by default. Half of it is for records that wait for the horizon.
+pub const FOLLOW_BYTES: usize = 256 << 20;
+/// The default lateness of a file with no marks. It keeps an alarm within seconds.
+pub const LATENESS: Duration = Duration::from_secs(5);
+/// How long a follower waits for a stalled recorder. It outlasts a call's default timeout.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+/// Files that are followed at once. Each stays open, and 1,024 is the usual limit of a process.
+pub const FOLLOWED_FILES: usize = 1_000;
+/// What is read between two rounds of judging.
+pub const POLL_BYTES: usize = 4 << 20;
+/// Judged operations that a key keeps as evidence, memory allowing.
+pub const EVIDENCE_PER_KEY: usize = 256;
+/// The effort of each of a follower's searches. More would hold up every other key.
+pub const FOLLOW_EFFORT: u64 = 32_000;
+/// Violations that wait to be confirmed.
+pub const SUSPECTS: usize = 1_000;
 
 /// Replicas in a prediction, and in a sweep, which holds a histogram for each of N² quorums.
 pub const REPLICAS: u32 = 1_000;

@@ -6,11 +6,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::ValueEnum;
+use disco_checker::follow::Settings;
 use disco_checker::{Checker, Initial, Progress, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::cluster::size;
 use crate::failure::Failure;
+use crate::follow::{self, Ending};
 
 /// A check that is over sooner shows no progress bar.
 const QUIET_START: Duration = Duration::from_millis(500);
@@ -35,12 +37,21 @@ pub struct Args {
     /// What keys held before the history began
     #[arg(long, value_enum, ignore_case = true, default_value = "absent")]
     initial: Start,
-    /// Give up as undecided after this long, such as 30s [default: never]
+    /// Give up as undecided after this long, such as 30s; with --follow, end [default: never]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     timeout: Option<Duration>,
-    /// Give up as undecided at this much memory
-    #[arg(long, value_name = "SIZE", default_value = "4GiB", value_parser = size::parse)]
-    memory_limit: u64,
+    /// Give up as undecided at this much memory [default: 4GiB]; with --follow, hold this much [default: 256MiB]
+    #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+    memory_limit: Option<u64>,
+    /// Check traces, or folders of *.jsonl, as they grow, until SIGINT or SIGTERM; --json prints a line an event
+    #[arg(long, short, conflicts_with = "html")]
+    follow: bool,
+    /// With --follow: in a file with no marks, a record appears within this of its call's start [default: 5s]
+    #[arg(long, value_name = "DURATION", requires = "follow", value_parser = humantime::parse_duration)]
+    lateness: Option<Duration>,
+    /// With --follow: end once no record has come for this long, and take the files as complete
+    #[arg(long, value_name = "DURATION", requires = "follow", value_parser = humantime::parse_duration)]
+    until_idle: Option<Duration>,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -49,6 +60,15 @@ enum Start {
     Absent,
     /// Anything: for a trace that starts mid-life
     Unknown,
+}
+
+impl From<Start> for Initial {
+    fn from(start: Start) -> Self {
+        match start {
+            Start::Absent => Self::Absent,
+            Start::Unknown => Self::Unknown,
+        }
+    }
 }
 
 fn parse_skew(text: &str) -> Result<i64, String> {
@@ -63,6 +83,11 @@ pub fn run(mut options: Args) -> Result<(), Failure> {
             return Err(Failure::Refused("name the files to check, or pipe a history in".to_owned()));
         }
         options.files.push("-".into());
+    }
+    if options.follow {
+        let (settings, ending) =
+            (settings(&options), Ending { idle: options.until_idle, timeout: options.timeout });
+        return follow::run(options.files, settings, ending, options.json);
     }
     if let Some(page) = &options.html {
         refuse_overwriting(page, &options.files)?;
@@ -103,13 +128,22 @@ fn refuse_overwriting(page: &Path, inputs: &[PathBuf]) -> Result<(), Failure> {
     Ok(())
 }
 
+fn settings(options: &Args) -> Settings {
+    let default = Settings::default();
+    Settings {
+        skew: options.skew,
+        initial: options.initial.into(),
+        lateness: options.lateness.unwrap_or(default.lateness),
+        memory: options.memory_limit.map_or(default.memory, |bytes| bytes.try_into().unwrap_or(usize::MAX)),
+        ..default
+    }
+}
+
 fn checker(options: &Args, bar: ProgressBar) -> Checker {
-    let initial = match options.initial {
-        Start::Absent => Initial::Absent,
-        Start::Unknown => Initial::Unknown,
-    };
-    let mut checker =
-        Checker::new().skew_nanos(options.skew).initial(initial).memory_limit(options.memory_limit);
+    let mut checker = Checker::new().skew_nanos(options.skew).initial(options.initial.into());
+    if let Some(bytes) = options.memory_limit {
+        checker = checker.memory_limit(bytes);
+    }
     if let Some(timeout) = options.timeout {
         checker = checker.timeout(timeout);
     }

@@ -10,6 +10,7 @@ mod completions;
 mod coordinator_auth;
 mod engine;
 mod failure;
+mod follow;
 mod mode;
 mod predict;
 mod secret_file;

@@ -13,6 +13,7 @@ mod disk_use;
 mod durability;
 mod fault_layer;
 mod files;
+mod following;
 mod formats;
 mod keys;
 mod leveldb;

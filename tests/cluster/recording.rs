@@ -10,7 +10,8 @@ use crate::harness::{self, Backend};
 use crate::sample::{fill, in_every_mode, read_all};
 
 fn lines(path: &Path) -> Vec<Value> {
-    std::fs::read_to_string(path).unwrap().lines().map(|line| line.parse().unwrap()).collect()
+    let text = std::fs::read_to_string(path).unwrap();
+    text.lines().map(|line| line.parse().unwrap()).filter(|line: &Value| line["op"] != "mark").collect()
 }
 
 async fn assert_linearizable(trace: &Path) {

@@ -107,5 +107,7 @@ impl Output {
 
 pub(super) fn lines(files: &[PathBuf]) -> io::Result<impl Iterator<Item = io::Result<String>>> {
     let opened: Vec<_> = files.iter().map(File::open).collect::<io::Result<_>>()?;
-    Ok(opened.into_iter().flat_map(|file| BufReader::new(file).lines()))
+    // A mark speaks for its own file, and these are joined.
+    let is_mark = |line: &io::Result<String>| line.as_ref().is_ok_and(|line| line.contains(r#""op":"mark""#));
+    Ok(opened.into_iter().flat_map(|file| BufReader::new(file).lines()).filter(move |line| !is_mark(line)))
 }

@@ -7,6 +7,7 @@ mod fields;
 mod jepsen;
 mod jepsen_log;
 mod json;
+pub(crate) mod line;
 mod pieces;
 mod records;
 mod stdin;
@@ -35,6 +36,10 @@ pub struct InputError {
 }
 
 impl InputError {
+    pub(crate) fn new(file: &str, line: Option<u32>, cause: String) -> Self {
+        Self { file: file.to_owned(), line, cause }
+    }
+
     /// The name of the input.
     pub fn file(&self) -> &str {
         &self.file

@@ -48,13 +48,16 @@ fields!(Fields {
     sample,
     name,
     target,
-    count
+    count,
+    line,
+    last
 });
 
 type Field<'a> = Option<&'a Datum<'a>>;
 type Parsed<T> = Result<T, String>;
 
-const OPS: [&str; 9] = ["put", "get", "delete", "cas", "append", "batch", "getrange", "fault", "dropped"];
+const OPS: [&str; 10] =
+    ["put", "get", "delete", "cas", "append", "batch", "getrange", "fault", "dropped", "mark"];
 
 pub struct Reader {
     default_namespace: LabelId,
@@ -82,6 +85,7 @@ impl Reader {
         }
         match name.as_ref() {
             "dropped" => return add_loss(history, &fields, start),
+            "mark" => return add_mark(history, &fields, required(start, "start")?),
             "fault" => return add_fault(history, &fields, required(start, "start")?, end),
             _ if history.len() >= OPERATIONS => return Err(format!("more than {OPERATIONS} operations")),
             _ => {}
@@ -272,6 +276,12 @@ fn add_loss(history: &mut History, fields: &Fields, start: Option<i64>) -> Parse
     let count = required(unsigned(fields.count, "count")?, "count")?;
     let writes = unsigned(fields.writes, "writes")?.unwrap_or(count);
     history.losses.add(count, (writes > 0).then(|| start.unwrap_or(DAWN)));
+    Ok(())
+}
+
+fn add_mark(history: &mut History, fields: &Fields, start: i64) -> Parsed<()> {
+    let (line, last) = (unsigned(fields.line, "line")?, flag(fields.last, "last")?.unwrap_or(false));
+    history.mark = Some(Mark { start, line, last });
     Ok(())
 }
 

@@ -90,6 +90,22 @@ pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Deci
     })
 }
 
+/// The steps of sorted `accesses` in the order of a linearization, if one is found. `None` proves nothing.
+pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Vec<u32>>, Spent> {
+    let problem = Problem::new(accesses, context)?;
+    let mut walk = Walk::new(&problem, false);
+    let mut ending = walk.run(effort / 32)?;
+    while ending == Ending::Stalled && walk.detour(QUICK_DETOURS + effort / 256)? {
+        ending =
+            if walk.run(effort / 32)? == Ending::Linearized { Ending::Linearized } else { Ending::Stalled };
+    }
+    if ending == Ending::Stalled || ending == Ending::Exhausted && problem.has_tied_optional {
+        walk = Walk::new(&problem, problem.has_tied_optional);
+        ending = walk.run(effort)?;
+    }
+    Ok((ending == Ending::Linearized).then(|| walk.order()))
+}
+
 /// The operations of a refutation, shrunk as far as the budget allows, and the keys on which they conflict.
 pub fn witness(accesses: &[Access], refutation: &Refutation, context: Context) -> Vec<Access> {
     Refuter::new(accesses, context).shrink(refutation)

@@ -241,10 +241,19 @@ impl<'a> Position<'a> {
         (self.due, self.admitted) = (mark.due, mark.admitted);
     }
 
-    pub fn snapshot(&self, since: Mark) -> Snapshot {
+    /// The steps that were done, in the order in which they take effect.
+    pub fn done_since(&self, since: Mark) -> Vec<u32> {
         let step = |change: &Change| if let Change::Done(step) = *change { Some(step) } else { None };
-        let done = self.changes[since.changes..].iter().filter_map(step).collect();
-        Snapshot { done, state: self.states[0], due: self.due, admitted: self.admitted }
+        self.changes[since.changes..].iter().filter_map(step).collect()
+    }
+
+    pub fn snapshot(&self, since: Mark) -> Snapshot {
+        Snapshot {
+            done: self.done_since(since),
+            state: self.states[0],
+            due: self.due,
+            admitted: self.admitted,
+        }
     }
 
     /// Does the steps that every position at `due` has done, untested, as a base for restoring snapshots.
@@ -315,7 +324,7 @@ impl<'a> Position<'a> {
             let readers: Vec<_> =
                 self.pending(write.key).map(|(_, test)| test).filter(reads).take(wanted).collect();
             if readers.len() == wanted {
-                readers.into_iter().chain([other]).for_each(|touch| self.finish(touch.step));
+                [other].into_iter().chain(readers).for_each(|touch| self.finish(touch.step));
             }
         }
     }

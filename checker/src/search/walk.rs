@@ -98,6 +98,11 @@ impl<'a> Walk<'a> {
         Ok(Ending::Linearized)
     }
 
+    /// The steps that it has taken.
+    pub fn order(&self) -> Vec<u32> {
+        self.position.done_since(Mark::default())
+    }
+
     fn try_move(&mut self, next: Move) -> bool {
         let problem = self.position.problem;
         if !self.position.play(next) {

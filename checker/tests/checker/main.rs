@@ -1,6 +1,9 @@
 //! Tests of the public API, in one binary so that they link once.
 
 mod brute_force;
+mod delivery;
+mod followed;
+mod following;
 mod formats;
 mod levels;
 mod limits;

@@ -22,6 +22,8 @@ struct Generator {
     versions: u8,
     stores: Vec<Store>,
     clock: u64,
+    /// It makes no mistake before this many operations.
+    honest_for: u64,
 }
 
 /// A record, and the steps that it stands for.
@@ -29,6 +31,10 @@ type Operation = (Value, Vec<Step>);
 
 impl Generator {
     fn history(seed: u64) -> Vec<Operation> {
+        Self::after(0, seed)
+    }
+
+    fn after(honest_for: u64, seed: u64) -> Vec<Operation> {
         let mut rng = Rng::with_seed(seed);
         let mut kinds = vec!["put", "get"];
         kinds.extend(
@@ -39,8 +45,8 @@ impl Generator {
         let (keys, repeats, versions) = (rng.usize(1..=3), rng.bool(), [0, 7, 10][rng.usize(..3)]);
         let (count, spread) = (rng.i64(2..=8), rng.i64(1..8));
         let mut generator =
-            Self { rng, keys, kinds, repeats, versions, stores: vec![Store::new()], clock: 0 };
-        (0..count).map(|at| generator.operation(2 * at, spread)).collect()
+            Self { rng, keys, kinds, repeats, versions, stores: vec![Store::new()], clock: 0, honest_for };
+        (0..count + honest_for as i64).map(|at| generator.operation(2 * at, spread)).collect()
     }
 
     fn value(&mut self) -> Option<String> {
@@ -51,8 +57,12 @@ impl Generator {
         version.filter(|_| self.rng.u8(..10) < self.versions)
     }
 
+    fn errs(&mut self, odds: u8) -> bool {
+        self.rng.u8(..odds) == 0 && self.clock > self.honest_for
+    }
+
     fn recalled(&mut self, odds: u8) -> Store {
-        let back = if self.rng.u8(..odds) == 0 { self.rng.usize(..self.stores.len()) } else { 0 };
+        let back = if self.errs(odds) { self.rng.usize(..self.stores.len()) } else { 0 };
         self.stores[self.stores.len() - 1 - back].clone()
     }
 
@@ -105,7 +115,7 @@ impl Generator {
 
     fn write(&mut self, mut record: Value, mut step: Step) -> Operation {
         let (passes, unknown) = (step.tests_hold(&self.recalled(4)), self.rng.u8(..3) == 0);
-        if passes && self.rng.u8(..if unknown { 3 } else { 12 }) > 0 {
+        if passes && if unknown { self.rng.u8(..3) > 0 } else { !self.errs(12) } {
             let mut store = self.stores[self.stores.len() - 1].clone();
             for (key, value) in &step.writes {
                 step.write(store.entry(*key).or_default(), value, Some(self.clock));
@@ -115,7 +125,7 @@ impl Generator {
         if unknown {
             (record["status"], step.end) = (json!("unknown"), None);
         } else if passes {
-            let version = if self.rng.u8(..12) == 0 { self.rng.u64(1..9) } else { self.clock };
+            let version = if self.errs(12) { self.rng.u64(1..9) } else { self.clock };
             step.version = self.reported(Some(version));
             record["version"] = json!(step.version);
         } else {
@@ -148,6 +158,15 @@ impl Generator {
 
 fn text_of(operations: &[Operation]) -> String {
     operations.iter().map(|(record, _)| format!("{record}\n")).collect()
+}
+
+pub fn random_text(seed: u64) -> String {
+    text_of(&Generator::history(seed))
+}
+
+/// A short history after a longer one that is linearizable.
+pub fn long_random_text(seed: u64) -> String {
+    text_of(&Generator::after(30, seed))
 }
 
 fn steps_of<'a>(operations: impl IntoIterator<Item = &'a Operation>) -> Vec<Step> {

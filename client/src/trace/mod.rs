@@ -1,12 +1,13 @@
 //! Records calls in the trace format of `docs/traces.md`.
 
+mod calls;
 mod record;
 mod recorder;
 mod writer;
 
 use std::fmt;
 use std::fs::File;
-use std::io;
+use std::io::{self, Write};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -49,9 +50,13 @@ impl Trace {
     /// Records every call in a new file at `path`, replacing any that is there.
     pub fn create(path: impl AsRef<Path>) -> io::Result<Self> {
         let path = path.as_ref();
-        let file = File::create(path).map_err(|error| {
-            io::Error::new(error.kind(), format!("cannot create the trace {}: {error}", path.display()))
-        })?;
+        // A follower that sees this mark waits for the next, however long the writer stalls.
+        let mark = format!("{}\n", record::mark(Self::now(), 1, false));
+        let file = File::create(path)
+            .and_then(|mut file| file.write_all(mark.as_bytes()).map(|()| file))
+            .map_err(|error| {
+                io::Error::new(error.kind(), format!("cannot create the trace {}: {error}", path.display()))
+            })?;
         Ok(Self { writer: Arc::new(Writer::start(file)?), one_in: 1 })
     }
 

@@ -98,6 +98,12 @@ pub(super) fn dropped(count: u64, writes: u64, start: u64) -> Value {
     json!({"op": "dropped", "count": count, "writes": writes, "start": start})
 }
 
+/// The line that says that every call that began before `start` is above it.
+pub(super) fn mark(start: u64, line: u64, last: bool) -> Value {
+    let mark = Object::default().with("op", "mark").with("start", start).with("line", line);
+    mark.with_some("last", last.then_some(true)).into()
+}
+
 #[derive(Default)]
 struct Object(Map<String, Value>);
 

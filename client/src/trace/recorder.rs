@@ -62,6 +62,7 @@ impl Recorder {
     }
 
     fn begin(&self, namespace: &Arc<str>, operation: Operation) -> Box<Recording> {
+        let tick = self.trace.writer.calls().begin();
         let (client, namespace, start) = (self.client.clone(), namespace.clone(), Trace::now());
         let record = Record {
             client,
@@ -72,13 +73,14 @@ impl Recorder {
             version: None,
             operation,
         };
-        Box::new(Recording { trace: self.trace.clone(), record: Some(record), lacks_conditions: false })
+        Box::new(Recording { trace: self.trace.clone(), tick, record: Some(record), lacks_conditions: false })
     }
 }
 
 /// A call in flight. Dropped before it has ended, it is recorded as unknown.
 pub(crate) struct Recording {
     trace: Trace,
+    tick: u64,
     /// `None` for a call that is left out.
     record: Option<Record>,
     lacks_conditions: bool,
@@ -122,6 +124,7 @@ impl Drop for Recording {
         if let Some(record) = self.record.take() {
             self.trace.writer.push(record);
         }
+        self.trace.writer.calls().end(self.tick);
     }
 }
 

@@ -4,17 +4,21 @@ use std::io::{self, BufWriter, Write};
 use std::mem;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use serde_json::Value;
 use tokio::sync::oneshot;
 
+use super::calls::Calls;
 use super::record::{self, Record};
 
 /// The most that waits for the writer, besides what it is writing.
 const MAX_QUEUE_BYTES: usize = 64 << 20;
 /// The writer looks for records by itself, which saves each call from waking it.
 const WRITE_INTERVAL: Duration = Duration::from_millis(20);
+/// A follower judges nothing past the last mark, so an idle trace gets them too.
+const MARK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
@@ -25,6 +29,7 @@ pub(super) struct Writer {
 struct Shared {
     queue: Mutex<Queue>,
     urgent: Condvar,
+    calls: Mutex<Calls>,
 }
 
 #[derive(Default)]
@@ -43,12 +48,17 @@ struct Dropped {
 }
 
 impl Writer {
+    /// `file` holds one line, its first mark.
     pub fn start(file: impl Write + Send + 'static) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let for_thread = shared.clone();
         let thread =
             thread::Builder::new().name("disco-trace".to_owned()).spawn(move || run(&for_thread, file))?;
         Ok(Self { shared, thread: Some(thread) })
+    }
+
+    pub fn calls(&self) -> MutexGuard<'_, Calls> {
+        self.shared.calls.lock()
     }
 
     pub fn push(&self, record: Record) {
@@ -87,14 +97,21 @@ fn run(shared: &Shared, file: impl Write) {
     let mut file = BufWriter::with_capacity(256 << 10, file);
     // Nothing is written after an error, which may have left half a line.
     let mut result = Ok(());
+    let (mut lines, mut marked) = (1, Instant::now());
     loop {
         let mut queue = shared.queue.lock();
         if queue.flushes.is_empty() && !queue.closed {
             shared.urgent.wait_for(&mut queue, WRITE_INTERVAL);
         }
+        let complete_before = shared.calls.lock().tick();
         let Queue { records, dropped, flushes, closed, .. } = mem::take(&mut *queue);
         drop(queue);
-        result = result.and_then(|()| write(&mut file, records, dropped));
+        lines += records.len() as u64 + u64::from(dropped.is_some());
+        let mark = (closed || marked.elapsed() >= MARK_INTERVAL).then(|| {
+            (lines, marked) = (lines + 1, Instant::now());
+            record::mark(complete_before, lines, closed)
+        });
+        result = result.and_then(|()| write(&mut file, records, dropped, mark));
         for flush in flushes {
             let explain =
                 |error: &io::Error| io::Error::new(error.kind(), format!("cannot write the trace: {error}"));
@@ -106,10 +123,15 @@ fn run(shared: &Shared, file: impl Write) {
     }
 }
 
-fn write(file: &mut impl Write, records: Vec<Record>, dropped: Option<Dropped>) -> io::Result<()> {
+fn write(
+    file: &mut impl Write,
+    records: Vec<Record>,
+    dropped: Option<Dropped>,
+    mark: Option<Value>,
+) -> io::Result<()> {
     let dropped =
         dropped.map(|dropped| record::dropped(dropped.count, dropped.writes, dropped.earliest_start));
-    for line in dropped.into_iter().chain(records.into_iter().map(|record| record.to_json())) {
+    for line in dropped.into_iter().chain(records.into_iter().map(|record| record.to_json())).chain(mark) {
         serde_json::to_writer(&mut *file, &line)?;
         file.write_all(b"\n")?;
     }
@@ -119,8 +141,6 @@ fn write(file: &mut impl Write, records: Vec<Record>, dropped: Option<Dropped>) 
 #[cfg(test)]
 mod tests {
     use std::io::{BufRead, BufReader};
-
-    use serde_json::Value;
 
     use super::*;
     use crate::Batch;
@@ -144,7 +164,10 @@ mod tests {
         (1..=10).for_each(|start| writer.push(put(start, 1)));
         let reader = thread::spawn(|| output.lines().map(|line| line.unwrap().parse().unwrap()).collect());
         drop(writer);
-        let lines: Vec<Value> = reader.join().unwrap();
+        let mut lines: Vec<Value> = reader.join().unwrap();
+        let last = lines.last().unwrap();
+        assert!(last["last"] == true && last["line"] == lines.len() + 1, "{last}");
+        lines.retain(|line| line["op"] != "mark");
         assert_eq!(lines.len(), 5);
         assert_eq!(lines[1], serde_json::json!({"op": "dropped", "count": 7, "writes": 7, "start": 4}));
     }

@@ -1,0 +1,205 @@
+//! Files each record that is read under its keys.
+
+use std::sync::{Arc, OnceLock};
+
+use super::key::{Entry, Record, Slot, Value};
+use super::outcome::Cause;
+use super::tail::Piece;
+use super::{Follower, keys};
+use crate::access::{Access, Role, Splitter, is_ignored, widen};
+use crate::history::{ABSENT, Action, DAWN, Extent, History, NEVER, Range};
+use crate::quote;
+
+/// A range whose missing keys cannot be named until every write that began before its end has been read.
+pub struct WaitingRange {
+    record: Arc<Record>,
+    /// The read of a key that it missed.
+    pub absence: Access,
+    namespace: Vec<u8>,
+    range: Range,
+    /// Sorted.
+    listed: Vec<Arc<[u8]>>,
+}
+
+impl Follower {
+    pub(super) fn admit(&mut self, Piece { file, history, .. }: Piece) {
+        let dropped = history.losses.records;
+        self.summary.skip(Cause::Dropped, dropped, || {
+            format!("{}: the recorder dropped records", quote::path(&file))
+        });
+        if let Some(from) = history.losses.writes_from {
+            self.lose_writes_from(from.saturating_sub(self.settings.skew.max(0)));
+        }
+        let splitter = Splitter::new(&history, 0);
+        let clients: Vec<Arc<[u8]>> =
+            history.callers.iter().map(|caller| history.label(caller.client).into()).collect();
+        let (mut slots, mut accesses) = (vec![None; history.key_count()], Vec::new());
+        let (mut latest, mut bytes) = (DAWN, 0);
+        for (number, operation) in (0..).zip(&history.operations) {
+            self.summary.operations += 1;
+            if is_ignored(&history, operation) {
+                self.summary.ignored += 1;
+                continue;
+            }
+            let range =
+                if let Action::Range(at) = operation.action { history.ranges.get(at as usize) } else { None };
+            accesses.clear();
+            splitter.accesses(number, self.settings.skew, &mut |access: Access| {
+                if range.is_none() || access.value != ABSENT {
+                    accesses.push(ending(access));
+                }
+            });
+            let record = Arc::new(Record {
+                id: self.summary.operations,
+                file: file.clone(),
+                client: clients[operation.caller as usize].clone(),
+                operation: *operation,
+                prefix: range.map(|range| range.prefix[..].into()),
+                accesses: accesses.len(),
+                tied: OnceLock::new(),
+            });
+            for access in &accesses {
+                let slot = *slots[access.key as usize].get_or_insert_with(|| self.slot_of(&history, access));
+                let entry = Entry {
+                    access: *access,
+                    value: Value::of(access, &history),
+                    record: record.clone(),
+                    committed: false,
+                };
+                (latest, bytes) = (latest.max(entry.due()), bytes + entry.bytes());
+                self.file(slot, entry);
+            }
+            let named = accesses.iter().filter_map(|access| slots[access.key as usize]);
+            let (start, end) = widen(operation.start, operation.end, self.settings.skew);
+            if let Some(range) = range {
+                let absence = ending(Access {
+                    start,
+                    end,
+                    tied: range.snapshot,
+                    ..Access::new(0, 0, Role::Equals, ABSENT)
+                });
+                let listed = named.map(|slot| self.keys[slot].name.clone()).collect();
+                let waiting =
+                    WaitingRange::new(record.clone(), absence, range, history.label(range.namespace), listed);
+                (latest, bytes) =
+                    (latest.max(absence.end), bytes + 2 * Entry::BYTES + 3 * range.prefix.len());
+                self.ranges.push(waiting);
+            } else if accesses.first().is_some_and(|access| access.tied) {
+                record.tied.get_or_init(|| named.collect());
+            }
+            let start = accesses.first().map_or(start, |access| access.start);
+            self.summary.skip(Cause::Late, u64::from(start < self.reached.judged), || {
+                let file = quote::path(&file);
+                format!(
+                    "{file}:{}: its time had been judged; raise --lateness or --memory-limit",
+                    operation.line
+                )
+            });
+        }
+        if bytes > 0 {
+            self.backlog.push((latest, bytes));
+        }
+    }
+
+    fn slot_of(&mut self, history: &History, access: &Access) -> Slot {
+        let (namespace, key) = history.key(access.key);
+        let (slot, is_back) = self.keys.find_or_add(&keys::name(history.label(namespace), key));
+        self.summary.skip(Cause::Memory, is_back.into(), || {
+            format!("key {} had been forgotten; raise --memory-limit, or record a sample", quote::quote(key))
+        });
+        slot
+    }
+
+    fn file(&mut self, slot: Slot, entry: Entry) {
+        if self.keys[slot].guilty {
+            return self.summary.skip(Cause::AfterViolation, 1, String::new);
+        }
+        let start = entry.access.start;
+        if entry.access.writes() && start < self.reached.judged {
+            let key = &mut self.keys[slot];
+            self.suspects.dismiss(
+                |finding| start < finding.time && finding.keys.contains(&key.name),
+                &mut self.summary,
+            );
+            if start < self.reached.trusted {
+                // Trimming may have relied on there being no such write.
+                key.lost_from = if key.whole { key.lost_from } else { key.lost_from.min(start) };
+                if !std::mem::replace(&mut self.overdue, true) {
+                    let warning = "a write came later than allowed, so alarms now need versions, marks or the end of the files";
+                    self.summary.warn(warning.into());
+                }
+            }
+            if start < self.reached.proved {
+                self.lose_writes_from(start);
+            }
+        }
+        self.keys.add(slot, entry);
+    }
+
+    fn lose_writes_from(&mut self, time: i64) {
+        self.lost_from = self.lost_from.min(time);
+        self.suspects.dismiss(|finding| time < finding.time, &mut self.summary);
+    }
+
+    /// Makes each range that is due a read of every known key that it covers and does not list. A key that is not
+    /// known had no write that began in time.
+    pub(super) fn expand_ranges(&mut self) {
+        let horizon = self.reached.judged;
+        let due: Vec<_> = self.ranges.extract_if(.., |waiting| waiting.absence.end < horizon).collect();
+        for WaitingRange { record, absence, namespace, range, listed } in due {
+            let mut tied: Vec<_> = listed.iter().filter_map(|name| self.keys.find(name)).collect();
+            let is_full = self.keys.is_overfull();
+            self.summary.skip(Cause::Memory, (is_full || self.keys.has_evicted).into(), || {
+                format!(
+                    "{}:{}: the range may cover forgotten keys",
+                    quote::path(&record.file),
+                    record.operation.line
+                )
+            });
+            let prefix = keys::name(&namespace, &range.prefix);
+            let from = keys::name(&namespace, range.start_after.as_deref().unwrap_or_default());
+            let missed: Vec<_> = (self.keys.with_prefix(&prefix, &from))
+                .take_while(|(name, _)| !is_full && range.reaches(keys::split_name(name).1))
+                .filter(|(name, _)| range.covers(keys::split_name(name).1))
+                .filter(|(name, _)| listed.binary_search_by(|other| other[..].cmp(name)).is_err())
+                .map(|(_, slot)| slot)
+                .collect();
+            for &slot in &missed {
+                self.file(
+                    slot,
+                    Entry { access: absence, value: Value::Absent, record: record.clone(), committed: false },
+                );
+            }
+            if range.snapshot {
+                tied.extend(missed);
+                record.tied.get_or_init(|| tied.into());
+            }
+        }
+    }
+}
+
+impl WaitingRange {
+    fn new(
+        record: Arc<Record>,
+        absence: Access,
+        range: &Range,
+        namespace: &[u8],
+        mut listed: Vec<Arc<[u8]>>,
+    ) -> Self {
+        listed.sort_unstable();
+        let extent = match &range.extent {
+            Extent::Complete => Extent::Complete,
+            Extent::Through(last) => Extent::Through(last.clone()),
+            Extent::Nowhere => Extent::Nowhere,
+        };
+        let (prefix, start_after) = (range.prefix.clone(), range.start_after.clone());
+        let range = Range { prefix, start_after, extent, entries: Vec::new(), ..*range };
+        Self { record, absence, namespace: namespace.into(), range, listed }
+    }
+}
+
+/// Keeps an access that is certain due before the last horizon, which is [`NEVER`].
+fn ending(access: Access) -> Access {
+    let end = if access.optional { NEVER } else { access.end.min(NEVER - 1) };
+    Access { start: access.start.min(NEVER - 1), end, ..access }
+}

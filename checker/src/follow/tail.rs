@@ -1,0 +1,304 @@
+//! One input: its lines, and how far it vouches for them.
+
+use std::mem;
+use std::sync::Arc;
+use std::time::Duration;
+
+use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
+use hashbrown::HashMap;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::files::Horizons;
+use super::outcome::{Cause, Summary};
+use super::source::{Fetched, Source};
+use crate::history::{DAWN, History, Mark, NEVER, Status};
+use crate::input::line::{BadLine, Lines};
+use crate::limits::{PATIENCE, RECORD_BYTES};
+use crate::{InputError, quote};
+
+/// The last line that was taken from each trace, by the hash of its first operation. Rotation makes copies.
+pub type Taken = HashMap<u64, u64>;
+
+/// Records that were read together.
+pub struct Piece {
+    pub file: Arc<str>,
+    /// Its losses include what the file shows to be missing.
+    pub history: History,
+    pub bytes: usize,
+    pub active: bool,
+}
+
+pub struct Tail {
+    name: Arc<str>,
+    source: Source,
+    /// The device and inode of a file.
+    pub identity: Option<(u64, u64)>,
+    /// When a followed path last led to it.
+    pub listed: Duration,
+    pub grew: Duration,
+    pub at_end: bool,
+    pub closed: bool,
+    /// The latest time in its records.
+    pub latest: i64,
+    /// The horizon that the lateness gave when the file was last read to its end.
+    aged: i64,
+    /// When its horizon last moved, or had no need to.
+    moved: Duration,
+    content: Content,
+}
+
+/// What starts afresh when the file is truncated.
+#[derive(Default)]
+struct Content {
+    /// The first bytes, until there are enough to tell the encoding.
+    opening: Vec<u8>,
+    utf16: Option<Decoder>,
+    partial: Vec<u8>,
+    /// The line is too long, and is being skipped.
+    overlong: bool,
+    line_breaks: u64,
+    has_records: bool,
+    has_bad_lines: bool,
+    fingerprint: Option<u64>,
+    mark: Option<Mark>,
+}
+
+impl Tail {
+    pub fn new(name: &str, source: Source, identity: Option<(u64, u64)>, now: Duration) -> Self {
+        Self {
+            name: name.into(),
+            source,
+            identity,
+            listed: now,
+            grew: now,
+            at_end: false,
+            closed: false,
+            latest: DAWN,
+            aged: DAWN,
+            moved: now,
+            content: Content::default(),
+        }
+    }
+
+    pub fn fingerprint(&self) -> Option<u64> {
+        self.content.fingerprint
+    }
+
+    /// Whether a recorder that makes marks, or that stopped in mid-line, may still have more to say.
+    pub fn is_unfinished(&self) -> bool {
+        self.content.mark.map_or(self.ends_in_mid_line(), |mark| !mark.last)
+    }
+
+    fn ends_in_mid_line(&self) -> bool {
+        !self.content.partial.trim_ascii().is_empty()
+    }
+
+    pub fn note_half_line(&self, summary: &mut Summary) {
+        // A recorder that makes marks is often seen in mid-line, and its marks say what may be missing.
+        if self.ends_in_mid_line() && self.content.mark.is_none() {
+            summary.skip(Cause::Unreadable, 1, || format!("{}: the last line is cut short", self.place()));
+        }
+    }
+
+    fn place(&self) -> String {
+        format!("{}:{}", quote::path(&self.name), self.content.line_breaks + 1)
+    }
+
+    /// No record that is still to be read began before this.
+    fn vouched(&self) -> i64 {
+        self.content.mark.map_or(self.aged, |mark| mark.start)
+    }
+
+    /// `aged` is the horizon that the lateness gives now, and `margin` the skew.
+    pub fn horizons(&mut self, aged: i64, margin: i64, now: Duration, complete: bool) -> Horizons {
+        let mut horizons = match self.content.mark {
+            _ if self.at_end && !self.is_unfinished() && (complete || self.closed) => Horizons::all(NEVER),
+            Some(Mark { last: true, .. }) if self.at_end => Horizons::all(NEVER),
+            Some(mark) => Horizons::all(mark.start.saturating_sub(margin)),
+            None => Horizons { proved: DAWN, ..Horizons::all(self.aged) },
+        };
+        if horizons.judged >= aged || !self.at_end {
+            self.moved = now;
+        } else if now >= self.moved + PATIENCE {
+            horizons.judged = aged;
+        }
+        if !self.source.has_caught_up() {
+            // Traces that were joined hold marks that do not speak for all of the file.
+            horizons = Horizons { judged: horizons.judged, ..Horizons::all(DAWN) };
+        }
+        horizons
+    }
+
+    pub fn read(
+        &mut self,
+        most: usize,
+        (aged, now): (i64, Duration),
+        taken: &mut Taken,
+        summary: &mut Summary,
+    ) -> Result<Piece, InputError> {
+        let fetched = self.source.fetch(most);
+        let mut lines = Lines::new();
+        let bytes = match fetched
+            .map_err(|error| InputError::new(&self.name, None, format!("cannot read it: {error}")))?
+        {
+            Fetched::Bytes(bytes) => bytes,
+            Fetched::Closed => {
+                self.closed = true;
+                Vec::new()
+            }
+            Fetched::Truncated => {
+                if !self.content.mark.is_some_and(|mark| mark.last) {
+                    lines.history.losses.add(0, Some(self.vouched()));
+                    summary
+                        .skip(Cause::Unreadable, 1, || format!("{}: the file was truncated", self.place()));
+                }
+                self.content = Content::default();
+                return Ok(Piece { file: self.name.clone(), history: lines.history, bytes: 1, active: true });
+            }
+        };
+        self.at_end = bytes.is_empty();
+        if !self.at_end {
+            self.grew = now;
+        }
+        let text = self.content.decode(&bytes);
+        self.split(&text, &mut lines, taken, summary)?;
+        if self.at_end {
+            self.take_unbroken_line(&mut lines, taken, summary)?;
+            // A line that stays half written shows a recorder that is later than it may be.
+            if !self.ends_in_mid_line() || self.grew == now {
+                self.aged = aged;
+            }
+        }
+        let history = lines.history;
+        let active =
+            !history.is_empty() || history.losses.records > 0 || self.content.mark.is_none() && !self.at_end;
+        Ok(Piece { file: self.name.clone(), history, bytes: bytes.len(), active })
+    }
+
+    fn split(
+        &mut self,
+        text: &[u8],
+        lines: &mut Lines,
+        taken: &mut Taken,
+        summary: &mut Summary,
+    ) -> Result<(), InputError> {
+        for part in text.split_inclusive(|&byte| byte == b'\n') {
+            let content = &mut self.content;
+            // A writer that goes on at its old offset in a truncated file leaves zeros before its line.
+            let zeros = if content.partial.is_empty() {
+                part.iter().take_while(|&&byte| byte == 0).count()
+            } else {
+                0
+            };
+            if !content.overlong {
+                content.partial.extend_from_slice(&part[zeros..]);
+            }
+            if content.partial.len() > RECORD_BYTES {
+                (content.overlong, content.partial) = (true, Vec::new());
+                let cause = format!("the record is longer than {} MiB", RECORD_BYTES >> 20);
+                self.reject(BadLine::Invalid(cause), lines, summary)?;
+            }
+            if part.ends_with(b"\n") {
+                let line = mem::take(&mut self.content.partial);
+                if let Err(flaw) = self.take(&line, lines, taken, summary) {
+                    self.reject(flaw, lines, summary)?;
+                }
+                self.content.overlong = false;
+                self.content.line_breaks += 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// A whole record needs no line break.
+    fn take_unbroken_line(
+        &mut self,
+        lines: &mut Lines,
+        taken: &mut Taken,
+        summary: &mut Summary,
+    ) -> Result<(), InputError> {
+        if self.content.partial.trim_ascii_end().ends_with(b"}") {
+            let line = mem::take(&mut self.content.partial);
+            match self.take(&line, lines, taken, summary) {
+                Err(BadLine::Broken(_)) => self.content.partial = line,
+                Err(flaw) => self.reject(flaw, lines, summary)?,
+                Ok(()) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn take(
+        &mut self,
+        text: &[u8],
+        lines: &mut Lines,
+        taken: &mut Taken,
+        summary: &mut Summary,
+    ) -> Result<(), BadLine> {
+        let (line, before) = (self.content.line_breaks + 1, lines.history.len());
+        self.content.has_records |= lines.add(text, u32::try_from(line).unwrap_or(u32::MAX))?;
+        let history = &mut lines.history;
+        if let Some(mark) = history.mark.take() {
+            if self.content.mark.is_none() && mark.line.is_some_and(|written_on| written_on > line) {
+                history.losses.add(0, Some(DAWN));
+                summary.skip(Cause::Unreadable, 1, || {
+                    format!("{}: the trace's first lines are missing", self.place())
+                });
+            }
+            if self.content.mark.is_none_or(|old| old.start < mark.start) {
+                self.moved = self.grew;
+            }
+            (self.content.mark, self.latest) = (Some(mark), self.latest.max(mark.start));
+        }
+        let Some(operation) = history.operations.get(before) else { return Ok(()) };
+        let answered = operation.status != Status::Unknown && operation.end != NEVER;
+        self.latest = self.latest.max(if answered { operation.end } else { operation.start });
+        self.content.mark.take_if(|mark| mark.last);
+        let is_first = self.content.fingerprint.is_none();
+        let fingerprint = *self.content.fingerprint.get_or_insert_with(|| xxh3_64(text.trim_ascii()));
+        let last_taken = taken.entry(fingerprint).or_insert(0);
+        if line <= *last_taken {
+            history.operations.truncate(before);
+            if is_first {
+                summary
+                    .warn(format!("{}: this trace was read before; taking only its new lines", self.place()));
+            }
+        }
+        *last_taken = line.max(*last_taken);
+        Ok(())
+    }
+
+    /// A bad line may have been a write. Only at the top of a file does it show that this is no trace.
+    fn reject(&mut self, flaw: BadLine, lines: &mut Lines, summary: &mut Summary) -> Result<(), InputError> {
+        let may_be_cut = matches!(flaw, BadLine::Broken(_)) && !self.content.has_bad_lines;
+        let (BadLine::Broken(cause) | BadLine::Invalid(cause)) = flaw;
+        if !self.content.has_records && !may_be_cut {
+            let cause = format!("{cause}; only traces with one JSON record a line can be followed");
+            return Err(InputError::new(&self.name, u32::try_from(self.content.line_breaks + 1).ok(), cause));
+        }
+        self.content.has_bad_lines = true;
+        lines.history.losses.add(0, Some(self.vouched()));
+        summary.skip(Cause::Unreadable, 1, || format!("{}: {cause}", self.place()));
+        Ok(())
+    }
+}
+
+impl Content {
+    fn decode(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut bytes = bytes.to_vec();
+        if self.opening.len() < 2 {
+            self.opening.append(&mut bytes);
+            self.utf16 = match self.opening[..] {
+                [] | [_] => return Vec::new(),
+                [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(UTF_16LE.new_decoder()),
+                [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(UTF_16BE.new_decoder()),
+                _ => None,
+            };
+            bytes = mem::replace(&mut self.opening, vec![0; 2]);
+        }
+        let Some(decoder) = &mut self.utf16 else { return bytes };
+        let mut text = String::with_capacity(decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(0));
+        let _ = decoder.decode_to_string(&bytes, &mut text, false);
+        text.into_bytes()
+    }
+}

@@ -1,0 +1,196 @@
+//! Some entries of some keys, numbered for the search.
+//!
+//! Leaving out a test, or the condition of a write, can only make a history easier to linearize.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use hashbrown::HashMap;
+
+use super::key::{Entry, Key, Record, Slot, Value};
+use super::keys::Keys;
+use crate::access::{Access, FIRST_GHOST, Register, Role};
+use crate::budget::Budget;
+use crate::history::{ABSENT, History, KeyId, NEVER, UNNAMED};
+use crate::limits::FOLLOW_EFFORT;
+use crate::search::{self, Context, Decision};
+use crate::{Initial, ghosts};
+
+pub struct View {
+    /// Holds only the values.
+    pub history: History,
+    /// Holds only each key's initial value.
+    registers: Vec<Register>,
+    /// In [`Access::order`].
+    pub accesses: Vec<Access>,
+    /// By operation. Ghosts have none.
+    pub records: Vec<Arc<Record>>,
+    /// By key.
+    pub slots: Vec<Slot>,
+}
+
+/// Whether an entry takes part in judging what ended before `horizon`.
+pub fn is_in_sight(entry: &Entry, horizon: i64) -> bool {
+    if entry.access.writes() { entry.access.start < horizon } else { entry.due() < horizon }
+}
+
+impl View {
+    /// What is not yet committed, after each key's certified state.
+    pub fn uncommitted(keys: &Keys, slots: &[Slot], horizon: i64) -> Self {
+        let mut view =
+            Self::gather(keys, slots, true, |_, entry| !entry.committed && is_in_sight(entry, horizon));
+        for (key, &slot) in (0..).zip(slots) {
+            view.registers[key as usize].initial =
+                keys[slot].state.replay(key, &mut view.history, &mut view.accesses);
+        }
+        view.sorted()
+    }
+
+    /// All the evidence, and how many tests were set aside for want of a write from before the traces.
+    pub fn evidence(keys: &Keys, slots: &[Slot], horizon: i64, initial: Initial) -> (Self, u64) {
+        let mut view =
+            Self::gather(keys, slots, false, |at, entry| is_evidence(&keys[slots[at]], entry, horizon));
+        let mut missing = 0;
+        if initial == Initial::Unknown {
+            for access in view.accesses.drain(..) {
+                view.registers[access.key as usize].accesses.push(access);
+            }
+            for register in &mut view.registers {
+                missing += ghosts::add(register, &view.history);
+                view.accesses.append(&mut register.accesses);
+            }
+        }
+        (view.sorted(), missing)
+    }
+
+    /// The evidence without the tests that an unseen write of a value of its own would explain.
+    pub fn written(keys: &Keys, slots: &[Slot], horizon: i64, initial: Initial) -> Self {
+        let supplies: Vec<_> = slots.iter().map(|&slot| Supply::of(&keys[slot], initial)).collect();
+        Self::gather(keys, slots, false, |at, entry| {
+            let key = &keys[slots[at]];
+            is_evidence(key, entry, horizon)
+                && (entry.access.writes() || supplies[at].covers(entry, key, keys))
+        })
+    }
+
+    /// Only what has a version, with a ghost for each version whose write is not here. Versions are never reused,
+    /// so a violation in this view stands whatever is missing from it.
+    pub fn versions(keys: &Keys, slots: &[Slot]) -> Self {
+        let mut view = Self::gather(keys, slots, false, |_, entry| {
+            entry.access.has_version && !entry.access.optional && !entry.access.negated
+        });
+        let mut unwritten = BTreeMap::new();
+        for access in &mut view.accesses {
+            // What an append makes depends on writes that may be missing.
+            if keys[slots[access.key as usize]].appended {
+                (access.role, access.value) =
+                    (if access.writes() { Role::Put } else { Role::Present }, UNNAMED);
+            }
+            let ghost = Access { role: Role::Put, condition: false, tied: false, ..*access };
+            match unwritten.entry((access.key, access.version)).or_insert(Some(ghost)) {
+                known if access.writes() => *known = None,
+                Some(ghost) => {
+                    (ghost.start, ghost.end) = (ghost.start.min(access.start), ghost.end.min(access.end));
+                    ghost.value = ghost.value.min(access.value);
+                }
+                None => {}
+            }
+        }
+        let ghosts = (FIRST_GHOST..).zip(unwritten.into_values().flatten());
+        view.accesses.extend(ghosts.map(|(operation, ghost)| Access { operation, ..ghost }));
+        view.sorted()
+    }
+
+    /// A failed condition is left out unless all of it is here, and so is an unknown write if `exact`.
+    fn gather(keys: &Keys, slots: &[Slot], exact: bool, keep: impl Fn(usize, &Entry) -> bool) -> Self {
+        let mut entries = Vec::new();
+        for (at, &slot) in slots.iter().enumerate() {
+            entries.extend(
+                keys[slot].entries.iter().filter(|entry| keep(at, entry)).map(|entry| (at as KeyId, entry)),
+            );
+        }
+        entries.sort_by_key(|(_, entry)| (entry.access.start, entry.record.id));
+        let (mut history, mut accesses, mut records) = (History::new(), Vec::new(), Vec::new());
+        for parts in entries.chunk_by(|a, b| a.1.record.id == b.1.record.id) {
+            let Entry { access, record, .. } = parts[0].1;
+            if parts.len() == record.accesses || !(access.negated || exact && access.optional) {
+                for &(key, entry) in parts {
+                    let (operation, value) = (records.len() as u32, entry.value.intern(&mut history));
+                    accesses.push(Access { operation, key, value, ..entry.access });
+                }
+                records.push(record.clone());
+            }
+        }
+        let registers = slots.iter().map(|_| Register { initial: ABSENT, accesses: Vec::new() }).collect();
+        Self { history, registers, accesses, records, slots: slots.into() }.sorted()
+    }
+
+    fn sorted(mut self) -> Self {
+        self.accesses.sort_by_key(Access::order);
+        self
+    }
+
+    pub fn initial(&self, key: usize) -> Value {
+        Value::of(&Access::new(0, 0, Role::Put, self.registers[key].initial), &self.history)
+    }
+
+    /// The steps of a linearization, if one is found.
+    pub fn linearize(&self) -> Option<Vec<&[Access]>> {
+        let budget = Budget::unlimited();
+        let order = search::linearize(&self.accesses, FOLLOW_EFFORT, self.context(&budget)).ok()??;
+        let steps: Vec<_> = self.accesses.chunk_by(Access::same_step).collect();
+        Some(order.into_iter().map(|step| steps[step as usize]).collect())
+    }
+
+    /// Accesses that conflict by themselves, if some are found.
+    pub fn refute(&self) -> Option<Vec<Access>> {
+        let budget = Budget::unlimited();
+        match search::decide(&self.accesses, FOLLOW_EFFORT, self.context(&budget)) {
+            Ok(Decision::Violation(found)) => {
+                Some(search::witness(&self.accesses, &found, self.context(&budget)))
+            }
+            _ => None,
+        }
+    }
+
+    fn context<'a>(&'a self, budget: &'a Budget) -> Context<'a> {
+        Context { history: &self.history, registers: &self.registers, budget }
+    }
+}
+
+fn is_evidence(key: &Key, entry: &Entry, horizon: i64) -> bool {
+    is_in_sight(entry, horizon) && (entry.access.writes() || entry.access.start > key.cut)
+}
+
+/// What a key's recorded writes could have shown to a test.
+struct Supply<'a> {
+    /// The first start of a write of each value.
+    values: HashMap<&'a Value, i64>,
+    /// If the key may have held anything at first, the time until which that could be seen.
+    open_until: Option<i64>,
+}
+
+impl<'a> Supply<'a> {
+    fn of(key: &'a Key, initial: Initial) -> Self {
+        let mut values = HashMap::new();
+        for write in key.entries.iter().filter(|entry| entry.access.writes()) {
+            let first = values.entry(&write.value).or_insert(NEVER);
+            *first = write.access.start.min(*first);
+        }
+        Self { values, open_until: (initial == Initial::Unknown).then(|| key.first_put_end()) }
+    }
+
+    fn covers(&self, test: &Entry, key: &Key, keys: &Keys) -> bool {
+        let in_time = |start: &i64| *start <= test.access.end;
+        let suffix =
+            |(value, start): (&&Value, &i64)| test.value.bytes().ends_with(value.bytes()) && in_time(start);
+        match &test.value {
+            _ if test.access.optional || self.open_until.is_some_and(|end| test.access.start <= end) => false,
+            _ if test.access.negated => true,
+            Value::Unnamed => false,
+            Value::Absent if self.open_until.is_none() => true,
+            Value::Bytes(_) if key.appended => self.open_until.is_none() && self.values.iter().any(suffix),
+            value => self.values.get(value).is_some_and(in_time) || keys.was_overwritten(key, value),
+        }
+    }
+}

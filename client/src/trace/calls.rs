@@ -1,0 +1,51 @@
+//! The calls in flight, so that a trace can say how far it is complete.
+
+use std::collections::BTreeMap;
+
+use super::Trace;
+
+/// Calls are counted by the last tick before they began, which keeps the table small.
+#[derive(Default)]
+pub(super) struct Calls {
+    tick: u64,
+    open: BTreeMap<u64, usize>,
+}
+
+impl Calls {
+    /// Read the call's start after this, and give the result to [`end`](Self::end).
+    pub fn begin(&mut self) -> u64 {
+        *self.open.entry(self.tick).or_default() += 1;
+        self.tick
+    }
+
+    /// Queue the call's record before this.
+    pub fn end(&mut self, tick: u64) {
+        self.open.entry(tick).and_modify(|count| *count -= 1);
+    }
+
+    /// Every call that began before the time that this returns has been queued.
+    pub fn tick(&mut self) -> u64 {
+        self.tick = Trace::now();
+        self.open.retain(|_, count| *count > 0);
+        self.open.first_key_value().map_or(self.tick, |(&tick, _)| tick)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_call_in_flight_holds_the_mark_back() {
+        let mut calls = Calls::default();
+        calls.tick();
+        let (slow, start) = (calls.begin(), Trace::now());
+        calls.tick();
+        let quick = calls.begin();
+        calls.end(quick);
+        assert!(calls.tick() <= start);
+        calls.end(slow);
+        let end = Trace::now();
+        assert!(calls.tick() >= end);
+    }
+}
