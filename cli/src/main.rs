@@ -21,10 +21,6 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::failure::Failure;
 
-/// Requests are allocated on one thread and freed on another, which the system's allocator does slowly.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 /// DISCO, a linearizable, sharded key-value store.
 #[derive(Parser)]
 #[command(name = "disco", version, after_help = failure::EXIT_CODES)]

@@ -26,7 +26,7 @@ use crate::stopwatch::Stopwatch;
 use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
 
 /// What a memtable spends on a key besides its bytes and its value's.
-const MEMTABLE_ENTRY_BYTES: u64 = 144;
+const MEMTABLE_ENTRY_BYTES: u64 = 176;
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
 /// Each transfer holds one piece in memory.

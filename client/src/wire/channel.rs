@@ -15,7 +15,7 @@ const PING_INTERVAL: Duration = Duration::from_secs(1);
 const PING_TIMEOUT: Duration = Duration::from_millis(1_750);
 
 /// All that a range whose reader has stalled can leave unread on a connection.
-pub(super) const RANGE_WINDOW: u32 = 128 << 10;
+pub(super) const RANGE_WINDOW: u32 = 512 << 10;
 /// Room for thousands of stalled ranges, so that none blocks another stream.
 const CONNECTION_WINDOW: u32 = 1 << 30;
 

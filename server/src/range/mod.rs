@@ -9,7 +9,9 @@ use disco_proto::v1::Entry;
 pub use room::Room;
 
 /// A chunk is closed once it is this large.
-const CHUNK_BYTES: usize = 64 << 10;
+const CHUNK_BYTES: usize = 112 << 10;
+/// What a chunk counts as, with the entry that closed it, unless that one is large.
+const CHUNK_ROOM: usize = 128 << 10;
 
 fn size_of_entry(entry: &Entry) -> usize {
     entry.key.len() + entry.value.len() + size_of::<Entry>()

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::{CHUNK_BYTES, size_of_entry};
+use super::{CHUNK_ROOM, size_of_entry};
 use crate::{Chunks, Spawner};
 
 const SPARE_SEATS: usize = 8;
@@ -37,7 +37,7 @@ pub struct Seat {
 
 impl Room {
     pub fn new(budget: &Budget) -> Self {
-        let chunks = (budget.queue_limit() as usize / CHUNK_BYTES).min(1 << 20);
+        let chunks = (budget.queue_limit() as usize / CHUNK_ROOM).min(1 << 20);
         Self { spare_seats: Arc::new(Semaphore::new(SPARE_SEATS)), budget: Arc::new(Semaphore::new(chunks)) }
     }
 
@@ -85,7 +85,7 @@ impl Seat {
     /// Returns false if there is neither budget nor a spare seat for chunks of this size.
     fn pay_for(&mut self, chunk_bytes: usize) -> bool {
         let paid: usize = self.paid.iter().map(OwnedSemaphorePermit::num_permits).sum();
-        let owed = (CHUNKS_HELD * chunk_bytes.div_ceil(CHUNK_BYTES).max(2)).saturating_sub(paid);
+        let owed = (CHUNKS_HELD * chunk_bytes.div_ceil(CHUNK_ROOM).max(1)).saturating_sub(paid);
         if owed > 0 {
             match self.budget.clone().try_acquire_many_owned(owed as u32) {
                 Ok(permits) => self.paid.push(permits),

@@ -34,7 +34,7 @@ impl Shape {
             batch_size: rng.u32(1..=4),
             clients: rng.usize(2..=5),
             keys: rng.usize(2..=16),
-            largest_value: if rng.u8(..8) == 0 { 100_000 } else { 3_000 },
+            largest_value: if rng.u8(..8) == 0 { 180_000 } else { 3_000 },
             storm: Duration::from_secs(rng.u64(6..=14)),
             calm: Duration::from_millis(rng.u64(250..=1500)),
         };

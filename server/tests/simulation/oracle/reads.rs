@@ -11,7 +11,7 @@ use super::history::{Fate, Held};
 use super::{Oracle, Question, Verdict};
 
 /// A range that fits in one chunk cannot have been resumed.
-const ONE_CHUNK_BYTES: usize = 32 << 10;
+const ONE_CHUNK_BYTES: usize = 56 << 10;
 
 /// What a call that begins now must see of one shard.
 pub struct Horizon {

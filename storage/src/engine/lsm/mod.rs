@@ -1,26 +1,25 @@
 //! The default engine, on the crate `lsm-tree`.
 
 mod purge;
-mod view;
+mod tables;
+mod unflushed;
 
 use std::collections::BTreeSet;
 use std::fs;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::{Bytes, BytesMut};
 use disco_proto::ids::Version;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, DescriptorTable, InternalValue, Memtable, SeqNo,
-    SequenceNumberCounter, Tree, ValueType,
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, Memtable, SeqNo, SequenceNumberCounter, Tree,
 };
 use parking_lot::RwLock;
 
 use self::purge::DroppedNamespaces;
-use self::view::View;
+use self::tables::Tables;
+use self::unflushed::Unflushed;
 use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Record, Rows};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
@@ -71,13 +70,13 @@ impl Engines for LsmEngines {
         let AnyTree::Standard(tree) = config.open().map_err(|error| failure(directory, error))? else {
             return Err(Error::local(directory, "it is not a standard tree"));
         };
+        let unflushed = Unflushed::new(tree.get_highest_seqno().map_or(1, |highest| highest + 1));
         Ok(Box::new(Lsm {
-            next_seqno: AtomicU64::new(tree.get_highest_seqno().map_or(1, |highest| highest + 1)),
-            view: RwLock::new(View::of(&tree, Vec::new())),
+            state: RwLock::new(State { unflushed, tables: Tables::of(&tree) }),
             tree,
             directory: directory.into(),
             descriptors: self.descriptors.clone(),
-            batch: RwLock::new(()),
+
             dropped,
         }))
     }
@@ -85,13 +84,16 @@ impl Engines for LsmEngines {
 
 struct Lsm {
     tree: Tree,
-    view: RwLock<Arc<View>>,
+    /// Never held while waiting for a disk.
+    state: RwLock<State>,
     directory: Arc<Path>,
     descriptors: Arc<DescriptorTable>,
-    next_seqno: AtomicU64,
-    /// Held for writing while several keys change.
-    batch: RwLock<()>,
     dropped: Arc<DroppedNamespaces>,
+}
+
+struct State {
+    unflushed: Unflushed,
+    tables: Arc<Tables>,
 }
 
 fn failure(directory: &Path, error: lsm_tree::Error) -> Error {
@@ -112,7 +114,8 @@ impl Lsm {
     fn rewrite<T>(&self, work: impl FnOnce() -> lsm_tree::Result<T>) -> Result<T> {
         let first_new = self.tree.next_table_id();
         let result = work();
-        self.renew_view(self.sealed());
+        let tables = Tables::of(&self.tree);
+        let _deleted_outside_the_lock = std::mem::replace(&mut self.state.write().tables, tables);
         result.map_err(|error| {
             let version = self.tree.current_version();
             for id in first_new..self.tree.next_table_id() {
@@ -122,16 +125,6 @@ impl Lsm {
             }
             failure(&self.directory, error)
         })
-    }
-
-    fn sealed(&self) -> Vec<Arc<Memtable>> {
-        self.view.read().sealed.clone()
-    }
-
-    fn renew_view(&self, sealed: Vec<Arc<Memtable>>) {
-        let view = View::of(&self.tree, sealed);
-        // Dropped outside the lock: that frees memtables and deletes tables.
-        let _old = std::mem::replace(&mut *self.view.write(), view);
     }
 
     /// Whether flushed tables should wait for more, since each merge rewrites the whole level below them.
@@ -154,49 +147,49 @@ fn table_path(id: u64) -> String {
 
 impl Engine for Lsm {
     fn get(&self, key: &[u8]) -> Result<Option<Record>> {
-        let between_batches = self.batch.read();
-        let view = self.view.read().clone();
-        let recent = view.in_memtables(key);
-        drop(between_batches);
-        let item = match recent {
-            None => view.in_tables(key).map_err(|error| failure(&self.directory, error))?,
-            recent => recent,
+        let state = self.state.read();
+        let stored = match state.unflushed.get(key) {
+            Some(recent) => recent.cloned(),
+            None => {
+                let tables = state.tables.clone();
+                drop(state);
+                tables.get(key).map_err(|error| failure(&self.directory, error))?
+            }
         };
-        let Some(item) = item.filter(|item| !item.is_tombstone()) else { return Ok(None) };
-        let (version, value) = split_version(&self.directory, &item.value)?;
+        let Some(stored) = stored else { return Ok(None) };
+        let (version, value) = split_version(&self.directory, &stored)?;
         Ok(Some(Record { version, value: Bytes::copy_from_slice(value) }))
     }
 
     fn apply(&self, version: Version, writes: &[Write]) -> Result<()> {
-        let _whole_batch = (writes.len() > 1).then(|| self.batch.write());
-        let view = self.view.read();
+        let mut state = self.state.write();
         for Write { key, value } in writes {
-            let seqno = self.next_seqno.fetch_add(1, Relaxed);
-            view.active.insert(match value {
-                Some(value) => {
-                    let stored = [&version.0.to_le_bytes(), &value[..]].concat();
-                    InternalValue::from_components(&key[..], stored, seqno, ValueType::Value)
-                }
-                None => InternalValue::new_tombstone(&key[..], seqno),
-            });
+            let stored = value.as_ref().map(|value| [&version.0.to_le_bytes(), &value[..]].concat().into());
+            state.unflushed.insert(key[..].into(), stored);
         }
         Ok(())
     }
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
-        let (view, seqno) = (self.view.read().clone(), self.next_seqno.load(Relaxed));
-        Ok(Arc::new(LsmSnapshot { view, seqno, directory: self.directory.clone() }))
+        let mut state = self.state.write();
+        let (tables, recent) = (state.tables.clone(), state.unflushed.snapshot());
+        Ok(Arc::new(LsmSnapshot { tables, recent, directory: self.directory.clone() }))
     }
 
     fn seal(&self) {
-        if let Some(memtable) = self.tree.rotate_memtable() {
-            self.renew_view([vec![memtable], self.sealed()].concat());
-        }
+        self.state.write().unflushed.seal();
     }
 
     fn flush(&self) -> Result<()> {
-        self.rewrite(|| self.tree.flush(&self.tree.get_flush_lock(), KEEP_NOTHING_OLD))?;
-        self.renew_view(Vec::new());
+        let sealed = self.state.read().unflushed.sealed();
+        if sealed.is_empty() {
+            return Ok(());
+        }
+        self.rewrite(|| match self.tree.flush_to_tables(sealed.in_order().map(Ok))? {
+            Some((tables, _)) => self.tree.register_tables(&tables, None, None, &[], KEEP_NOTHING_OLD),
+            None => Ok(()),
+        })?;
+        let _freed_outside_the_lock = self.state.write().unflushed.flushed();
         Ok(())
     }
 
@@ -261,15 +254,15 @@ impl Drop for Lsm {
 }
 
 struct LsmSnapshot {
-    view: Arc<View>,
-    seqno: SeqNo,
+    tables: Arc<Tables>,
+    recent: (Arc<Memtable>, SeqNo),
     directory: Arc<Path>,
 }
 
 impl EngineSnapshot for LsmSnapshot {
     fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
         let mut page = BytesMut::new();
-        Box::new(self.view.range(start, end, self.seqno).map(move |row| {
+        Box::new(self.tables.range(start, end, self.recent.clone()).map(move |row| {
             let row = row.map_err(|error| failure(&self.directory, error))?;
             let (version, value) = split_version(&self.directory, &row.value)?;
             let key = &row.key.user_key;

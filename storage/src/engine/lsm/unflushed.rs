@@ -1,0 +1,120 @@
+//! The writes that no table holds yet.
+//!
+//! They are kept in hash maps, and sorted once, for the flush. The skip list that `lsm-tree` would use costs
+//! several cache misses for each get and put, so one is kept only while ranges are being read.
+
+use std::collections::HashMap;
+use std::mem;
+use std::sync::Arc;
+
+use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
+
+/// The newest write of each key. No value means a deletion.
+type Buffer = HashMap<Slice, (SeqNo, Option<Slice>)>;
+
+pub struct Unflushed {
+    active: Buffer,
+    sealed: Sealed,
+    /// Every write in both, and those that were overwritten since it was made.
+    in_order: Option<Arc<Memtable>>,
+    /// Whether a range has been read since the last flush.
+    is_scanned: bool,
+    next_seqno: SeqNo,
+}
+
+/// Oldest first. There are several only after a failed flush.
+#[derive(Clone, Default)]
+pub struct Sealed(Vec<Arc<Buffer>>);
+
+impl Unflushed {
+    pub fn new(next_seqno: SeqNo) -> Self {
+        Self {
+            active: Buffer::new(),
+            sealed: Sealed::default(),
+            in_order: None,
+            is_scanned: false,
+            next_seqno,
+        }
+    }
+
+    /// `Some(None)` if the key was deleted.
+    pub fn get(&self, key: &[u8]) -> Option<Option<&Slice>> {
+        let found =
+            self.active.get(key).or_else(|| self.sealed.0.iter().rev().find_map(|buffer| buffer.get(key)));
+        found.map(|(_, value)| value.as_ref())
+    }
+
+    pub fn insert(&mut self, key: Slice, value: Option<Slice>) {
+        let write = (self.next_seqno, value);
+        self.next_seqno += 1;
+        if let Some(in_order) = &self.in_order {
+            in_order.insert(item((&key, &write)));
+        }
+        self.active.insert(key, write);
+    }
+
+    /// The writes in key order. Those from the returned number on come later, and must be passed over.
+    pub fn snapshot(&mut self) -> (Arc<Memtable>, SeqNo) {
+        self.is_scanned = true;
+        (self.in_order(), self.next_seqno)
+    }
+
+    fn in_order(&mut self) -> Arc<Memtable> {
+        let build = || {
+            let memtable = Memtable::new(0);
+            for item in newest_in_order(self.sealed.buffers().chain([&self.active])) {
+                memtable.insert(item);
+            }
+            Arc::new(memtable)
+        };
+        self.in_order.get_or_insert_with(build).clone()
+    }
+
+    pub fn seal(&mut self) {
+        if !self.active.is_empty() {
+            self.sealed.0.push(Arc::new(mem::take(&mut self.active)));
+        }
+    }
+
+    pub fn sealed(&self) -> Sealed {
+        self.sealed.clone()
+    }
+
+    /// Lets go of what was sealed, now that tables hold it. Freeing what it returns is slow.
+    pub fn flushed(&mut self) -> impl Sized + use<> {
+        let obsolete = (mem::take(&mut self.sealed), self.in_order.take());
+        if mem::take(&mut self.is_scanned) {
+            // There is little to sort now, and the next range would have to wait for more.
+            self.in_order();
+        }
+        obsolete
+    }
+}
+
+impl Sealed {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn in_order(&self) -> impl Iterator<Item = InternalValue> {
+        newest_in_order(self.buffers())
+    }
+
+    fn buffers(&self) -> impl Iterator<Item = &Buffer> {
+        self.0.iter().map(Arc::as_ref)
+    }
+}
+
+fn newest_in_order<'a>(buffers: impl Iterator<Item = &'a Buffer>) -> impl Iterator<Item = InternalValue> {
+    let mut writes: Vec<_> = buffers.flatten().map(|(key, write)| (&key[..], key, write)).collect();
+    writes.sort_unstable_by(|(a, _, older), (b, _, newer)| a.cmp(b).then_with(|| newer.0.cmp(&older.0)));
+    writes.dedup_by_key(|(key, ..)| *key);
+    writes.into_iter().map(|(_, key, write)| item((key, write)))
+}
+
+fn item((key, (seqno, value)): (&Slice, &(SeqNo, Option<Slice>))) -> InternalValue {
+    match value {
+        Some(value) => InternalValue::from_components(key.clone(), value.clone(), *seqno, ValueType::Value),
+        None => InternalValue::new_tombstone(key.clone(), *seqno),
+    }
+}
