@@ -9,6 +9,8 @@ use std::sync::Arc;
 
 use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
 
+const FEW_WRITES: usize = 64;
+
 /// The newest write of each key. No value means a deletion.
 type Buffer = HashMap<Slice, (SeqNo, Option<Slice>)>;
 
@@ -17,8 +19,7 @@ pub struct Unflushed {
     sealed: Sealed,
     /// Every write in both, and those that were overwritten since it was made.
     in_order: Option<Arc<Memtable>>,
-    /// Whether a range has been read since the last flush.
-    is_scanned: bool,
+    writes_since_snapshot: usize,
     next_seqno: SeqNo,
 }
 
@@ -32,7 +33,7 @@ impl Unflushed {
             active: Buffer::new(),
             sealed: Sealed::default(),
             in_order: None,
-            is_scanned: false,
+            writes_since_snapshot: 0,
             next_seqno,
         }
     }
@@ -47,6 +48,11 @@ impl Unflushed {
     pub fn insert(&mut self, key: Slice, value: Option<Slice>) {
         let write = (self.next_seqno, value);
         self.next_seqno += 1;
+        self.writes_since_snapshot += 1;
+        // By now, keeping it up has cost as much as making it again would.
+        if self.writes_since_snapshot > FEW_WRITES + self.active.len() / 2 {
+            self.in_order = None;
+        }
         if let Some(in_order) = &self.in_order {
             in_order.insert(item((&key, &write)));
         }
@@ -55,7 +61,7 @@ impl Unflushed {
 
     /// The writes in key order. Those from the returned number on come later, and must be passed over.
     pub fn snapshot(&mut self) -> (Arc<Memtable>, SeqNo) {
-        self.is_scanned = true;
+        self.writes_since_snapshot = 0;
         (self.in_order(), self.next_seqno)
     }
 
@@ -83,7 +89,7 @@ impl Unflushed {
     /// Lets go of what was sealed, now that tables hold it. Freeing what it returns is slow.
     pub fn flushed(&mut self) -> impl Sized + use<> {
         let obsolete = (mem::take(&mut self.sealed), self.in_order.take());
-        if mem::take(&mut self.is_scanned) {
+        if obsolete.1.is_some() {
             // There is little to sort now, and the next range would have to wait for more.
             self.in_order();
         }
