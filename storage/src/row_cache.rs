@@ -58,14 +58,15 @@ impl RowCache {
 pub(crate) struct CachedRows {
     cache: Arc<RowCache>,
     instance: u64,
-    writing: Mutex<()>,
+    /// Held through a write. Says whether any row was ever kept, which spares a bulk load the lookups.
+    writing: Mutex<bool>,
     writes_ended: AtomicU64,
 }
 
 impl CachedRows {
     pub fn new(cache: &Arc<RowCache>) -> Self {
         let instance = cache.instances.fetch_add(1, Relaxed);
-        Self { cache: cache.clone(), instance, writing: Mutex::new(()), writes_ended: AtomicU64::new(0) }
+        Self { cache: cache.clone(), instance, writing: Mutex::new(false), writes_ended: AtomicU64::new(0) }
     }
 
     pub fn get(&self, key: &[u8], read: impl FnOnce() -> Result<Option<Record>>) -> Result<Option<Record>> {
@@ -80,9 +81,10 @@ impl CachedRows {
         let writes_before = self.writes_ended.load(SeqCst);
         let found = read()?;
         if let Some(record) = &found
-            && let Some(_no_write) = self.writing.try_lock()
+            && let Some(mut any_kept) = self.writing.try_lock()
             && self.writes_ended.load(SeqCst) == writes_before
         {
+            *any_kept = true;
             self.keep(key, record.version, &record.value);
         }
         Ok(found)
@@ -94,9 +96,9 @@ impl CachedRows {
         writes: &[Write],
         apply: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
-        let _writing = self.writing.lock();
+        let any_kept = self.writing.lock();
         let mut was_cached = false;
-        for write in writes {
+        for write in writes.iter().filter(|_| *any_kept) {
             was_cached |= self.cache.by_hash.remove(&self.hash(&write.key)).is_some();
         }
         let applied = apply();

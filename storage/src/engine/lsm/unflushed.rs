@@ -10,6 +10,8 @@ use std::sync::Arc;
 use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
 
 const FEW_WRITES: usize = 64;
+/// Room that is reserved is not in the memory budget until it is used.
+const MAX_KEYS_RESERVED: usize = 3_000;
 
 /// The newest write of each key. No value means a deletion.
 type Buffer = HashMap<Slice, (SeqNo, Option<Slice>)>;
@@ -20,6 +22,8 @@ pub struct Unflushed {
     /// Every write in both, and those that were overwritten since it was made.
     in_order: Option<Arc<Memtable>>,
     writes_since_snapshot: usize,
+    /// Growing a map step by step would move every key several times.
+    keys_last_sealed: usize,
     next_seqno: SeqNo,
 }
 
@@ -34,6 +38,7 @@ impl Unflushed {
             sealed: Sealed::default(),
             in_order: None,
             writes_since_snapshot: 0,
+            keys_last_sealed: 0,
             next_seqno,
         }
     }
@@ -55,6 +60,9 @@ impl Unflushed {
         }
         if let Some(in_order) = &self.in_order {
             in_order.insert(item((&key, &write)));
+        }
+        if self.active.capacity() == 0 {
+            self.active.reserve(self.keys_last_sealed);
         }
         self.active.insert(key, write);
     }
@@ -78,6 +86,7 @@ impl Unflushed {
 
     pub fn seal(&mut self) {
         if !self.active.is_empty() {
+            self.keys_last_sealed = self.active.len().min(MAX_KEYS_RESERVED);
             self.sealed.0.push(Arc::new(mem::take(&mut self.active)));
         }
     }
