@@ -23,7 +23,7 @@ pub struct Unsynced {
 #[derive(Default)]
 struct Ledger {
     names: BTreeSet<PathBuf>,
-    /// Each file's unsynced bytes. Only zeros can follow them.
+    /// Each file's unsynced bytes. Only padding can follow them.
     bytes: BTreeMap<PathBuf, Range<u64>>,
     /// The power is going, and no more syncs return.
     failing: bool,

@@ -58,8 +58,13 @@ impl Cursor {
             let Some(Reverse((mut key, index))) = self.next_keys.pop() else { break };
             let mut rows = match open[index].take() {
                 Some((Record { version, value }, rows)) => {
-                    let value = if self.keys_only { Bytes::new() } else { value };
                     key.advance(keys::NAMESPACE_BYTES);
+                    // A key may share its allocation with values.
+                    let (key, value) = if self.keys_only {
+                        (Bytes::copy_from_slice(&key), Bytes::new())
+                    } else {
+                        (key, value)
+                    };
                     let entry = Entry { key, value, version: version.0 };
                     bytes += size_of_entry(&entry);
                     self.remaining -= 1;

@@ -60,7 +60,8 @@ impl LogReader {
     async fn has_groups(&self, at: LogPosition) -> Result<bool> {
         let path = layout::segment(at);
         match self.mount.read(&path, segment::HEADER_BYTES as u64, PEEK_BYTES).await {
-            Ok(start) => Ok(segment::written_bytes(&start) > 0),
+            // A crash can leave holes in the padding.
+            Ok(start) => Ok(start.iter().any(|byte| ![0, segment::PADDING].contains(byte))),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
             Err(error) => Err(self.mount.failed(&path)(error)),
         }

@@ -14,6 +14,9 @@ const GROUP_MAGIC: &[u8; 4] = b"\xd1GRP";
 /// Marks the last group of a segment. The log goes on in the next one, which exists.
 const CONTINUES: u32 = 1;
 
+/// Fills the unused end of a segment. Not zero, since a lost page reads as zeros and must not pass for the end.
+pub const PADDING: u8 = 0xa5;
+
 /// Binds a header to its place, so that neither a stale block nor a user's value can pass for one.
 fn header_checksum(at: LogPosition, offset: usize, fields: &[u8]) -> u32 {
     let place = [at.log.0, at.segment.into(), offset as u64].map(u64::to_le_bytes);
@@ -27,18 +30,18 @@ pub fn header(at: LogPosition) -> Bytes {
     header.into()
 }
 
-/// A header, and zeros up to `length` for groups to overwrite.
+/// A header, and padding up to `length` for groups to overwrite.
 pub fn padded_header(at: LogPosition, length: usize) -> Bytes {
-    let mut padded = vec![0; length.max(HEADER_BYTES)];
+    let mut padded = vec![PADDING; length.max(HEADER_BYTES)];
     padded[..HEADER_BYTES].copy_from_slice(&header(at));
     padded.into()
 }
 
-/// The length of `data` without the zeros at its end.
+/// The length of `data` without the padding at its end.
 pub fn written_bytes(data: &[u8]) -> usize {
-    const ZEROS: [u8; 512] = [0; 512];
-    let blank = data.rchunks_exact(ZEROS.len()).take_while(|chunk| *chunk == ZEROS).count() * ZEROS.len();
-    data[..data.len() - blank].iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+    const BLANK: [u8; 512] = [PADDING; 512];
+    let blank = data.rchunks_exact(BLANK.len()).take_while(|chunk| *chunk == BLANK).count() * BLANK.len();
+    data[..data.len() - blank].iter().rposition(|&byte| byte != PADDING).map_or(0, |last| last + 1)
 }
 
 /// Fills in the first [`GROUP_HEADER_BYTES`] of `group`, which will be written at `offset`.
@@ -82,7 +85,7 @@ pub struct Segment {
 pub enum End {
     /// The log goes on in the next segment.
     Continues,
-    /// Nothing follows but, perhaps, one torn group and zeros.
+    /// Nothing follows but, perhaps, one torn group and padding.
     Open,
     /// A group is bad and is not the last, so it had been synced.
     Damaged,

@@ -24,8 +24,9 @@ const MAX_GROUP_BYTES: usize = 4 << 20;
 const MAX_SEGMENT_BYTES: u64 = 16 << 20;
 /// An idle segment that is smaller is not worth closing.
 const IDLE_SEGMENT_BYTES: u64 = 64 << 10;
-/// A sync that does not grow its file is quicker. From this many in a segment on, that repays writing zeros first.
-const GROUPS_WORTH_PADDING: u32 = 32;
+/// A sync that does not grow its file is quicker. That repays writing padding first if groups are many and small.
+const GROUPS_WORTH_PADDING: usize = 32;
+const SMALL_GROUP_BYTES: usize = 16 << 10;
 const RETRY_DELAY: Duration = Duration::from_millis(200);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -287,8 +288,8 @@ impl<W: Send> CommitLog<W> {
             };
             groups += 1;
             if next_file.is_some() {
-                self.pads_segments
-                    .store(mem::take(&mut groups) >= GROUPS_WORTH_PADDING && !closes_segment, Relaxed);
+                let enough = GROUPS_WORTH_PADDING.max(segment_bytes / SMALL_GROUP_BYTES);
+                self.pads_segments.store(mem::take(&mut groups) >= enough && !closes_segment, Relaxed);
             }
             segment::seal_group(&mut bytes, at, offset, next_file.is_some());
 

@@ -331,3 +331,12 @@ async fn a_checkpoint_of_another_engine_is_refused() {
     let read = storage(Kind::Leveldb, &rig.root, "other", 1 << 20).read_checkpoint(SHARD, id).await;
     assert!(matches!(read, Err(Error::Refused(_))));
 }
+
+#[tokio::test]
+async fn the_key_of_a_row_does_not_hold_its_large_value() {
+    let rig = Rig::new(Kind::Lsm, 1, 64 << 20).await;
+    let write = Write { key: keys::stored(1, b"key"), value: Some(vec![7; 1_000].into()) };
+    rig.instance.apply(Version(1), &[write]).unwrap();
+    let (key, record) = rig.scan().unwrap().pop_first().unwrap();
+    assert!(key.is_unique() && record.value.len() == 1_000);
+}

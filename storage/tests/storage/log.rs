@@ -64,7 +64,7 @@ fn a_flipped_bit_is_damage_unless_it_is_in_the_last_group() {
     for seed in 0..20 {
         let mut rng = seeded(seed);
         let (data, ends) = random_segment(&mut rng);
-        let padding = vec![0; [0, rng.usize(..2_000)][seed as usize % 2]];
+        let padding = vec![segment::PADDING; [0, rng.usize(..2_000)][seed as usize % 2]];
         let (last_group, entries_before) = ends[ends.len() - 2];
         for byte in 0..data.len() {
             let mut flipped = [&data[..], &padding].concat();
@@ -90,6 +90,24 @@ fn a_padded_segment_torn_anywhere_keeps_its_whole_groups() {
             let whole = ends.iter().rfind(|(end, _)| padded[..*end] == data[..*end]).unwrap();
             let parsed = segment::parse(&padded.into(), at(0));
             assert_eq!((parsed.end, parsed.sound_bytes, parsed.frames.len()), (End::Open, whole.0, whole.1));
+        }
+    }
+}
+
+#[test]
+fn zeros_in_place_of_several_groups_are_damage() {
+    for seed in 0..20 {
+        let (mut data, ends) = random_segment(&mut seeded(seed));
+        let groups = ends.windows(2).take(ends.len() - 2);
+        let Some(body) =
+            groups.map(|pair| pair[0].0 + GROUP_HEADER_BYTES..pair[1].0).find(|body| !body.is_empty())
+        else {
+            continue;
+        };
+        data[body.start..].fill(0);
+        for padding in [0, 1_000] {
+            let padded = [data.clone(), vec![segment::PADDING; padding]].concat();
+            assert_eq!(segment::parse(&padded.into(), at(0)).end, End::Damaged, "seed {seed}");
         }
     }
 }

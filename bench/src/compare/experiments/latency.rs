@@ -44,10 +44,15 @@ pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
         findings.add(&many_echoes, FLOOR, echo(IN_FLIGHT).await?);
     }
 
-    for (case, limit, unit) in [("Put", 1.5, " × (fsync + echo)"), ("Get", 1.3, " × echo")] {
+    for (case, limit, unit) in [("Get", 1.3, " × echo"), ("Put", 1.5, " × (fsync + echo)")] {
         let ratio = findings.median(case, DISCO, "p50_us") / findings.median(case, FLOOR, "p50_us");
         findings.judge(&format!("{case}, one in flight, p50"), ratio, Goal::AtMost(limit), unit);
     }
+    // A busy log overwrites its padding, and so has the lower of the two floors.
+    let floor = findings.median(ECHO, FLOOR, "p50_us") + findings.median(OVERWRITE, FLOOR, "p50_us");
+    let (what, ratio) =
+        ("The same put, against an fsync that overwrites", findings.median("Put", DISCO, "p50_us") / floor);
+    findings.judge(what, ratio, Goal::AtMost(1.5), " × (fsync + echo)");
     let (cases, series) = (["Get", "Put"], [DISCO, ETCD, REDIS, FLOOR]);
     let plot = Plot { style: Style::Bars, title: "Median latency with one in flight", x: "", y: "µs" };
     findings.plot(plot, &cases, &series, "p50_us")?;

@@ -18,7 +18,7 @@ pub(super) struct File {
     pub writer: u32,
     pub data: Vec<u8>,
     pub synced: usize,
-    /// Where the last write ended. Only zeros follow.
+    /// Where the last write ended. Only padding follows.
     pub written: usize,
     pub name_synced: bool,
 }
@@ -57,7 +57,7 @@ impl World {
             match self.below(4) {
                 0 => file.data.truncate(file.synced),
                 1 => file.data.truncate(tear),
-                2 => file.data[tear..].fill(0),
+                2 => file.data[tear..file.synced + unsynced].fill(0),
                 _ => file.data[file.synced..=tear].fill(0),
             }
             self.trace.event(format_args!("{path} is torn after byte {}", file.synced));

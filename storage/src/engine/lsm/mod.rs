@@ -12,14 +12,12 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use disco_proto::ids::Version;
 use lsm_tree::compaction::Leveled;
-use lsm_tree::{
-    AbstractTree, AnyTree, Cache, Config, DescriptorTable, Memtable, SeqNo, SequenceNumberCounter, Tree,
-};
+use lsm_tree::{AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Tree};
 use parking_lot::RwLock;
 
 use self::purge::DroppedNamespaces;
 use self::tables::Tables;
-use self::unflushed::Unflushed;
+use self::unflushed::{InOrder, Unflushed};
 use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Record, Rows};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
@@ -32,6 +30,8 @@ const EAGER_RUNS: u8 = 4;
 const PATIENT_RUNS: usize = 16;
 /// The rows of a range share allocations of this size.
 const ROW_PAGE_BYTES: usize = 4 << 10;
+/// A larger value is kept apart, so that holding its key does not hold it.
+const MAX_PAGED_VALUE_BYTES: usize = 256;
 /// Half of the usual limit on open files.
 const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
@@ -172,8 +172,8 @@ impl Engine for Lsm {
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
         let mut state = self.state.write();
-        let (tables, recent) = (state.tables.clone(), state.unflushed.snapshot());
-        Ok(Arc::new(LsmSnapshot { tables, recent, directory: self.directory.clone() }))
+        let (tables, (recent, seqno)) = (state.tables.clone(), state.unflushed.snapshot());
+        Ok(Arc::new(LsmSnapshot { tables, recent, seqno, directory: self.directory.clone() }))
     }
 
     fn seal(&self) {
@@ -255,17 +255,24 @@ impl Drop for Lsm {
 
 struct LsmSnapshot {
     tables: Arc<Tables>,
-    recent: (Arc<Memtable>, SeqNo),
+    recent: Arc<InOrder>,
+    seqno: SeqNo,
     directory: Arc<Path>,
 }
 
 impl EngineSnapshot for LsmSnapshot {
     fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
         let mut page = BytesMut::new();
-        Box::new(self.tables.range(start, end, self.recent.clone()).map(move |row| {
+        Box::new(self.tables.range(start, end, (self.recent.completed(), self.seqno)).map(move |row| {
             let row = row.map_err(|error| failure(&self.directory, error))?;
             let (version, value) = split_version(&self.directory, &row.value)?;
             let key = &row.key.user_key;
+            if value.len() > MAX_PAGED_VALUE_BYTES {
+                return Ok((
+                    Bytes::copy_from_slice(key),
+                    Record { version, value: Bytes::copy_from_slice(value) },
+                ));
+            }
             if page.capacity() < key.len() + value.len() {
                 page = BytesMut::with_capacity(ROW_PAGE_BYTES.max(key.len() + value.len()));
             }

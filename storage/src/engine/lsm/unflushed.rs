@@ -8,6 +8,7 @@ use std::mem;
 use std::sync::Arc;
 
 use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
+use parking_lot::Mutex;
 
 const FEW_WRITES: usize = 64;
 /// Room that is reserved is not in the memory budget until it is used.
@@ -19,12 +20,18 @@ type Buffer = HashMap<Slice, (SeqNo, Option<Slice>)>;
 pub struct Unflushed {
     active: Buffer,
     sealed: Sealed,
-    /// Every write in both, and those that were overwritten since it was made.
-    in_order: Option<Arc<Memtable>>,
+    in_order: Option<Arc<InOrder>>,
     writes_since_snapshot: usize,
     /// Growing a map step by step would move every key several times.
     keys_last_sealed: usize,
     next_seqno: SeqNo,
+}
+
+/// Every unflushed write, and those that were overwritten since this was made.
+pub struct InOrder {
+    list: Arc<Memtable>,
+    /// Writes from before this was made. The first reader sorts them in, so that no writer waits for that.
+    earlier: Mutex<Vec<InternalValue>>,
 }
 
 /// Oldest first. There are several only after a failed flush.
@@ -53,13 +60,13 @@ impl Unflushed {
     pub fn insert(&mut self, key: Slice, value: Option<Slice>) {
         let write = (self.next_seqno, value);
         self.next_seqno += 1;
-        self.writes_since_snapshot += 1;
-        // By now, keeping it up has cost as much as making it again would.
-        if self.writes_since_snapshot > FEW_WRITES + self.active.len() / 2 {
-            self.in_order = None;
-        }
         if let Some(in_order) = &self.in_order {
-            in_order.insert(item((&key, &write)));
+            in_order.list.insert(item((&key, &write)));
+            self.writes_since_snapshot += 1;
+            // By now, keeping it up has cost as much as making it again would.
+            if self.writes_since_snapshot > FEW_WRITES + self.buffers().map(Buffer::len).sum::<usize>() / 2 {
+                self.in_order = None;
+            }
         }
         if self.active.capacity() == 0 {
             self.active.reserve(self.keys_last_sealed);
@@ -68,20 +75,17 @@ impl Unflushed {
     }
 
     /// The writes in key order. Those from the returned number on come later, and must be passed over.
-    pub fn snapshot(&mut self) -> (Arc<Memtable>, SeqNo) {
+    pub fn snapshot(&mut self) -> (Arc<InOrder>, SeqNo) {
         self.writes_since_snapshot = 0;
-        (self.in_order(), self.next_seqno)
+        let in_order = self.in_order.take().unwrap_or_else(|| {
+            let earlier = Mutex::new(self.buffers().flatten().map(item).collect());
+            Arc::new(InOrder { list: Arc::new(Memtable::new(0)), earlier })
+        });
+        (self.in_order.insert(in_order).clone(), self.next_seqno)
     }
 
-    fn in_order(&mut self) -> Arc<Memtable> {
-        let build = || {
-            let memtable = Memtable::new(0);
-            for item in newest_in_order(self.sealed.buffers().chain([&self.active])) {
-                memtable.insert(item);
-            }
-            Arc::new(memtable)
-        };
-        self.in_order.get_or_insert_with(build).clone()
+    fn buffers(&self) -> impl Iterator<Item = &Buffer> {
+        self.sealed.0.iter().map(Arc::as_ref).chain([&self.active])
     }
 
     pub fn seal(&mut self) {
@@ -97,12 +101,19 @@ impl Unflushed {
 
     /// Lets go of what was sealed, now that tables hold it. Freeing what it returns is slow.
     pub fn flushed(&mut self) -> impl Sized + use<> {
-        let obsolete = (mem::take(&mut self.sealed), self.in_order.take());
-        if obsolete.1.is_some() {
-            // There is little to sort now, and the next range would have to wait for more.
-            self.in_order();
+        (mem::take(&mut self.sealed), self.in_order.take())
+    }
+}
+
+impl InOrder {
+    /// The first call is slow.
+    pub fn completed(&self) -> Arc<Memtable> {
+        let mut earlier = self.earlier.lock();
+        earlier.sort_unstable_by(|a, b| a.key.cmp(&b.key));
+        for item in mem::take(&mut *earlier) {
+            self.list.insert(item);
         }
-        obsolete
+        self.list.clone()
     }
 }
 
@@ -111,20 +122,14 @@ impl Sealed {
         self.0.is_empty()
     }
 
+    /// The newest write of each key.
     pub fn in_order(&self) -> impl Iterator<Item = InternalValue> {
-        newest_in_order(self.buffers())
+        let mut writes: Vec<_> =
+            self.0.iter().flat_map(Arc::as_ref).map(|(key, write)| (&key[..], key, write)).collect();
+        writes.sort_unstable_by(|(a, _, older), (b, _, newer)| a.cmp(b).then_with(|| newer.0.cmp(&older.0)));
+        writes.dedup_by_key(|(key, ..)| *key);
+        writes.into_iter().map(|(_, key, write)| item((key, write)))
     }
-
-    fn buffers(&self) -> impl Iterator<Item = &Buffer> {
-        self.0.iter().map(Arc::as_ref)
-    }
-}
-
-fn newest_in_order<'a>(buffers: impl Iterator<Item = &'a Buffer>) -> impl Iterator<Item = InternalValue> {
-    let mut writes: Vec<_> = buffers.flatten().map(|(key, write)| (&key[..], key, write)).collect();
-    writes.sort_unstable_by(|(a, _, older), (b, _, newer)| a.cmp(b).then_with(|| newer.0.cmp(&older.0)));
-    writes.dedup_by_key(|(key, ..)| *key);
-    writes.into_iter().map(|(_, key, write)| item((key, write)))
 }
 
 fn item((key, (seqno, value)): (&Slice, &(SeqNo, Option<Slice>))) -> InternalValue {
