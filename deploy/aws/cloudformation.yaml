@@ -159,7 +159,8 @@ Resources:
     Type: AWS::EC2::InstanceConnectEndpoint
     Condition: HasKey
     Properties:
-      SubnetId: !Ref Subnet1
+      # In a server's subnet it could be given one of the fixed addresses.
+      SubnetId: !Ref NatSubnet
       SecurityGroupIds: [!Ref SshGroup]
 
   FileSystem:
@@ -247,14 +248,16 @@ Resources:
               result=FAILURE
               work=$(mktemp -d)
               finish() {
-                rm -rf "$work"
+                # aws may fail in a directory that is gone.
+                cd / && rm -rf "$work"
                 aws cloudformation signal-resource --stack-name ${AWS::StackName} \
                   --logical-resource-id "Server$zone" --unique-id "$(cat /var/lib/cloud/data/instance-id)" --status "$result"
               }
               trap finish EXIT
               cd "$work"
 
-              apt-get -o DPkg::Lock::Timeout=300 update -qq
+              # At first boot a timer may hold the lock of the lists, for which apt-get does not wait.
+              until apt-get update -qq; do sleep 5; done
               apt-get -o DPkg::Lock::Timeout=300 install -qq --yes --no-install-recommends awscli nfs-common
 
               aws s3 cp --quiet s3://${Bucket}/${BundleKey} bundle
@@ -277,8 +280,12 @@ Resources:
               else
                 until ls /mnt/disco >/dev/null && [ -e /mnt/disco/cluster.json ]; do sleep 5; done
               fi
-              deploy/install --binary disco --secrets secrets --address "$address" --init \
-                --coordinator zk://10.74.1.10:2181,10.74.2.10:2181,10.74.3.10:2181/disco
+              install_server() {
+                deploy/install --binary disco --secrets secrets --address "$address" --init \
+                  --coordinator zk://10.74.1.10:2181,10.74.2.10:2181,10.74.3.10:2181/disco
+              }
+              # cluster.json appears a moment before the cluster's records in ZooKeeper.
+              install_server || { sleep 15 && install_server; }
               result=SUCCESS
 
 Outputs:

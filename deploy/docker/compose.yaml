@@ -15,6 +15,7 @@ x-settings: &settings
   DISCO_CLUSTER_KEY_FILE: /etc/disco/cluster.key
   DISCO_TOKENS: /etc/disco/tokens
   DISCO_TLS_CA: /etc/disco/ca.pem
+  DISCO_HTTP: 0.0.0.0:7480
   # For commands that are run in a container.
   DISCO_ENDPOINTS: localhost:7400
   DISCO_TOKEN_FILE: /etc/disco/admin.token
@@ -62,7 +63,7 @@ services:
 
   disco1:
     <<: *server
-    ports: ["127.0.0.1:7400:7400"]
+    ports: ["127.0.0.1:7400:7400", "127.0.0.1:7480:7480"]
     environment:
       <<: *settings
       DISCO_ADVERTISE: disco1:7400
@@ -71,7 +72,7 @@ services:
 
   disco2:
     <<: *server
-    ports: ["127.0.0.1:7401:7400"]
+    ports: ["127.0.0.1:7401:7400", "127.0.0.1:7481:7480"]
     environment:
       <<: *settings
       DISCO_ADVERTISE: disco2:7400
@@ -80,7 +81,7 @@ services:
 
   disco3:
     <<: *server
-    ports: ["127.0.0.1:7402:7400"]
+    ports: ["127.0.0.1:7402:7400", "127.0.0.1:7482:7480"]
     environment:
       <<: *settings
       DISCO_ADVERTISE: disco3:7400

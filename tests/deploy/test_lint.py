@@ -46,3 +46,11 @@ def test_the_compose_file_fits_its_schema_and_sets_only_variables_that_disco_rea
     services = yaml.safe_load(COMPOSE.read_text())["services"]
     in_image = re.findall(r"DISCO_\w+", (COMPOSE.parent / "Dockerfile").read_text())
     assert {*services["disco1"]["environment"], *in_image} <= known
+
+
+def test_the_image_is_given_every_source_file():
+    """Docker anchors each pattern at the root, and leaves out all that is under a match."""
+    patterns = [line for line in (ROOT / ".dockerignore").read_text().splitlines() if not line.startswith("#")]
+    globs = "|".join(re.escape(line).replace(r"\*\*/", "(.+/)?").replace(r"\*", "[^/]*") for line in patterns)
+    sources = [str(path.relative_to(ROOT)) for path in ROOT.glob("*/src/**/*.rs")]
+    assert sources and [path for path in sources if re.match(f"({globs})(/|$)", path)] == []
