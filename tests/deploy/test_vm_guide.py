@@ -34,6 +34,12 @@ def guide() -> str:
     return "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
 
 
+def test_the_readme_repeats_the_guide():
+    section = (ROOT / "README.md").read_text().split("\n## A real cluster\n")[1]
+    commands = re.search(r"```sh\n(.*?)```", section, re.DOTALL)[1].splitlines()
+    assert len(commands) > 10 and commands == guide().splitlines()[: len(commands)]
+
+
 def can_make_machines() -> bool:
     probe = ["unshare", "--net", "--mount", "--pid", "--fork", "true"]
     return os.geteuid() == 0 and subprocess.run(probe, capture_output=True).returncode == 0

@@ -93,6 +93,7 @@ async fn promtool_accepts_the_output_and_the_rules_pass_their_tests() {
     let output = cluster.dir().join("metrics");
     fs::write(&output, text).unwrap();
     printed(promtool(&["check", "metrics"]).stdin(File::open(output).unwrap())).await;
+    printed(&mut promtool(&["check", "config", "prometheus.yml"])).await;
     printed(&mut promtool(&["check", "rules", "alerts.yml"])).await;
     printed(&mut promtool(&["test", "rules", "alerts_test.yml"])).await;
 
