@@ -105,7 +105,7 @@ impl Follower {
         let (namespace, key) = history.key(access.key);
         let (slot, is_back) = self.keys.find_or_add(&keys::name(history.label(namespace), key));
         self.summary.skip(Cause::Memory, is_back.into(), || {
-            format!("key {} had been forgotten; raise --memory-limit, or record a sample", quote::quote(key))
+            format!("key {} may be forgotten; raise --memory-limit, or record a sample", quote::quote(key))
         });
         slot
     }
