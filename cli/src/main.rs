@@ -63,7 +63,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    run(Cli::parse()).map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+    let result = run(Cli::parse());
+    cluster::log_sink::flush();
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
 }
 
 /// Runs outside any async runtime: a command that needs one makes its own.

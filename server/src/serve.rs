@@ -63,7 +63,7 @@ pub(crate) fn serve_wrapped(
         .enable_all()
         .build()
         .map_err(no_threads)?;
-    let http = options.http.as_deref().map(Http::start).transpose()?;
+    let http = options.http.as_deref().map(|at| Http::start(at, control.handle().clone())).transpose()?;
     let result = control.block_on(run(options, addresses, http, data.handle().clone(), stop, wrap));
     // A thread may be stuck in a call to the mount for ever.
     data.shutdown_background();

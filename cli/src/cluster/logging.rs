@@ -5,6 +5,7 @@ use std::io::{self, IsTerminal};
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
+use super::log_sink::{self, Sink};
 use crate::failure::Failure;
 
 const VARIABLE: &str = "DISCO_LOG";
@@ -33,6 +34,7 @@ impl Format {
             tracing::error!("{message}");
             message.clear();
         }
+        log_sink::flush();
         failure
     }
 }
@@ -45,7 +47,8 @@ pub fn start(level: &str, format: Format) -> Result<(), Failure> {
     let targets: Targets = filter.trim().parse().map_err(|error| {
         Failure::Refused(format!("{VARIABLE}={filter:?}: {error}; try debug, or warn,disco_server=debug"))
     })?;
-    let lines = tracing_subscriber::fmt::layer().with_writer(io::stderr).log_internal_errors(false);
+    log_sink::start().map_err(|error| Failure::Unavailable(format!("cannot start a thread: {error}")))?;
+    let lines = tracing_subscriber::fmt::layer().with_writer(|| Sink).log_internal_errors(false);
     let has_colour =
         io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
     let lines = match format {

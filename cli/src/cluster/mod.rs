@@ -4,6 +4,7 @@ mod config_file;
 pub mod dev;
 pub mod init;
 pub mod lifetime;
+pub mod log_sink;
 mod logging;
 mod security;
 pub mod serve;

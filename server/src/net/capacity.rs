@@ -21,15 +21,17 @@ use crate::access::{DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS};
 /// Between these, the lobby is as large as the number of seats.
 const MIN_LOBBY: usize = 64;
 const MAX_LOBBY: usize = 1_024;
-/// Calls that need no token, which are health checks.
-const MAX_ANONYMOUS_CALLS: usize = 1_024;
+/// Of checks and of watches each. They need no token.
+const MAX_HEALTH_CALLS: usize = 1_024;
 
 pub struct Capacity {
     lobby: Mutex<Lobby>,
     lobby_size: usize,
     seats: Quota,
     pub calls: Quota,
-    pub anonymous_calls: Quota,
+    pub health_checks: Quota,
+    /// Apart from the checks, since they last, and a probe that is refused gets its server restarted.
+    pub health_watches: Quota,
 }
 
 #[derive(Default)]
@@ -75,7 +77,8 @@ impl Capacity {
             lobby_size: seats.clamp(MIN_LOBBY, MAX_LOBBY),
             seats: Quota::new(seats, "connections (--max-connections)"),
             calls: Quota::new(calls, "calls and streams (--max-calls)"),
-            anonymous_calls: Quota::new(MAX_ANONYMOUS_CALLS, "health checks"),
+            health_checks: Quota::new(MAX_HEALTH_CALLS, "health checks"),
+            health_watches: Quota::new(MAX_HEALTH_CALLS, "health watches"),
         })
     }
 

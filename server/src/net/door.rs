@@ -16,6 +16,7 @@ use super::capacity::{Capacity, Ticket};
 use super::connection::Connection;
 use super::gate::Gate;
 use crate::access::Guard;
+use crate::observe::CallMeter;
 use crate::{Error, SecurityOptions};
 
 const BACKLOG: usize = 128;
@@ -26,7 +27,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 type Handover = mpsc::Sender<Connection>;
 
 pub struct Door {
-    pub(super) gate: Gate,
+    guard: Arc<Guard>,
+    capacity: Arc<Capacity>,
     /// A thread of their own: on the control thread they would delay leases, and a data thread may wait for a disk.
     handshakes: Handle,
     _ends_that_thread: oneshot::Sender<()>,
@@ -45,21 +47,24 @@ impl Door {
         let (handshakes, (end, ended)) = (runtime.handle().clone(), oneshot::channel());
         let thread = std::thread::Builder::new().name("disco-door".into());
         thread.spawn(move || runtime.block_on(ended).ok()).map_err(no_thread)?;
-        let gate = Gate { guard, capacity: Capacity::new(options) };
-        Ok(Self { gate, handshakes, _ends_that_thread: end })
+        Ok(Self { guard, capacity: Capacity::new(options), handshakes, _ends_that_thread: end })
     }
 
     pub fn guard(&self) -> &Guard {
-        &self.gate.guard
+        &self.guard
+    }
+
+    pub(super) fn gate(&self, meter: Arc<CallMeter>) -> Gate {
+        Gate { guard: self.guard.clone(), capacity: self.capacity.clone(), meter }
     }
 
     pub(super) async fn accept(self, listener: TcpListener, control: Handover, data: Handover) {
         loop {
             match listener.accept().await {
                 Ok((socket, from)) => {
-                    let ticket = Arc::new(self.gate.capacity.arrive());
+                    let ticket = Arc::new(self.capacity.arrive());
                     let sorted =
-                        sort(socket, self.gate.guard.clone(), ticket.clone(), control.clone(), data.clone());
+                        sort(socket, self.guard.clone(), ticket.clone(), control.clone(), data.clone());
                     self.handshakes.spawn(async move {
                         tokio::select! {
                             biased;

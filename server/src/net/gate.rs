@@ -16,6 +16,7 @@ use tower::{Layer, Service};
 use super::capacity::Capacity;
 use super::connection::Origin;
 use crate::access::{Caller, Guard, Rule};
+use crate::observe::CallMeter;
 
 const NEEDS_TLS: &str = "this server speaks only TLS, and the call came in plain text; connect with TLS \
                          (--tls or --tls-ca)";
@@ -24,17 +25,22 @@ const NEEDS_TLS: &str = "this server speaks only TLS, and the call came in plain
 pub struct Gate {
     pub guard: Arc<Guard>,
     pub capacity: Arc<Capacity>,
+    pub meter: Arc<CallMeter>,
 }
 
 impl Gate {
     /// Attaches the caller. What it returns is held until the RPC ends.
-    fn admit(&self, request: &mut Request<Body>) -> Result<Option<OwnedSemaphorePermit>, Status> {
+    fn admit(
+        &self,
+        rule: Rule,
+        request: &mut Request<Body>,
+    ) -> Result<Option<OwnedSemaphorePermit>, Failure> {
         // Taken out, so that nothing behind the gate can log it.
         let authorization = request.headers_mut().remove(header::AUTHORIZATION);
-        let rule =
-            Rule::of(request.uri().path()).ok_or_else(|| Status::unimplemented("there is no such RPC"))?;
         if rule == Rule::Anyone {
-            return Ok(Some(self.capacity.anonymous_calls.take()?));
+            let Capacity { health_checks, health_watches, .. } = &*self.capacity;
+            let quota = if request.uri().path().ends_with("/Watch") { health_watches } else { health_checks };
+            return quota.take().map(Some);
         }
         let origin = request.extensions().get::<Origin>().filter(|origin| !origin.lacks_tls);
         let origin = origin.ok_or_else(|| Failure::new(Reason::Unauthenticated, NEEDS_TLS))?;
@@ -42,7 +48,7 @@ impl Gate {
         let is_member = caller.meet(rule)?.is_member();
         origin.ticket.admit(is_member)?;
         request.extensions_mut().insert(caller);
-        Ok((!is_member).then(|| self.capacity.calls.take()).transpose()?)
+        (!is_member).then(|| self.capacity.calls.take()).transpose()
     }
 }
 
@@ -73,9 +79,15 @@ where
     }
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
-        let place = match self.gate.admit(&mut request) {
+        let Some(rule) = Rule::of(request.uri().path()) else {
+            return Box::pin(ready(Ok(Status::unimplemented("there is no such RPC").into_http())));
+        };
+        let place = match self.gate.admit(rule, &mut request) {
             Ok(place) => place,
-            Err(refusal) => return Box::pin(ready(Ok(refusal.into_http()))),
+            Err(refusal) => {
+                self.gate.meter.fail(&refusal);
+                return Box::pin(ready(Ok(Status::from(refusal).into_http())));
+            }
         };
         let response = self.inner.call(request);
         // The body owns this, so a stream keeps its place to its end.

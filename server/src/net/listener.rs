@@ -25,13 +25,13 @@ const KEEPALIVE: Duration = Duration::from_secs(60);
 /// Serves `listener` until it is dropped. Poll it on the control threads.
 pub async fn listen(node: Arc<Node>, listener: TcpListener, door: Door) {
     let ((control, control_connections), (data, data_connections)) = (handover(), handover());
-    let services = Services(node.clone());
-    let heartbeats = server().layer(door.gate.clone()).add_service(ControlServer::new(services.clone()));
+    let (services, gate) = (Services(node.clone()), door.gate(node.metrics.calls.clone()));
+    let heartbeats = server().layer(gate.clone()).add_service(ControlServer::new(services.clone()));
     node.env
         .control
         .spawn(Box::pin(async { drop(heartbeats.serve_with_incoming(control_connections).await) }));
     let requests = server()
-        .layer(door.gate.clone())
+        .layer(gate)
         .add_routes(super::standard::routes(&node))
         .add_service(KvServer::new(services.clone()))
         .add_service(AdminServer::new(services.clone()))

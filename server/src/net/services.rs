@@ -39,10 +39,6 @@ fn unpack<T>(request: Request<T>) -> (T, Instant) {
     (request.into_inner(), Instant::now() + timeout - (timeout / 10).min(Duration::from_millis(100)))
 }
 
-fn require<T>(request: &Request<T>, right: Right, namespace: &str) -> Result<(), Failure> {
-    Caller::of(request)?.permit()?.by_name(right, namespace)
-}
-
 fn parse_timeout(header: &str) -> Option<Duration> {
     let (count, unit) = header.split_at_checked(header.len().checked_sub(1)?)?;
     let nanos: u64 = match unit {
@@ -69,6 +65,11 @@ fn conditions(key: &Bytes, if_version: Option<u64>, if_absent: bool) -> Vec<Cond
 }
 
 impl Services {
+    fn require<T>(&self, request: &Request<T>, right: Right, namespace: &str) -> Result<(), Failure> {
+        let allowed = Caller::of(request)?.permit()?.by_name(right, namespace);
+        allowed.inspect_err(|refusal| self.0.metrics.calls.fail(refusal))
+    }
+
     async fn execute(
         &self,
         cluster_id: &str,
@@ -96,7 +97,7 @@ impl Kv for Services {
     type MultiplexStream = Messages<Replies>;
 
     async fn put(&self, request: Request<PutRequest>) -> Answer<PutResponse> {
-        require(&request, Right::Write, &request.get_ref().namespace)?;
+        self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (PutRequest { key, value, namespace, condition, request_id, cluster_id }, deadline) =
             unpack(request);
         let conditions = match condition {
@@ -109,7 +110,7 @@ impl Kv for Services {
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Answer<GetResponse> {
-        require(&request, Right::Read, &request.get_ref().namespace)?;
+        self.require(&request, Right::Read, &request.get_ref().namespace)?;
         let (GetRequest { key, namespace, cluster_id }, deadline) = unpack(request);
         match self.execute(&cluster_id, &namespace, Operation::Get(key), deadline).await? {
             Outcome::Read(read) => Ok(Response::new(read)),
@@ -118,7 +119,7 @@ impl Kv for Services {
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Answer<DeleteResponse> {
-        require(&request, Right::Write, &request.get_ref().namespace)?;
+        self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (DeleteRequest { key, namespace, condition, request_id, cluster_id }, deadline) = unpack(request);
         let conditions = match condition {
             Some(delete_request::Condition::IfVersion(version)) => conditions(&key, Some(version), false),
@@ -130,7 +131,7 @@ impl Kv for Services {
     }
 
     async fn batch(&self, request: Request<BatchRequest>) -> Answer<BatchResponse> {
-        require(&request, Right::Write, &request.get_ref().namespace)?;
+        self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (batch, deadline) = unpack(request);
         Ok(Response::new(BatchResponse { version: self.write(batch, deadline).await? }))
     }
@@ -141,7 +142,7 @@ impl Kv for Services {
         let (routing, asked) = (self.0.routing.get(), range.clone());
         routing.check_cluster(&range.cluster_id)?;
         let check = move || caller.permit()?.range(&asked, &routing);
-        check()?;
+        check().inspect_err(|refusal| self.0.metrics.calls.fail(refusal))?;
         messages(self.0.range(range).await?.map(move |chunk| check().and(chunk)).boxed())
     }
 
@@ -161,7 +162,7 @@ impl Admin for Services {
         &self,
         request: Request<CreateNamespaceRequest>,
     ) -> Answer<CreateNamespaceResponse> {
-        require(&request, Right::Admin, &request.get_ref().name)?;
+        self.require(&request, Right::Admin, &request.get_ref().name)?;
         let (request, deadline) = unpack(request);
         Ok(Response::new(CreateNamespaceResponse {
             namespace: Some(self.0.create_namespace(request, deadline).await?),
@@ -169,7 +170,7 @@ impl Admin for Services {
     }
 
     async fn drop_namespace(&self, request: Request<DropNamespaceRequest>) -> Answer<DropNamespaceResponse> {
-        require(&request, Right::Admin, &request.get_ref().name)?;
+        self.require(&request, Right::Admin, &request.get_ref().name)?;
         let (request, deadline) = unpack(request);
         self.0.drop_namespace(request, deadline).await?;
         Ok(Response::new(DropNamespaceResponse {}))

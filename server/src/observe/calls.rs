@@ -70,7 +70,7 @@ impl CallMeter {
         &self.series[via as usize][usize::from(is_write)]
     }
 
-    fn fail(&self, failure: &Failure) {
+    pub fn fail(&self, failure: &Failure) {
         if let Some(count) = self.failures.get(failure.reason() as usize) {
             count.fetch_add(1, Relaxed);
         }

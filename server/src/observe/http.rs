@@ -14,12 +14,13 @@ use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use tokio::net::TcpListener;
+use tokio::runtime::Handle;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tower::ServiceExt;
 
-use super::{exposition, metrics, page};
+use super::{exposition, metrics, page, readiness};
 use crate::{Error, Node};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -46,17 +47,18 @@ pub struct Http {
     _running: DropGuard,
 }
 
-#[derive(Default)]
 struct Site {
+    control: Handle,
     node: OnceLock<Arc<Node>>,
     page: Mutex<Option<(Instant, String)>>,
 }
 
 impl Http {
-    /// Until it has a server to [`show`](Self::show), it is live and not ready.
-    pub fn start(address: &str) -> Result<Self, Error> {
+    /// Until it has a server to [`show`](Self::show), it is not ready. It is live while `control` runs.
+    pub fn start(address: &str, control: Handle) -> Result<Self, Error> {
         let socket = crate::net::resolve("--http", address)?;
-        let (site, stop) = (Arc::<Site>::default(), CancellationToken::new());
+        let site = Arc::new(Site { control, node: OnceLock::new(), page: Mutex::default() });
+        let stop = CancellationToken::new();
         let start = || -> io::Result<SocketAddr> {
             let listener = std::net::TcpListener::bind(socket)?;
             listener.set_nonblocking(true)?;
@@ -151,8 +153,6 @@ async fn ready(State(site): State<Arc<Site>>) -> Answer<&'static str> {
 }
 
 async fn live(State(site): State<Arc<Site>>) -> Answer<&'static str> {
-    match site.node.get() {
-        Some(node) if !node.is_live().await => Err(unavailable("its control thread is stuck")),
-        _ => Ok("live\n"),
-    }
+    let is_live = readiness::is_live(&site.control).await;
+    is_live.then_some("live\n").ok_or_else(|| unavailable("its control thread is stuck"))
 }

@@ -56,7 +56,10 @@ fn calls(out: &mut Exposition, meter: &CallMeter) {
     meter.series().for_each(|(labels, series)| out.sample(&labels, series.count.load(Relaxed)));
     out.histogram("disco_call_duration_seconds", "From a call's arrival to its reply. Streams are sampled.");
     meter.series().for_each(|(labels, series)| out.buckets(&labels, &series.latency));
-    out.counter("disco_call_failures_total", "Gets and writes answered with a failure.");
+    out.counter(
+        "disco_call_failures_total",
+        "Gets and writes that failed, and RPCs refused by a token or a limit.",
+    );
     for (reason, count) in meter.failures() {
         let reason = reason.as_str_name().trim_start_matches("REASON_").to_ascii_lowercase();
         out.sample(&format!("reason=\"{reason}\""), count);

@@ -8,7 +8,7 @@ mod moves;
 mod page;
 mod readiness;
 
-pub use calls::StreamMeter;
+pub use calls::{CallMeter, StreamMeter};
 pub use http::Http;
 pub use metrics::{Arrival, Metrics};
 pub use moves::Moves;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use disco_coordinator::records::MemberState;
-use tokio::sync::oneshot;
+use tokio::runtime::Handle;
 use tokio::time::timeout;
 
 use crate::Node;
@@ -22,11 +22,9 @@ impl Node {
         };
         Err(why.to_owned())
     }
+}
 
-    /// Whether the control thread runs. It waits for no disk and no coordinator, so only a restart can mend it.
-    pub(crate) async fn is_live(&self) -> bool {
-        let (echo, heard) = oneshot::channel();
-        self.env.control.spawn(Box::pin(async { echo.send(()).unwrap_or_default() }));
-        timeout(LIVENESS_PATIENCE, heard).await.is_ok_and(|heard| heard.is_ok())
-    }
+/// Whether the control thread runs. It waits for no mount and no coordinator, so only a restart can mend it.
+pub async fn is_live(control: &Handle) -> bool {
+    matches!(timeout(LIVENESS_PATIENCE, control.spawn(async {})).await, Ok(Ok(())))
 }

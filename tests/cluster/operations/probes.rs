@@ -3,6 +3,7 @@
 use disco_bench::{Ports, Process};
 use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
+use tokio::process::Command;
 use tonic::transport::Channel;
 use tonic_health::pb::HealthCheckRequest;
 use tonic_health::pb::health_check_response::ServingStatus;
@@ -12,7 +13,7 @@ use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
-use super::{drain, exchange, fetch, plan, site, until_answer};
+use super::{drain, exchange, fetch, plan, printed, site, until_answer};
 use crate::harness::{self, Backend, DISCO};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -83,4 +84,33 @@ async fn http_is_read_only_and_bounded() {
     assert!(fetch(&site, "/live").await.is_err(), "a 65th connection was served");
     assert_eq!(idle[0].read(&mut [0]).await.unwrap(), 0);
     until_answer(&site, "/live", 200, "live").await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_server_whose_control_thread_is_stuck_is_not_live() {
+    let mut cluster = harness::start(plan(Backend::Embedded).servers(0)).await;
+    let (ports, pipe) = (Ports::reserve(1).unwrap(), cluster.dir().join("key"));
+    let (site, server) = (ports.address(0).to_string(), cluster.add_server().unwrap());
+    // That thread reads the key at the start, and a pipe with no writer never opens.
+    printed(Command::new("mkfifo").arg(&pipe)).await;
+    cluster.start_with(server, &["--http", &site, "--cluster-key-file", pipe.to_str().unwrap()]).unwrap();
+    until_answer(&site, "/live", 503, "stuck").await;
+    std::fs::write(pipe, "the-key-of-this-cluster").unwrap();
+    until_answer(&site, "/live", 200, "live").await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn watchers_cannot_crowd_out_a_health_check() {
+    let cluster = harness::start(plan(Backend::Embedded).servers(1)).await;
+    let endpoint = Channel::from_shared(format!("http://{}", cluster.address(0))).unwrap();
+    let [mut watcher, mut prober] = [(); 2].map(|()| HealthClient::new(endpoint.connect_lazy()));
+    let mut watches = Vec::new();
+    for _ in 0..1_024 {
+        watches.push(watcher.watch(HealthCheckRequest::default()).await.unwrap());
+    }
+    assert_eq!(
+        prober.watch(HealthCheckRequest::default()).await.unwrap_err().code(),
+        tonic::Code::Unavailable
+    );
+    prober.check(HealthCheckRequest::default()).await.unwrap();
 }

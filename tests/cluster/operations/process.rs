@@ -1,6 +1,9 @@
 //! What `disco` tells the system around it: systemd, log collectors and shells.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 
 use disco_bench::wait::{self, PATIENCE};
 use disco_bench::{Ports, Process, Signal};
@@ -68,4 +71,22 @@ async fn bash_completes_a_command_and_a_flag() {
         COMP_WORDS=(disco dr) COMP_CWORD=1; _disco disco dr disco; echo "${COMPREPLY[@]}"
         COMP_WORDS=(disco serve --log) COMP_CWORD=2; _disco disco --log serve; echo "${COMPREPLY[@]}""#;
     assert_eq!(printed(Command::new("bash").args(["-c", script, DISCO])).await, "drain\n--log-format\n");
+}
+
+#[tokio::test]
+async fn a_server_serves_while_nobody_reads_its_log() {
+    let cluster = harness::start(harness::plan(Backend::Embedded).servers(0)).await;
+    let (collector, mut stderr) = UnixStream::pair().unwrap();
+    stderr.set_nonblocking(true).unwrap();
+    while stderr.write(&[b'\n'; 1_024]).is_ok() {}
+    stderr.set_nonblocking(false).unwrap();
+    let ports = Ports::reserve(1).unwrap();
+    let (address, url) = (ports.address(0).to_string(), cluster.coordinator_url());
+    let mut serve = disco(&["serve", "--shared", "shared", "--local", "local", "--listen", &address]);
+    serve.args(["--coordinator", &url]).current_dir(cluster.dir()).stderr(OwnedFd::from(stderr));
+    let _server = serve.spawn().unwrap();
+
+    printed(&mut disco(&["put", "k", "v", "--endpoints", &address, "--timeout", "50s"])).await;
+    collector.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert!(BufReader::new(collector).lines().any(|line| line.unwrap().contains("joined cluster")));
 }

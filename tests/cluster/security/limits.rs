@@ -1,11 +1,13 @@
 //! A server that is full refuses clients, and still takes its peers.
 
+use std::time::{Duration, Instant};
+
 use disco_bench::wait::{self, PATIENCE};
 use disco_client::wire::Channel;
 use disco_proto::v1::kv_client::KvClient;
 use disco_proto::v1::{Calls, GetRequest, PutRequest};
 use futures::StreamExt;
-use tokio::io::AsyncReadExt;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tonic::{Code, Status};
 
@@ -65,4 +67,23 @@ async fn a_full_server_refuses_clients_and_takes_a_new_peer() {
     drop((streams, second));
     until_served(&first).await;
     until_served(&connect()).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_handshake_that_stalls_is_closed() {
+    let turn = harness::turn().await;
+    let cluster = plan(1).start().await.unwrap();
+    // Its server only waits from here on.
+    drop(turn);
+    let (began, mut stalled) = (Instant::now(), Vec::new());
+    // Nothing, the start of a TLS hello, and the prefix of a connection for heartbeats.
+    for start in [&[][..], &[0x16, 0x03, 0x01], &[0xd1]] {
+        let mut connection = TcpStream::connect(cluster.address(0)).await.unwrap();
+        connection.write_all(start).await.unwrap();
+        stalled.push(connection);
+    }
+    for mut connection in stalled {
+        tokio::time::timeout(PATIENCE, connection.read_to_end(&mut Vec::new())).await.unwrap().ok();
+        assert!(began.elapsed() >= Duration::from_secs(10), "it was closed before its time");
+    }
 }

@@ -92,3 +92,22 @@ async fn a_revoked_token_stops_working_on_streams_that_are_open() {
     assert!(cluster.client().connect().await.unwrap().get([0]).await.unwrap().is_some());
     assert!(!format!("{:?}", cluster.client().token(SHOP)).contains(SHOP));
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn refusals_show_in_the_metrics() {
+    let cluster = harness::start(plan(1).serve_args(&["--http", "127.0.0.1:0"])).await;
+    set_tokens(&cluster, &format!("{SHOP} read:orders")).await;
+    for token in [None, Some(SHOP)] {
+        let mut kv = KvClient::new(dialer(&cluster, token).channel(&cluster.address(0)).unwrap());
+        kv.get(GetRequest { key: "k".into(), ..Default::default() }).await.unwrap_err();
+        kv.get_range(GetRangeRequest::default()).await.unwrap_err();
+    }
+    let site = cluster.status().await.unwrap().servers.remove(0).http_address;
+    let (_, metrics) = crate::operations::fetch(&site, "/metrics").await.unwrap();
+    for reason in ["unauthenticated", "forbidden"] {
+        assert!(
+            metrics.contains(&format!("disco_call_failures_total{{reason=\"{reason}\"}} 2\n")),
+            "{metrics}"
+        );
+    }
+}
