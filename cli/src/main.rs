@@ -45,6 +45,14 @@ enum Command {
     Init(cluster::init::Args),
     /// Run one server of a cluster
     Serve(cluster::serve::Args),
+    /// Copy a running cluster to a directory
+    Backup(cluster::backup::Args),
+    /// Make a new cluster from a backup
+    Restore(cluster::restore::Args),
+    /// Rebuild a cluster's lost coordinator records from its mount
+    Recover(cluster::recover::Args),
+    /// Check every file on a mount or in a backup
+    Verify(cluster::verify::Args),
     /// Measure the throughput and latency of DISCO, etcd or Redis
     Bench(bench::Args),
     /// Break a scratch cluster in many ways while clients use it, and check that none could tell
@@ -81,6 +89,10 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),
         Command::Serve(args) => cluster::serve::run(args),
+        Command::Backup(args) => cluster::backup::run(args),
+        Command::Restore(args) => cluster::restore::run(args),
+        Command::Recover(args) => cluster::recover::run(args),
+        Command::Verify(args) => cluster::verify::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Chaos(args) => chaos::run(args),
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),

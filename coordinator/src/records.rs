@@ -83,13 +83,16 @@ pub async fn read<T: Record>(
     coordinator.read(key).await?.map(|stored| T::decode(key, &stored)).transpose()
 }
 
-/// Written by `init`, and never changed.
+/// Written by `init`, `restore` or `recover`, and never changed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub cluster_id: String,
     pub shards: u32,
     pub engine: EngineKind,
     pub lease_ms: u64,
+    /// The epoch at which the last `recover` started every shard, or 0. It fences the records from before.
+    #[serde(default)]
+    pub recovered_at: Epoch,
 }
 
 impl Config {
@@ -145,7 +148,13 @@ impl Namespaces {
         id < self.next_id && self.list.iter().all(|namespace| namespace.id != id)
     }
 
-    /// Adds `namespace` under the next id.
+    /// As it will be once every creation and drop that has begun is done.
+    pub fn settled(&self) -> Self {
+        let kept = self.list.iter().filter(|namespace| namespace.dropping_since.is_none());
+        Self { list: kept.map(|kept| Namespace { creating: false, ..kept.clone() }).collect(), ..*self }
+    }
+
+    /// Adds `namespace` under the next id. It is not served yet.
     pub fn add(&mut self, namespace: &v1::Namespace, nonce: u64) {
         let mode = match namespace.mode() {
             v1::Mode::Default => Mode::Default,
@@ -154,7 +163,8 @@ impl Namespaces {
         };
         let v1::Namespace { prefix_len, batch_size, .. } = *namespace;
         let (name, id) = (namespace.name.clone(), self.next_id);
-        self.list.push(Namespace { name, id, mode, prefix_len, batch_size, nonce, dropping_since: None });
+        let (creating, dropping_since) = (true, None);
+        self.list.push(Namespace { name, id, mode, prefix_len, batch_size, nonce, creating, dropping_since });
         self.next_id += 1;
         self.generation += 1;
     }
@@ -169,6 +179,9 @@ pub struct Namespace {
     pub batch_size: u32,
     /// Lets its creator recognise it after an ambiguous reply.
     pub nonce: u64,
+    /// Nobody serves it until the master has put it on the mount, where `recover` would find it.
+    #[serde(default)]
+    pub creating: bool,
     /// The generation at which servers stop serving it. The master frees the name once all have seen that.
     pub dropping_since: Option<u64>,
 }
@@ -230,6 +243,19 @@ pub struct Shard {
     pub checkpoint: Option<FileId>,
     pub log: Option<LogPosition>,
     pub moving: Option<Move>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub pins: Vec<Pin>,
+}
+
+/// A backup's claim on a checkpoint and its tables, which no owner deletes while the record has it (I8).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pin {
+    /// Random, and new for each run of a backup.
+    pub id: u64,
+    /// The tick at which anyone may remove it.
+    pub until: u64,
+    /// `None` asks the owner for a checkpoint with every write that it has acknowledged.
+    pub checkpoint: Option<FileId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -107,12 +107,17 @@ impl Follower {
     fn absorb(&mut self, folder: Folder, listing: &Listing) -> Result<(), Error> {
         match folder {
             Folder::Cluster => {
-                let found = required::<Config>(listing, &Config::key())?.record.cluster_id;
+                let Config { cluster_id: found, recovered_at, .. } =
+                    required(listing, &Config::key())?.record;
                 if found != self.config.cluster_id {
                     let expected = &self.config.cluster_id;
                     return Err(Error::Refused(format!(
                         "the coordinator now holds cluster {found}, not {expected}"
                     )));
+                }
+                if recovered_at != self.config.recovered_at {
+                    let why = "`disco recover` has rebuilt the cluster's records; start this server again";
+                    return Err(Error::Refused(why.to_owned()));
                 }
                 let ledger = Arc::new(required(listing, &Ledger::key())?);
                 let namespaces = Arc::new(required(listing, &Namespaces::key())?);

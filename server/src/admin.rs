@@ -32,6 +32,9 @@ impl Node {
                 Some(other) if other.dropping_since.is_some() => {
                     return Err(Failure::unavailable(format!("a namespace {name:?} is still being dropped")));
                 }
+                Some(other) if other.creating => {
+                    return Err(Failure::unavailable(format!("a namespace {name:?} is still being created")));
+                }
                 Some(_) => {
                     return Err(Failure::new(
                         Reason::NamespaceExists,
@@ -49,11 +52,12 @@ impl Node {
         };
         by(deadline, async {
             let (created, generation) = self.change_namespaces(create).await?;
-            self.view
-                .wait_for(|view| {
-                    view.namespaces.record.generation >= generation && view.all_have_seen(generation)
-                })
-                .await;
+            let is_saved = |namespaces: &Namespaces| {
+                let is_waiting = namespaces.list.iter().any(|ours| ours.id == created.id && ours.creating);
+                namespaces.generation >= generation && !is_waiting
+            };
+            let saved = self.view.wait_for(|view| is_saved(&view.namespaces.record)).await;
+            self.view.wait_for(|view| view.all_have_seen(saved.namespaces.record.generation)).await;
             Ok(created)
         })
         .await

@@ -19,7 +19,7 @@ use crate::points::Point;
 use crate::request::WriteBuffers;
 use crate::shard::{self, Problems, Shard, Turns};
 use crate::space::SpaceWatch;
-use crate::{Error, Node, Spawner, drain, master};
+use crate::{Error, Node, Spawner, drain, master, presence};
 
 /// How long a stopping server waits for others to warm up. After that they read its tables from the mount.
 const MOVE_PATIENCE: Duration = Duration::from_secs(5);
@@ -72,9 +72,10 @@ impl Incarnation {
         // The record comes before the log: the master deletes logs that have none.
         membership.join().await?;
         env.reach(Point::JoinRecorded);
+        let log = CommitLog::create(env.mount.clone(), id, node.storage.budget.log_target());
         let (mut log, first_segment) =
-            match CommitLog::create(env.mount.clone(), id, node.storage.budget.log_target()).await {
-                Ok(created) => created,
+            match futures::try_join!(log, presence::announce(&*env.mount, id, &node.settings.address)) {
+                Ok((created, ())) => created,
                 Err(error) => {
                     let _ = timeout(DRAIN_PATIENCE, membership.leave()).await;
                     return Err(error.into());

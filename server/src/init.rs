@@ -7,7 +7,7 @@ use disco_coordinator::backend::{self, Coordinator, Op};
 use disco_coordinator::records::{
     self, Config, EngineKind, Ledger, MAX_LEASE, MIN_LEASE, Master, Namespaces, Record, Shard, Singleton,
 };
-use disco_proto::ids::ShardId;
+use disco_proto::ids::{Epoch, ShardId};
 use disco_proto::limits::{DEFAULT_SHARDS, MAX_SHARDS};
 use disco_proto::v1::{self, CreateNamespaceRequest, Mode};
 use disco_proto::{DEFAULT_NAMESPACE, validate};
@@ -16,6 +16,7 @@ use disco_storage::layout;
 use disco_storage::mount::{DirectoryMount, Mount};
 
 use crate::Error;
+use crate::catalog::Catalog;
 
 const COORDINATOR_PATIENCE: Duration = Duration::from_secs(8);
 
@@ -78,8 +79,11 @@ pub async fn init(
     shared: &Path,
     options: &InitOptions,
 ) -> Result<String, Error> {
-    let cluster_id = format!("{:016x}{:016x}", random()?, random()?);
-    init_on(coordinator, &DirectoryMount::new(shared), options, cluster_id).await
+    init_on(coordinator, &DirectoryMount::new(shared), options, new_cluster_id()?).await
+}
+
+pub(crate) fn new_cluster_id() -> Result<String, Error> {
+    Ok(format!("{:016x}{:016x}", random()?, random()?))
 }
 
 pub(crate) fn random() -> Result<u64, Error> {
@@ -107,16 +111,22 @@ pub async fn init_on(
              lost, run `disco recover`"
         )));
     }
-    if mount.list(layout::LOGS).await.is_ok_and(|logs| !logs.is_empty()) || has_shard_files(mount).await {
+    if mount.size(layout::RESTORING).await.is_ok() {
         return Err(Error::Refused(format!(
-            "{shared} has files in `logs` or `shards`; give --shared an empty directory"
+            "{shared} holds an unfinished restore; run `disco restore` again"
         )));
     }
+    refuse_leftovers(mount).await?;
     mount
         .create_folder("")
         .await
         .map_err(|error| Error::Refused(format!("cannot create {shared}: {error}")))?;
     Marker::new(&cluster_id).format(mount, options.shards).await?;
+    let catalog = first_catalog(&cluster_id, options)?;
+    if let Err(error) = catalog.save(mount, Catalog::tag_of(&cluster_id)).await {
+        let _ = mount.remove(layout::MARKER).await;
+        return Err(error.into());
+    }
 
     let unsettled = |why: &str| {
         let marker = mount.locate(layout::MARKER).display().to_string();
@@ -124,7 +134,7 @@ pub async fn init_on(
             "{why}; if `disco serve` then finds no cluster, remove {marker} and run init again"
         ))
     };
-    let ops = first_records(&cluster_id, options)?;
+    let ops = first_records(&catalog, 0, (0..options.shards).map(|_| Shard::default()));
     match patiently(|| coordinator.commit(ops.clone())).await {
         Ok(()) => Ok(cluster_id),
         // An earlier attempt of ours got through unanswered, or another init did.
@@ -141,6 +151,16 @@ pub async fn init_on(
     }
 }
 
+pub(crate) async fn refuse_leftovers(mount: &dyn Mount) -> Result<(), Error> {
+    if mount.list(layout::LOGS).await.is_ok_and(|logs| !logs.is_empty()) || has_shard_files(mount).await {
+        return Err(Error::Refused(format!(
+            "{} has files in `logs` or `shards`; give --shared an empty directory",
+            mount.locate("").display()
+        )));
+    }
+    Ok(())
+}
+
 async fn has_shard_files(mount: &dyn Mount) -> bool {
     for name in mount.list(layout::SHARDS).await.unwrap_or_default() {
         if !mount.list(&format!("{}/{name}", layout::SHARDS)).await.is_ok_and(|files| files.is_empty()) {
@@ -150,23 +170,29 @@ async fn has_shard_files(mount: &dyn Mount) -> bool {
     false
 }
 
-fn first_records(cluster_id: &str, options: &InitOptions) -> Result<Vec<Op>, Error> {
+fn first_catalog(cluster_id: &str, options: &InitOptions) -> Result<Catalog, Error> {
     let config = Config {
         cluster_id: cluster_id.to_owned(),
         shards: options.shards,
         engine: options.engine,
         lease_ms: options.lease.as_millis() as u64,
+        recovered_at: Epoch::default(),
     };
     let mut namespaces = Namespaces { generation: 0, next_id: 1, list: Vec::new() };
     namespaces.add(&options.namespace()?, 0);
-    let shards = (0..options.shards).map(|id| Op::Create(Shard::key(ShardId(id)), Shard::default().encode()));
+    Ok(Catalog { config, namespaces: namespaces.settled() })
+}
+
+/// The transaction that gives an empty coordinator a cluster.
+pub(crate) fn first_records(catalog: &Catalog, tick: u64, shards: impl Iterator<Item = Shard>) -> Vec<Op> {
+    let shards = (0..).zip(shards).map(|(id, shard)| Op::Create(Shard::key(ShardId(id)), shard.encode()));
     let singletons = [
-        Op::Create(Config::key(), config.encode()),
+        Op::Create(Config::key(), catalog.config.encode()),
         Op::Create(Master::key(), Master::default().encode()),
-        Op::Create(Ledger::key(), Ledger::default().encode()),
-        Op::Create(Namespaces::key(), namespaces.encode()),
+        Op::Create(Ledger::key(), Ledger { tick, ..Ledger::default() }.encode()),
+        Op::Create(Namespaces::key(), catalog.namespaces.encode()),
     ];
-    Ok(singletons.into_iter().chain(shards).collect())
+    singletons.into_iter().chain(shards).collect()
 }
 
 /// The cluster that the coordinator holds, if any: its id and the options that it was made with.
@@ -193,7 +219,7 @@ pub(crate) async fn read_config(coordinator: &dyn Coordinator) -> Result<Option<
 }
 
 /// Repeats a call that gets no answer, for a few seconds.
-async fn patiently<T, F>(call: impl Fn() -> F) -> Result<T, backend::Error>
+pub(crate) async fn patiently<T, F>(call: impl Fn() -> F) -> Result<T, backend::Error>
 where
     F: Future<Output = Result<T, backend::Error>>,
 {

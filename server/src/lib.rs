@@ -5,6 +5,7 @@
 
 mod access;
 mod admin;
+mod catalog;
 mod drain;
 mod environment;
 mod error;
@@ -12,15 +13,18 @@ pub mod faults;
 mod housekeeping;
 mod incarnation;
 mod init;
+pub mod maintenance;
 mod master;
 mod mount_check;
 mod net;
 mod node;
 mod observe;
 mod points;
+mod presence;
 mod range;
 mod request;
 mod routing;
+mod sealed;
 mod serve;
 mod shard;
 mod space;

@@ -17,6 +17,7 @@ use tokio::sync::{Notify, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
+use crate::catalog::Catalog;
 use crate::drain::DrainOrder;
 use crate::incarnation::Incarnation;
 use crate::init::read_config;
@@ -95,7 +96,9 @@ impl Node {
             )));
         };
         match read_config(coordinator).await? {
-            Some(config) if config.cluster_id == cluster_id => Ok(config),
+            Some(config) if config.cluster_id == cluster_id => {
+                Catalog::refuse_superseded(mount, &config).await.map(|()| config)
+            }
             Some(config) => Err(Error::Refused(format!(
                 "{shared} holds cluster {cluster_id}, but the coordinator holds another cluster, {}; check --shared \
                  and --coordinator",

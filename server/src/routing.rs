@@ -14,13 +14,16 @@ pub struct Routing {
     pub tick: u64,
     by_id: BTreeMap<u32, Namespace>,
     next_namespace_id: u32,
+    /// Ids that another server may be serving already.
+    creating: Vec<u32>,
 }
 
 impl Routing {
     pub fn new(cluster_id: &str, view: &View) -> Self {
         let namespaces = &view.namespaces.record;
-        let served = namespaces.list.iter().filter(|namespace| namespace.dropping_since.is_none());
-        let served: Vec<_> = served.map(Namespace::from).collect();
+        let kept = namespaces.list.iter().filter(|namespace| namespace.dropping_since.is_none());
+        let (creating, served): (Vec<_>, Vec<_>) = kept.partition(|namespace| namespace.creating);
+        let served: Vec<_> = served.into_iter().map(Namespace::from).collect();
         let shards = view.shard_records().map(|(id, shard)| ShardRoute {
             id: id.0,
             first_token: first_token(id.0, view.shards.len() as u32),
@@ -49,6 +52,7 @@ impl Routing {
             },
             tick: view.ledger.record.tick,
             next_namespace_id: namespaces.next_id,
+            creating: creating.iter().map(|namespace| namespace.id).collect(),
         }
     }
 
@@ -66,7 +70,7 @@ impl Routing {
     pub fn namespace(&self, id: u32) -> Result<&Namespace, Failure> {
         self.by_id.get(&id).ok_or_else(|| match id {
             0 => Failure::invalid("the call has no namespace id"),
-            id if id < self.next_namespace_id => {
+            id if id < self.next_namespace_id && !self.creating.contains(&id) => {
                 Failure::new(Reason::NoNamespace, "the namespace has been dropped")
             }
             id => Failure::unavailable(format!("this server has not heard of namespace {id}")),

@@ -3,10 +3,12 @@
 use std::path::{Component, Path};
 
 use bytes::{Buf, BufMut, Bytes};
-use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition};
+use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::layout::{self, FileKind};
+use crate::mount::Mount;
 use crate::requests::SavedRequests;
 use crate::{Error, Result};
 
@@ -88,6 +90,18 @@ impl From<SavedPosition> for LogPosition {
 }
 
 impl Checkpoint {
+    /// Reads a file that must exist, and be of this shard and cluster.
+    pub async fn read(mount: &dyn Mount, cluster_id: &str, shard: ShardId, id: FileId) -> Result<Self> {
+        let path = layout::shard_file(shard, id, FileKind::Checkpoint);
+        let file = mount.locate(&path);
+        let checkpoint = Self::from_file(&mount.read_whole(&path, MAX_BYTES).await?, &file)?;
+        if checkpoint.cluster_id != cluster_id || checkpoint.shard != shard.0 {
+            let (shard, cluster) = (checkpoint.shard, &checkpoint.cluster_id);
+            return Err(Error::damaged(file, format!("it belongs to shard {shard} of cluster {cluster}")));
+        }
+        Ok(checkpoint)
+    }
+
     pub fn to_file(&self) -> Bytes {
         let mut data = MAGIC.to_vec();
         data.put_u32_le(FORMAT);

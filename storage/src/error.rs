@@ -22,16 +22,26 @@ pub enum Error {
     Refused(String),
 }
 
+const MISSING: &str = "it is missing";
+
 impl Error {
+    pub fn missing(file: PathBuf) -> Self {
+        Self::damaged(file, MISSING)
+    }
+
+    pub fn is_missing(&self) -> bool {
+        matches!(self, Self::Damaged { problem, .. } if problem == MISSING)
+    }
+
     pub(crate) fn local(file: &Path, problem: impl Display) -> Self {
         Self::Local { file: file.to_owned(), problem: problem.to_string() }
     }
 
-    pub(crate) fn damaged(file: PathBuf, problem: impl Display) -> Self {
+    pub fn damaged(file: PathBuf, problem: impl Display) -> Self {
         Self::Damaged { file, problem: problem.to_string() }
     }
 
-    pub(crate) fn unknown_format(file: &Path, found: u32, known: u32) -> Self {
+    pub fn unknown_format(file: &Path, found: u32, known: u32) -> Self {
         Self::Refused(format!(
             "{} has format {found}, and this version of DISCO reads format {known}; run a newer one",
             file.display()

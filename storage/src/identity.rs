@@ -25,13 +25,13 @@ impl Marker {
         Self { format: FORMAT, cluster_id: cluster_id.to_owned() }
     }
 
-    pub(crate) fn encode(&self) -> Vec<u8> {
+    pub fn encode(&self) -> Vec<u8> {
         let mut text = serde_json::json!(self).to_string();
         text.push('\n');
         text.into_bytes()
     }
 
-    pub(crate) fn decode(data: &[u8], file: &Path) -> Result<Self> {
+    pub fn decode(data: &[u8], file: &Path) -> Result<Self> {
         let marker: Self = serde_json::from_slice(data)
             .map_err(|error| Error::Refused(format!("{} is not a DISCO marker: {error}", file.display())))?;
         if marker.format != FORMAT {
@@ -51,8 +51,13 @@ impl Marker {
 
     /// Lays out a new cluster on the mount. The marker comes last, and only one of two racing calls can write it.
     pub async fn format(&self, mount: &dyn Mount, shards: u32) -> Result<()> {
+        Self::make_folders(mount, shards).await?;
+        mount.write_whole(layout::MARKER, self.encode().into()).await.map(drop)
+    }
+
+    pub async fn make_folders(mount: &dyn Mount, shards: u32) -> Result<()> {
         let folders = (0..shards).map(|shard| layout::shard_folder(ShardId(shard)));
-        for folder in [layout::LOGS, layout::SHARDS] {
+        for folder in [layout::CATALOG, layout::LOGS, layout::SERVERS, layout::SHARDS] {
             mount.create_folder(folder).await.map_err(mount.failed(folder))?;
         }
         stream::iter(folders)
@@ -60,7 +65,6 @@ impl Marker {
             .buffer_unordered(FOLDERS_AT_ONCE)
             .try_collect::<()>()
             .await?;
-        mount.sync_folder(layout::SHARDS).await.map_err(mount.failed(layout::SHARDS))?;
-        mount.write_whole(layout::MARKER, self.encode().into()).await.map(drop)
+        mount.sync_folder(layout::SHARDS).await.map_err(mount.failed(layout::SHARDS))
     }
 }

@@ -290,11 +290,17 @@ impl Instance {
     }
 
     /// Deletes what `checkpoint` has made obsolete. It must be the last one shipped, and be published (I8).
-    pub async fn collect_garbage(&self, id: FileId, checkpoint: Checkpoint) -> Result<()> {
-        let live: BTreeSet<_> = checkpoint.tables.iter().map(Table::file).chain([id]).collect();
+    ///
+    /// `pinned` are the checkpoints that the record kept for backups when it was published.
+    pub async fn collect_garbage(&self, id: FileId, checkpoint: Checkpoint, pinned: &[FileId]) -> Result<()> {
+        let mut live: BTreeSet<_> = checkpoint.tables.iter().map(Table::file).chain([id]).collect();
         self.shipped.lock().retain(|_, table| live.contains(&table.file()));
         let (local, shard) = (self.storage.local.clone(), self.shard);
         self.storage.blocking.run(move || local.keep_only_copies(shard, &checkpoint.tables)).await;
+        for &pin in pinned.iter().filter(|&&pin| pin != id) {
+            let tables = self.storage.read_checkpoint(shard, pin).await?.tables;
+            live.extend(tables.iter().map(Table::file).chain([pin]));
+        }
         self.storage.keep_only(shard, self.epoch, &live).await
     }
 

@@ -5,6 +5,19 @@ use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
 pub const MARKER: &str = "cluster.json";
 pub const LOGS: &str = "logs";
 pub const SHARDS: &str = "shards";
+pub const CATALOG: &str = "catalog";
+pub const SERVERS: &str = "servers";
+/// Stands in for [`MARKER`] until a restore is whole.
+pub const RESTORING: &str = "restoring.json";
+
+/// Says where an incarnation listens. It goes with the incarnation's log.
+pub fn server(id: IncarnationId) -> String {
+    format!("{SERVERS}/{id}.json")
+}
+
+pub fn parse_server(name: &str) -> Option<IncarnationId> {
+    name.strip_suffix(".json")?.parse().ok()
+}
 
 pub fn segment(at: LogPosition) -> String {
     format!("{LOGS}/{}-{:08}.log", at.log, at.segment)
@@ -24,6 +37,8 @@ pub fn shard_folder(shard: ShardId) -> String {
 pub enum FileKind {
     Table,
     Checkpoint,
+    /// Empty. An owner writes it after publishing its takeover and before serving.
+    Served,
 }
 
 impl FileKind {
@@ -31,6 +46,7 @@ impl FileKind {
         match self {
             Self::Table => "table",
             Self::Checkpoint => "checkpoint",
+            Self::Served => "served",
         }
     }
 }
@@ -42,8 +58,9 @@ pub fn shard_file(shard: ShardId, id: FileId, kind: FileKind) -> String {
 /// The file that a name in a shard's folder stands for. `None` for strays.
 pub fn parse_shard_file(name: &str) -> Option<(FileId, FileKind)> {
     let (stem, extension) = name.split_once('.')?;
-    let kind =
-        [FileKind::Table, FileKind::Checkpoint].into_iter().find(|kind| kind.extension() == extension)?;
+    let kind = [FileKind::Table, FileKind::Checkpoint, FileKind::Served]
+        .into_iter()
+        .find(|kind| kind.extension() == extension)?;
     let (epoch, number) = stem.split_once('-')?;
     Some((FileId { epoch: Epoch(epoch.parse().ok()?), number: number.parse().ok()? }, kind))
 }

@@ -10,7 +10,7 @@ use disco_proto::ids::{Epoch, FileId, IncarnationId, ShardId};
 use futures::{StreamExt, TryStreamExt, stream};
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::checkpoint::{self, Checkpoint, Table};
+use crate::checkpoint::{Checkpoint, Table};
 use crate::engine::ImageTable;
 use crate::error::AtLocal;
 use crate::layout::{self, FileKind};
@@ -27,15 +27,9 @@ impl Storage {
     }
 
     pub async fn read_checkpoint(&self, shard: ShardId, id: FileId) -> Result<Checkpoint> {
-        let path = layout::shard_file(shard, id, FileKind::Checkpoint);
-        let file = self.mount.locate(&path);
-        let checkpoint =
-            Checkpoint::from_file(&self.mount.read_whole(&path, checkpoint::MAX_BYTES).await?, &file)?;
-        if checkpoint.cluster_id != self.cluster_id || checkpoint.shard != shard.0 {
-            let (shard, cluster) = (checkpoint.shard, &checkpoint.cluster_id);
-            return Err(Error::damaged(file, format!("it belongs to shard {shard} of cluster {cluster}")));
-        }
+        let checkpoint = Checkpoint::read(&*self.mount, &self.cluster_id, shard, id).await?;
         if checkpoint.engine_format != self.engines.format() {
+            let file = self.mount.locate(&layout::shard_file(shard, id, FileKind::Checkpoint));
             let (file, found, known) = (file.display(), &checkpoint.engine_format, self.engines.format());
             return Err(Error::Refused(format!(
                 "{file} holds {found:?} tables, and this server reads {known:?}"
@@ -48,8 +42,20 @@ impl Storage {
     pub(crate) async fn write_checkpoint(&self, epoch: Epoch, checkpoint: &Checkpoint) -> Result<FileId> {
         let id = self.new_file(epoch);
         let path = layout::shard_file(ShardId(checkpoint.shard), id, FileKind::Checkpoint);
-        self.mount.write_whole(&path, checkpoint.to_file()).await?;
-        Ok(id)
+        let written = self.mount.write_whole(&path, checkpoint.to_file()).await;
+        if written.is_err() {
+            // It may read as whole and yet not be durable, so `recover` must not find it (I9).
+            let _ = self.mount.remove(&path).await;
+        }
+        written.map(|_| id)
+    }
+
+    /// Leaves proof that the takeover in this checkpoint was published, so that its epoch may have served.
+    pub async fn mark_served(&self, shard: ShardId, takeover: FileId) -> Result<()> {
+        let (folder, path) =
+            (layout::shard_folder(shard), layout::shard_file(shard, takeover, FileKind::Served));
+        self.mount.create(&path).await.map_err(self.mount.failed(&path))?;
+        self.mount.sync_folder(&folder).await.map_err(self.mount.failed(&folder))
     }
 
     /// Copies the table at `source` to a new file on the mount.
@@ -159,7 +165,7 @@ impl Storage {
         self.blocking.run(move || local.has_copy(shard, &table)).await
     }
 
-    /// Deletes the shard's files of `epoch` and earlier, except `live` (I8).
+    /// Deletes the shard's files of `epoch` and earlier, except `live` and the proof that `epoch` has served (I8).
     pub(crate) async fn keep_only(
         &self,
         shard: ShardId,
@@ -169,21 +175,27 @@ impl Storage {
         let folder = layout::shard_folder(shard);
         let names = self.mount.list(&folder).await.map_err(self.mount.failed(&folder))?;
         let files = names.iter().filter_map(|name| layout::parse_shard_file(name));
-        let garbage = files.filter(|(id, _)| id.epoch <= epoch && !live.contains(id));
+        let garbage = files.filter(|(id, kind)| match kind {
+            FileKind::Served => id.epoch < epoch,
+            FileKind::Table | FileKind::Checkpoint => id.epoch <= epoch && !live.contains(id),
+        });
         self.remove_all(garbage.map(|(id, kind)| layout::shard_file(shard, id, kind)).collect()).await
     }
 
-    /// The logs that have a segment on the mount.
+    /// The incarnations that have a log segment or an address on the mount.
     pub async fn logs(&self) -> Result<BTreeSet<IncarnationId>> {
         let names = self.mount.list(layout::LOGS).await.map_err(self.mount.failed(layout::LOGS))?;
-        Ok(names.iter().filter_map(|name| layout::parse_segment(name)).map(|at| at.log).collect())
+        let servers = self.mount.names(layout::SERVERS).await?;
+        let logs = names.iter().filter_map(|name| layout::parse_segment(name)).map(|at| at.log);
+        Ok(logs.chain(servers.iter().filter_map(|name| layout::parse_server(name))).collect())
     }
 
     /// The caller must have proved that no record names these logs, or ever can (I8).
     pub async fn remove_logs(&self, logs: &BTreeSet<IncarnationId>) -> Result<()> {
         let names = self.mount.list(layout::LOGS).await.map_err(self.mount.failed(layout::LOGS))?;
         let segments = names.iter().filter_map(|name| layout::parse_segment(name));
-        self.remove_all(segments.filter(|at| logs.contains(&at.log)).map(layout::segment).collect()).await
+        self.remove_all(segments.filter(|at| logs.contains(&at.log)).map(layout::segment).collect()).await?;
+        self.remove_all(logs.iter().copied().map(layout::server).collect()).await
     }
 
     async fn remove_all(&self, paths: Vec<String>) -> Result<()> {

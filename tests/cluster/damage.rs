@@ -9,6 +9,7 @@ use futures::TryStreamExt;
 
 use crate::files::fingerprint;
 use crate::harness::{self, Backend, TestCluster};
+use crate::operator::flip_a_bit;
 use crate::sealed::{seal, unseal};
 
 const KEYS: usize = 200;
@@ -27,14 +28,6 @@ async fn one_full_shard() -> (TestCluster, Client) {
 fn largest(dir: &Path, part_of_name: &str) -> PathBuf {
     let files = fingerprint(dir).into_keys().filter(|file| file.to_string_lossy().contains(part_of_name));
     files.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
-}
-
-/// Doing it twice undoes it.
-fn flip_a_bit(file: &Path) {
-    let mut data = std::fs::read(file).unwrap();
-    let middle = data.len() / 2;
-    data[middle] ^= 1;
-    std::fs::write(file, data).unwrap();
 }
 
 async fn assert_whole(client: &Client) {

@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod backup;
 mod bench;
 mod chaos;
 mod command_line;
@@ -17,13 +18,16 @@ mod following;
 mod formats;
 mod keys;
 mod leveldb;
+mod load;
 mod matrix;
 mod membership;
 mod misconfiguration;
 mod operations;
+mod operator;
 mod pauses;
 mod ranges;
 mod recording;
+mod recover;
 mod routing;
 mod sample;
 mod sealed;
@@ -34,4 +38,5 @@ mod stalled_takeover;
 mod transfer;
 mod tree;
 mod unary;
+mod verify;
 mod witness;

@@ -54,7 +54,8 @@ async fn what_the_next_owner_has_deleted_is_not_reported_as_damage() {
     cluster.partition(Party::Server(stalled), Party::Coordinator, NetworkFault::Cut);
     until_the_master_serves_all(&cluster).await;
     let files = |shard| fs::read_dir(cluster.shared_dir().join(format!("shards/{shard}"))).unwrap().count();
-    let collected = async || (0..SHARDS).all(|shard| files(shard) == 1).then_some(()).ok_or(String::new());
+    // One checkpoint, and the mark of its epoch.
+    let collected = async || (0..SHARDS).all(|shard| files(shard) == 2).then_some(()).ok_or(String::new());
     wait::until("old checkpoints to be deleted", collected).await.unwrap();
 
     cluster.thaw(stalled).unwrap();

@@ -119,7 +119,7 @@ impl super::Cluster {
         self.plan.coordinator_login.clone()
     }
 
-    pub(super) fn login_file(&self) -> PathBuf {
+    pub fn login_file(&self) -> PathBuf {
         self.dir().join("coordinator-auth-file")
     }
 }

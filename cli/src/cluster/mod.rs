@@ -1,15 +1,21 @@
 //! The commands that make and run a cluster.
 
+pub mod backup;
 mod config_file;
 pub mod dev;
 pub mod init;
 pub mod lifetime;
 pub mod log_sink;
 mod logging;
+mod place;
+mod reading;
+pub mod recover;
+pub mod restore;
 mod security;
 pub mod serve;
 pub mod serve_with_faults;
 pub mod size;
+pub mod verify;
 
 use disco_coordinator::backend::{self, embedded::HostError};
 use tokio::runtime::Runtime;

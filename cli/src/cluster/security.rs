@@ -59,7 +59,7 @@ pub struct Config {
     tls_ca: Option<PathBuf>,
     tokens: Option<PathBuf>,
     cluster_key_file: Option<PathBuf>,
-    coordinator_auth_file: Option<PathBuf>,
+    pub coordinator_auth_file: Option<PathBuf>,
     insecure: Option<bool>,
     max_connections: Option<u32>,
     max_calls: Option<u32>,

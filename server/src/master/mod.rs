@@ -3,6 +3,7 @@
 mod eviction;
 mod heartbeats;
 mod logs;
+mod namespaces;
 mod placement;
 mod ring;
 
@@ -22,7 +23,7 @@ use crate::points::Point;
 const PERIOD: Duration = Duration::from_millis(100);
 /// While a lease is about to run out, every wait adds to an outage.
 const ALERT_PERIOD: Duration = Duration::from_millis(10);
-const TICK_PERIOD: Duration = Duration::from_secs(5);
+pub const TICK_PERIOD: Duration = Duration::from_secs(5);
 /// A server that stepped down lets the others try first.
 const ABSTAIN: Duration = Duration::from_secs(3);
 
@@ -109,6 +110,7 @@ async fn reign(incarnation: &Incarnation, revision: Revision) {
         () = heartbeats.run(incarnation) => {}
         () = govern(incarnation, revision, &heartbeats) => {}
         () = logs::collect(incarnation, revision) => {}
+        () = namespaces::settle(incarnation, revision) => {}
     }
 }
 
@@ -123,8 +125,7 @@ async fn govern(incarnation: &Incarnation, revision: Revision, heartbeats: &Hear
         if tick.is_some() {
             next_tick = Instant::now() + TICK_PERIOD;
         }
-        let decrees =
-            [eviction::decide(&situation), placement::decide(&situation), free_dropped_names(&view), tick];
+        let decrees = [eviction::decide(&situation), placement::decide(&situation), tick];
         let mut failed = false;
         for Decree { ops, news, point } in decrees.into_iter().flatten() {
             match enact(incarnation, revision, ops).await {
@@ -152,13 +153,4 @@ async fn enact(incarnation: &Incarnation, reign: Revision, ops: Vec<Op>) -> bool
     let fence = [incarnation.membership.still_member(), Op::Check(Master::key(), reign)];
     let result = incarnation.node.env.coordinator.commit(fence.into_iter().chain(ops).collect()).await;
     result.inspect_err(|error| tracing::debug!("the master's write failed: {error}")).is_ok()
-}
-
-fn free_dropped_names(view: &View) -> Option<Decree> {
-    let confirmed = |since: Option<u64>| since.is_some_and(|generation| view.all_have_seen(generation));
-    view.namespaces.record.list.iter().find(|namespace| confirmed(namespace.dropping_since))?;
-    let mut namespaces = view.namespaces.record.clone();
-    namespaces.list.retain(|namespace| !confirmed(namespace.dropping_since));
-    namespaces.generation += 1;
-    Some(Decree::new(vec![namespaces.set(view.namespaces.revision)]))
 }

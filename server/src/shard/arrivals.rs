@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::Chore;
+use super::pins::PinWatch;
 use super::takeover::{self, Grant};
 use crate::incarnation::Incarnation;
 use crate::points::Point;
@@ -26,6 +27,7 @@ pub async fn accept_shards(incarnation: Arc<Incarnation>) {
     let warming = Arc::new(Mutex::new(BTreeSet::new()));
     let mut generation = node.view.get().namespaces.record.generation;
     let mut gathered = false;
+    let mut pins = PinWatch::default();
     loop {
         let (view, changed) = node.view.observe();
         let granted = view.shard_records().filter(|(id, shard)| {
@@ -63,6 +65,7 @@ pub async fn accept_shards(incarnation: Arc<Incarnation>) {
                 _ => {}
             }
         }
+        pins.wake_owners(&incarnation, &view);
         if std::mem::replace(&mut generation, view.namespaces.record.generation) != generation {
             incarnation.all_shards().iter().for_each(|shard| shard.request(Chore::Tidy));
         }

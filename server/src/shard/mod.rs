@@ -1,6 +1,7 @@
 //! The life of a shard on its owner: taken over, served, kept up, and released.
 
 mod arrivals;
+mod pins;
 mod problems;
 mod publish;
 mod serving;

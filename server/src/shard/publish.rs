@@ -7,6 +7,7 @@ use disco_coordinator::records::{self, Record, Versioned};
 use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId};
 use tokio::time::sleep;
 
+use super::pins::Pins;
 use crate::incarnation::Incarnation;
 
 const RETRY_DELAY: Duration = Duration::from_millis(25);
@@ -23,6 +24,7 @@ pub async fn publish(
     epoch: Epoch,
     checkpoint: FileId,
     log: Option<LogPosition>,
+    pins: &mut Pins,
 ) -> Result<(), Deposed> {
     let (coordinator, key) = (&*incarnation.node.env.coordinator, records::Shard::key(id));
     let mut known = incarnation.node.view.get().shards[id.0 as usize].clone();
@@ -32,7 +34,9 @@ pub async fn publish(
         let mut ops = vec![incarnation.membership.still_member()];
         if record.epoch == epoch && record.owner_id() == Some(incarnation.id()) {
             let owner = record.owner.clone().filter(|_| log.is_some());
-            let published = records::Shard { owner, checkpoint: Some(checkpoint), log, ..record.clone() };
+            let pins = pins.carry_over(record, checkpoint, incarnation.node.view.get().ledger.record.tick);
+            let published =
+                records::Shard { owner, checkpoint: Some(checkpoint), log, pins, ..record.clone() };
             ops.push(Op::Set(key.clone(), *revision, published.encode()));
         } else if record.epoch >= epoch && log.is_some() {
             return Err(Deposed);

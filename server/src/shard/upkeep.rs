@@ -9,6 +9,7 @@ use disco_storage::log::Hold;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
+use super::pins::Pins;
 use super::problems::Resolved;
 use super::publish::{Deposed, publish};
 use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of};
@@ -80,6 +81,7 @@ struct Upkeep {
     hold: Hold,
     /// The published checkpoint and the last version that it holds, unless the tables have changed since.
     published: Option<(FileId, Version)>,
+    pins: Pins,
     may_compact: bool,
     may_reclaim: bool,
     next_fetch: Instant,
@@ -98,6 +100,7 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch,
         arrival,
         hold,
         published: None,
+        pins: Pins::default(),
         may_compact: true,
         may_reclaim: false,
         next_fetch: now,
@@ -124,7 +127,7 @@ impl Upkeep {
     async fn live(&mut self) -> Result<(), Setback> {
         // This settles the fate of the old owner's unacknowledged writes, once, before anyone can see them.
         let garbage = loop {
-            match self.publish_checkpoint(Occasion::Takeover).await {
+            match self.publish_takeover().await {
                 Ok(published) => break published,
                 Err(setback) => self.recover_from(setback).await?,
             }
@@ -148,6 +151,12 @@ impl Upkeep {
         }
     }
 
+    async fn publish_takeover(&mut self) -> Result<Published, Setback> {
+        let published = self.publish_checkpoint(Occasion::Takeover).await?;
+        self.incarnation.node.storage.mark_served(self.shard.id, published.0).await?;
+        Ok(published)
+    }
+
     fn is_wanted_elsewhere(&self) -> bool {
         let view = self.incarnation.node.view.get();
         let record = view.shard(self.shard.id);
@@ -160,6 +169,11 @@ impl Upkeep {
     /// Does the most pressing thing, or waits for there to be one.
     async fn step(&mut self) -> Result<(), Setback> {
         let (shard, incarnation) = (self.shard.clone(), self.incarnation.clone());
+        self.pins.take_requests(&incarnation, &shard).await;
+        if self.pins.has_freed_garbage(&incarnation.node.view.get(), shard.id) {
+            self.published = None;
+            shard.request(Chore::Checkpoint);
+        }
         if shard.take(Chore::Checkpoint) {
             self.checkpoint().await.inspect_err(|_| shard.request(Chore::Checkpoint))?;
             // Asked for again while it ran, on figures that it has changed.
@@ -266,7 +280,7 @@ impl Upkeep {
         if let Some((file, applied)) = self.published
             && let Some(position) = self.shard.position_if_at(&self.incarnation, applied)
         {
-            if position.segment > self.hold.segment() {
+            if position.segment > self.hold.segment() || self.pins.is_awaited() {
                 self.publish(file, Some(position)).await?;
             }
             return Ok(());
@@ -296,7 +310,7 @@ impl Upkeep {
     }
 
     async fn publish(&mut self, checkpoint: FileId, log: Option<LogPosition>) -> Result<(), Deposed> {
-        publish(&self.incarnation, self.shard.id, self.epoch, checkpoint, log).await?;
+        publish(&self.incarnation, self.shard.id, self.epoch, checkpoint, log, &mut self.pins).await?;
         if let Some(position) = log {
             self.hold.advance(position.segment);
             self.shard.set_held_segment(position.segment);
@@ -304,9 +318,10 @@ impl Upkeep {
         Ok(())
     }
 
-    async fn collect(&self, (file, checkpoint): Published) {
+    async fn collect(&mut self, (file, checkpoint): Published) {
         self.incarnation.reach(Point::GarbageDue);
-        if let Err(error) = self.shard.instance.collect_garbage(file, checkpoint).await {
+        let pinned = self.pins.spare(file);
+        if let Err(error) = self.shard.instance.collect_garbage(file, checkpoint, &pinned).await {
             tracing::warn!(shard = %self.shard.id, "garbage stays until the next checkpoint: {error}");
         }
         self.incarnation.reach(Point::GarbageCollected);

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::clients::Client;
 use crate::nemesis;
-use crate::oracle::Verdict;
+use crate::oracle::{Verdict, recovery};
 use crate::trace::Run;
 use crate::world::{Blow, MountClient, Process, World};
 
@@ -69,6 +69,8 @@ async fn play(world: &Arc<World>) -> Verdict {
     } else {
         world.black_out()
     }
+    let shards = world.oracle.lock().records.shards.clone();
+    recovery::check((0..).map(ShardId).zip(&shards), &world.files.lock())?;
     Process::start(world, 0, true).await;
     read_everything(world, &namespaces).await
 }
@@ -78,7 +80,9 @@ async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
     let is_leveldb = std::env::var("TEST_ENGINE").is_ok_and(|name| name == "leveldb");
     let engine = if is_leveldb { EngineKind::Leveldb } else { EngineKind::Lsm };
     let options = InitOptions { shards: shape.shards, lease: shape.lease, engine, ..Default::default() };
-    init_on(coordinator, &MountClient::for_init(world), &options, "simulated".to_owned()).await.unwrap();
+    init_on(coordinator, &MountClient::for_init(world), &options, recovery::CLUSTER_ID.to_owned())
+        .await
+        .unwrap();
     for server in (0..shape.servers).filter(|&server| server == 0 || !world.one_in(4)) {
         Process::start(world, server, false).await;
     }

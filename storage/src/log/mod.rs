@@ -6,5 +6,5 @@ pub mod segment;
 mod writer;
 
 pub use entry::{Entry, Frame, Request, Unmet, Write};
-pub use reader::LogReader;
+pub use reader::{LogReader, MAX_SEGMENT_BYTES};
 pub use writer::{CommitLog, Hold, Urgency};

@@ -12,7 +12,7 @@ use crate::mount::Mount;
 use crate::{Blocking, Error, Result, layout};
 
 /// Several times what a writer puts in one segment.
-const MAX_SEGMENT_BYTES: usize = 256 << 20;
+pub const MAX_SEGMENT_BYTES: usize = 256 << 20;
 /// How much of a segment must be blank for it to count as unused.
 const PEEK_BYTES: usize = 64 << 10;
 
@@ -50,6 +50,11 @@ impl LogReader {
             ));
         }
         Ok(Some((file, segment.frames)))
+    }
+
+    /// Whether the log goes on after the segment that was read last.
+    pub fn has_next(&self) -> bool {
+        self.next.is_some()
     }
 
     async fn read(&self, at: LogPosition) -> Result<Segment> {

@@ -9,7 +9,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 pub use directory::DirectoryMount;
 
-use crate::Error;
+use crate::{Error, layout};
 
 /// Files are written once, by one writer, with no links, locks or renames. Paths are relative, with `/`.
 #[async_trait]
@@ -67,20 +67,42 @@ impl Space {
 }
 
 impl dyn Mount {
-    pub(crate) fn failed(&self, path: &str) -> impl FnOnce(io::Error) -> Error {
+    pub fn failed(&self, path: &str) -> impl FnOnce(io::Error) -> Error {
         move |source| Error::Mount { file: self.locate(path), source }
     }
 
     /// For a file that a record names, so that it must exist.
-    pub(crate) fn unreadable(&self, path: &str) -> impl FnOnce(io::Error) -> Error {
+    pub fn unreadable(&self, path: &str) -> impl FnOnce(io::Error) -> Error {
         move |source| match source.kind() {
-            io::ErrorKind::NotFound => Error::damaged(self.locate(path), "it is missing"),
+            io::ErrorKind::NotFound => Error::missing(self.locate(path)),
             _ => self.failed(path)(source),
         }
     }
 
+    /// The names in a folder, which is empty if it does not exist.
+    pub async fn names(&self, folder: &str) -> Result<Vec<String>, Error> {
+        match self.list(folder).await {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+            listed => listed.map_err(self.failed(folder)),
+        }
+    }
+
+    /// As [`write_whole`](Self::write_whole), in a top folder that may have to be made.
+    pub async fn write_into(&self, folder: &str, path: &str, data: Bytes) -> Result<(), Error> {
+        match self.write_whole(path, data.clone()).await {
+            Err(Error::Mount { source, .. }) if source.kind() == io::ErrorKind::NotFound => {
+                // An unmounted path gets no folders (I10).
+                self.size(layout::MARKER).await.map_err(self.failed(layout::MARKER))?;
+                self.create_folder(folder).await.map_err(self.failed(folder))?;
+                self.sync_folder("").await.map_err(self.failed(""))?;
+                self.write_whole(path, data).await.map(drop)
+            }
+            written => written.map(drop),
+        }
+    }
+
     /// Reads all of a file that must exist and be under `limit` bytes.
-    pub(crate) async fn read_whole(&self, path: &str, limit: usize) -> Result<Bytes, Error> {
+    pub async fn read_whole(&self, path: &str, limit: usize) -> Result<Bytes, Error> {
         let data = self.read(path, 0, limit).await.map_err(self.unreadable(path))?;
         if data.len() == limit {
             return Err(Error::damaged(self.locate(path), format!("it is over the limit of {limit} bytes")));
@@ -89,7 +111,7 @@ impl dyn Mount {
     }
 
     /// Creates a file and makes it durable with its name.
-    pub(crate) async fn write_whole(&self, path: &str, data: Bytes) -> Result<Box<dyn NewFile>, Error> {
+    pub async fn write_whole(&self, path: &str, data: Bytes) -> Result<Box<dyn NewFile>, Error> {
         let file = self.create(path).await.map_err(self.failed(path))?;
         let folder = path.rsplit_once('/').map_or("", |(folder, _)| folder);
         let (written, named) = futures::join!(file.write_and_sync(0, data), self.sync_folder(folder));

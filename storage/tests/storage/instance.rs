@@ -88,7 +88,7 @@ impl Rig {
         let cut = Cut { applied: Version(0), requests: Default::default(), log: None };
         let (id, _) = self.instance.ship(cut).await?;
         self.published = self.storage.read_checkpoint(SHARD, id).await?;
-        self.instance.collect_garbage(id, self.published.clone()).await
+        self.instance.collect_garbage(id, self.published.clone(), &[]).await
     }
 
     /// Opens the published checkpoint, on a server with an empty disk or on the same one.
@@ -231,7 +231,7 @@ async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(kind: Kind) {
     rig.reopen(true).await.unwrap();
     rig.write(100);
     rig.checkpoint().await.unwrap();
-    deposed.collect_garbage(id, last).await.unwrap();
+    deposed.collect_garbage(id, last, &[]).await.unwrap();
     assert_eq!(rig.shared_files().len(), 3);
     rig.reopen(true).await.unwrap();
     assert_eq!(rig.scan().unwrap(), rig.model);

@@ -12,8 +12,11 @@ use crate::failure::Failure;
 
 const SHARED: &str = "shared";
 const COORDINATOR: &str = "coordinator";
+/// Holds the URL of the last run's coordinator, for `backup` and its kin.
+const URL: &str = "coordinator-url";
 /// What `init` leaves on the mount.
 const MARKER: &str = "cluster.json";
+const RESTORING: &str = "restoring.json";
 
 pub struct Home {
     dir: PathBuf,
@@ -41,10 +44,13 @@ impl Home {
             }
             (None, false) if has_data => {
                 return refuse(
-                    "holds a cluster but not its coordinator; give its --coordinator, or choose another --dir",
+                    "holds a cluster but not its coordinator; give its --coordinator, or choose another --dir. If it was lost, run `disco recover --dir`",
                 );
             }
             _ => {}
+        }
+        if dir.join(SHARED).join(RESTORING).exists() {
+            return refuse("holds an unfinished restore; run `disco restore` again");
         }
         if !has_data {
             choices.for_new_cluster()?;
@@ -73,6 +79,7 @@ impl Home {
                 disco_server::init(&*coordinator, &home.shared_dir(), &choices.for_new_cluster()?).await?;
             }
         }
+        fs::write(dir.join(URL), &home.coordinator_url).map_err(|error| unusable(dir, &error))?;
         Ok(home)
     }
 
@@ -85,7 +92,7 @@ impl Home {
     }
 
     pub fn shared_dir(&self) -> PathBuf {
-        self.dir.join(SHARED)
+        shared_dir(&self.dir)
     }
 
     pub fn local_dir(&self, server: u16) -> PathBuf {
@@ -94,6 +101,45 @@ impl Home {
 
     pub fn log_file(&self, server: u16) -> PathBuf {
         self.dir.join(format!("server-{server}.log"))
+    }
+}
+
+pub fn shared_dir(dir: &Path) -> PathBuf {
+    dir.join(SHARED)
+}
+
+pub fn is_home(dir: &Path) -> bool {
+    !dir.join(MARKER).exists() && shared_dir(dir).join(MARKER).exists()
+}
+
+pub fn has_coordinator(dir: &Path) -> bool {
+    dir.join(COORDINATOR).exists()
+}
+
+/// The cluster's ZooKeeper, or its embedded coordinator while `disco dev` hosts that.
+pub fn running_coordinator(dir: &Path) -> Option<String> {
+    let url = fs::read_to_string(dir.join(URL)).ok()?;
+    let is_hosted =
+        || File::open(dir).is_ok_and(|dir| matches!(dir.try_lock_shared(), Err(TryLockError::WouldBlock)));
+    (url.starts_with("zk://") || is_hosted()).then_some(url)
+}
+
+/// The embedded coordinator of a cluster that is not running.
+pub struct Visit {
+    host: Host,
+    _lock: File,
+}
+
+impl Visit {
+    pub fn start(dir: &Path) -> Result<Self, Failure> {
+        let lock = lock(dir)?;
+        // The port in it may be anybody's by now.
+        fs::remove_file(dir.join(URL)).ok();
+        Ok(Self { host: Host::start(&dir.join(COORDINATOR), "127.0.0.1:0")?, _lock: lock })
+    }
+
+    pub fn url(&self) -> String {
+        self.host.url()
     }
 }
 

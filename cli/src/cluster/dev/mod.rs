@@ -1,6 +1,6 @@
 //! `disco dev`: a cluster on this machine.
 
-mod home;
+pub mod home;
 mod servers;
 
 use std::io::{self, Write};

@@ -14,6 +14,7 @@ macro_rules! ensure {
 mod history;
 mod reads;
 mod records;
+pub mod recovery;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -101,7 +102,12 @@ impl Oracle {
             Folder::Shards => {
                 let id = ShardId(key.name.parse().unwrap());
                 let shard: Shard = decode(key, stored).ok_or("a shard's record is deleted")?;
-                match self.records.shard_changed(pid, id, shard.clone(), files)? {
+                let checkpoint = self.records.shard_changed(pid, id, shard.clone(), files)?;
+                // It reads every log, so not at every change.
+                if stored.is_some_and(|stored| stored.revision.0 % 3 == 0) {
+                    recovery::check([(id, &shard)], files)?;
+                }
+                match checkpoint {
                     Some(checkpoint) => self.published(id, &shard, &checkpoint),
                     None => Ok(()),
                 }

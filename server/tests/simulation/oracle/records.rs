@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use disco_coordinator::records::{Member, MemberState, Shard};
-use disco_proto::ids::{Epoch, IncarnationId, LogPosition, ShardId};
+use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
 use disco_proto::internal::HeartbeatResponse;
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::layout::{self, FileKind};
@@ -27,6 +27,16 @@ pub struct Records {
 
 fn segment_of(path: &str) -> Option<LogPosition> {
     layout::parse_segment(path.strip_prefix(layout::LOGS)?.strip_prefix('/')?)
+}
+
+fn server_of(path: &str) -> Option<IncarnationId> {
+    layout::parse_server(path.strip_prefix(layout::SERVERS)?.strip_prefix('/')?)
+}
+
+fn shard_file_of(path: &str) -> Option<(ShardId, FileId, FileKind)> {
+    let (shard, name) = path.strip_prefix(layout::SHARDS)?.strip_prefix('/')?.split_once('/')?;
+    let (id, kind) = layout::parse_shard_file(name)?;
+    Some((ShardId(shard.parse().ok()?), id, kind))
 }
 
 impl Records {
@@ -133,17 +143,22 @@ impl Records {
 
     pub fn check_creation(&mut self, pid: u32, path: &str) -> Verdict {
         ensure!(self.created.insert(path.to_owned()), "I7: {path} is created twice");
-        let shard_owner = || {
-            let (shard, name) = path.strip_prefix(layout::SHARDS)?.strip_prefix('/')?.split_once('/')?;
-            self.owner(ShardId(shard.parse().ok()?), layout::parse_shard_file(name)?.0.epoch)
-        };
-        let author = segment_of(path).map(|at| at.log).or_else(shard_owner);
-        let is_own = author.map_or(path == layout::MARKER, |author| self.pids.get(&author) == Some(&pid));
+        let shard_owner = || shard_file_of(path).and_then(|(shard, id, _)| self.owner(shard, id.epoch));
+        let author = segment_of(path).map(|at| at.log).or_else(shard_owner).or_else(|| server_of(path));
+        let is_own = author.map_or(path == layout::MARKER || path.starts_with(layout::CATALOG), |author| {
+            self.pids.get(&author) == Some(&pid)
+        });
         ensure!(is_own, "I7: p{pid} creates {path}, a name that is not its own");
         Ok(())
     }
 
     fn is_needed(&self, path: &str) -> bool {
+        if let Some((shard, id, FileKind::Served)) = shard_file_of(path) {
+            return self.shards[shard.0 as usize].checkpoint.is_some_and(|named| named.epoch == id.epoch);
+        }
+        if let Some(id) = server_of(path) {
+            return self.members.contains_key(&id);
+        }
         match segment_of(path) {
             Some(at) => {
                 let mut starts = self.shards.iter().filter_map(|shard| shard.log);
@@ -164,6 +179,8 @@ impl Records {
             self.members.contains_key(&at.log)
                 && self.log_ends.get(&at.log).is_none_or(|&end| at.segment >= end)
         };
-        !self.is_needed(path) && !segment_of(path).is_some_and(is_in_use)
+        !self.is_needed(path)
+            && !segment_of(path).is_some_and(is_in_use)
+            && !path.starts_with(layout::CATALOG)
     }
 }

@@ -33,6 +33,11 @@ impl Files {
         self.by_path.keys().map(String::as_str)
     }
 
+    /// What a reader would see now, synced or not.
+    pub fn contents(&self) -> impl Iterator<Item = (&str, &[u8])> {
+        self.by_path.iter().map(|(path, file)| (path.as_str(), file.data.as_slice()))
+    }
+
     pub(super) fn sync_folder(&mut self, folder: &str) {
         let is_inside = |path: &str| path.rsplit_once('/').map_or("", |(parent, _)| parent) == folder;
         for (_, file) in self.by_path.iter_mut().filter(|(path, file)| !file.name_synced && is_inside(path)) {

@@ -1,0 +1,61 @@
+//! `disco backup`: a copy of a running cluster.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bytesize::ByteSize;
+use disco_server::maintenance;
+
+use super::lifetime::StopSignals;
+use super::place::Place;
+use super::reading::{meter, printable, say};
+use super::{logging, runtime};
+use crate::failure::Failure;
+
+const NOTES: &str = "\
+Each shard is copied at one point in time, with every write acknowledged before the backup began. The cluster goes on \
+serving. A later backup to the same directory copies only new tables, and replaces the earlier one once it is whole.
+
+Examples:
+  disco backup /backups/disco --config /etc/disco.toml
+  disco backup my-backup --dir disco-data";
+
+#[derive(clap::Args)]
+#[command(after_help = NOTES)]
+pub struct Args {
+    /// A new or empty directory, or one with this cluster's last backup
+    #[arg(value_name = "DIR")]
+    backup: PathBuf,
+    /// Give up after this long without another shard's checkpoint
+    #[arg(long, value_name = "DURATION", default_value = "90s", value_parser = humantime::parse_duration)]
+    timeout: Duration,
+    #[command(flatten)]
+    place: Place,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let site = args.place.resolve()?;
+    if site.lacks_coordinator() {
+        let dir = site.dev_dir.unwrap_or_default();
+        return Err(Failure::Refused(format!(
+            "{dir:?} holds no cluster of `disco dev`, or not its coordinator"
+        )));
+    }
+    logging::start("warn", logging::Format::Text)?;
+    let done = runtime()?.block_on(async {
+        let (connection, mut signals, progress) = (site.connect()?, StopSignals::catch()?, meter("copying"));
+        let coordinator = &*connection.coordinator;
+        maintenance::backup(coordinator, &site.shared, &args.backup, args.timeout, &progress, signals.next())
+            .await
+            .map_err(printable)
+    })?;
+    say(format_args!(
+        "backed up cluster {} to {}: {} tables, {}; copied {} tables, {}",
+        done.cluster_id,
+        args.backup.display(),
+        done.tables,
+        ByteSize(done.bytes),
+        done.copied_tables,
+        ByteSize(done.copied_bytes)
+    ))
+}

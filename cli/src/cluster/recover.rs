@@ -1,0 +1,92 @@
+//! `disco recover`: new records for a cluster that has lost them.
+
+use std::io::{self, IsTerminal, Write};
+
+use disco_coordinator::backend::memory::Memory;
+use disco_server::maintenance::Recovery;
+
+use super::place::Place;
+use super::reading::{printable, say};
+use super::runtime;
+use crate::failure::Failure;
+
+const NOTES: &str = "\
+Stop every server first. It shows its plan, and acts on it only with --yes, or after asking on a terminal. It deletes \
+nothing, and if it is interrupted it can be run again.
+
+Example:
+  disco recover --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared /mnt/disco";
+
+#[derive(clap::Args)]
+#[command(after_help = NOTES)]
+pub struct Args {
+    /// Act on the plan without asking
+    #[arg(long)]
+    yes: bool,
+    #[command(flatten)]
+    place: Place,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let (site, runtime) = (args.place.resolve()?, runtime()?);
+    let recovery = runtime.block_on(async {
+        let plan = match site.lacks_coordinator() {
+            true => Recovery::plan(&Memory::new(), &site.shared).await,
+            false => Recovery::plan(&*site.connect()?.coordinator, &site.shared).await,
+        };
+        plan.map_err(printable)
+    })?;
+    // Exit 0 must mean that it was done, even if nobody reads the plan to its end.
+    match show(&recovery) {
+        Ok(()) | Err(Failure::ClosedPipe) => {}
+        Err(failure) => return Err(failure),
+    }
+    if !args.yes && !confirm() {
+        return Err(Failure::Refused(
+            "nothing was changed; to act on this plan, run it again with --yes".into(),
+        ));
+    }
+    let cluster_id = recovery.config().cluster_id.clone();
+    runtime.block_on(async { recovery.carry_out(&*site.connect()?.coordinator).await.map_err(printable) })?;
+    say(format_args!("recovered cluster {cluster_id}"))?;
+    say(site.next_step())
+}
+
+fn show(recovery: &Recovery) -> Result<(), Failure> {
+    let config = recovery.config();
+    let engine = format!("{:?}", config.engine).to_lowercase();
+    say(format_args!(
+        "Plan for cluster {}: {} shards, engine {engine}, lease {}ms, new epoch {}",
+        config.cluster_id, config.shards, config.lease_ms, config.recovered_at.0
+    ))?;
+    for namespace in recovery.namespaces() {
+        say(format_args!(
+            "  namespace {}: {} mode",
+            namespace.name,
+            format!("{:?}", namespace.mode).to_lowercase()
+        ))?;
+    }
+    for (shard, state) in recovery.shards.iter().enumerate() {
+        let Some((id, checkpoint)) = &state.checkpoint else {
+            say(format_args!("  shard {shard}: never served, so empty"))?;
+            continue;
+        };
+        let log = state
+            .log
+            .map_or("no log".to_owned(), |at| format!("{} entries of log {}", state.logged(), at.log));
+        let (epoch, number, tables) = (id.epoch.0, id.number, checkpoint.tables.len());
+        say(format_args!("  shard {shard}: checkpoint {epoch}-{number} with {tables} tables, and {log}"))?;
+    }
+    for address in &recovery.silent_addresses {
+        say(format_args!("  warning: {address} does not answer; make sure that no server runs there"))?;
+    }
+    Ok(())
+}
+
+fn confirm() -> bool {
+    let mut answer = String::new();
+    io::stdin().is_terminal()
+        && write!(io::stderr(), "Write these records to the coordinator? Type yes: ").is_ok()
+        && io::stdin().read_line(&mut answer).is_ok()
+        && answer.trim().eq_ignore_ascii_case("yes")
+}

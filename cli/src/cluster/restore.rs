@@ -1,0 +1,52 @@
+//! `disco restore`: a new cluster from a backup.
+
+use std::path::PathBuf;
+use std::time::{Duration, SystemTime};
+
+use disco_server::maintenance::VerifiedBackup;
+
+use super::place::Place;
+use super::reading::{meter, printable, say};
+use super::runtime;
+use crate::failure::Failure;
+
+/// The end of the year 9999, the last that can be printed.
+const LAST_SECOND: u64 = 253_402_300_799;
+
+const NOTES: &str = "\
+It verifies the backup first, and never overwrites a cluster. The new cluster has a new id, so clients must connect \
+anew and servers need empty local directories. If it is interrupted, run it again.
+
+Examples:
+  disco restore /backups/disco --coordinator zk://zk1:2181/disco-2 --shared /mnt/disco-2
+  disco restore my-backup --dir restored && disco dev --dir restored";
+
+#[derive(clap::Args)]
+#[command(after_help = NOTES)]
+pub struct Args {
+    /// What `disco backup` wrote
+    #[arg(value_name = "DIR")]
+    backup: PathBuf,
+    #[command(flatten)]
+    place: Place,
+}
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let site = args.place.resolve()?;
+    site.require_coordinator()?;
+    let done = runtime()?.block_on(async {
+        let running = site.connect_if_running()?;
+        let backup =
+            VerifiedBackup::open(&args.backup, &site.shared, &meter("verifying")).await.map_err(printable)?;
+        let connection = running.map_or_else(|| site.connect(), Ok)?;
+        backup.restore(&*connection.coordinator, &site.shared, &meter("copying")).await.map_err(printable)
+    })?;
+    let began = SystemTime::UNIX_EPOCH + Duration::from_secs(done.began.min(LAST_SECOND));
+    say(format_args!(
+        "restored cluster {} as of {} as the new cluster {}",
+        done.from_cluster_id,
+        humantime::format_rfc3339_seconds(began),
+        done.cluster_id
+    ))?;
+    say(site.next_step())
+}

@@ -1,0 +1,142 @@
+//! Which versions of which shard each log segment holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use disco_proto::ids::{Epoch, IncarnationId, LogPosition, ShardId, Version};
+use disco_storage::log::LogReader;
+use disco_storage::mount::Mount;
+use disco_storage::{Blocking, Error, Result, layout};
+
+use super::{Fault, FaultKind};
+
+/// Every log on a mount, read once. It keeps no entries, so its size does not depend on theirs.
+pub struct Logs {
+    pub(super) mount: Arc<dyn Mount>,
+    segments: BTreeMap<(IncarnationId, u32), Result<Summary, Fault>>,
+}
+
+#[derive(Default)]
+struct Summary {
+    /// The first and last version of each unbroken run of a shard's entries.
+    runs: BTreeMap<ShardId, Vec<(Version, Version)>>,
+    continues: bool,
+}
+
+/// A shard's entries after a checkpoint.
+#[derive(Clone, Debug)]
+pub(super) struct Tail {
+    /// The segment of the first entry, or the log's last if there is none. No waking owner can trim either.
+    pub start: LogPosition,
+    pub last: Version,
+    pub faults: Vec<Fault>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Start {
+    /// A record's position, which must exist.
+    Exact,
+    /// A checkpoint's position. An idle shard moves on without a new checkpoint, and the log is trimmed behind it.
+    OrLater,
+}
+
+impl Logs {
+    pub async fn read(mount: Arc<dyn Mount>, blocking: Blocking) -> Result<Self> {
+        let mut segments = BTreeMap::new();
+        for at in mount.names(layout::LOGS).await?.iter().filter_map(|name| layout::parse_segment(name)) {
+            match summarise(LogReader::new(mount.clone(), blocking, at)).await {
+                // Trimmed since it was listed.
+                Err(error) if error.is_missing() => {}
+                summary => {
+                    let summary =
+                        summary.map_err(|error| Fault::of(error, mount.locate(&layout::segment(at))));
+                    segments.insert((at.log, at.segment), summary);
+                }
+            }
+        }
+        Ok(Self { mount, segments })
+    }
+
+    /// The latest epoch in which the shard has logged anything.
+    pub(super) fn last_epoch(&self, shard: ShardId) -> Option<Epoch> {
+        let runs = self.segments.values().flatten().filter_map(|summary| summary.runs.get(&shard));
+        runs.flatten().map(|(_, last)| last.epoch()).max()
+    }
+
+    pub(super) fn has(&self, at: LogPosition) -> bool {
+        self.segments.contains_key(&(at.log, at.segment))
+    }
+
+    fn after(&self, at: LogPosition) -> Option<LogPosition> {
+        let later = self.segments.range((at.log, at.segment)..=(at.log, u32::MAX));
+        later.map(|(&(log, segment), _)| LogPosition { log, segment }).find(|later| *later != at)
+    }
+
+    /// Goes through the log as a takeover would, and on past any fault so as to name the others.
+    pub(super) fn follow(&self, shard: ShardId, applied: Version, from: LogPosition, start: Start) -> Tail {
+        let locate = |at| self.mount.locate(&layout::segment(at));
+        let (mut first, mut last, mut faults) = (None, applied, BTreeSet::new());
+        let mut at = from;
+        loop {
+            let next = match self.segments.get(&(at.log, at.segment)) {
+                Some(Ok(summary)) => {
+                    let runs = summary.runs.get(&shard).into_iter().flatten();
+                    for &(low, high) in runs.filter(|(_, high)| *high > applied) {
+                        if low.0 > last.0.saturating_add(1) && faults.is_empty() {
+                            let gap =
+                                format!("entries of shard {shard} are missing before version {}", low.0);
+                            faults.insert(Fault::new(FaultKind::Damaged, locate(at), gap));
+                        }
+                        (first, last) = (first.or(Some(at)), last.max(high));
+                    }
+                    at.segment
+                        .checked_add(1)
+                        .filter(|_| summary.continues)
+                        .map(|segment| LogPosition { segment, ..at })
+                }
+                Some(Err(fault)) => {
+                    faults.insert(fault.clone());
+                    self.after(at)
+                }
+                None => {
+                    let next = self.after(at);
+                    let is_trimmed = start == Start::OrLater
+                        && first.is_none()
+                        && next.is_some_and(|next| !self.is_spare(next));
+                    if !is_trimmed {
+                        let lost = next.filter(|_| start == Start::OrLater && first.is_none());
+                        let lost = lost.map_or(at, |next| LogPosition { segment: next.segment - 1, ..next });
+                        faults.insert(Fault::new(FaultKind::Missing, locate(lost), ""));
+                    }
+                    next
+                }
+            };
+            match next {
+                Some(next) => at = next,
+                None => {
+                    return Tail { start: first.unwrap_or(at), last, faults: faults.into_iter().collect() };
+                }
+            }
+        }
+    }
+
+    /// A writer keeps an empty segment ready after its current one, which is never trimmed.
+    fn is_spare(&self, at: LogPosition) -> bool {
+        let summary = self.segments.get(&(at.log, at.segment));
+        self.after(at).is_none() && matches!(summary, Some(Ok(summary)) if summary.runs.is_empty())
+    }
+}
+
+async fn summarise(mut reader: LogReader) -> Result<Summary> {
+    let Some((file, frames)) = reader.next().await? else { return Ok(Summary::default()) };
+    let mut summary = Summary { continues: reader.has_next(), ..Summary::default() };
+    for frame in frames {
+        frame.entry().map_err(|problem| Error::damaged(file.clone(), problem))?;
+        let runs = summary.runs.entry(frame.shard).or_default();
+        match runs.last_mut() {
+            Some((_, last)) if last.next() == Some(frame.version) => *last = frame.version,
+            _ => runs.push((frame.version, frame.version)),
+        }
+    }
+    Ok(summary)
+}

@@ -1,0 +1,68 @@
+//! Puts each change of the namespaces on the mount, and only then lets it take effect.
+
+use std::time::Duration;
+
+use disco_coordinator::View;
+use disco_coordinator::backend::Revision;
+use disco_coordinator::records::{Namespaces, Singleton};
+use tokio::time::{sleep, timeout};
+
+use super::{PERIOD, enact};
+use crate::catalog::Catalog;
+use crate::incarnation::Incarnation;
+
+const RETRY_DELAY: Duration = Duration::from_millis(500);
+
+pub async fn settle(incarnation: &Incarnation, reign: Revision) {
+    let (node, mount) = (&incarnation.node, &*incarnation.node.env.mount);
+    let found = Catalog::read(mount, &node.config.cluster_id).await.ok();
+    // The last master may have written a change that is not settled, and died before syncing it.
+    let mut saved = found
+        .map(|(catalog, _)| catalog.namespaces)
+        .filter(|found| is_same(found, &node.view.get().namespaces.record));
+    let mut checked = None;
+    loop {
+        let (view, changed) = node.view.observe();
+        if checked != Some(view.namespaces.revision) {
+            let catalog =
+                Catalog { config: node.config.clone(), namespaces: view.namespaces.record.settled() };
+            if !saved.as_ref().is_some_and(|saved| is_same(saved, &catalog.namespaces)) {
+                if let Err(error) = catalog.save(mount, node.random()).await {
+                    tracing::warn!("namespaces cannot be created or dropped for now: {error}");
+                    sleep(RETRY_DELAY).await;
+                    continue;
+                }
+                saved = Some(catalog.namespaces);
+            }
+            if let Some(saved) = &saved
+                && let Err(error) = Catalog::remove_before(mount, saved.generation).await
+            {
+                tracing::warn!("old catalogs stay for now: {error}");
+            }
+            checked = Some(view.namespaces.revision);
+        }
+        match next_step(&view) {
+            Some(namespaces) => {
+                enact(incarnation, reign, vec![namespaces.set(view.namespaces.revision)]).await;
+                let _ = timeout(PERIOD, changed).await;
+            }
+            None => changed.await,
+        }
+    }
+}
+
+fn is_same(a: &Namespaces, b: &Namespaces) -> bool {
+    a.next_id == b.next_id && a.list == b.list
+}
+
+/// Lets new namespaces be served, and frees the names of those that no member serves any more.
+fn next_step(view: &View) -> Option<Namespaces> {
+    let confirmed = |since: Option<u64>| since.is_some_and(|generation| view.all_have_seen(generation));
+    let current = &view.namespaces.record;
+    current.list.iter().find(|namespace| namespace.creating || confirmed(namespace.dropping_since))?;
+    let mut next = current.clone();
+    next.list.retain(|namespace| !confirmed(namespace.dropping_since));
+    next.list.iter_mut().for_each(|namespace| namespace.creating = false);
+    next.generation += 1;
+    Some(next)
+}

@@ -1,0 +1,53 @@
+//! Where each incarnation listens, kept on the mount so that `recover` can look for servers with no coordinator.
+
+use disco_proto::ids::IncarnationId;
+use disco_storage::mount::Mount;
+use disco_storage::{Error, Result, layout};
+use serde::{Deserialize, Serialize};
+
+use crate::sealed;
+
+#[derive(Serialize, Deserialize)]
+struct Presence {
+    address: String,
+}
+
+pub async fn announce(mount: &dyn Mount, id: IncarnationId, address: &str) -> Result<()> {
+    let presence = sealed::encode(&Presence { address: address.to_owned() });
+    mount.write_into(layout::SERVERS, &layout::server(id), presence).await
+}
+
+/// Every incarnation that may still be a member, and some that are not.
+pub async fn list(mount: &dyn Mount) -> Result<Vec<(IncarnationId, String)>> {
+    let mut found = Vec::new();
+    for id in mount.names(layout::SERVERS).await?.iter().filter_map(|name| layout::parse_server(name)) {
+        match sealed::read(mount, &layout::server(id)).await {
+            Ok(Presence { address }) => found.push((id, address)),
+            // Torn, so its incarnation has not begun to serve.
+            Err(Error::Damaged { .. }) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(found)
+}
+
+#[cfg(test)]
+mod tests {
+    use disco_storage::mount::DirectoryMount;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_file_of_format_1_is_read_and_a_torn_one_is_not() {
+        let (dir, stored) = (
+            tempfile::tempdir().unwrap(),
+            "{\"address\":\"127.0.0.1:43091\",\"format\":1}\ne75bec534b92d1f1\n",
+        );
+        std::fs::create_dir(dir.path().join(layout::SERVERS)).unwrap();
+        for (id, content) in [(1, stored), (2, &stored[..20])] {
+            std::fs::write(dir.path().join(layout::server(IncarnationId(id))), content).unwrap();
+        }
+        let found = list(&DirectoryMount::new(dir.path())).await.unwrap();
+        assert_eq!(found, [(IncarnationId(1), "127.0.0.1:43091".to_owned())]);
+    }
+}

@@ -1,0 +1,91 @@
+//! At any moment, the mount alone must lead `recover` to all that the records name.
+
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use disco_coordinator::records::Shard;
+use disco_proto::ids::ShardId;
+use disco_server::maintenance::{Logs, State, survey};
+use disco_storage::Blocking;
+use disco_storage::mount::{Mount, NewFile, Space};
+use futures::FutureExt;
+
+use super::Verdict;
+use crate::world::Files;
+
+pub const CLUSTER_ID: &str = "simulated";
+
+pub fn check<'a>(shards: impl IntoIterator<Item = (ShardId, &'a Shard)>, files: &Files) -> Verdict {
+    let still =
+        Still(files.contents().map(|(path, data)| (path.to_owned(), Bytes::copy_from_slice(data))).collect());
+    let check = async {
+        let logs = Logs::read(Arc::new(still), Blocking::Inline).await.map_err(|error| error.to_string())?;
+        for (id, record) in shards {
+            let found = survey(&logs, CLUSTER_ID, id).await;
+            let named = State::named_by(&logs, CLUSTER_ID, id, record).await;
+            ensure!(named.faults.is_empty(), "I8: verify finds fault with shard {id}: {:?}", named.faults);
+            ensure!(found.faults.is_empty(), "recover would refuse shard {id}: {:?}", found.faults);
+            ensure!(found.last >= named.last, "recover would take shard {id} back to {:?}", found.last);
+            let checkpoint = found.checkpoint.map(|(file, _)| file);
+            ensure!(checkpoint >= record.checkpoint, "recover would choose {checkpoint:?} for shard {id}");
+            let rebuilt = Shard { checkpoint, log: found.log, ..Shard::default() };
+            let rebuilt = State::named_by(&logs, CLUSTER_ID, id, &rebuilt).await;
+            let is_whole = rebuilt.faults.is_empty() && rebuilt.last == found.last;
+            ensure!(is_whole, "recover would write a record of shard {id} that lacks something");
+        }
+        Ok(())
+    };
+    check.now_or_never().expect("memory never waits")
+}
+
+/// The mount as it is at one moment, torn files and all.
+struct Still(BTreeMap<String, Bytes>);
+
+#[async_trait]
+impl Mount for Still {
+    async fn read(&self, path: &str, offset: u64, length: usize) -> io::Result<Bytes> {
+        let rest = self.0.get(path).ok_or(ErrorKind::NotFound)?.slice(offset as usize..);
+        Ok(rest.slice(..length.min(rest.len())))
+    }
+
+    async fn size(&self, path: &str) -> io::Result<u64> {
+        Ok(self.0.get(path).ok_or(ErrorKind::NotFound)?.len() as u64)
+    }
+
+    async fn list(&self, folder: &str) -> io::Result<Vec<String>> {
+        let names = self.0.keys().filter_map(|path| path.strip_prefix(folder)?.strip_prefix('/'));
+        Ok(names.map(str::to_owned).collect())
+    }
+
+    fn locate(&self, path: &str) -> PathBuf {
+        path.into()
+    }
+
+    fn is_linkable(&self) -> bool {
+        false
+    }
+
+    async fn create(&self, _: &str) -> io::Result<Box<dyn NewFile>> {
+        Err(ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    async fn remove(&self, _: &str) -> io::Result<()> {
+        Err(ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    async fn create_folder(&self, _: &str) -> io::Result<()> {
+        Err(ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    async fn sync_folder(&self, _: &str) -> io::Result<()> {
+        Err(ErrorKind::ReadOnlyFilesystem.into())
+    }
+
+    async fn space(&self) -> io::Result<Space> {
+        Err(ErrorKind::Unsupported.into())
+    }
+}
