@@ -143,9 +143,13 @@ impl Import {
 
 fn report(Summary { records, duplicates, shape }: &Summary, verb: &str, ending: &str) -> Result<(), Failure> {
     let titles = format!("Left out {} above the header.", counted(shape.titles as u64, "line"));
+    let header = shape.presumed_header.as_ref().map(|(line, cell)| {
+        format!("Line {line}, with {cell}, was left out as the header; if it is not, see --no-header and --skip-lines.")
+    });
     let notes = [
         (*records == 0, "The input has no records."),
         (shape.titles > 0, &titles),
+        (header.is_some(), header.as_deref().unwrap_or_default()),
         (shape.padded, "The header has spaces around its names. Any around keys and values were kept."),
         (shape.guessed_encoding, "The text is not UTF-8, so it was read as Windows-1252; see --encoding."),
     ];

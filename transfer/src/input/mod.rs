@@ -39,6 +39,8 @@ pub struct Shape {
     pub titles: usize,
     /// Whether the header has spaces around the wanted columns, as the cells below it then may.
     pub padded: bool,
+    /// The line of a row that only its place made the header, and its quoted cell in the keys' column.
+    pub presumed_header: Option<(u64, String)>,
 }
 
 impl fmt::Display for Shape {

@@ -183,8 +183,32 @@ fn the_shape_tells_what_was_assumed() {
     let shape = |input: &[u8]| read(input, &Options::default(), &mut |_, _| Ok(())).unwrap();
     assert_eq!(shape("key,value\né,1".as_bytes()), Shape { format: "CSV", ..Shape::default() });
     let encoding = Some("windows-1252");
-    let assumed = Shape { format: "TSV", encoding, guessed_encoding: true, titles: 2, padded: true };
+    let assumed = Shape {
+        format: "TSV",
+        encoding,
+        guessed_encoding: true,
+        titles: 2,
+        padded: true,
+        presumed_header: None,
+    };
     assert_eq!(shape(b"Title\nDate:\tMonday\nkey\t value\n\xe9\t 1"), assumed);
+}
+
+#[test]
+fn a_row_that_only_its_place_makes_the_header_is_told() {
+    let presumed =
+        |flags| read(&b"Title\na,1\nb,2\n"[..], &options(flags), &mut |_, _| Ok(())).unwrap().presumed_header;
+    assert_eq!(presumed("--key-column 1 --value-column 2"), Some((2, "\"a\"".to_owned())));
+    assert_eq!(presumed("--key-column a --value-column 2"), None);
+    assert_eq!(presumed("--key-column 1 --value-column 2 --no-header --skip-lines 1"), None);
+}
+
+#[test]
+fn the_marks_of_joined_files_are_no_part_of_a_key() {
+    let joined = "\u{feff}a,1\r\n\u{feff}\"b\",2\r\n\u{feff}\r\n\u{feff}c,3\r\n\"\u{feff}d\",4";
+    reads(joined, "--no-header", &[("a", "1"), ("b", "2"), ("c", "3"), ("\u{feff}d", "4")]);
+    let quoted = "\u{feff}\"key\",\"value\"\r\n\"a\",\"1\"\r\n";
+    refuses(quoted.repeat(2), "", &["line 3", "header comes again"]);
 }
 
 #[test]

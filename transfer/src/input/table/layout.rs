@@ -15,6 +15,8 @@ pub struct Layout {
     /// Lines above the header, or above the first record.
     pub(super) above: u64,
     pub(super) has_header: bool,
+    /// Whether no name in it was looked for, so that it may really be a record or a title.
+    pub(super) is_header_presumed: bool,
     /// Those of the key and the value.
     pub(super) columns: [usize; 2],
     /// Whether nothing says which columns are meant, so that a third would be a doubt.
@@ -102,7 +104,15 @@ impl Layout {
         };
         let dialect = separator::choose(text, whole, line, dialects)?;
         let two_columns = options.key_column.is_none();
-        Ok(Self { dialect, above: line - 1, has_header, columns, two_columns, titles })
+        Ok(Self {
+            dialect,
+            above: line - 1,
+            has_header,
+            is_header_presumed: has_header,
+            columns,
+            two_columns,
+            titles,
+        })
     }
 
     fn by_names(starts: &[Start], dialects: &[Dialect], wanted: &[Column; 2]) -> Result<Self, Error> {
@@ -132,6 +142,7 @@ impl Layout {
                     dialect,
                     above: line - 1,
                     has_header: true,
+                    is_header_presumed: false,
                     columns,
                     two_columns: false,
                     titles,

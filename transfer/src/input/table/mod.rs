@@ -9,7 +9,7 @@ use std::io::BufRead;
 pub use self::layout::{Layout, first_line, line_starts};
 use self::row::Row;
 use super::lines::Lines;
-use super::{BYTE_ORDER_MARK, Shape, Sink, within_limits};
+use super::{Shape, Sink, within_limits};
 use crate::Error;
 use crate::error::excerpt;
 
@@ -54,12 +54,11 @@ pub fn read(lines: &mut Lines<impl BufRead>, layout: &Layout, sink: Sink) -> Res
         sink(row.cell(key), row.cell(value))?;
     }
     let padded = layout.columns.iter().any(|&column| header.cell(column).trim_ascii() != header.cell(column));
-    Ok(Shape { format: layout.name(), titles: layout.titles, padded, ..Shape::default() })
+    let presumed_header = layout.is_header_presumed.then(|| (header.line, excerpt(header.cell(key))));
+    Ok(Shape { format: layout.name(), titles: layout.titles, padded, presumed_header, ..Shape::default() })
 }
 
-/// As in files that were joined, each with its header and perhaps its byte-order mark.
+/// As in files that were joined, each with its header.
 fn repeats(row: &Row, header: &Row) -> bool {
-    let first = row.cell(0);
-    first.strip_prefix(BYTE_ORDER_MARK).unwrap_or(first) == header.cell(0)
-        && (1..header.width()).all(|index| row.cell(index) == header.cell(index))
+    (0..header.width()).all(|index| row.cell(index) == header.cell(index))
 }

@@ -5,8 +5,8 @@
 use std::io::BufRead;
 
 use crate::Error;
-use crate::input::Separator;
 use crate::input::lines::{self, Lines};
+use crate::input::{BYTE_ORDER_MARK, Separator};
 use crate::limits::{MAX_COLUMNS, MAX_RECORD_BYTES};
 
 const QUOTE_HINT: &str =
@@ -38,7 +38,8 @@ impl Row {
             return Ok(false);
         }
         self.line = lines.number();
-        let mut at = 0;
+        // Files that were joined keep their marks.
+        let mut at = if lines.text().starts_with(BYTE_ORDER_MARK) { BYTE_ORDER_MARK.len() } else { 0 };
         loop {
             if dialect.quotes && lines.text().get(at) == Some(&b'"') {
                 at = self.read_quoted(lines, at + 1)?;
