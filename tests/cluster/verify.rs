@@ -66,7 +66,8 @@ async fn each_damaged_missing_or_orphaned_file_is_named_with_its_shards() {
 
     let (table, checkpoint) =
         (last(&dir.join("shards/0"), ".table"), last(&dir.join("shards/1"), ".checkpoint"));
-    let files: [(_, &[u64]); 3] = [(&table, &[0]), (&checkpoint, &[1]), (&dir.join("manifest.json"), &[])];
+    let [manifest, marker] = ["manifest.json", "backup.json"].map(|name| dir.join(name));
+    let files: [(_, &[u64]); 4] = [(&table, &[0]), (&checkpoint, &[1]), (&manifest, &[]), (&marker, &[])];
     assert_each_is_named(|| disco(&["verify", text(&dir)]), &files).await;
     fs::remove_file(&checkpoint).unwrap();
     assert_eq!(findings(&mut disco(&["verify", text(&dir)])).await, [finding("missing", &checkpoint, &[1])]);

@@ -120,6 +120,12 @@ impl Archive {
         &self.files
     }
 
+    /// That of the marker, if it can be read.
+    pub async fn cluster_id(&self) -> Option<String> {
+        let content = self.files.read(MARKER, 0, MAX_MARKER_BYTES as usize).await.ok()?;
+        Some(Marker::decode(&content, &self.files.locate(MARKER)).ok()?.cluster_id)
+    }
+
     pub async fn manifest(&self) -> disco_storage::Result<Manifest> {
         let manifest: Manifest = sealed::read(self.files(), MANIFEST).await?;
         let (config, listed) = (&manifest.catalog.config, manifest.checkpoints.len());

@@ -10,6 +10,9 @@ use disco_storage::{Blocking, Error, Result, layout};
 
 use super::{Fault, FaultKind};
 
+/// How far a log is followed past its listing, so that a writer cannot keep its reader for ever (I12).
+const MAX_UNLISTED_SEGMENTS: u32 = 256;
+
 /// Every log on a mount, read once. It keeps no entries, so its size does not depend on theirs.
 pub struct Logs {
     pub(super) mount: Arc<dyn Mount>,
@@ -42,19 +45,39 @@ pub(super) enum Start {
 
 impl Logs {
     pub async fn read(mount: Arc<dyn Mount>, blocking: Blocking) -> Result<Self> {
+        let names = mount.names(layout::LOGS).await?;
+        let listed = names.iter().filter_map(|name| layout::parse_segment(name));
+        Ok(Self::read_from(mount, blocking, listed).await)
+    }
+
+    /// A busy log outgrows any listing while it is read, so it is followed to its end.
+    async fn read_from(
+        mount: Arc<dyn Mount>,
+        blocking: Blocking,
+        listed: impl Iterator<Item = LogPosition>,
+    ) -> Self {
+        // With how far each is past the listing.
+        let mut due: BTreeMap<_, _> = listed.map(|at| ((at.log, at.segment), 0)).collect();
         let mut segments = BTreeMap::new();
-        for at in mount.names(layout::LOGS).await?.iter().filter_map(|name| layout::parse_segment(name)) {
+        while let Some(((log, segment), unlisted)) = due.pop_first() {
+            let at = LogPosition { log, segment };
             match summarise(LogReader::new(mount.clone(), blocking, at)).await {
                 // Trimmed since it was listed.
                 Err(error) if error.is_missing() => {}
                 summary => {
                     let summary =
                         summary.map_err(|error| Fault::of(error, mount.locate(&layout::segment(at))));
-                    segments.insert((at.log, at.segment), summary);
+                    if summary.as_ref().is_ok_and(|summary| summary.continues)
+                        && unlisted < MAX_UNLISTED_SEGMENTS
+                        && let Some(next) = segment.checked_add(1)
+                    {
+                        due.entry((log, next)).or_insert(unlisted + 1);
+                    }
+                    segments.insert((log, segment), summary);
                 }
             }
         }
-        Ok(Self { mount, segments })
+        Self { mount, segments }
     }
 
     /// The latest epoch in which the shard has logged anything.
@@ -139,4 +162,37 @@ async fn summarise(mut reader: LogReader) -> Result<Summary> {
         }
     }
     Ok(summary)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use disco_storage::log::{Entry, Frame, segment};
+    use disco_storage::mount::DirectoryMount;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_log_that_has_outgrown_its_listing_lacks_nothing() {
+        let dir = tempfile::tempdir().unwrap();
+        let at = |segment| LogPosition { log: IncarnationId(1), segment };
+        let file = |number| dir.path().join(layout::segment(at(number)));
+        fs::create_dir(dir.path().join(layout::LOGS)).unwrap();
+        for number in 0..5 {
+            let mut group = vec![0; segment::GROUP_HEADER_BYTES];
+            Frame::put(&mut group, ShardId(0), Version(u64::from(number) + 1), &Entry::default());
+            segment::seal_group(&mut group, at(number), segment::HEADER_BYTES, number < 4);
+            fs::write(file(number), [&segment::header(at(number))[..], &group].concat()).unwrap();
+        }
+        let tail = async || {
+            let mount = Arc::new(DirectoryMount::new(dir.path()));
+            let logs = Logs::read_from(mount, Blocking::Inline, (0..2).map(at)).await;
+            let Tail { last, faults, .. } = logs.follow(ShardId(0), Version(0), at(0), Start::Exact);
+            (last, faults)
+        };
+        assert_eq!(tail().await, (Version(5), vec![]));
+        fs::remove_file(file(3)).unwrap();
+        assert_eq!(tail().await, (Version(3), vec![Fault::new(FaultKind::Missing, file(3), "")]));
+    }
 }

@@ -55,7 +55,16 @@ pub async fn verify(
     progress: Progress<'_>,
 ) -> Result<Report, Error> {
     if dir.join(archive::MARKER).exists() && coordinator.is_none() {
-        return check_backup(&Archive::open(dir)?, progress).await;
+        let archive = Archive::open(dir)?;
+        let mut report = check_backup(&archive, progress).await?;
+        if !report.cluster_id.is_empty() && archive.cluster_id().await.as_ref() != Some(&report.cluster_id) {
+            let detail =
+                "it does not name the manifest's cluster; restore still works, but no later backup to here";
+            report
+                .faults
+                .insert(Fault::new(FaultKind::Damaged, dir.join(archive::MARKER), detail), BTreeSet::new());
+        }
+        return Ok(report);
     }
     let mount: Arc<dyn Mount> = Arc::new(DirectoryMount::new(dir));
     let Some(Marker { cluster_id, .. }) = Marker::read(&*mount).await? else {
