@@ -32,7 +32,7 @@ impl Pins {
         let view = incarnation.node.view.get();
         let asking: Vec<_> =
             live(&view, shard.id).filter(|pin| pin.checkpoint.is_none()).map(|pin| pin.id).collect();
-        if asking.iter().all(|id| self.accepted.contains(id)) {
+        if !self.has_news(&asking) {
             return;
         }
         let mut buffered = None;
@@ -45,6 +45,12 @@ impl Pins {
         }
         (self.accepted, self.is_awaited) = (asking, true);
         shard.request(Chore::Checkpoint);
+    }
+
+    /// Forgets the pins that no longer ask: a backup whose pin has expired asks again under the same id.
+    fn has_news(&mut self, asking: &[u64]) -> bool {
+        self.accepted.retain(|id| asking.contains(id));
+        asking.iter().any(|id| !self.accepted.contains(id))
     }
 
     /// Whether a backup waits for the record to be written, even if the shard has not changed.
@@ -88,5 +94,16 @@ impl PinWatch {
         for shard in self.0.symmetric_difference(&before).filter_map(|(id, _)| incarnation.shard(*id)) {
             shard.wake.notify_one();
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pin_that_went_and_asks_again_is_a_new_request() {
+        let mut pins = Pins { accepted: vec![7], ..Pins::default() };
+        assert_eq!([&[7][..], &[], &[7]].map(|asking| pins.has_news(asking)), [false, false, true]);
     }
 }
