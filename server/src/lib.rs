@@ -6,6 +6,7 @@
 mod access;
 mod admin;
 mod catalog;
+mod comparison;
 mod drain;
 mod environment;
 mod error;

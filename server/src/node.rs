@@ -61,6 +61,8 @@ pub struct Node {
     pub(crate) moves: Mutex<Moves>,
     pub(crate) http_address: OnceLock<String>,
     pub(crate) drain_order: DrainOrder,
+    /// Held while the two instances of a shard are compared.
+    pub(crate) comparing: tokio::sync::Mutex<()>,
     /// Cancelled when open connections should start no more calls.
     pub(crate) goodbye: CancellationToken,
     incarnation: RwLock<Option<Arc<Incarnation>>>,
@@ -148,6 +150,7 @@ impl Node {
             moves: Mutex::new(moves),
             http_address: OnceLock::new(),
             drain_order: DrainOrder::default(),
+            comparing: Default::default(),
             goodbye: CancellationToken::new(),
             incarnation: RwLock::new(None),
             trouble: Mutex::new(None),

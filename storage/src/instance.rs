@@ -23,7 +23,7 @@ use crate::requests::SavedRequests;
 use crate::row_cache::{CachedRows, RowCache};
 use crate::shared::{CALLS_AT_ONCE, checksum_of};
 use crate::stopwatch::Stopwatch;
-use crate::{Blocking, Budget, Error, LocalDisk, Result, Snapshot, keys};
+use crate::{Blocking, Budget, Comparison, Error, LocalDisk, Result, Snapshot, keys};
 
 /// What a memtable spends on a key besides its bytes and its value's.
 const MEMTABLE_ENTRY_BYTES: u64 = 176;
@@ -81,7 +81,7 @@ pub struct Cut {
     pub log: Option<LogPosition>,
 }
 
-/// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods one at a time.
+/// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods but `compare` one at a time.
 /// 2. Nothing is compacted while a table is read from the mount, so no such table can become garbage (I8).
 pub struct Instance {
     storage: Arc<Storage>,
@@ -93,6 +93,8 @@ pub struct Instance {
     shipped: Mutex<BTreeMap<String, Table>>,
     /// Those of them that are links to the mount.
     remote: Mutex<Vec<Table>>,
+    /// The latest checkpoint that is known to be published. Its files are deleted only after this has changed.
+    published: Mutex<Option<FileId>>,
     reads_mount: AtomicBool,
     backlogged: AtomicBool,
     active: Mutex<Memtable>,
@@ -181,6 +183,7 @@ impl Instance {
                 ),
                 reads_mount: AtomicBool::new(!remote.is_empty()),
                 remote: Mutex::new(remote),
+                published: Mutex::default(),
                 active: Mutex::default(),
                 sealed: Mutex::default(),
                 directory,
@@ -295,6 +298,7 @@ impl Instance {
     pub async fn collect_garbage(&self, id: FileId, checkpoint: Checkpoint, pinned: &[FileId]) -> Result<()> {
         let mut live: BTreeSet<_> = checkpoint.tables.iter().map(Table::file).chain([id]).collect();
         self.shipped.lock().retain(|_, table| live.contains(&table.file()));
+        *self.published.lock() = Some(id);
         let (local, shard) = (self.storage.local.clone(), self.shard);
         self.storage.blocking.run(move || local.keep_only_copies(shard, &checkpoint.tables)).await;
         for &pin in pinned.iter().filter(|&&pin| pin != id) {
@@ -349,6 +353,30 @@ impl Instance {
             self.fetch(&shipped).await?;
         }
         Ok(true)
+    }
+
+    /// Reads both copies of each table of the published checkpoint. `None` if that is being replaced.
+    pub async fn compare(&self) -> Result<Option<Comparison>> {
+        let Some(id) = *self.published.lock() else { return Ok(None) };
+        let mut found = Comparison::default();
+        let tables = match self.storage.read_checkpoint(self.shard, id).await {
+            Ok(checkpoint) => checkpoint.tables,
+            Err(_) if *self.published.lock() != Some(id) => return Ok(None),
+            Err(Error::Damaged { file, .. }) => return Ok(Some(Comparison { shared: vec![file], ..found })),
+            Err(error) => return Err(error),
+        };
+        for table in tables {
+            let local =
+                self.storage.bad_local(self.shard, &table, self.directory.path().join(&table.path)).await;
+            let shared = self.storage.bad_shared(self.shard, &table).await;
+            // Otherwise it has become garbage meanwhile.
+            if self.shipped.lock().get(&table.path) == Some(&table) {
+                found.tables += 1;
+                found.local.extend(local?);
+                found.shared.extend(shared?);
+            }
+        }
+        Ok(Some(found))
     }
 
     async fn can_open_files(&self) -> bool {

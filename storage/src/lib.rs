@@ -4,6 +4,7 @@
 
 mod blocking;
 pub mod checkpoint;
+mod comparison;
 pub mod engine;
 mod error;
 mod histogram;
@@ -24,6 +25,7 @@ mod snapshot;
 mod stopwatch;
 
 pub use blocking::Blocking;
+pub use comparison::Comparison;
 pub use error::{Error, Result};
 pub use histogram::Histogram;
 pub use instance::{Cut, Instance, Storage};

@@ -17,7 +17,7 @@ use crate::layout::{self, FileKind};
 use crate::{Error, Result, Storage};
 
 /// Tables move in pieces of the size that NFS sends at once.
-const PIECE_BYTES: usize = 1 << 20;
+pub(crate) const PIECE_BYTES: usize = 1 << 20;
 /// How many calls one task keeps in flight, since each may take milliseconds.
 pub(crate) const CALLS_AT_ONCE: usize = 8;
 

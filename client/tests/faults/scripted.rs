@@ -172,6 +172,10 @@ impl Admin for Server {
         unscripted()
     }
 
+    async fn compare_shard(&self, _: Request<CompareShardRequest>) -> Answer<CompareShardResponse> {
+        unscripted()
+    }
+
     async fn drain(&self, _: Request<DrainRequest>) -> Answer<DrainResponse> {
         unscripted()
     }

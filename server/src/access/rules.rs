@@ -22,7 +22,7 @@ impl Rule {
             | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
                 Self::AnyToken
             }
-            ("disco.v1.Admin", "Drain") => Self::AdminEverywhere,
+            ("disco.v1.Admin", "Drain" | "CompareShard") => Self::AdminEverywhere,
             ("grpc.health.v1.Health", _) => Self::Anyone,
             (service, _) if service.starts_with("disco.internal.") => Self::Member,
             _ => return None,

@@ -186,6 +186,10 @@ impl Admin for Services {
         self.0.drain(request, deadline).await?;
         Ok(Response::new(DrainResponse {}))
     }
+
+    async fn compare_shard(&self, request: Request<CompareShardRequest>) -> Answer<CompareShardResponse> {
+        Ok(Response::new(self.0.compare_shard(request.into_inner()).await?))
+    }
 }
 
 #[tonic::async_trait]

@@ -43,6 +43,7 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Admin/CreateNamespace", Needs::Admin),
     ("/disco.v1.Admin/DropNamespace", Needs::Admin),
     ("/disco.v1.Admin/Drain", Needs::AdminEverywhere),
+    ("/disco.v1.Admin/CompareShard", Needs::AdminEverywhere),
     ("/grpc.health.v1.Health/Check", Needs::Nothing),
     ("/grpc.health.v1.Health/Watch", Needs::Nothing),
     ("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo", Needs::AnyToken),
