@@ -5,8 +5,10 @@ pub mod cluster;
 pub mod compare;
 pub mod faults;
 pub mod load;
+pub mod monitor;
 pub mod peers;
 pub mod proxy;
+pub mod study;
 pub mod target;
 pub mod wait;
 

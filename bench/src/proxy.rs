@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -28,6 +29,7 @@ struct Network {
     fault: Option<Fault>,
     /// Counts cuts, so that one that is healed at once still closes every connection.
     cuts: u64,
+    longest_hold: Duration,
 }
 
 /// Closes its port and its connections when dropped.
@@ -71,6 +73,11 @@ impl Proxy {
         });
     }
 
+    /// Holds whatever it reads for a random time up to `longest_hold`, and what follows waits. Healing leaves this.
+    pub fn slow(&self, longest_hold: Duration) {
+        self.network.send_modify(|network| network.longest_hold = longest_hold);
+    }
+
     pub fn heal(&self) {
         self.network.send_modify(|network| network.fault = None);
     }
@@ -107,6 +114,10 @@ async fn pump(
     let mut buffer = vec![0; 64 << 10];
     loop {
         let length = from.read(&mut buffer).await?;
+        let longest_hold = network.borrow().longest_hold;
+        if !longest_hold.is_zero() {
+            tokio::time::sleep(longest_hold.mul_f64(fastrand::f64())).await;
+        }
         let flowing = network.wait_for(|network| network.fault != Some(Fault::BlackHole));
         let fault = flowing.await.map_err(io::Error::other)?.fault;
         if fault == Some(loses) {

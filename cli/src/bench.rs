@@ -41,6 +41,7 @@ Exit codes:
   2  bad usage
   3  a call failed, or the run was interrupted";
 
+const OURS: &str = "the benchmark's";
 const MAX_TIMEOUT: Duration = Duration::from_secs(3_600);
 
 #[derive(clap::Args)]
@@ -188,7 +189,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         };
         tokio::select! {
             outcome = in_own_space(&args, options, &access, &connection, &control) => outcome,
-            () = interruptions => Err(left_behind(&access, "interrupted again")),
+            () = interruptions => Err(left_behind(OURS, &access, "interrupted again")),
         }
     });
     // After a second signal, callers may still be waiting.
@@ -196,12 +197,12 @@ pub fn run(args: Args) -> Result<(), Failure> {
     outcome
 }
 
-fn left_behind(access: &Access, cause: &str) -> Failure {
+pub fn left_behind(whose: &str, access: &Access, cause: &str) -> Failure {
     let advice = match access.url.store {
         Store::Disco => format!("run `disco namespace drop {}`", access.space()),
         _ => format!("delete those that start with {}/", access.space()),
     };
-    Failure::Unavailable(format!("the benchmark's keys may be left ({}); {advice}", Printable(cause)))
+    Failure::Unavailable(format!("{whose} keys may be left ({}); {advice}", Printable(cause)))
 }
 
 async fn in_own_space(
@@ -241,9 +242,10 @@ async fn in_own_space(
     let outcome = report.map_err(Failure::from).and_then(|report| conclude(args, &options, &report, control));
     match (outcome, connection.remove_space().await) {
         (Ok(()), Ok(())) => traced,
-        (Ok(()), Err(error)) => Err(left_behind(access, &error.to_string())),
+        (Ok(()), Err(error)) => Err(left_behind(OURS, access, &error.to_string())),
         (Err(failure), removed) => {
-            let also = [removed.err().map(|error| left_behind(access, &error.to_string())), traced.err()];
+            let also =
+                [removed.err().map(|error| left_behind(OURS, access, &error.to_string())), traced.err()];
             also.into_iter().flatten().for_each(|other| _ = other.report());
             Err(failure)
         }

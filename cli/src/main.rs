@@ -12,8 +12,10 @@ mod engine;
 mod failure;
 mod follow;
 mod mode;
+mod monitor;
 mod predict;
 mod secret_file;
+mod study;
 
 use std::process::ExitCode;
 
@@ -63,6 +65,11 @@ enum Command {
     /// Internal to `bench/compare`: measure scratch clusters beside etcd and Redis
     #[command(hide = true)]
     Compare(compare::Args),
+    /// Say how far the replicas of a live DISCO, etcd or Redis agree
+    Monitor(monitor::Args),
+    /// Internal to `bench/study`: look for anomalies in DISCO, etcd and Redis
+    #[command(hide = true)]
+    Study(study::Args),
     // Commands that read traces.
     /// Say whether a history of any key-value store is linearizable, and if not, how far from it
     Check(check::Args),
@@ -97,6 +104,8 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Chaos(args) => chaos::run(args),
         Command::ServeWithFaults(args) => cluster::serve_with_faults::run(args),
         Command::Compare(args) => compare::run(args),
+        Command::Monitor(args) => monitor::run(args),
+        Command::Study(args) => study::run(args),
         // Commands that read traces.
         Command::Check(args) => check::run(args),
         Command::Predict(args) => predict::run(args),

@@ -101,7 +101,8 @@ impl Builder {
         Self { coordinator_login: Some(Secret::new(login.trim())), ..self }
     }
 
-    fn dialer(&self) -> Result<Dialer, String> {
+    #[doc(hidden)]
+    pub fn dialer(&self) -> Result<Dialer, String> {
         let dialer = Dialer::default();
         match &self.roots {
             Some(Roots::System) => dialer.set_trust(Trust::system()?),

@@ -38,5 +38,6 @@ pub use environment::{Chunks, Environment, LocalWrapper, Peers, Spawner, Undeliv
 pub use error::Error;
 pub use init::{InitOptions, describe, init, init_on};
 pub use node::{Node, Settings};
+pub use observe::{Exposition, serve_metrics};
 pub use points::Point;
 pub use serve::{DEFAULT_MEMORY, ServeOptions, serve};

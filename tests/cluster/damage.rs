@@ -15,7 +15,7 @@ use crate::sealed::{seal, unseal};
 const KEYS: usize = 200;
 const VALUE_BYTES: usize = 200;
 
-async fn one_full_shard() -> (TestCluster, Client) {
+pub async fn one_full_shard() -> (TestCluster, Client) {
     let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "1", "--lease", "600ms"]);
     let cluster = harness::start(plan).await;
     let client = Client::connect(&cluster.address(0)).await.unwrap();
@@ -25,7 +25,7 @@ async fn one_full_shard() -> (TestCluster, Client) {
     (cluster, client)
 }
 
-fn largest(dir: &Path, part_of_name: &str) -> PathBuf {
+pub fn largest(dir: &Path, part_of_name: &str) -> PathBuf {
     let files = fingerprint(dir).into_keys().filter(|file| file.to_string_lossy().contains(part_of_name));
     files.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
 }

@@ -60,6 +60,15 @@ impl Cluster {
         }
     }
 
+    /// The proxies between a server and the other servers.
+    pub fn links_of(&self, server: usize) -> Vec<&Proxy> {
+        let joins = |route: &&Route| match (route.from, route.to) {
+            (Party::Server(from), Party::Server(to)) => (from == server) != (to == server),
+            _ => false,
+        };
+        self.routes.iter().filter(joins).map(|route| &route.proxy).collect()
+    }
+
     /// Ends every partition.
     pub fn heal_network(&self) {
         self.routes.iter().for_each(|route| route.proxy.heal());

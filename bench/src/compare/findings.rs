@@ -81,7 +81,7 @@ pub fn number(value: f64) -> String {
     text
 }
 
-fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
+pub fn table(header: &[&str], rows: impl IntoIterator<Item = Vec<String>>) -> String {
     let head = format!("| {} |\n|{}\n", header.join(" | "), " --- |".repeat(header.len()));
     rows.into_iter().fold(head, |table, row| format!("{table}| {} |\n", row.join(" | "))) + "\n"
 }

@@ -2,11 +2,11 @@
 
 pub mod echo;
 mod experiments;
-mod findings;
+pub(crate) mod findings;
 mod lab;
-mod machine;
+pub(crate) mod machine;
 mod outage;
-mod plot;
+pub(crate) mod plot;
 mod site;
 mod sizes;
 

@@ -5,7 +5,9 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use crate::target::{Access, Store, Target, Url};
+use super::switchboard::Switchboard;
+use crate::proxy::Proxy;
+use crate::target::{Access, Connection, Store, Target, Url};
 use crate::{Ports, Process};
 
 /// The backend's batching keeps its defaults: each read copies the open batch, so a longer one slows mixed loads.
@@ -17,18 +19,31 @@ const FREE_LIST: (&str, &str) = ("ETCD_EXPERIMENTAL_BACKEND_BBOLT_FREELIST_TYPE"
 pub struct EtcdCluster {
     /// In the order of the addresses. Signal one to inject a fault.
     pub members: Vec<Process>,
-    /// For each member, one for clients and one for its peers.
+    /// For each member, one for clients, one for its peers, and one behind its switchboard.
     ports: Vec<Ports>,
+    switchboards: Vec<Switchboard>,
     _dir: TempDir,
 }
 
 impl EtcdCluster {
     /// Returns once every member serves linearizable reads.
     pub async fn start(size: usize) -> io::Result<Self> {
+        Self::launch(size, false).await
+    }
+
+    /// The same, with proxies between the members.
+    pub async fn start_proxied(size: usize) -> io::Result<Self> {
+        Self::launch(size, true).await
+    }
+
+    async fn launch(size: usize, proxied: bool) -> io::Result<Self> {
         let dir = TempDir::with_prefix("disco-etcd-")?;
-        let ports = (0..size).map(|_| Ports::reserve(2)).collect::<io::Result<Vec<_>>>()?;
+        let ports = (0..size).map(|_| Ports::reserve(3)).collect::<io::Result<Vec<_>>>()?;
         let url = |member: usize, port| format!("http://{}", ports[member].address(port));
         let peers: Vec<_> = (0..size).map(|member| format!("m{member}={}", url(member, 1))).collect();
+        let callers: Vec<_> = (0..size).map(|member| url(member, 1)).collect();
+        let front = |ports: &Ports| Switchboard::start(ports.address(1), ports.address(2), &callers);
+        let switchboards = ports.iter().filter(|_| proxied).map(front).collect::<io::Result<_>>()?;
         let launch = |member: usize| {
             let (name, clients, peer) = (format!("m{member}"), url(member, 0), url(member, 1));
             let mut etcd = Process::command("etcd");
@@ -47,11 +62,12 @@ impl EtcdCluster {
             etcd.args(["--name", &name, "--initial-cluster", &peers.join(","), "--data-dir"]);
             etcd.arg(dir.path().join(&name)).args(SETTINGS);
             etcd.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients]);
-            etcd.args(["--listen-peer-urls", &peer, "--initial-advertise-peer-urls", &peer]);
+            let listen = url(member, if proxied { 2 } else { 1 });
+            etcd.args(["--listen-peer-urls", &listen, "--initial-advertise-peer-urls", &peer]);
             Process::spawn(&mut etcd, &dir.path().join(format!("{name}.log")))
         };
         let members = (0..size).map(launch).collect::<io::Result<_>>()?;
-        let mut cluster = Self { members, ports, _dir: dir };
+        let mut cluster = Self { members, ports, switchboards, _dir: dir };
         for address in cluster.url().addresses {
             let mut access = Access::scratch(Url { store: Store::Etcd, addresses: vec![address] });
             access.timeout = Duration::from_secs(1);
@@ -60,6 +76,24 @@ impl EtcdCluster {
             super::until_ready("etcd-server", &mut cluster.members, probe).await?;
         }
         Ok(cluster)
+    }
+
+    /// A member that is not the leader.
+    pub async fn follower(&self) -> io::Result<usize> {
+        match Access::scratch(self.url()).connect().await.map_err(io::Error::other)? {
+            Connection::Etcd(etcd) => Ok((etcd.member() + 1) % self.members.len()),
+            _ => unreachable!("the URL is etcd's"),
+        }
+    }
+
+    /// The proxies that carry all that `member` exchanges with the others, and the others' health probes.
+    pub fn links_of(&self, member: usize) -> Vec<&Proxy> {
+        let mut links = Vec::new();
+        for (at, board) in self.switchboards.iter().enumerate() {
+            links.extend(if at == member { &board.lines[..] } else { &board.lines[member..=member] });
+            links.push(&board.strangers);
+        }
+        links
     }
 
     pub fn url(&self) -> Url {

@@ -2,6 +2,7 @@
 
 mod etcd;
 mod redis;
+mod switchboard;
 
 use std::io;
 

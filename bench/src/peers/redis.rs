@@ -6,6 +6,7 @@ use redis_async::client::paired_connect;
 use redis_async::resp_array;
 use tempfile::TempDir;
 
+use crate::proxy::Proxy;
 use crate::target::{Store, Url};
 use crate::{Ports, Process};
 
@@ -24,8 +25,17 @@ impl RedisServer {
 
     /// A replica of this server, which stores nothing. Returns once it follows.
     pub async fn replica(&self) -> io::Result<Self> {
-        let port = self.ports.address(0).port().to_string();
-        Self::launch(&["--replicaof", "127.0.0.1", &port], "master_link_status:up").await
+        Self::following(self.ports.address(0).port()).await
+    }
+
+    /// The same, and the proxy through which it follows.
+    pub async fn proxied_replica(&self) -> io::Result<(Self, Proxy)> {
+        let link = Proxy::start(self.ports.address(0)).await?;
+        Ok((Self::following(link.address().port()).await?, link))
+    }
+
+    async fn following(port: u16) -> io::Result<Self> {
+        Self::launch(&["--replicaof", "127.0.0.1", &port.to_string()], "master_link_status:up").await
     }
 
     async fn launch(settings: &[&str], sign_of_readiness: &str) -> io::Result<Self> {

@@ -20,7 +20,7 @@ use super::etcd_messages::{
     DELETE_RANGE, PUT, PutRequest, RANGE, RangeRequest, RangeResponse, RequestOp, STATUS, StatusResponse,
     TXN, TxnRequest,
 };
-use super::{Access, Error, Pair, Span, Target, Visitor, within};
+use super::{Access, Error, PAGE_KEYS, Page, Pair, Span, Target, Visitor, refuse_whole, within};
 
 /// etcd reads and writes each connection in one goroutine.
 const CONNECTIONS_A_MEMBER: usize = 2;
@@ -59,7 +59,20 @@ impl Etcd {
         })
     }
 
+    /// The place among the addresses of the member in use, which at first is the leader.
+    pub(crate) fn member(&self) -> usize {
+        self.member.load(Relaxed) % self.members.len()
+    }
+
+    pub(crate) async fn keys(&self, prefix: &[u8], after: &[u8]) -> Result<Page, Error> {
+        let span = self.span(Span { prefix, after, limit: Some(PAGE_KEYS) });
+        let found: RangeResponse = self.call(RANGE, RangeRequest { keys_only: true, ..span }).await?;
+        let keys = found.kvs.iter().filter_map(|found| found.key.strip_prefix(&self.prefix[..]));
+        Ok(Page::in_order(keys.map(Bytes::copy_from_slice).collect()))
+    }
+
     pub(super) async fn remove_space(&self) -> Result<(), Error> {
+        refuse_whole(&self.prefix)?;
         loop {
             let all = self.span(Span { prefix: b"", after: b"", limit: Some(KEYS_A_DELETION) });
             let found: RangeResponse = self.call(RANGE, RangeRequest { keys_only: true, ..all }).await?;
@@ -97,11 +110,12 @@ impl Etcd {
     fn span(&self, span: Span<'_>) -> RangeRequest {
         let first = self.full_key(span.prefix);
         let mut range_end = first.clone();
-        // The space's own prefix is ASCII, so a byte is left to raise.
         while range_end.pop_if(|byte| *byte == u8::MAX).is_some() {}
         range_end.last_mut().into_iter().for_each(|byte| *byte += 1);
         let key =
             if span.after.is_empty() { first } else { first.max([&self.prefix, span.after, &[0]].concat()) };
+        // To etcd, a zero byte stands for the first key, and for no end.
+        let [key, range_end] = [key, range_end].map(|bound| if bound.is_empty() { vec![0] } else { bound });
         let limit = span.limit.unwrap_or(0);
         RangeRequest { key, range_end, limit, serializable: self.serializable, keys_only: false }
     }

@@ -10,10 +10,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use disco_client::{Builder, Client, NamespaceOptions};
+use disco_proto::DEFAULT_NAMESPACE;
 
 use self::disco::Disco;
 use self::etcd::Etcd;
 use self::redis::Redis;
+pub(crate) use self::url::is_address;
 pub use self::url::{Store, Url};
 
 pub type Pair = (Vec<u8>, Vec<u8>);
@@ -38,6 +40,23 @@ pub struct Span<'a> {
     pub prefix: &'a [u8],
     pub after: &'a [u8],
     pub limit: Option<u64>,
+}
+
+/// About how many keys a [`Page`] has.
+pub(crate) const PAGE_KEYS: u64 = 1_000;
+
+/// Some of a store's keys.
+pub(crate) struct Page {
+    pub keys: Vec<Bytes>,
+    /// The cursor of the next page. It is empty after the last.
+    pub next: Vec<u8>,
+}
+
+impl Page {
+    pub fn in_order(keys: Vec<Bytes>) -> Self {
+        let last = keys.last().filter(|_| keys.len() as u64 >= PAGE_KEYS);
+        Self { next: last.map(|key| key.to_vec()).unwrap_or_default(), keys }
+    }
 }
 
 /// One space of keys in a store. Every call ends by its timeout.
@@ -76,13 +95,23 @@ pub struct Access {
 impl Access {
     /// A space under a fresh random name, which is yet to be [created](Connection::create_space).
     pub fn scratch(url: Url) -> Self {
-        let (space, timeout) = (fresh_name(), Duration::from_secs(10));
+        let (space, timeout) = (fresh_name("bench"), Duration::from_secs(10));
         Self { url, space, timeout, client: Client::builder(), pinned: false }
     }
 
     /// Another such space, reached in the same way.
     pub fn sibling(&self) -> Self {
-        Self { space: fresh_name(), ..self.clone() }
+        self.sibling_named("bench")
+    }
+
+    pub(crate) fn sibling_named(&self, purpose: &str) -> Self {
+        Self { space: fresh_name(purpose), ..self.clone() }
+    }
+
+    /// A user's own keys, to read: a namespace of DISCO, or all of another store.
+    pub fn whole(url: Url, namespace: Option<&str>) -> Self {
+        let space = if url.store == Store::Disco { namespace.unwrap_or(DEFAULT_NAMESPACE) } else { "" };
+        Self { space: space.to_owned(), ..Self::scratch(url) }
     }
 
     pub fn space(&self) -> &str {
@@ -92,8 +121,12 @@ impl Access {
     /// The same space through one address, with the weakest reads: serializable ones in etcd, and in Redis those
     /// of whatever runs there, such as a replica. DISCO has no weak reads, and only starts from that address.
     pub fn pinned(&self, address: &str) -> Self {
-        let url = Url { store: self.url.store, addresses: vec![address.to_owned()] };
-        Self { url, pinned: true, ..self.clone() }
+        Self { pinned: true, ..self.through(address) }
+    }
+
+    /// The same space through one address, with the usual reads.
+    pub(crate) fn through(&self, address: &str) -> Self {
+        Self { url: Url { store: self.url.store, addresses: vec![address.to_owned()] }, ..self.clone() }
     }
 
     /// The connection lives on the runtime that runs this.
@@ -106,12 +139,17 @@ impl Access {
     }
 
     fn prefix(&self) -> Vec<u8> {
-        format!("{}/", self.space).into_bytes()
+        if self.space.is_empty() { Vec::new() } else { format!("{}/", self.space).into_bytes() }
     }
 }
 
-fn fresh_name() -> String {
-    "bench-".chars().chain(std::iter::repeat_with(|| fastrand::digit(36)).take(10)).collect()
+/// So that no mistake can empty a user's store.
+fn refuse_whole(prefix: &[u8]) -> Result<(), Error> {
+    if prefix.is_empty() { Err(Error::Refused("only a scratch space may be removed".into())) } else { Ok(()) }
+}
+
+fn fresh_name(purpose: &str) -> String {
+    format!("{purpose}-").chars().chain(std::iter::repeat_with(|| fastrand::digit(36)).take(10)).collect()
 }
 
 /// Any of the stores. It is an enum so that a call needs no boxed future.
@@ -161,7 +199,10 @@ impl Target for Connection {
     }
 }
 
-async fn within<T>(timeout: Duration, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+pub(crate) async fn within<T>(
+    timeout: Duration,
+    call: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
     let late = |_| Err(Error::Unknown(format!("no answer in {}", humantime::format_duration(timeout))));
     tokio::time::timeout(timeout, call).await.unwrap_or_else(late)
 }

@@ -8,7 +8,10 @@ use redis_async::error::Error as RedisError;
 use redis_async::resp::{FromResp, RespValue};
 
 use super::url::host_and_port;
-use super::{Access, Error, Pair, Span, Target, Visitor, within};
+use super::{Access, Error, PAGE_KEYS, Page, Pair, Span, Target, Visitor, refuse_whole, within};
+
+/// A scan may find nothing, where few keys have the prefix.
+const SCANS_A_PAGE: usize = 20;
 
 pub struct Redis {
     connection: PairedConnection,
@@ -52,7 +55,28 @@ impl Redis {
         Err(Error::Failed("it is a replica, so list its primary too".into()))
     }
 
+    /// Only keys that hold strings, which needs Redis 6.
+    pub(crate) async fn keys(&self, prefix: &[u8], cursor: &[u8]) -> Result<Page, Error> {
+        let escaped = self.full_key(prefix).into_iter().flat_map(|byte| [b'\\', byte]);
+        let (pattern, count): (Vec<u8>, _) = (escaped.chain(*b"*").collect(), PAGE_KEYS.to_string());
+        let mut page = Page { keys: Vec::new(), next: cursor.to_vec() };
+        for _ in 0..SCANS_A_PAGE {
+            let from: &[u8] = if page.next.is_empty() { b"0" } else { &page.next };
+            let scan: [&[u8]; 8] =
+                [b"SCAN", from, b"MATCH", &pattern, b"COUNT", count.as_bytes(), b"TYPE", b"string"];
+            let (next, keys): (Vec<u8>, Vec<Vec<u8>>) = self.call(scan.map(<[u8]>::to_vec)).await?;
+            let keys = keys.iter().filter_map(|key| key.strip_prefix(&self.prefix[..]));
+            page.keys.extend(keys.map(Bytes::copy_from_slice));
+            page.next = if next == b"0" { Vec::new() } else { next };
+            if page.next.is_empty() || page.keys.len() as u64 >= PAGE_KEYS {
+                break;
+            }
+        }
+        Ok(page)
+    }
+
     pub(super) async fn remove_space(&self) -> Result<(), Error> {
+        refuse_whole(&self.prefix)?;
         // The prefix has no character that a pattern gives a meaning to.
         let (pattern, mut cursor) = (self.full_key(b"*"), b"0".to_vec());
         loop {

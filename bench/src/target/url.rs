@@ -50,7 +50,7 @@ impl FromStr for Url {
         if addresses.len() > MAX_ADDRESSES {
             return Err(format!("a target has at most {MAX_ADDRESSES} addresses"));
         }
-        match addresses.iter().find(|address| host_and_port(address).is_none()) {
+        match addresses.iter().find(|address| !is_address(address)) {
             Some(bad) => Err(format!("{bad:?} is not an address; write host:port")),
             None => Ok(Self { store, addresses }),
         }
@@ -61,6 +61,10 @@ impl fmt::Display for Url {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(formatter, "{}://{}", self.store.scheme(), self.addresses.join(","))
     }
+}
+
+pub fn is_address(text: &str) -> bool {
+    host_and_port(text).is_some()
 }
 
 pub(super) fn host_and_port(address: &str) -> Option<(&str, u16)> {

@@ -88,6 +88,13 @@ impl Http {
     }
 }
 
+/// Serves only `/metrics`, within the same limits, for a process that is not a server.
+pub async fn serve_metrics(listener: TcpListener, text: impl Fn() -> String + Clone + Send + Sync + 'static) {
+    let scrape =
+        move || std::future::ready((HEADERS, [(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], text()));
+    accept(listener, Router::new().route("/metrics", get(scrape))).await
+}
+
 async fn accept(listener: TcpListener, routes: Router) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     loop {

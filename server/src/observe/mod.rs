@@ -9,6 +9,7 @@ mod page;
 mod readiness;
 
 pub use calls::{CallMeter, StreamMeter};
-pub use http::Http;
+pub use exposition::Exposition;
+pub use http::{Http, serve_metrics};
 pub use metrics::{Arrival, Metrics};
 pub use moves::Moves;

@@ -1,0 +1,100 @@
+//! One probe: a read of one key at every replica at once.
+//!
+//! A write between two of those reads makes even a linearizable store disagree. So a disagreement is read twice more,
+//! and the middle round is scored. If the first and last rounds share a value, a linearizable store held that value
+//! throughout the middle one, unless it was written twice. If they share none, the probe raced with writes.
+
+use futures::future::join_all;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Answer {
+    /// Its hash.
+    Value(u128),
+    Miss,
+    Error,
+}
+
+impl Answer {
+    pub fn value(self) -> Option<u128> {
+        if let Self::Value(hash) = self { Some(hash) } else { None }
+    }
+}
+
+/// Each round has an answer for each replica.
+#[derive(Debug)]
+pub struct Probe {
+    pub first: Vec<Answer>,
+    /// `None` if it raced.
+    pub scored: Option<Vec<Answer>>,
+}
+
+/// Whether all that have a value have the same. `None` if there are too few values to compare.
+pub fn agree(answers: &[Answer]) -> Option<bool> {
+    let values: Vec<_> = answers.iter().filter_map(|answer| answer.value()).collect();
+    (values.len() >= answers.len().clamp(1, 2)).then(|| values.iter().all(|value| *value == values[0]))
+}
+
+/// Of values that are equally common, that of the earliest replica.
+pub fn most_common(answers: &[Answer]) -> Option<u128> {
+    let values = || answers.iter().filter_map(|answer| answer.value());
+    values().rev().max_by_key(|value| values().filter(|other| other == value).count())
+}
+
+pub async fn run<Read: Future<Output = Answer>>(replicas: usize, read: impl Fn(usize) -> Read) -> Probe {
+    let first = join_all((0..replicas).map(&read)).await;
+    if agree(&first) != Some(false) {
+        return Probe { scored: Some(first.clone()), first };
+    }
+    let (read, answered) = (&read, &first);
+    // A replica that hangs would hold up every round.
+    let again =
+        |at: usize| async move { if answered[at] == Answer::Error { Answer::Error } else { read(at).await } };
+    let middle = join_all((0..replicas).map(again)).await;
+    let counts = agree(&middle) != Some(false) || {
+        let last = join_all((0..replicas).map(again)).await;
+        last.iter().any(|answer| answer.value().is_some() && first.contains(answer))
+    };
+    Probe { scored: counts.then_some(middle), first }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::future::ready;
+
+    use futures::FutureExt;
+
+    use super::Answer::{Error, Miss, Value};
+    use super::*;
+
+    /// Probes a register that is written between reads, at random. Returns how many disagreed at first and at last.
+    fn disagreements(stuck: Option<usize>) -> (usize, usize) {
+        fastrand::seed(7);
+        let register = Cell::new(1);
+        let read = |at| {
+            register.set(register.get() + u128::from(fastrand::u8(..3) == 0));
+            ready(Value(if stuck == Some(at) { 0 } else { register.get() }))
+        };
+        let probes: Vec<_> = (0..1_000).map(|_| run(3, read).now_or_never().unwrap()).collect();
+        let differs = |round: &[Answer]| agree(round) == Some(false);
+        (
+            probes.iter().filter(|probe| differs(&probe.first)).count(),
+            probes.iter().filter(|probe| probe.scored.as_deref().is_some_and(differs)).count(),
+        )
+    }
+
+    #[test]
+    fn racing_writes_never_count_and_do_not_hide_a_stuck_replica() {
+        assert!(matches!(disagreements(None), (400.., 0)));
+        assert_eq!(disagreements(Some(1)), (1_000, 1_000));
+    }
+
+    #[test]
+    fn misses_and_errors_are_left_out_and_ties_go_to_the_first() {
+        assert_eq!(agree(&[Value(1), Miss, Error, Value(1)]), Some(true));
+        assert_eq!(agree(&[Value(1), Miss, Error]), None);
+        assert_eq!((agree(&[Value(1)]), agree(&[Miss])), (Some(true), None));
+        assert_eq!(most_common(&[Miss, Miss, Value(1), Value(2)]), Some(1));
+        assert_eq!(most_common(&[Value(1), Value(2), Value(2)]), Some(2));
+    }
+}
