@@ -387,7 +387,15 @@ impl Instance {
 
     /// Does one step of compaction. Returns false if none was needed.
     pub async fn compact(self: &Arc<Self>) -> Result<bool> {
-        if self.reads_mount() { Ok(false) } else { self.on_engine(|engine| engine.compact()).await }
+        if self.reads_mount() {
+            return Ok(false);
+        }
+        let blocking = self.storage.blocking;
+        let compact = move |engine: &dyn Engine| match engine.backlog() < MAX_BACKLOG / 2 {
+            true => blocking.gently(|| engine.compact()),
+            false => engine.compact(),
+        };
+        self.on_engine(compact).await
     }
 
     /// Frees the room of deleted keys and dropped namespaces, if it is worth it. Returns whether it did.

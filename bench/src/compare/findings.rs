@@ -249,19 +249,33 @@ pub fn save_index(out: &Path) -> io::Result<String> {
             found.push((experiment, serde_json::from_slice::<Raw>(&fs::read(&path)?).map_err(unreadable)?));
         }
     }
-    let verdicts = found.iter().flat_map(|(experiment, raw)| {
-        raw.targets.iter().map(|verdict| (format!("[{}]({}.md)", verdict.what, experiment.name), verdict))
-    });
-    let pages = found.iter().map(|(experiment, raw)| {
-        vec![format!("[{0}]({0}.md)", experiment.name), experiment.title.to_owned(), raw.time.clone()]
-    });
-    let page = format!(
-        "# Results\n\n{}{}Written by `bench/compare`. See the [method](../performance.md).\n",
-        verdict_table(verdicts),
-        table(&["Experiment", "Measures", "Run at"], pages)
-    );
-    fs::write(out.join("README.md"), &page).map(|()| page)
+    let results = |folder: &str| {
+        let verdicts = found.iter().flat_map(|(experiment, raw)| {
+            let link = move |verdict: &Verdict| format!("[{}]({folder}{}.md)", verdict.what, experiment.name);
+            raw.targets.iter().map(move |verdict| (link(verdict), verdict))
+        });
+        let pages = found.iter().map(|(experiment, raw)| {
+            vec![
+                format!("[{0}]({folder}{0}.md)", experiment.name),
+                experiment.title.to_owned(),
+                raw.time.clone(),
+            ]
+        });
+        verdict_table(verdicts) + &table(&["Experiment", "Shows", "Run at"], pages)
+    };
+    let manual = out.with_extension("md");
+    match fs::read_to_string(&manual).unwrap_or_default().split(RESULTS_MARK).collect::<Vec<_>>()[..] {
+        [before, _, after] => {
+            let folder = format!("{}/", out.file_name().unwrap_or_default().display());
+            fs::write(&manual, [before, &format!("\n{}", results(&folder)), after].join(RESULTS_MARK))?;
+        }
+        _ => fs::write(out.join("README.md"), format!("# Results\n\n{}", results("")))?,
+    }
+    Ok(results(""))
 }
+
+/// Stands before and after the results in the page that is named like their folder.
+const RESULTS_MARK: &str = "<!-- results -->\n";
 
 #[cfg(test)]
 mod tests {

@@ -13,17 +13,28 @@ const CASES: [(&str, Workload); 2] = [("Gets", Workload::Get), ("Puts", Workload
 
 pub async fn engines(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     let plans = ["lsm", "leveldb"].map(|engine| (engine, lab.plan().init_args(&["--engine", engine])));
-    versus(lab, findings, plans).await
+    // Enough keys that most gets reach the tables, where the engines differ.
+    versus(lab, findings, lab.sizes.many_keys, plans).await
 }
 
 pub async fn tls(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
-    versus(lab, findings, [("Plain", lab.plan()), ("TLS and tokens", lab.plan().secure())]).await
+    versus(
+        lab,
+        findings,
+        lab.sizes.cached_keys,
+        [("Plain", lab.plan()), ("TLS and tokens", lab.plan().secure())],
+    )
+    .await
 }
 
-async fn versus(lab: &Lab, findings: &mut Findings, plans: [(&'static str, Plan); 2]) -> Result<()> {
+async fn versus(
+    lab: &Lab,
+    findings: &mut Findings,
+    keys: u64,
+    plans: [(&'static str, Plan); 2],
+) -> Result<()> {
     let (sizes, [(first, first_plan), (second, second_plan)]) = (lab.sizes, plans);
-    let (clusters, shape) =
-        (tokio::try_join!(first_plan.start(), second_plan.start())?, Shape::of(sizes.cached_keys));
+    let (clusters, shape) = (tokio::try_join!(first_plan.start(), second_plan.start())?, Shape::of(keys));
     let sites = [
         Servers::of(first, &clusters.0).fill(shape).await?,
         Servers::of(second, &clusters.1).fill(shape).await?,
