@@ -30,13 +30,12 @@ macro_rules! on_both_backends {
     )+};
 }
 
-/// The right to run servers. Starved ones would miss their leases, so there is one turn for every two cores.
+/// The right to run servers. Starved ones would miss their leases, so there is one turn for each core.
 ///
 /// A test takes one turn at most: [`start`] takes it, and any second cluster comes from `Plan::start`.
 pub async fn turn() -> SemaphorePermit<'static> {
-    static TURNS: LazyLock<Semaphore> = LazyLock::new(|| {
-        Semaphore::new(std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2)))
-    });
+    static TURNS: LazyLock<Semaphore> =
+        LazyLock::new(|| Semaphore::new(std::thread::available_parallelism().map_or(1, usize::from)));
     TURNS.acquire().await.unwrap()
 }
 
