@@ -12,7 +12,7 @@ pub struct Answer {
     /// N, R and W.
     pub quorum: Quorum,
     /// The chance that a read quorum misses a write quorum.
-    pub stale: f64,
+    pub quorum_miss: f64,
     /// k-staleness.
     pub within_k_versions: f64,
     /// The chance that a client reads nothing older than it last read.
@@ -49,7 +49,7 @@ impl Answer {
         let at_t = |simulated: &Simulated| simulated.consistent_at_t.map(|fresh| 1.0 - (1.0 - fresh).powf(k));
         Self {
             quorum,
-            stale: quorum.misses(quorum.w),
+            quorum_miss: quorum.misses(quorum.w),
             within_k_versions,
             monotonic_reads: quorum.within(1.0 + question.writes_per_read),
             strict_monotonic_reads: quorum.within(question.writes_per_read),

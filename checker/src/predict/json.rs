@@ -39,7 +39,7 @@ fn figures(answer: &Answer) -> Value {
     object["r"] = json!(answer.quorum.r);
     object["w"] = json!(answer.quorum.w);
     object["strict"] = json!(answer.quorum.is_strict());
-    object["stale"] = json!(answer.stale);
+    object["quorum_miss"] = json!(answer.quorum_miss);
     object["within_k_versions"] = json!(answer.within_k_versions);
     object["monotonic_reads"] = json!(answer.monotonic_reads);
     object["strict_monotonic_reads"] = json!(answer.strict_monotonic_reads);

@@ -45,7 +45,7 @@ fn closed_forms_match_the_paper() {
     for (w, k, chance) in one.into_iter().chain([(2, 1, 0.6667), (2, 2, 0.8889), (2, 5, 0.9959)]) {
         assert_near(&predict(Question { k, ..Question::new(3) }, 1, w)["within_k_versions"], chance, 5e-5);
     }
-    assert_near(&predict(Question::new(100), 30, 30)["stale"], 1.88e-6, 5e-9);
+    assert_near(&predict(Question::new(100), 30, 30)["quorum_miss"], 1.88e-6, 5e-9);
     let monotonic = predict(Question { writes_per_read: 2.0, ..Question::new(3) }, 1, 1);
     assert_near(&monotonic["monotonic_reads"], 0.7037, 5e-5);
     assert_near(&monotonic["strict_monotonic_reads"], 0.5556, 5e-5);
