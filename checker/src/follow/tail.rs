@@ -147,11 +147,9 @@ impl Tail {
                 Vec::new()
             }
             Fetched::Truncated => {
-                if !self.content.mark.is_some_and(|mark| mark.last) {
-                    lines.history.losses.add(0, Some(self.vouched()));
-                    summary
-                        .skip(Cause::Unreadable, 1, || format!("{}: the file was truncated", self.place()));
-                }
+                // Even after a last mark: a whole trace may have come and gone since the last look.
+                lines.history.losses.add(0, Some(self.vouched()));
+                summary.skip(Cause::Unreadable, 1, || format!("{}: the file was truncated", self.place()));
                 self.content = Content::default();
                 return Ok(Piece { file: self.name.clone(), history: lines.history, bytes: 1, active: true });
             }

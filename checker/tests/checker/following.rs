@@ -119,16 +119,17 @@ fn a_rotated_or_copied_file_loses_and_repeats_nothing() {
 }
 
 #[test]
-fn a_truncated_file_may_have_lost_writes_unless_its_recorder_had_finished() {
-    for (finished, expected) in [(true, json!([false, ""])), (false, json!([null, "lost_write unreadable"]))]
-    {
+fn a_truncated_file_may_have_lost_writes_even_if_its_recorder_had_finished() {
+    for finished in [true, false] {
         let mut watched = watch();
         watched.append("a", trace("put 1 0 10") + &mark(15, finished));
         watched.wait(2);
+        // The follower never sees this trace, which explains the read.
+        fs::write(watched.path("a"), trace("put 1 32 35") + &mark(36, true)).unwrap();
         // It is longer than before when it is next seen, and zeros stand for the old bytes.
         fs::write(watched.path("a"), "\0".repeat(300) + &trace("put 2 20 30; get 1 40 50") + &mark(99, true))
             .unwrap();
-        assert_eq!(outcome(watched.finish(true)), expected);
+        assert_eq!(outcome(watched.finish(true)), json!([null, "lost_write unreadable"]));
     }
 }
 
