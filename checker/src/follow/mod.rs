@@ -28,6 +28,7 @@ pub use outcome::{Event, Summary};
 
 use crate::history::{DAWN, NEVER};
 use crate::limits::{EVIDENCE_PER_KEY, FOLLOW_BYTES, LATENESS, POLL_BYTES};
+use crate::report::nothing_to_check;
 use crate::{Initial, InputError};
 use files::{Files, Horizons};
 use intake::WaitingRange;
@@ -145,6 +146,9 @@ impl Follower {
         let horizons = self.files.horizons(now, complete && !behind);
         self.advance(Horizons { judged: NEVER, ..horizons });
         self.suspects.dismiss(|_| true, &mut self.summary);
+        if self.summary.ignored == self.summary.operations {
+            self.summary.warn(nothing_to_check(self.summary.ignored > 0));
+        }
         Ok((self.events(), self.summary))
     }
 

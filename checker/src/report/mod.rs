@@ -65,8 +65,7 @@ impl Report {
         let (dropped, missing) = (history.losses.records, findings.missing_writes);
         let mut warnings = history.warnings.clone();
         if ignored == history.len() && findings.undecided.is_none() {
-            let which = if ignored == 0 { "" } else { " but failed and unanswered ones" };
-            warnings.push(format!("the history has no operations{which}, so there was nothing to check"));
+            warnings.push(nothing_to_check(ignored > 0));
         }
         if dropped > 0 {
             warnings
@@ -147,4 +146,9 @@ impl Report {
             Undecided::LostWrites => "the recorder dropped writes that could explain what looks wrong",
         })
     }
+}
+
+pub(crate) fn nothing_to_check(some_were_ignored: bool) -> String {
+    let which = if some_were_ignored { " but failed and unanswered ones" } else { "" };
+    format!("the history has no operations{which}, so there was nothing to check")
 }

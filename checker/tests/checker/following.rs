@@ -4,7 +4,7 @@ use std::fs;
 use std::time::Duration;
 
 use disco_checker::Initial;
-use disco_checker::follow::{Follower, Settings};
+use disco_checker::follow::{Event, Follower, Settings};
 use serde_json::{Value, json};
 
 use crate::delivery::{Watched, mark};
@@ -186,4 +186,20 @@ fn what_is_no_trace_is_refused() {
     assert!(follower().finish(Duration::ZERO, true).unwrap_err().to_string().contains("never appeared"));
     fs::write(folder.path().join("a"), include_str!("../fixtures/stale.edn")).unwrap();
     assert!(follower().poll(Duration::ZERO).unwrap_err().to_string().contains("one JSON record a line"));
+}
+
+#[test]
+fn following_nothing_earns_a_warning() {
+    for (short, warns) in
+        [(None, true), (Some(r#"put 1 0 10 "status":"fail""#), true), (Some("put 1 0 10"), false)]
+    {
+        let folder = tempfile::tempdir().unwrap();
+        if let Some(short) = short {
+            fs::write(folder.path().join("a.jsonl"), trace(short)).unwrap();
+        }
+        let follower = Follower::new(vec![folder.path().into()], Settings::default());
+        let (events, _) = follower.finish(Duration::ZERO, true).unwrap();
+        let warned = matches!(&events[..], [Event::Warning(text)] if text.contains("no operations"));
+        assert_eq!(warned, warns, "{events:?}");
+    }
 }
