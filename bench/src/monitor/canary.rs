@@ -1,5 +1,6 @@
 //! Writes a rising number to a key of its own, and times how long each takes to be seen at every replica.
 
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use disco_client::{Mode, NamespaceOptions};
@@ -21,13 +22,14 @@ const POLL_DIVISOR: u32 = 10;
 pub struct Canary {
     pub space: Access,
     writer: Connection,
+    exists: AtomicBool,
 }
 
 impl Canary {
     pub async fn create(space: Access) -> Result<Self, Error> {
         let mut patient = space.clone();
         patient.timeout = WRITE_TIMEOUT;
-        let canary = Self { writer: patient.connect().await?, space };
+        let canary = Self { writer: patient.connect().await?, space, exists: AtomicBool::new(false) };
         match canary.writer.create_space(NamespaceOptions::new(Mode::Default)).await {
             Ok(()) => Ok(canary),
             Err(Error::Unknown(cause)) if canary.remove().await.is_err() => {
@@ -37,8 +39,14 @@ impl Canary {
         }
     }
 
+    /// From the first write that is acknowledged until the removal begins.
+    pub fn exists(&self) -> bool {
+        self.exists.load(SeqCst)
+    }
+
     /// After a failure, etcd's next member is tried.
     async fn remove(&self) -> Result<(), Error> {
+        self.exists.store(false, SeqCst);
         match self.writer.remove_space().await {
             Ok(()) => Ok(()),
             Err(_) => self.writer.remove_space().await,
@@ -66,7 +74,9 @@ impl Monitor {
         let Some(canary) = &self.canary else { return Ok(()) };
         let write = |number: u64| async move {
             let sent = Instant::now();
-            canary.writer.put(KEY, number.to_string().as_bytes()).await.map(|()| (number, sent))
+            canary.writer.put(KEY, number.to_string().as_bytes()).await?;
+            canary.exists.store(true, SeqCst);
+            Ok::<_, Error>((number, sent))
         };
         ticks(PERIOD, stop).then(write).for_each_concurrent(None, |written| self.follow(written)).await;
         canary.remove().await

@@ -139,9 +139,18 @@ impl Monitor {
         let (replicas, is_canary) =
             (self.replicas(), self.canary.is_some() && number.is_multiple_of(PROBES_A_CANARY));
         let key = fastrand::choice(&self.sample.lock().keys).filter(|_| !is_canary).cloned();
-        let probe = probe::run(replicas.len(), |at| replicas[at].answer(key.as_deref())).await;
+        let probe = probe::run(replicas.len(), |at| self.answer(&replicas[at], key.as_deref())).await;
         let addresses: Vec<_> = replicas.iter().map(|replica| replica.address.as_str()).collect();
         self.window.lock().at(self.started.elapsed()).add(&probe, &addresses, &self.settings.groups);
+    }
+
+    async fn answer(&self, replica: &Replica, key: Option<&[u8]>) -> Answer {
+        let must_exist = || key.is_none() && self.canary.as_ref().is_some_and(Canary::exists);
+        let existed = must_exist();
+        match replica.answer(key).await {
+            Answer::Miss if existed && must_exist() => Answer::Lacking,
+            answer => answer,
+        }
     }
 
     async fn keep_surveying(&self) {

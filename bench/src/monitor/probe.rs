@@ -11,12 +11,18 @@ pub enum Answer {
     /// Its hash.
     Value(u128),
     Miss,
+    /// A miss of a key that is known to exist. It is scored as a value of its own.
+    Lacking,
     Error,
 }
 
 impl Answer {
     pub fn value(self) -> Option<u128> {
-        if let Self::Value(hash) = self { Some(hash) } else { None }
+        match self {
+            Self::Value(hash) => Some(hash),
+            Self::Lacking => Some(u128::MAX),
+            _ => None,
+        }
     }
 }
 

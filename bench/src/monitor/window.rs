@@ -58,7 +58,7 @@ impl Tally {
     pub fn add(&mut self, probe: &Probe, addresses: &[&str], groups: &[Group]) {
         self.first_round.count(agree(&probe.first));
         for (address, answer) in addresses.iter().zip(&probe.first) {
-            self.replica(address).misses += u64::from(*answer == Answer::Miss);
+            self.replica(address).misses += u64::from(matches!(answer, Answer::Miss | Answer::Lacking));
             self.replica(address).errors += u64::from(*answer == Answer::Error);
         }
         let Some(answers) = &probe.scored else {

@@ -106,3 +106,17 @@ async fn promtool_accepts_the_metrics() {
     let output = harness::run(promtool.args(["check", "metrics"]).stdin(File::open(file).unwrap())).await;
     assert!(output.status.success(), "{output:?}");
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs Redis"]
+async fn a_replica_that_was_cut_off_before_the_first_canary_is_singled_out() {
+    let (_turn, primary) = (turn().await, RedisServer::start().await.unwrap());
+    let (far, link) = primary.proxied_replica().await.unwrap();
+    link.inject(Fault::BlackHole);
+    let cut = far.url().addresses.remove(0);
+    let mut watch = Watch::start(&format!("{},{cut}", primary.url()), &["--canary", "--timeout", "1s"]);
+    let report = watch.until(|report| replica(report, &cut)["phi"] == 0.0).await;
+    assert!(number(&replica(&report, &cut)["misses"]) > 0.0, "{report}");
+    let (code, reason) = watch.stop().await;
+    assert!(code == 1 && reason.contains(&format!("φ({cut}:P) was 0.0000")), "{reason}");
+}
