@@ -26,7 +26,7 @@ Exit codes:
   0  no φ was below the threshold
   1  one was, or a file of DISCO's was damaged
   2  bad usage
-  3  nothing could be probed, or the canary could not be removed";
+  3  nothing could be probed, a listed replica answered nothing, or the canary could not be removed";
 
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
 const DEFAULT_COMPARE_EVERY: Duration = Duration::from_secs(3_600);
@@ -208,7 +208,12 @@ fn judge(
         )));
     }
     if last.all.probes > 0 {
-        return Ok(());
+        let mut listed =
+            last.replicas.iter().filter(|replica| args.target.addresses.contains(&replica.address));
+        let Some(silent) = listed.find(|replica| !replica.answered) else { return Ok(()) };
+        let (address, cause) =
+            (&silent.address, Printable(silent.error.as_deref().unwrap_or("its reads failed")));
+        return Err(Failure::Unavailable(format!("{address} answered no probe in the last window: {cause}")));
     }
     let failing = last.replicas.iter().find_map(|replica| Some((&replica.address, replica.error.as_ref()?)));
     let cause = match (failing, &last.survey_error) {

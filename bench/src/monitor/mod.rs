@@ -51,6 +51,8 @@ struct Replica {
     canary: Option<Reader>,
     /// Of its latest read.
     error: Mutex<Option<String>>,
+    /// Since when DISCO's route map has been without it.
+    departed: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -65,7 +67,13 @@ impl Replica {
     fn new(address: &str, settings: &Settings, canary: Option<&Access>) -> Result<Arc<Self>, Error> {
         let reader = |access| Reader::new(access, address, settings.weak_reads);
         let (data, canary) = (reader(&settings.access)?, canary.map(reader).transpose()?);
-        Ok(Arc::new(Self { address: address.to_owned(), data, canary, error: Mutex::default() }))
+        Ok(Arc::new(Self {
+            address: address.to_owned(),
+            data,
+            canary,
+            error: Mutex::default(),
+            departed: Mutex::default(),
+        }))
     }
 
     /// `None` stands for the canary.
@@ -188,7 +196,13 @@ impl Monitor {
         }
         let servers = self.ask_any(async |reader| reader.route_map().await).await?.servers;
         let mut replicas = self.replicas.lock();
-        replicas.retain(|known| url.addresses.contains(&known.address) || servers.contains(&known.address));
+        // A server that is cut off leaves the route map, and must not take its errors with it.
+        replicas.retain(|known| {
+            let is_member = url.addresses.contains(&known.address) || servers.contains(&known.address);
+            let mut departed = known.departed.lock();
+            *departed = (!is_member).then(|| departed.unwrap_or_else(Instant::now));
+            departed.is_none_or(|since| since.elapsed() < self.settings.window)
+        });
         for address in servers.iter().filter(|address| is_address(address)) {
             if replicas.iter().all(|known| known.address != *address) {
                 replicas.push(Replica::new(address, &self.settings, canary)?);

@@ -42,6 +42,9 @@ pub struct ReplicaReport {
     /// φ(S:P).
     #[serde(flatten)]
     pub share: Phi,
+    /// Whether any probe got a value or a miss from it.
+    #[serde(skip)]
+    pub answered: bool,
     pub misses: u64,
     pub errors: u64,
     pub reachable: bool,
@@ -125,6 +128,7 @@ impl Monitor {
             ReplicaReport {
                 address,
                 share: Phi::of(own.iter().map(|tally| tally.share)),
+                answered: own.iter().any(|tally| tally.answers > 0),
                 misses: own.iter().map(|tally| tally.misses).sum(),
                 errors: own.iter().map(|tally| tally.errors).sum(),
                 reachable: error.is_none(),

@@ -45,6 +45,7 @@ pub struct Tally {
 #[derive(Default)]
 pub struct ReplicaTally {
     pub share: Share,
+    pub answers: u64,
     pub misses: u64,
     pub errors: u64,
     pub lags: Lags,
@@ -59,6 +60,7 @@ impl Tally {
         self.first_round.count(agree(&probe.first));
         for (address, answer) in addresses.iter().zip(&probe.first) {
             self.replica(address).misses += u64::from(matches!(answer, Answer::Miss | Answer::Lacking));
+            self.replica(address).answers += u64::from(*answer != Answer::Error);
             self.replica(address).errors += u64::from(*answer == Answer::Error);
         }
         let Some(answers) = &probe.scored else {

@@ -1,6 +1,7 @@
 //! The monitor on DISCO.
 
 use std::fs;
+use std::time::Instant;
 
 use disco_client::{Client, Range};
 use futures::TryStreamExt;
@@ -49,13 +50,24 @@ async fn every_server_agrees_under_writes_and_a_dead_one_is_shown() {
     assert_eq!(watch.stop().await, (0, String::new()));
     assert_eq!(client.namespaces().await.unwrap().len(), 1);
 
+    let (mut watch, started) = (Watch::start(&target, &["--key", "hot"]), Instant::now());
+    watch.until(|report| replica(report, &last)["phi"] == 1.0).await;
     cluster.kill(2);
+    cluster.settled().await;
+    // The servers are listed every five seconds.
+    let surveyed = (started.elapsed().as_secs_f64() / 5.0).ceil() * 5.0 + 0.5;
+    let report = watch.until(|report| number(&report["elapsed_seconds"]) > surveyed).await;
+    assert_eq!(replica(&report, &last)["reachable"], false, "{report}");
+    assert_eq!(watch.stop().await, (0, String::new()));
+
     let mut watch = Watch::start(&format!("{target},{last}"), &["--key", "hot"]);
     let report = watch.until(|report| report["phi"] == 1.0).await;
     assert!(
         replica(&report, &last)["reachable"] == false && replica(&report, &last)["phi"].is_null(),
         "{report}"
     );
+    let (code, reason) = watch.stop().await;
+    assert!(code == 3 && reason.contains(&format!("{last} answered no probe")), "{reason}");
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
