@@ -20,13 +20,15 @@ use crate::cluster::runtime;
 use crate::failure::Failure;
 
 const NOTES: &str = "\
-It writes nothing without --canary.
+It writes no key without --canary. The comparison of DISCO's shards reads all their data on the mount, and may make a
+server fetch a bad local table again; --compare-every 0s turns it off.
 
 Exit codes:
   0  no φ was below the threshold
-  1  one was, or a file of DISCO's was damaged
+  1  one was
   2  bad usage
-  3  nothing could be probed, a listed replica answered nothing, or the canary could not be removed";
+  3  a file of DISCO's was damaged, nothing could be probed, a listed replica answered nothing, or the canary could
+     not be removed";
 
 const REPORT_PERIOD: Duration = Duration::from_secs(1);
 const DEFAULT_COMPARE_EVERY: Duration = Duration::from_secs(3_600);
@@ -167,7 +169,6 @@ async fn watch(args: &Args, settings: Settings) -> Result<(), Failure> {
             verdict.err().into_iter().for_each(|failure| _ = failure.report());
             Err(left_behind("the canary's", space, &cause))
         }
-        None if matches!(printed, Err(Failure::ClosedPipe)) => printed,
         None => verdict.and(printed),
     }
 }
@@ -198,14 +199,14 @@ fn judge(
     lowest: Option<(String, f64)>,
     damage: Option<Damage>,
 ) -> Result<(), Failure> {
-    if let Some(damage) = damage {
-        return Err(Failure::Negative(describe_damage(&damage)));
-    }
+    let damage = damage.as_ref().map(describe_damage);
     if let Some((name, phi)) = lowest.filter(|(_, phi)| *phi < args.threshold) {
-        return Err(Failure::Negative(format!(
-            "{name} was {phi:.4}, below the threshold of {}",
-            args.threshold
-        )));
+        let (phi, threshold) = (rounded_down(phi), args.threshold);
+        let also = damage.map(|damage| format!("; {damage}")).unwrap_or_default();
+        return Err(Failure::Negative(format!("{name} was {phi}, below the threshold of {threshold}{also}")));
+    }
+    if let Some(damage) = damage {
+        return Err(Failure::Unavailable(damage));
     }
     if last.all.probes > 0 {
         let mut listed =
@@ -266,8 +267,7 @@ fn render(args: &Args, snapshot: &Snapshot) -> String {
 
 fn figures(snapshot: &Snapshot) -> String {
     let row = |name: String, share: Phi, [misses, errors, note]: [String; 3]| {
-        // Rounded down, so that only full agreement shows as 1.
-        let phi = share.phi.map_or("-".to_owned(), |phi| format!("{:.4}", (phi * 1e4).floor() / 1e4));
+        let phi = share.phi.map_or("-".to_owned(), rounded_down);
         [name, phi, share.probes.to_string(), misses, errors, note]
     };
     let mut rows = vec![["", "φ", "probes", "misses", "errors", ""].map(String::from)];
@@ -293,5 +293,20 @@ fn describe_lag(canary: Option<Visibility>) -> String {
             format!("canary seen in {median:.1} ms, at most {most:.1} ms; {unseen} unseen")
         }
         Some(Visibility { unseen, .. }) => format!("no canary seen; {unseen} unseen"),
+    }
+}
+
+/// So that only full agreement shows as 1.
+fn rounded_down(phi: f64) -> String {
+    format!("{:.4}", (phi * 1e4).floor() / 1e4)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_full_agreement_shows_as_one() {
+        assert_eq!([0.999_99, 1.0].map(rounded_down), ["0.9999", "1.0000"]);
     }
 }

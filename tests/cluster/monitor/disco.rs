@@ -92,15 +92,15 @@ async fn a_flipped_bit_is_found_on_either_side_and_the_local_one_is_mended() {
     flip_a_bit(&shared);
     watch.until(is_whole).await;
     let (code, reason) = watch.stop().await;
-    assert!(code == 1 && reason.contains("the shared file"), "{reason}");
+    assert!(code == 3 && reason.contains("the shared file"), "{reason}");
 
     let local = largest(&cluster.local_dir(0), "copies");
     let good = fs::read(&local).unwrap();
     flip_a_bit(&local);
     let mut watch = start();
     watch.until(is_whole).await;
-    let (code, reason) = watch.stop().await;
-    assert!(code == 1 && reason.contains("the local file"), "{reason}");
+    let (code, reason) = watch.close_pipe().await;
+    assert!(code == 3 && reason.contains("the local file"), "{reason}");
     assert_eq!(fs::read(&local).unwrap(), good);
 }
 

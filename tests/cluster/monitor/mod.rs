@@ -64,6 +64,14 @@ impl Watch {
         let status = timeout(PATIENCE, self.child.wait()).await.unwrap().unwrap();
         (status.code().unwrap(), self.message().await)
     }
+
+    /// The same, when nobody reads its reports any more.
+    async fn close_pipe(self) -> (i32, String) {
+        let Self { mut child, reports, mut messages } = self;
+        drop(reports);
+        let status = timeout(PATIENCE, child.wait()).await.unwrap().unwrap();
+        (status.code().unwrap(), messages.next_line().await.unwrap().unwrap_or_default())
+    }
 }
 
 fn number(value: &Value) -> f64 {

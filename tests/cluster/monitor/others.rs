@@ -117,6 +117,6 @@ async fn a_replica_that_was_cut_off_before_the_first_canary_is_singled_out() {
     let mut watch = Watch::start(&format!("{},{cut}", primary.url()), &["--canary", "--timeout", "1s"]);
     let report = watch.until(|report| replica(report, &cut)["phi"] == 0.0).await;
     assert!(number(&replica(&report, &cut)["misses"]) > 0.0, "{report}");
-    let (code, reason) = watch.stop().await;
+    let (code, reason) = watch.close_pipe().await;
     assert!(code == 1 && reason.contains(&format!("φ({cut}:P) was 0.0000")), "{reason}");
 }
