@@ -147,7 +147,8 @@ impl Monitor {
         let (replicas, is_canary) =
             (self.replicas(), self.canary.is_some() && number.is_multiple_of(PROBES_A_CANARY));
         let key = fastrand::choice(&self.sample.lock().keys).filter(|_| !is_canary).cloned();
-        let probe = probe::run(replicas.len(), |at| self.answer(&replicas[at], key.as_deref())).await;
+        let failing: Vec<_> = replicas.iter().map(|replica| replica.error.lock().is_some()).collect();
+        let probe = probe::run(&failing, |at| self.answer(&replicas[at], key.as_deref())).await;
         let addresses: Vec<_> = replicas.iter().map(|replica| replica.address.as_str()).collect();
         self.window.lock().at(self.started.elapsed()).add(&probe, &addresses, &self.settings.groups);
     }

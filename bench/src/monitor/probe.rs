@@ -4,7 +4,7 @@
 //! and the middle round is scored. If the first and last rounds share a value, a linearizable store held that value
 //! throughout the middle one, unless it was written twice. If they share none, the probe raced with writes.
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Answer {
@@ -14,6 +14,8 @@ pub enum Answer {
     /// A miss of a key that is known to exist. It is scored as a value of its own.
     Lacking,
     Error,
+    /// A replica that had been failing answered. The probe did not wait for that, and does not score it.
+    Recovered,
 }
 
 impl Answer {
@@ -46,7 +48,20 @@ pub fn most_common(answers: &[Answer]) -> Option<u128> {
     values().rev().max_by_key(|value| values().filter(|other| other == value).count())
 }
 
-pub async fn run<Read: Future<Output = Answer>>(replicas: usize, read: impl Fn(usize) -> Read) -> Probe {
+/// The replicas that are `failing` are read beside the rounds. Waiting for one would give the others time to catch up.
+pub async fn run<Read: Future<Output = Answer>>(failing: &[bool], read: impl Fn(usize) -> Read) -> Probe {
+    let read = &read;
+    let read_healthy = |at: usize| async move { if failing[at] { Answer::Error } else { read(at).await } };
+    let retry = |at: usize| async move { failing[at] && read(at).await != Answer::Error };
+    let retries = join_all((0..failing.len()).map(retry));
+    let (mut probe, recovered) = join(rounds(failing.len(), read_healthy), retries).await;
+    for (answer, _) in probe.first.iter_mut().zip(recovered).filter(|(_, recovered)| *recovered) {
+        *answer = Answer::Recovered;
+    }
+    probe
+}
+
+async fn rounds<Read: Future<Output = Answer>>(replicas: usize, read: impl Fn(usize) -> Read) -> Probe {
     let first = join_all((0..replicas).map(&read)).await;
     if agree(&first) != Some(false) {
         return Probe { scored: Some(first.clone()), first };
@@ -66,7 +81,7 @@ pub async fn run<Read: Future<Output = Answer>>(replicas: usize, read: impl Fn(u
 #[cfg(test)]
 mod tests {
     use std::cell::Cell;
-    use std::future::ready;
+    use std::future::{pending, ready};
 
     use futures::FutureExt;
 
@@ -81,7 +96,7 @@ mod tests {
             register.set(register.get() + u128::from(fastrand::u8(..3) == 0));
             ready(Value(if stuck == Some(at) { 0 } else { register.get() }))
         };
-        let probes: Vec<_> = (0..1_000).map(|_| run(3, read).now_or_never().unwrap()).collect();
+        let probes: Vec<_> = (0..1_000).map(|_| run(&[false; 3], read).now_or_never().unwrap()).collect();
         let differs = |round: &[Answer]| agree(round) == Some(false);
         (
             probes.iter().filter(|probe| differs(&probe.first)).count(),
@@ -93,6 +108,21 @@ mod tests {
     fn racing_writes_never_count_and_do_not_hide_a_stuck_replica() {
         assert!(matches!(disagreements(None), (400.., 0)));
         assert_eq!(disagreements(Some(1)), (1_000, 1_000));
+    }
+
+    #[test]
+    fn a_failing_replica_holds_up_no_round_and_may_recover() {
+        let reads = &Cell::new(0);
+        let hang_at_last = |at: usize| async move {
+            reads.set(reads.get() + 1);
+            if at == 2 { pending().await } else { Value(at as u128) }
+        };
+        assert!(run(&[false, false, true], hang_at_last).now_or_never().is_none());
+        assert_eq!(reads.get(), 3 * 2 + 1);
+
+        let probe = run(&[false, true], |_| ready(Value(1))).now_or_never().unwrap();
+        assert_eq!(probe.first, [Value(1), Answer::Recovered]);
+        assert_eq!(probe.scored.unwrap(), [Value(1), Error]);
     }
 
     #[test]
