@@ -12,6 +12,7 @@ use disco_proto::v1::{
     Reason, RouteMap,
 };
 use tokio::sync::Mutex;
+use tokio::task::JoinHandle;
 use tonic::Status;
 
 use crate::target::{Access, Connection, Error, PAGE_KEYS, Page, Store, Target, within};
@@ -31,6 +32,8 @@ enum Link {
     Untried,
     Up(Arc<Connection>),
     Down(Instant, Error),
+    /// Redis still owes replies on a dropped link. Its socket stays open until then, so new ones would pile up.
+    Draining(JoinHandle<()>, Error),
 }
 
 fn error_of(status: Status) -> Error {
@@ -60,6 +63,7 @@ impl Reader {
         match &*link {
             Link::Up(connection) => return Ok(connection.clone()),
             Link::Down(since, error) if since.elapsed() < RECONNECT_PAUSE => return Err(error.clone()),
+            Link::Draining(replies, error) if !replies.is_finished() => return Err(error.clone()),
             _ => {}
         }
         // It stays so if the caller's time runs out first.
@@ -69,9 +73,23 @@ impl Reader {
         connected
     }
 
+    /// Redis's client keeps every call until its reply comes, so a link is dropped after a call that got none.
+    async fn in_time<T>(&self, call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let answer = within(self.access.timeout, call).await;
+        if let Err(error @ Error::Unknown(_)) = &answer
+            && let Ok(mut link) = self.other.try_lock()
+            && let Link::Up(connection) = &*link
+            && let Connection::Redis(redis) = &**connection
+        {
+            let replies = tokio::spawn(redis.drained());
+            *link = Link::Draining(replies, error.clone());
+        }
+        answer
+    }
+
     /// The value and, in DISCO, its version.
     pub async fn get(&self, key: &[u8]) -> Result<Option<(Bytes, u64)>, Error> {
-        within(self.access.timeout, async {
+        self.in_time(async {
             let Some(channel) = self.disco.clone() else {
                 return Ok(self.connection().await?.get(key).await?.map(|value| (value, 0)));
             };
@@ -85,7 +103,7 @@ impl Reader {
 
     /// An empty `cursor` begins at the start.
     pub async fn keys(&self, prefix: &[u8], cursor: &[u8]) -> Result<Page, Error> {
-        within(self.access.timeout, async {
+        self.in_time(async {
             let Some(channel) = self.disco.clone() else {
                 return match &*self.connection().await? {
                     Connection::Etcd(etcd) => etcd.keys(prefix, cursor).await,

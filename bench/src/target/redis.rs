@@ -93,6 +93,13 @@ impl Redis {
         }
     }
 
+    /// Ends when all that was sent has been answered, or the socket has failed. Dropping `self` ends neither.
+    pub(crate) fn drained(&self) -> impl Future<Output = ()> + Send + use<> {
+        let reply =
+            self.connection.send::<RespValue>(RespValue::Array(vec![RespValue::BulkString(b"PING".into())]));
+        async move { _ = reply.await }
+    }
+
     async fn call<T: FromResp + Unpin>(&self, words: impl IntoIterator<Item = Vec<u8>>) -> Result<T, Error> {
         let reply =
             self.connection.send(RespValue::Array(words.into_iter().map(RespValue::BulkString).collect()));

@@ -7,7 +7,7 @@ use disco_bench::proxy::{Fault, Proxy};
 use disco_bench::target::{Access, Target, Url};
 use serde_json::Value;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 use tokio::process::Command;
 
 use super::{Watch, number, replica};
@@ -119,4 +119,32 @@ async fn a_replica_that_was_cut_off_before_the_first_canary_is_singled_out() {
     assert!(number(&replica(&report, &cut)["misses"]) > 0.0, "{report}");
     let (code, reason) = watch.close_pipe().await;
     assert!(code == 1 && reason.contains(&format!("φ({cut}:P) was 0.0000")), "{reason}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn reads_do_not_pile_up_at_a_frozen_redis() {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let target = format!("redis://{}", listener.local_addr().unwrap());
+    let mut watch = Watch::start(&target, &["--key", "k", "--rate", "100", "--timeout", "1s"]);
+    let (mut frozen, mut asked) = (listener.accept().await.unwrap().0, Vec::new());
+    frozen.read_u8().await.unwrap();
+    frozen.write_all(b"+role:master\r\n").await.unwrap();
+    watch.until(|report| number(&report["replicas"][0]["errors"]) > 200.0).await;
+    assert_eq!(watch.stop().await.0, 3);
+    frozen.read_to_end(&mut asked).await.unwrap();
+    let reads = String::from_utf8_lossy(&asked).matches("GET").count();
+    assert!((1..200).contains(&reads), "{reads}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs Redis"]
+async fn a_redis_that_thaws_is_probed_again() {
+    let redis = RedisServer::start().await.unwrap();
+    let link = Proxy::start(redis.url().addresses[0].parse().unwrap()).await.unwrap();
+    let mut watch = Watch::start(&format!("redis://{}", link.address()), &["--timeout", "500ms"]);
+    watch.until(|report| number(&report["replicas"][0]["misses"]) > 0.0).await;
+    link.inject(Fault::BlackHole);
+    watch.until(|report| report["replicas"][0]["reachable"] == false).await;
+    link.heal();
+    watch.until(|report| report["replicas"][0]["reachable"] == true).await;
 }
