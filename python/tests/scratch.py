@@ -128,5 +128,10 @@ def check(*traces: Path) -> Any:
     return json.loads(checked.stdout)
 
 
+def lines(trace: Path) -> list[Any]:
+    """Without a last line that is still being written."""
+    return [json.loads(line) for line in trace.read_text().split("\n")[:-1]]
+
+
 def records(trace: Path) -> list[Any]:
-    return [json.loads(line) for line in trace.read_text().splitlines()]
+    return [line for line in lines(trace) if line["op"] != "mark"]

@@ -11,9 +11,9 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 import disco_kv
-from disco_kv import Batch, _proto
+from disco_kv import Batch, _call, _proto
 from faults import lose_reply, on_next_attempts, refuse
-from scratch import PATIENCE, check, records, wait_until
+from scratch import PATIENCE, check, disco, lines, records, wait_until
 
 
 def work(db, seed, stop, done):
@@ -123,3 +123,37 @@ def test_a_trace_that_cannot_be_written_fails_the_close_and_no_call(cluster):
     db.put("traced", "v")
     with pytest.raises(OSError, match="cannot write the trace"):
         db.close()
+
+
+def test_marks_wait_for_a_slow_delete_so_that_a_follower_raises_no_alarm(db, cluster, name, tmp_path, monkeypatch):
+    trace, write = tmp_path / "trace.jsonl", _call.write
+    with disco_kv.connect(cluster.endpoints, namespace=name, trace=trace) as traced:
+        assert lines(trace)[0]["op"] == "mark"
+        # The read of absence then has a recorded write, which is all that an alarm by the lateness needs.
+        traced.delete("k")
+        traced.put("k", "v")
+
+        def answer_late(*arguments):
+            version = write(*arguments)
+            assert traced.get("k") is None
+            wait_until("a mark after the read", lambda: lines(trace)[-1]["op"] == "mark")
+            followed = disco("check", "--follow", trace, "--lateness", "10ms", "--until-idle", "500ms")
+            assert followed.returncode == 3, followed.stdout + followed.stderr
+            return version
+
+        monkeypatch.setattr(_call, "write", answer_late)
+        traced.delete("k")
+        end = records(trace)[-1]["end"]
+        wait_until("a mark past the delete", lambda: lines(trace)[-1]["start"] > end)
+    assert lines(trace)[-1]["last"] is True
+    assert all(line.get("line", number) == number for number, line in enumerate(lines(trace), 1))
+    assert disco("check", "--follow", trace, "--until-idle", "100ms").returncode == 0
+
+
+def test_a_call_in_flight_at_the_close_is_counted_as_dropped(db, cluster, name, tmp_path, monkeypatch):
+    trace = tmp_path / "trace.jsonl"
+    traced = disco_kv.connect(cluster.endpoints, namespace=name, trace=trace)
+    monkeypatch.setattr(_call, "write", lambda *_: traced.close())
+    traced.put("k", "v")
+    [dropped] = records(trace)
+    assert (dropped["op"], dropped["count"], dropped["writes"]) == ("dropped", 1, 1)

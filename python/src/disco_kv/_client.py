@@ -164,7 +164,7 @@ class Client:
         if handle.is_owner and not handle.cluster.is_inherited():
             handle.cluster.close()
             if handle.trace is not None:
-                handle.trace.close()
+                handle.trace.file.close()
 
     def __enter__(self) -> Client:
         return self

@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import base64
-import json
-import os
 import secrets
-import threading
 import time
+import weakref
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -18,10 +16,10 @@ from ._errors import ConditionFailedError, InvalidError, NotDoneError
 from ._namespaces import DEFAULT
 from ._progress import Progress
 from ._settings import FilePath
+from ._trace_file import Call, Record, TraceFile
 from ._values import Entry
 
 T = TypeVar("T")
-Record = dict[str, object]
 
 # A longer range is recorded only this far, as one that was cut short.
 _MAX_RANGE_BYTES = 4 << 20
@@ -29,15 +27,14 @@ _ENTRY_OVERHEAD_BYTES = 128
 
 
 class Trace:
-    """Writes each record before its call returns, so a process that is killed loses only its calls in flight."""
+    """Describes the calls of one client, for the keys in its sample."""
 
     def __init__(self, path: FilePath, one_in: int) -> None:
         self.one_in = one_in
         self._client = secrets.token_hex(6)
-        self._file = open(path, "wb", buffering=0)  # noqa: SIM115
-        # The garbage collector may end an abandoned range, and so record it, while its thread holds this.
-        self._lock = threading.RLock()
-        self._error: OSError | None = None
+        self.file = TraceFile(path)
+        # Without a last mark, a follower would wait for a client that was never closed.
+        weakref.finalize(self, self.file.finish)
 
     def samples(self, key: bytes) -> bool:
         return xxh3_64_intdigest(key) % self.one_in == 0
@@ -58,24 +55,9 @@ class Trace:
         record, is_whole = _write(conditions, mutations), len(conditions) == len(write.conditions)
         return self._follow(namespace, record, call, lambda version: {"version": version}, is_whole)
 
-    def add(self, namespace: str, record: Record) -> None:
-        record = {"client": self._client, **({} if namespace == DEFAULT else {"namespace": namespace}), **record}
-        line = json.dumps(record, separators=(",", ":")).encode() + b"\n"
-        with self._lock:
-            try:
-                # Nothing is written after an error, which may have left half a line.
-                while line and self._error is None and not self._file.closed:
-                    line = line[self._file.write(line) :]
-            except OSError as error:
-                self._error = error
-
-    def close(self) -> None:
-        """Raises the error that stopped the recording, which must not fail a call that was done."""
-        with self._lock:
-            self._file.close()
-            error, self._error = self._error, None
-        if error is not None:
-            raise OSError(error.errno, f"cannot write the trace: {error.strerror}", os.fspath(self._file.name))
+    def end(self, call: Call, namespace: str, record: Record) -> None:
+        label = {} if namespace == DEFAULT else {"namespace": namespace}
+        self.file.end(call, {"client": self._client, **label, "start": call.start, **record})
 
     def _follow(
         self,
@@ -85,24 +67,27 @@ class Trace:
         describe: Callable[[T], Record],
         has_all_conditions: bool = True,
     ) -> T:
-        record["start"] = time.monotonic_ns()
+        begun = self.file.begin(may_write=record["op"] != "get")
+        ending: Record | None = {"status": "unknown"}
         try:
             result = call()
+            ending = {"end": time.monotonic_ns(), **describe(result)}
+            return result
         except InvalidError:
+            ending = None
             raise
         except ConditionFailedError:
             # Otherwise the false condition may be one that the sample leaves out.
-            if has_all_conditions:
-                self.add(namespace, {**record, "end": time.monotonic_ns(), "status": "condition_failed"})
+            ending = {"end": time.monotonic_ns(), "status": "condition_failed"} if has_all_conditions else None
             raise
         except NotDoneError:
-            self.add(namespace, {**record, "end": time.monotonic_ns(), "status": "fail"})
+            ending = {"end": time.monotonic_ns(), "status": "fail"}
             raise
-        except BaseException:
-            self.add(namespace, {**record, "status": "unknown"})
-            raise
-        self.add(namespace, {**record, "end": time.monotonic_ns(), **describe(result)})
-        return result
+        finally:
+            if ending is None:
+                self.file.end(begun, None)
+            else:
+                self.end(begun, namespace, {**record, **ending})
 
 
 class RangeRecording:
@@ -110,7 +95,7 @@ class RangeRecording:
 
     def __init__(self, trace: Trace, namespace: str, progress: Progress) -> None:
         self._trace, self._namespace, self._progress = trace, namespace, progress
-        self._start = time.monotonic_ns()
+        self._call = trace.file.begin(may_write=False)
         self._end: int | None = None
         self._entries: list[Record] = []
         self._bytes = 0
@@ -134,7 +119,7 @@ class RangeRecording:
 
     def finish(self) -> None:
         wanted = self._progress.wanted
-        record: Record = {"op": "getrange", **_bytes("prefix", wanted.prefix), "start": self._start}
+        record: Record = {"op": "getrange", **_bytes("prefix", wanted.prefix)}
         record.update({"end": time.monotonic_ns(), "status": "fail"} if self._end is None else {"end": self._end})
         record.update(entries=self._entries, complete=self._complete)
         record.update(keys_only=wanted.keys_only, snapshot=self._progress.one_snapshot)
@@ -146,7 +131,7 @@ class RangeRecording:
             record.update(_bytes("start_after", wanted.start_after))
         if self._through and not self._complete:
             record.update(_bytes("through", self._through))
-        self._trace.add(self._namespace, record)
+        self._trace.end(self._call, self._namespace, record)
 
 
 def _bytes(name: str, data: bytes) -> Record:
