@@ -19,7 +19,7 @@ use crate::points::Point;
 use crate::request::WriteBuffers;
 use crate::shard::{self, Problems, Shard, Turns};
 use crate::space::SpaceWatch;
-use crate::{Error, Node, Spawner, drain, master, presence};
+use crate::{Error, Node, Spawner, drain, master, presence, rollback};
 
 /// How long a stopping server waits for others to warm up. After that they read its tables from the mount.
 const MOVE_PATIENCE: Duration = Duration::from_secs(5);
@@ -56,6 +56,7 @@ impl Incarnation {
                 "the cluster was replaced by another while this server ran".to_owned(),
             ));
         }
+        rollback::refuse_old_records(node).await?;
         let (local, cluster_id) = (node.storage.local.clone(), node.config.cluster_id.clone());
         // A member is given shards, so a server whose disk is broken must stay out.
         env.blocking.run(move || local.claim(&cluster_id).and_then(|()| local.probe())).await?;

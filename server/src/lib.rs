@@ -24,6 +24,7 @@ mod points;
 mod presence;
 mod range;
 mod request;
+mod rollback;
 mod routing;
 mod sealed;
 mod serve;

@@ -107,6 +107,31 @@ async fn one_shard() -> (TestCluster, Client) {
 }
 
 #[tokio::test]
+async fn a_server_refuses_an_old_copy_of_the_records() {
+    let plan = harness::plan(Backend::Embedded).servers(0).init_args(&["--shards", "2"]);
+    let mut cluster = harness::start(plan).await;
+    let (records, old_copy) = (cluster.dir().join("coordinator"), cluster.dir().join("old-copy"));
+    copy_tree(&records, &old_copy);
+    cluster.join().unwrap();
+    cluster.settled().await;
+    let client = connect(&cluster).await;
+    client.put("key", "new").await.unwrap();
+    cluster.kill(0);
+    cluster.coordinator().wipe().unwrap();
+    copy_tree(&old_copy, &records);
+    cluster.coordinator().revive().await.unwrap();
+
+    let before = fingerprint(&cluster.shared_dir());
+    cluster.start(0).unwrap();
+    assert_eq!(cluster.exit_of(0).await.unwrap().code(), Some(2));
+    assert!(cluster.log(0).contains("an old copy of its data"));
+    assert_eq!(fingerprint(&cluster.shared_dir()), before);
+    lose_the_coordinator(&mut cluster).await;
+    recover_and_start(&mut cluster).await;
+    assert_eq!(client.get("key").await.unwrap().unwrap().value, "new");
+}
+
+#[tokio::test]
 async fn a_deposed_owners_late_files_and_a_torn_checkpoint_are_passed_over() {
     let (mut cluster, client) = one_shard().await;
     let (shared, deposed) = (cluster.shared_dir(), cluster.dir().join("deposed"));
