@@ -32,12 +32,15 @@ impl Marker {
     }
 
     pub fn decode(data: &[u8], file: &Path) -> Result<Self> {
-        let marker: Self = serde_json::from_slice(data)
-            .map_err(|error| Error::Refused(format!("{} is not a DISCO marker: {error}", file.display())))?;
-        if marker.format != FORMAT {
-            return Err(Error::unknown_format(file, marker.format, FORMAT));
+        #[derive(Deserialize)]
+        struct Tag {
+            format: u32,
         }
-        Ok(marker)
+        let foreign = |error| Error::Refused(format!("{} is not a DISCO marker: {error}", file.display()));
+        match serde_json::from_slice::<Tag>(data).map_err(foreign)?.format {
+            FORMAT => serde_json::from_slice(data).map_err(foreign),
+            found => Err(Error::unknown_format(file, found, FORMAT)),
+        }
     }
 
     /// `None` if the mount has no marker.
@@ -66,5 +69,16 @@ impl Marker {
             .try_collect::<()>()
             .await?;
         mount.sync_folder(layout::SHARDS).await.map_err(mount.failed(layout::SHARDS))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_newer_marker_is_refused_by_its_number_whatever_it_holds() {
+        let error = Marker::decode(br#"{"format":2,"name":7}"#, Path::new("cluster.json")).unwrap_err();
+        assert!(error.to_string().contains("format 2"), "{error}");
     }
 }

@@ -23,12 +23,14 @@ mod row_cache;
 mod shared;
 mod snapshot;
 mod stopwatch;
+mod storage;
 
 pub use blocking::Blocking;
 pub use comparison::Comparison;
 pub use error::{Error, Result};
 pub use histogram::Histogram;
-pub use instance::{Cut, Instance, Storage};
+pub use instance::{Cut, Instance};
 pub use local::LocalDisk;
 pub use memory::Budget;
 pub use snapshot::Snapshot;
+pub use storage::Storage;

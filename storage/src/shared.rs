@@ -6,7 +6,7 @@ use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 
-use disco_proto::ids::{Epoch, FileId, IncarnationId, ShardId};
+use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
 use futures::{StreamExt, TryStreamExt, stream};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -184,18 +184,21 @@ impl Storage {
 
     /// The incarnations that have a log segment or an address on the mount.
     pub async fn logs(&self) -> Result<BTreeSet<IncarnationId>> {
-        let names = self.mount.list(layout::LOGS).await.map_err(self.mount.failed(layout::LOGS))?;
+        let logs = self.segments().await?.map(|at| at.log);
         let servers = self.mount.names(layout::SERVERS).await?;
-        let logs = names.iter().filter_map(|name| layout::parse_segment(name)).map(|at| at.log);
         Ok(logs.chain(servers.iter().filter_map(|name| layout::parse_server(name))).collect())
     }
 
     /// The caller must have proved that no record names these logs, or ever can (I8).
     pub async fn remove_logs(&self, logs: &BTreeSet<IncarnationId>) -> Result<()> {
-        let names = self.mount.list(layout::LOGS).await.map_err(self.mount.failed(layout::LOGS))?;
-        let segments = names.iter().filter_map(|name| layout::parse_segment(name));
+        let segments = self.segments().await?;
         self.remove_all(segments.filter(|at| logs.contains(&at.log)).map(layout::segment).collect()).await?;
         self.remove_all(logs.iter().copied().map(layout::server).collect()).await
+    }
+
+    async fn segments(&self) -> Result<impl Iterator<Item = LogPosition> + use<>> {
+        let names = self.mount.list(layout::LOGS).await.map_err(self.mount.failed(layout::LOGS))?;
+        Ok(names.into_iter().filter_map(|name| layout::parse_segment(&name)))
     }
 
     async fn remove_all(&self, paths: Vec<String>) -> Result<()> {

@@ -130,7 +130,9 @@ impl VerifiedBackup {
             return Ok((intent.marker.cluster_id, file));
         }
         match serde_json::from_slice::<Intent>(&content) {
-            Ok(intent) if intent.restored_from == restored_from => Ok((intent.marker.cluster_id, file)),
+            Ok(intent) if intent.restored_from == restored_from => {
+                Ok((Marker::decode(&content, &mount.locate(layout::RESTORING))?.cluster_id, file))
+            }
             _ => Err(unusable(io::Error::other(
                 "it holds an unfinished restore of another backup; empty it first",
             ))),

@@ -1,78 +1,34 @@
 //! A shard's local instance, and how it is opened from, and shipped to, the shared one.
 
+mod audit;
+mod compaction;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tempfile::TempDir;
-use tokio::sync::Semaphore;
 
 use crate::checkpoint::{Checkpoint, Table};
-use crate::engine::{Engine, Engines, ImageTable, Record};
+use crate::engine::{Engine, ImageTable, Record};
 use crate::error::AtLocal;
 use crate::local::create_parent;
 use crate::log::Write;
-use crate::mount::Mount;
 use crate::requests::SavedRequests;
-use crate::row_cache::{CachedRows, RowCache};
-use crate::shared::{CALLS_AT_ONCE, checksum_of};
-use crate::stopwatch::Stopwatch;
-use crate::{Blocking, Budget, Comparison, Error, LocalDisk, Result, Snapshot, keys};
+use crate::row_cache::CachedRows;
+use crate::shared::CALLS_AT_ONCE;
+use crate::{Error, Result, Snapshot, Storage};
 
 /// What a memtable spends on a key besides its bytes and its value's.
 const MEMTABLE_ENTRY_BYTES: u64 = 176;
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
-/// Each transfer holds one piece in memory.
-const UPLOADS_AT_ONCE: usize = 16;
-const DOWNLOADS_AT_ONCE: usize = 4;
-
-/// The mount and the local disk of one server.
-pub struct Storage {
-    pub mount: Arc<dyn Mount>,
-    pub local: Arc<LocalDisk>,
-    pub budget: Arc<Budget>,
-    pub blocking: Blocking,
-    /// Times the opening and flushing of engines. Unlike compaction, these take no longer with more data.
-    pub local_work: Stopwatch,
-    pub(crate) cluster_id: String,
-    pub(crate) engines: Arc<dyn Engines>,
-    pub(crate) files_made: AtomicU64,
-    pub(crate) uploads: Semaphore,
-    pub(crate) downloads: Semaphore,
-    rows: Arc<RowCache>,
-}
-
-impl Storage {
-    pub fn new(
-        cluster_id: &str,
-        mount: Arc<dyn Mount>,
-        local: LocalDisk,
-        engines: Arc<dyn Engines>,
-        budget: Arc<Budget>,
-        blocking: Blocking,
-    ) -> Arc<Self> {
-        Arc::new(Self {
-            rows: RowCache::new(&budget),
-            mount,
-            local: Arc::new(local),
-            budget,
-            blocking,
-            local_work: Stopwatch::default(),
-            cluster_id: cluster_id.to_owned(),
-            engines,
-            files_made: AtomicU64::new(0),
-            uploads: Semaphore::new(UPLOADS_AT_ONCE),
-            downloads: Semaphore::new(DOWNLOADS_AT_ONCE),
-        })
-    }
-}
 
 /// What a checkpoint holds besides the engine's files, as it was when the engine was sealed.
 pub struct Cut {
@@ -328,112 +284,6 @@ impl Instance {
         self.engine.reopen_table(&table.path);
         Ok(())
     }
-
-    /// After an engine error: verifies every table, and fetches the bad ones again (I9).
-    ///
-    /// Returns `Ok(false)` if the mount has no copy of what is bad, so that only a replay of the log can mend it.
-    pub async fn repair(self: &Arc<Self>) -> Result<bool> {
-        let image = match self.on_engine(|engine| engine.image()).await {
-            Ok(image) => image,
-            Err(error) if self.can_open_files().await => {
-                tracing::error!(shard = %self.shard, "{error}");
-                return Ok(false);
-            }
-            Err(error) => return Err(error),
-        };
-        for table in image.tables {
-            let file = self.directory.path().join(&table.path);
-            let reading = file.clone();
-            match self.storage.blocking.run(move || checksum_of(&reading)).await {
-                Ok(checksum) if checksum == table.checksum => continue,
-                Err(error) if is_out_of_descriptors(&error) => return Err(Error::local(&file, error)),
-                _ => tracing::warn!(shard = %self.shard, "{} is damaged or missing", file.display()),
-            }
-            let Some(shipped) = self.shipped.lock().get(&table.path).cloned() else { return Ok(false) };
-            self.fetch(&shipped).await?;
-        }
-        Ok(true)
-    }
-
-    /// Reads both copies of each table of the published checkpoint. `None` if that is being replaced.
-    pub async fn compare(&self) -> Result<Option<Comparison>> {
-        let Some(id) = *self.published.lock() else { return Ok(None) };
-        let mut found = Comparison::default();
-        let tables = match self.storage.read_checkpoint(self.shard, id).await {
-            Ok(checkpoint) => checkpoint.tables,
-            Err(_) if *self.published.lock() != Some(id) => return Ok(None),
-            Err(Error::Damaged { file, .. }) => return Ok(Some(Comparison { shared: vec![file], ..found })),
-            Err(error) => return Err(error),
-        };
-        for table in tables {
-            let local =
-                self.storage.bad_local(self.shard, &table, self.directory.path().join(&table.path)).await;
-            let shared = self.storage.bad_shared(self.shard, &table).await;
-            // Otherwise it has become garbage meanwhile.
-            if self.shipped.lock().get(&table.path) == Some(&table) {
-                found.tables += 1;
-                found.local.extend(local?);
-                found.shared.extend(shared?);
-            }
-        }
-        Ok(Some(found))
-    }
-
-    async fn can_open_files(&self) -> bool {
-        let directory = self.directory.path().to_owned();
-        let opened = self.storage.blocking.run(move || fs::File::open(directory)).await;
-        !opened.is_err_and(|error| is_out_of_descriptors(&error))
-    }
-
-    /// Does one step of compaction. Returns false if none was needed.
-    pub async fn compact(self: &Arc<Self>) -> Result<bool> {
-        if self.reads_mount() {
-            return Ok(false);
-        }
-        let blocking = self.storage.blocking;
-        let compact = move |engine: &dyn Engine| match engine.backlog() < MAX_BACKLOG / 2 {
-            true => blocking.gently(|| engine.compact()),
-            false => engine.compact(),
-        };
-        self.on_engine(compact).await
-    }
-
-    /// Frees the room of deleted keys and dropped namespaces, if it is worth it. Returns whether it did.
-    pub async fn reclaim(
-        self: &Arc<Self>,
-        is_dropped: impl Fn(u32) -> bool + Send + 'static,
-    ) -> Result<bool> {
-        if self.reads_mount() {
-            return Ok(false);
-        }
-        let reclaim = move |engine: &dyn Engine| {
-            let dropped: BTreeSet<_> =
-                namespaces_in(engine)?.into_iter().filter(|&id| is_dropped(id)).collect();
-            let worthwhile = !dropped.is_empty() || engine.is_wasteful();
-            if worthwhile {
-                engine.compact_fully(&dropped)?;
-            }
-            Ok(worthwhile)
-        };
-        self.on_engine(reclaim).await
-    }
-}
-
-fn namespaces_in(engine: &dyn Engine) -> Result<Vec<u32>> {
-    // Unordered with `apply`, so it may show part of a batch; that changes no namespace.
-    let (snapshot, mut found, mut from) = (engine.snapshot()?, Vec::new(), Some(0));
-    while let Some(start) = from {
-        let first = snapshot.rows(&keys::stored(start, b""), None).next().transpose()?;
-        let Some(id) = first.and_then(|(key, _)| keys::namespace_of(&key)) else { break };
-        found.push(id);
-        from = id.checked_add(1);
-    }
-    Ok(found)
-}
-
-fn is_out_of_descriptors(error: &std::io::Error) -> bool {
-    use rustix::io::Errno;
-    matches!(Errno::from_io_error(error), Some(Errno::MFILE | Errno::NFILE))
 }
 
 impl Drop for Instance {

@@ -1,0 +1,55 @@
+//! Decides when, and how gently, an instance's tables are merged.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::{Instance, MAX_BACKLOG};
+use crate::engine::Engine;
+use crate::{Result, keys};
+
+impl Instance {
+    /// Does one step of compaction. Returns false if none was needed.
+    pub async fn compact(self: &Arc<Self>) -> Result<bool> {
+        if self.reads_mount() {
+            return Ok(false);
+        }
+        let blocking = self.storage.blocking;
+        let compact = move |engine: &dyn Engine| match engine.backlog() < MAX_BACKLOG / 2 {
+            true => blocking.gently(|| engine.compact()),
+            false => engine.compact(),
+        };
+        self.on_engine(compact).await
+    }
+
+    /// Frees the room of deleted keys and dropped namespaces, if it is worth it. Returns whether it did.
+    pub async fn reclaim(
+        self: &Arc<Self>,
+        is_dropped: impl Fn(u32) -> bool + Send + 'static,
+    ) -> Result<bool> {
+        if self.reads_mount() {
+            return Ok(false);
+        }
+        let reclaim = move |engine: &dyn Engine| {
+            let dropped: BTreeSet<_> =
+                namespaces_in(engine)?.into_iter().filter(|&id| is_dropped(id)).collect();
+            let worthwhile = !dropped.is_empty() || engine.is_wasteful();
+            if worthwhile {
+                engine.compact_fully(&dropped)?;
+            }
+            Ok(worthwhile)
+        };
+        self.on_engine(reclaim).await
+    }
+}
+
+fn namespaces_in(engine: &dyn Engine) -> Result<Vec<u32>> {
+    // Unordered with `apply`, so it may show part of a batch; that changes no namespace.
+    let (snapshot, mut found, mut from) = (engine.snapshot()?, Vec::new(), Some(0));
+    while let Some(start) = from {
+        let first = snapshot.rows(&keys::stored(start, b""), None).next().transpose()?;
+        let Some(id) = first.and_then(|(key, _)| keys::namespace_of(&key)) else { break };
+        found.push(id);
+        from = id.checked_add(1);
+    }
+    Ok(found)
+}
