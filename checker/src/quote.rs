@@ -1,6 +1,6 @@
-//! Shows users' bytes as text that cannot steer a terminal.
+//! Shows users' bytes as text that cannot steer a terminal, and numbers with their nouns.
 
-use std::fmt::Write;
+use std::fmt::{Display, Write};
 
 use crate::limits::SHOWN_CHARS;
 
@@ -22,9 +22,15 @@ pub fn name(bytes: &[u8]) -> String {
     if inner == bytes && !bytes.is_empty() { String::from_utf8_lossy(bytes).into_owned() } else { quoted }
 }
 
-/// A path in full, with its control characters escaped.
+/// A path in full, with the characters that break or reorder a line escaped.
 pub fn path(path: &str) -> String {
-    path.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
+    let steers = |c: char| c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    path.chars().map(|c| if steers(c) { c.escape_debug().to_string() } else { c.to_string() }).collect()
+}
+
+/// Such as `1 key` or `2 keys`.
+pub fn count<N: Display + PartialEq + From<u8>>(count: N, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == N::from(1) { "" } else { "s" })
 }
 
 fn escape(bytes: &[u8]) -> String {
@@ -38,4 +44,12 @@ fn escape(bytes: &[u8]) -> String {
         }
     }
     text
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_path_cannot_steer_a_terminal() {
+        assert_eq!(super::path("é/\x1b[0m\u{202e}lnosj.a"), r"é/\u{1b}[0m\u{202e}lnosj.a");
+    }
 }

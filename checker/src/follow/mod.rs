@@ -1,4 +1,4 @@
-//! Checks traces as they grow, in bounded memory.
+//! Checks traces as they grow, in bounded memory. Shared with the `disco` command; not a stable API.
 //!
 //! 1. A *horizon* is a time before which every call that began has been read. What ended before it is judged, with
 //!    the writes that began before it. No later record can mend a violation there.

@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 use serde_json::{Value, json};
 
 use crate::Verdict;
+use crate::quote::count;
 use crate::report::Violation;
 
 /// Why something was left unchecked.
@@ -107,7 +108,6 @@ impl Summary {
 
 impl Display for Summary {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let count = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
         let operations = count(self.operations, "operation");
         match self.verdict() {
             Verdict::Linearizable => write!(f, "linearizable: {operations}")?,

@@ -4,7 +4,7 @@ use std::mem;
 use std::sync::Arc;
 use std::time::Duration;
 
-use encoding_rs::{Decoder, UTF_16BE, UTF_16LE};
+use encoding_rs::{Decoder, Encoding};
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -13,6 +13,7 @@ use super::outcome::{Cause, Summary};
 use super::source::{Fetched, Source};
 use crate::history::{DAWN, History, Mark, NEVER, Status};
 use crate::input::line::{BadLine, Lines};
+use crate::input::utf16;
 use crate::limits::{PATIENCE, RECORD_BYTES};
 use crate::{InputError, quote};
 
@@ -286,12 +287,10 @@ impl Content {
         let mut bytes = bytes.to_vec();
         if self.opening.len() < 2 {
             self.opening.append(&mut bytes);
-            self.utf16 = match self.opening[..] {
-                [] | [_] => return Vec::new(),
-                [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(UTF_16LE.new_decoder()),
-                [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(UTF_16BE.new_decoder()),
-                _ => None,
-            };
+            if self.opening.len() < 2 {
+                return Vec::new();
+            }
+            self.utf16 = utf16::detect(&self.opening).map(Encoding::new_decoder);
             bytes = mem::replace(&mut self.opening, vec![0; 2]);
         }
         let Some(decoder) = &mut self.utf16 else { return bytes };

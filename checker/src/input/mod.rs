@@ -13,7 +13,7 @@ mod records;
 mod stdin;
 mod text;
 mod trace;
-mod utf16;
+pub(crate) mod utf16;
 
 use std::fs::File;
 use std::io::{self, Read};

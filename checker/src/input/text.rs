@@ -5,7 +5,7 @@ use std::io::{self, Cursor, Read};
 use flate2::read::MultiGzDecoder;
 
 use super::Stop;
-use super::utf16::Utf16;
+use super::utf16::{self, Utf16};
 use crate::budget::Budget;
 use crate::limits::RECORD_BYTES;
 
@@ -33,14 +33,12 @@ impl<'a> Text<'a> {
         if head.starts_with(&[0x1f, 0x8b]) {
             (head, input) = peek(Box::new(MultiGzDecoder::new(input)))?;
         }
-        let input: Box<dyn Read> = match head[..] {
-            [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] => {
-                return Err(Stop::Malformed { line: 1, cause: "this is UTF-32; save it as UTF-8".into() });
-            }
-            [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Box::new(Utf16::new(input, u16::from_le_bytes)),
-            [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Box::new(Utf16::new(input, u16::from_be_bytes)),
-            _ => input,
-        };
+        if let [0xff, 0xfe, 0, 0] | [0, 0, 0xfe, 0xff] = head[..] {
+            return Err(Stop::Malformed { line: 1, cause: "this is UTF-32; save it as UTF-8".into() });
+        }
+        if let Some(encoding) = utf16::detect(&head) {
+            input = Box::new(Utf16::new(input, encoding));
+        }
         let (window, undecoded) = Default::default();
         Ok(Self {
             input,

@@ -1,9 +1,20 @@
-//! Turns a stream of UTF-16 into UTF-8.
+//! Recognises UTF-16, and turns a stream of it into UTF-8.
 
 use std::io::{self, Cursor, Read};
 
+use encoding_rs::{Encoding, UTF_16BE, UTF_16LE};
+
 /// Stands for a broken surrogate. It is never valid in UTF-8, so the line that holds it is refused.
 const INVALID: u8 = 0xff;
+
+/// The kind of UTF-16 that starts with `head`: by its byte-order mark, or by the zero in an ASCII character.
+pub fn detect(head: &[u8]) -> Option<&'static Encoding> {
+    match head {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => Some(UTF_16LE),
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => Some(UTF_16BE),
+        _ => None,
+    }
+}
 
 pub struct Utf16<R> {
     inner: R,
@@ -14,7 +25,8 @@ pub struct Utf16<R> {
 }
 
 impl<R: Read> Utf16<R> {
-    pub fn new(inner: R, unit: fn([u8; 2]) -> u16) -> Self {
+    pub fn new(inner: R, encoding: &'static Encoding) -> Self {
+        let unit = if encoding == UTF_16LE { u16::from_le_bytes } else { u16::from_be_bytes };
         Self { inner, unit, held: None, decoded: Cursor::default() }
     }
 

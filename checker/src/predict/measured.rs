@@ -2,9 +2,10 @@
 
 use std::io::{self, Read};
 
-use encoding_rs::{UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{UTF_8, WINDOWS_1252};
 
 use super::delay::{in_range, unit_ms};
+use crate::input::utf16;
 use crate::limits::{LATENCY_FILE_BYTES, TITLE_LINES};
 use crate::quote::quote;
 
@@ -45,13 +46,9 @@ fn decode(input: impl Read) -> Result<String, Flaw> {
     if bytes.len() as u64 > LATENCY_FILE_BYTES {
         return Err((None, format!("it is larger than {} MiB; give a sample", LATENCY_FILE_BYTES >> 20)));
     }
-    let encoding = match bytes[..] {
-        [1..=0x7f, 0, ..] => UTF_16LE,
-        [0, 1..=0x7f, ..] => UTF_16BE,
-        _ if str::from_utf8(&bytes).is_ok() => UTF_8,
-        // Numbers are ASCII in every code page, so a wrong guess can only garble a title.
-        _ => WINDOWS_1252,
-    };
+    // Numbers are ASCII in every code page, so a wrong guess can only garble a title.
+    let narrow = if str::from_utf8(&bytes).is_ok() { UTF_8 } else { WINDOWS_1252 };
+    let encoding = utf16::detect(&bytes).unwrap_or(narrow);
     // A byte-order mark overrides the guess.
     let text = encoding.decode(&bytes).0;
     let text = text.trim_end_matches(['\0', '\x1a']);

@@ -1,6 +1,6 @@
 //! Predicts how stale a quorum store would be: Probabilistically Bounded Staleness (Bailis et al.).
 //!
-//! Times are milliseconds throughout.
+//! Times are milliseconds throughout. Shared with the `disco` command; not a stable API.
 
 mod answer;
 mod delay;

@@ -4,7 +4,7 @@ use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use super::{Metrics, Report, Verdict, Violation};
-use crate::quote;
+use crate::quote::{self, count};
 
 /// The witnesses that are printed, and the operations of each.
 const SHOWN_VIOLATIONS: usize = 3;
@@ -111,10 +111,6 @@ impl Display for Violation {
             write!(f, "\n  {place:<a$}  {client:<b$}  {times:<c$}  {what}")
         })
     }
-}
-
-fn count(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 fn nanos(nanos: u64) -> String {

@@ -7,10 +7,11 @@ use disco_checker::{Checker, Verdict};
 #[test]
 fn recorded_histories_get_their_known_verdicts() {
     let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/histories");
-    let folder = std::env::var_os("DISCO_HISTORIES").map_or(beside, PathBuf::from);
-    let Ok(table) = std::fs::read_to_string(folder.join("expected.tsv")) else {
+    let named = std::env::var_os("DISCO_HISTORIES").map(PathBuf::from);
+    let Some(folder) = named.or_else(|| beside.exists().then_some(beside)) else {
         return eprintln!("skipped: set DISCO_HISTORIES to a folder of histories with an expected.tsv");
     };
+    let table = std::fs::read_to_string(folder.join("expected.tsv")).unwrap();
     let rows: Vec<_> = table.lines().skip(1).map(|row| row.split_once('\t').unwrap()).collect();
     assert!(!rows.is_empty());
     for (file, linearizable) in rows {

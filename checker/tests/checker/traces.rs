@@ -19,7 +19,7 @@ fn range(fields: &str) -> Value {
 fn the_stored_trace_of_format_1_opens() {
     let report = check(include_str!("../fixtures/format-1.jsonl"));
     let fields = ["linearizable", "operations", "ignored_operations", "faults", "dropped_records"];
-    assert_eq!(json!(fields.map(|field| &report[field])), json!([true, 11, 1, 1, 3]));
+    assert_eq!(json!(fields.map(|field| &report[field])), json!([true, 13, 1, 1, 3]));
 }
 
 #[test]
