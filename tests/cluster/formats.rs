@@ -9,8 +9,8 @@ use disco_client::{Client, Mode, Range};
 use futures::TryStreamExt;
 use tempfile::TempDir;
 
-use crate::files::fingerprint;
 use crate::harness::{self, DISCO};
+use crate::operator::{copy_tree, fixture};
 
 pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
@@ -24,13 +24,8 @@ pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
 
 /// Runs `disco dev` on a copy of a stored cluster.
 pub async fn start_stored(name: &str, dir: &TempDir, ports: &Ports) -> Process {
-    let (stored, data) =
-        (Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster").join(name), dir.path().join("data"));
-    for file in fingerprint(&stored).into_keys() {
-        let copy = data.join(file.strip_prefix(&stored).unwrap());
-        std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
-        std::fs::copy(file, copy).unwrap();
-    }
+    let data = dir.path().join("data");
+    copy_tree(&fixture(name), &data);
     let mut dev = Process::command(Path::new(DISCO));
     dev.args(["dev", "--nodes", "1", "--port", &ports.address(0).port().to_string(), "--dir"]).arg(&data);
     let mut dev = Process::spawn(&mut dev, &dir.path().join("dev.log")).unwrap();

@@ -113,6 +113,14 @@ pub async fn refused(command: &mut Command, cause: &str) {
     );
 }
 
+/// Scripts rely on these names, so a list that is given to this may only grow.
+#[track_caller]
+pub fn assert_has_fields(object: &serde_json::Value, names: &str) {
+    for name in names.split_whitespace() {
+        assert!(object.get(name).is_some(), "no {name} in {object}");
+    }
+}
+
 /// The seed in `SEED`, or a new one. It is printed either way.
 pub fn seed() -> u64 {
     let seed = std::env::var("SEED").map_or_else(|_| fastrand::u64(..), |seed| seed.parse().unwrap());

@@ -37,6 +37,8 @@ pub async fn findings(verify: &mut Command) -> Vec<(String, PathBuf, Vec<u64>)> 
     let output = harness::run(verify.arg("--json")).await;
     let report: Value = serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"));
     let files = report["files"].as_array().unwrap();
+    harness::assert_has_fields(&report, "kind cluster_id tables bytes");
+    files.iter().for_each(|file| harness::assert_has_fields(file, "detail"));
     let is_sound = files.iter().all(|file| file["state"] == "orphaned");
     assert_eq!(
         (output.status.code(), &report["sound"]),
@@ -135,7 +137,7 @@ pub async fn namespace_names(client: &Client) -> Vec<String> {
 }
 
 pub fn fixture(name: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster").join(name)
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/fixtures").join(name)
 }
 
 /// What `backup-1/` and `mount-1/` hold.
