@@ -5,7 +5,9 @@ pub mod cluster;
 pub mod compare;
 pub mod faults;
 pub mod load;
+mod machine;
 pub mod monitor;
+mod page;
 pub mod peers;
 pub mod proxy;
 pub mod study;
@@ -13,3 +15,9 @@ pub mod target;
 pub mod wait;
 
 pub use disco_coordinator::backend::scratch::{Ensemble, Ports, Process, Signal};
+
+/// What the first line of a trace says that it is written in.
+const TRACE_FORMAT: u32 = 1;
+
+/// Of an experiment, whose errors are only ever printed.
+type Result<T, E = Box<dyn std::error::Error>> = std::result::Result<T, E>;

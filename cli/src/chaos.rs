@@ -11,12 +11,11 @@ use disco_bench::chaos::{self, Error, Event, Kind, Options, Outcome};
 use disco_bench::faults::libfaketime;
 use serde_json::{Value, json};
 
-use crate::cluster::lifetime::StopSignals;
-use crate::cluster::serve::raise_open_file_limit;
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::mode::Mode;
+use crate::process::{StopSignals, raise_open_file_limit};
 
 #[derive(clap::Args)]
 #[command(after_help = notes())]

@@ -7,10 +7,8 @@ use std::path::PathBuf;
 use clap::builder::{PossibleValue, PossibleValuesParser};
 use disco_bench::compare::{self, ALL, Settings, Sizes, echo};
 
-use crate::cluster::lifetime::StopSignals;
-use crate::cluster::runtime;
-use crate::cluster::serve::raise_open_file_limit;
 use crate::failure::Failure;
+use crate::process::{StopSignals, raise_open_file_limit, runtime};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -8,14 +8,19 @@ mod cluster;
 mod compare;
 mod completions;
 mod coordinator_auth;
+mod credentials;
 mod engine;
 mod failure;
-mod follow;
 mod mode;
 mod monitor;
+mod output;
+mod page_file;
 mod predict;
+mod process;
 mod secret_file;
+mod size;
 mod study;
+mod target;
 
 use std::process::ExitCode;
 

@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use disco_checker::predict::{Latency, Prediction, Question, Refusal};
 
 use crate::failure::Failure;
+use crate::page_file;
 
 #[derive(clap::Args)]
 #[command(
@@ -64,12 +65,8 @@ pub struct Args {
 }
 
 pub fn run(options: Args) -> Result<(), Failure> {
-    if let Some((page, model)) = options.html.as_deref().zip(options.latency.as_deref())
-        && is_same_file(page, model)
-    {
-        return Err(Failure::Refused(format!(
-            "--html would overwrite the latencies {page:?}; name another file"
-        )));
+    if let Some(page) = &options.html {
+        page_file::refuse_overwriting(page, "the latencies", options.latency.as_slice())?;
     }
     let prediction = predict(&options).map_err(|refusal| Failure::Refused(refusal.to_string()))?;
     if let Some(page) = &options.html {
@@ -92,8 +89,4 @@ fn predict(options: &Args) -> Result<Prediction, Refusal> {
         Some((r, w)) => question.predict(r, w),
         None => question.sweep(options.min_w),
     }
-}
-
-fn is_same_file(a: &Path, b: &Path) -> bool {
-    matches!((a.canonicalize(), b.canonicalize()), (Ok(a), Ok(b)) if a == b)
 }

@@ -5,10 +5,9 @@ use std::path::PathBuf;
 
 use disco_bench::study::{self, Settings};
 
-use crate::client::output::print_line;
-use crate::cluster::lifetime::StopSignals;
-use crate::cluster::runtime;
 use crate::failure::Failure;
+use crate::output::print_line;
+use crate::process::{StopSignals, runtime};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -32,6 +32,22 @@ fn a_file_of_latencies_gives_json_and_a_page() {
 }
 
 #[test]
+fn a_sweep_keeps_the_names_that_scripts_rely_on() {
+    let out = predict(Path::new("."), "--n 3 --sweep --latency wan --trials 1000 --json").1;
+    let found: Value = serde_json::from_str(&out).unwrap();
+    let question = "n k t_ms writes_per_read probability warnings latency trials seed min_w";
+    let figures = "r w strict quorum_miss within_k_versions within_k_versions_at_t monotonic_reads
+        strict_monotonic_reads consistent_at_commit consistent_at_t consistent_at_t_bound t_visibility_ms
+        read_latency_ms write_latency_ms intervals";
+    let row = &found["sweep"][0];
+    for (object, names) in [(&found, question), (&found, figures), (row, figures), (row, "meets_goal")] {
+        names
+            .split_whitespace()
+            .for_each(|name| assert!(object.get(name).is_some(), "no {name} in {object}"));
+    }
+}
+
+#[test]
 fn impossible_settings_are_exit_2() {
     let folder = tempfile::tempdir().unwrap();
     for (arguments, cause) in [

@@ -101,6 +101,7 @@ impl Builder {
         Self { coordinator_login: Some(Secret::new(login.trim())), ..self }
     }
 
+    /// For DISCO's own tools; not a stable API.
     #[doc(hidden)]
     pub fn dialer(&self) -> Result<Dialer, String> {
         let dialer = Dialer::default();

@@ -42,7 +42,7 @@ pub struct Conflict {
     /// Its place among the conditions of a batch, from 0.
     pub condition: usize,
     /// The version that its key had, or `None` if the key was absent.
-    pub found: Option<Version>,
+    pub found_version: Option<Version>,
 }
 
 /// Why a call gave no result. Match on [`kind`](Self::kind); the text is for people.
@@ -90,7 +90,7 @@ impl Error {
         };
         let conflict = (kind == ErrorKind::ConditionFailed).then(|| Conflict {
             condition: failure.condition as usize,
-            found: (failure.version != 0).then(|| failure.version.into()),
+            found_version: (failure.version != 0).then(|| failure.version.into()),
         });
         Self { kind, message: failure.message, conflict }
     }

@@ -43,21 +43,19 @@ pub trait Record: Serialize + DeserializeOwned {
         struct Tag {
             format: u32,
         }
-        let refuse = |why| {
-            Error::Refused(format!("the coordinator's record {}/{} {why}", key.folder.name(), key.name))
-        };
-        let unreadable = |error| refuse(format!("is unreadable: {error}"));
+        let named = |why| format!("the coordinator's record {}/{} {why}", key.folder.name(), key.name);
+        let unreadable = |error| Error::Damaged(named(format!("is unreadable: {error}")));
         match serde_json::from_slice::<Tag>(&stored.data).map_err(unreadable)?.format {
             FORMAT => {
                 let record: Self = serde_json::from_slice(&stored.data).map_err(unreadable)?;
                 match record.flaw() {
-                    Some(flaw) => Err(refuse(format!("is damaged: it has {flaw}"))),
+                    Some(flaw) => Err(Error::Damaged(named(format!("is damaged: it has {flaw}")))),
                     None => Ok(Versioned { revision: stored.revision, record }),
                 }
             }
-            found => Err(refuse(format!(
+            found => Err(Error::Refused(named(format!(
                 "has format {found}, and this version of DISCO reads format {FORMAT}; run a newer one"
-            ))),
+            )))),
         }
     }
 }

@@ -13,7 +13,7 @@ x-settings: &settings
   DISCO_COORDINATOR: zk://zookeeper:2181/disco
   DISCO_COORDINATOR_AUTH_FILE: /etc/disco/zookeeper.auth
   DISCO_CLUSTER_KEY_FILE: /etc/disco/cluster.key
-  DISCO_TOKENS: /etc/disco/tokens
+  DISCO_ACCESS_FILE: /etc/disco/tokens
   DISCO_TLS_CA: /etc/disco/ca.pem
   DISCO_HTTP: 0.0.0.0:7480
   # For commands that are run in a container.

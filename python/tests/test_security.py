@@ -26,7 +26,7 @@ def secrets(tmp_path):
 @pytest.fixture
 def start_secured(start, secrets):
     serve = ["--tls-cert", secrets / "127.0.0.1/server.pem", "--tls-key", secrets / "127.0.0.1/server.key"]
-    serve += ["--tls-ca", secrets / "ca.pem", "--tokens", secrets / "tokens"]
+    serve += ["--tls-ca", secrets / "ca.pem", "--access-file", secrets / "tokens"]
     serve += ["--cluster-key-file", secrets / "cluster.key"]
     client = ["--tls-ca", secrets / "ca.pem", "--token-file", secrets / "admin.token"]
     return lambda servers: start(servers, serve_options=serve, client_options=client)

@@ -128,7 +128,7 @@ def test_a_trace_that_cannot_be_written_fails_the_close_and_no_call(cluster):
 def test_marks_wait_for_a_slow_delete_so_that_a_follower_raises_no_alarm(db, cluster, name, tmp_path, monkeypatch):
     trace, write = tmp_path / "trace.jsonl", _call.write
     with disco_kv.connect(cluster.endpoints, namespace=name, trace=trace) as traced:
-        assert lines(trace)[0]["op"] == "mark"
+        assert lines(trace)[0].items() >= {"op": "mark", "format": 1}.items()
         # The read of absence then has a recorded write, which is all that an alarm by the lateness needs.
         traced.delete("k")
         traced.put("k", "v")

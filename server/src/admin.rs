@@ -120,7 +120,7 @@ impl Node {
                 match coordinator.commit(vec![incarnation.membership.still_member(), op]).await {
                     Ok(()) => return result,
                     Err(Error::Refused(why)) => return Err(Failure::invalid(why)),
-                    Err(Error::Conflict | Error::NoAnswer(_)) => {}
+                    Err(Error::Conflict | Error::NoAnswer(_) | Error::Damaged(_)) => {}
                 }
             }
             sleep(RETRY_DELAY).await;

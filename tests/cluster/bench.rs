@@ -18,7 +18,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::process::Command;
 
-use crate::harness::{Backend, TestCluster, disco, plan, refused, run, start, turn};
+use crate::harness::{Backend, TestCluster, assert_has_fields, disco, plan, refused, run, start, turn};
 
 const SHAPE: Shape = Shape { keys: 300, key_bytes: 16, value_bytes: 100, range_len: 120 };
 
@@ -65,6 +65,15 @@ async fn runs_cleanly(url: &Url, workloads: &[&str]) {
         let [p50, p99, p999] = ["p50_us", "p99_us", "p999_us"].map(|field| report[field].as_f64().unwrap());
         assert!(report["errors"] == 0 && report["ops_per_sec"].is_number(), "{report}");
         assert!(0.0 < p50 && p50 <= p99 && p99 <= p999, "{report}");
+        assert_has_fields(
+            &report,
+            "target workload distribution mode concurrency rate keys key_bytes value_bytes seconds mean_us max_us
+             wrong_reads unsent first_error by_operation",
+        );
+        for share in report["by_operation"].as_object().unwrap().values() {
+            assert_has_fields(share, "operations mean_us p50_us p99_us p999_us");
+        }
+        assert!(std::fs::read_to_string(&trace).unwrap().starts_with(r#"{"format":1,"#));
         let verdict = json(&run(disco(&["check", "--json"]).arg(&trace)).await, 0);
         assert!(verdict["operations"].as_u64() >= report["operations"].as_u64(), "{verdict}");
     }

@@ -35,15 +35,18 @@ async fn versions_only_grow(client: &Client) {
 async fn conditions_decide(client: &Client) {
     let first = client.put_if("c", "1", Condition::Absent).await.unwrap();
     let taken = client.put_if("c", "no", Condition::Absent).await.unwrap_err();
-    assert_eq!((taken.kind(), taken.conflict().unwrap().found), (ErrorKind::ConditionFailed, Some(first)));
+    assert_eq!(
+        (taken.kind(), taken.conflict().unwrap().found_version),
+        (ErrorKind::ConditionFailed, Some(first))
+    );
     let second = client.put_if("c", "2", Condition::Version(first)).await.unwrap();
     let stale = client.delete_if("c", Condition::Version(first)).await.unwrap_err();
-    assert_eq!(stale.conflict().unwrap().found, Some(second));
+    assert_eq!(stale.conflict().unwrap().found_version, Some(second));
     assert_eq!(client.get("c").await.unwrap().unwrap().value, "2");
     let deleted = client.delete_if("c", Condition::Version(second)).await.unwrap();
     for version in [second, deleted, 0.into()] {
         let gone = client.put_if("c", "no", Condition::Version(version)).await.unwrap_err();
-        assert_eq!(gone.conflict().unwrap().found, None);
+        assert_eq!(gone.conflict().unwrap().found_version, None);
     }
 }
 
@@ -87,7 +90,7 @@ async fn a_batch_is_all_or_nothing() {
     };
 
     let conflict = client.batch(transfer(1.into())).await.unwrap_err().conflict().unwrap();
-    assert_eq!((conflict.condition, conflict.found), (1, Some(old)));
+    assert_eq!((conflict.condition, conflict.found_version), (1, Some(old)));
     assert_eq!(
         read_all(&client, Range::prefix("acct")).await,
         [client.get("acct/a").await.unwrap().unwrap()]

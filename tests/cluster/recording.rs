@@ -11,6 +11,7 @@ use crate::sample::{fill, in_every_mode, read_all};
 
 fn lines(path: &Path) -> Vec<Value> {
     let text = std::fs::read_to_string(path).unwrap();
+    assert!(text.lines().next().unwrap().contains(r#""format":1"#), "{text}");
     text.lines().map(|line| line.parse().unwrap()).filter(|line: &Value| line["op"] != "mark").collect()
 }
 

@@ -1,4 +1,4 @@
-//! Import and export: records from files and pipes into a namespace, and back out.
+//! Internal to DISCO, with no stable API: records from files and pipes into a namespace, and back out.
 
 mod error;
 mod export;

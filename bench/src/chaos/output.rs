@@ -9,6 +9,7 @@ use tempfile::TempDir;
 
 use super::losses::Losses;
 use super::{Error, Injected};
+use crate::TRACE_FORMAT;
 use crate::cluster::Cluster;
 
 /// It only ever makes new files.
@@ -80,13 +81,16 @@ impl Output {
         losses: Option<&Losses>,
     ) -> io::Result<()> {
         let mut trace = BufWriter::new(File::create_new(self.trace())?);
-        for Injected { kind, target, start, end } in faults {
+        let faults = faults.iter().map(|Injected { kind, target, start, end }| {
             let record =
                 json!({"op": "fault", "name": kind.name(), "target": target, "start": start, "end": end});
-            writeln!(trace, "{record}")?;
-        }
-        for line in lines(parts)? {
+            Ok(record.to_string())
+        });
+        for (number, line) in faults.chain(lines(parts)?).enumerate() {
             let mut line = line?;
+            if number == 0 {
+                line = line.replacen('{', &format!("{{\"format\":{TRACE_FORMAT},"), 1);
+            }
             if let Some(losses) = losses
                 && let mut record = serde_json::from_str::<Value>(&line)?
                 && losses.may_be_lost(&record)

@@ -3,6 +3,7 @@
 mod coordinator;
 mod faults;
 pub(crate) mod network;
+mod plan;
 mod secrets;
 mod status;
 pub(crate) mod wall_clock;
@@ -11,133 +12,16 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitStatus};
 
-use disco_proto::secret::Secret;
 use disco_proto::v1::GetStatusResponse;
 use tempfile::TempDir;
 
 pub use self::coordinator::{Backend, Coordinator};
+pub use self::plan::Plan;
 pub use self::secrets::{Authority, Secrets};
 pub use self::status::{is_settled, status_at, status_through};
 use crate::{Ports, Process, Signal, wait};
 
 const SHOWN_LOG_LINES: usize = 40;
-
-/// What cluster to make.
-#[derive(Clone, Debug)]
-pub struct Plan {
-    binary: PathBuf,
-    backend: Backend,
-    coordinator_url: Option<String>,
-    servers: usize,
-    init_args: Vec<String>,
-    serve_args: Vec<String>,
-    faulty: bool,
-    proxied: bool,
-    fake_wall_clock: bool,
-    secure: bool,
-    coordinator_login: Option<Secret>,
-}
-
-impl Plan {
-    /// Three servers of the `disco` binary at this path, with every default.
-    pub fn new(binary: impl Into<PathBuf>, backend: Backend) -> Self {
-        Self {
-            binary: binary.into(),
-            backend,
-            coordinator_url: None,
-            servers: 3,
-            init_args: Vec::new(),
-            serve_args: Vec::new(),
-            faulty: false,
-            proxied: false,
-            fake_wall_clock: false,
-            secure: false,
-            coordinator_login: None,
-        }
-    }
-
-    pub fn servers(self, servers: usize) -> Self {
-        Self { servers, ..self }
-    }
-
-    /// Uses a coordinator that is running already, in place of the backend.
-    pub fn coordinator_url(self, url: String) -> Self {
-        Self { coordinator_url: Some(url), ..self }
-    }
-
-    /// Adds arguments for `disco init`.
-    pub fn init_args(mut self, args: &[&str]) -> Self {
-        self.init_args.extend(args.iter().map(ToString::to_string));
-        self
-    }
-
-    /// Adds arguments for every `disco serve`.
-    pub fn serve_args(mut self, args: &[&str]) -> Self {
-        self.serve_args.extend(args.iter().map(ToString::to_string));
-        self
-    }
-
-    /// Runs servers that take fault commands. See [`crate::faults`].
-    pub fn faulty(self) -> Self {
-        Self { faulty: true, ..self }
-    }
-
-    /// As `faulty`, and every connection to a server or from one goes through a proxy in this process.
-    pub fn proxied(self) -> Self {
-        Self { faulty: true, proxied: true, ..self }
-    }
-
-    /// Runs the servers under libfaketime, which must be installed.
-    pub fn fake_wall_clock(self) -> Self {
-        Self { fake_wall_clock: true, ..self }
-    }
-
-    /// Turns on TLS, tokens and, unless the coordinator is borrowed, a login for it. See [`Cluster::client`].
-    pub fn secure(self) -> Self {
-        Self { secure: true, ..self }
-    }
-
-    /// ZooKeeper's `user:password`.
-    pub fn coordinator_login(self, login: Secret) -> Self {
-        Self { coordinator_login: Some(login), ..self }
-    }
-
-    /// Returns once the cluster has settled.
-    pub async fn start(mut self) -> io::Result<Cluster> {
-        let dir = TempDir::with_prefix("disco-cluster-")?;
-        let sockets = faults::socket_dir()?;
-        let logs = TempDir::with_prefix("disco-logs-")?;
-        let coordinator = match self.coordinator_url.clone() {
-            Some(url) => Coordinator::Borrowed(url),
-            None => Coordinator::start(self.backend, dir.path().join("coordinator")).await?,
-        };
-        let secrets = self.secure.then(|| Secrets::create(dir.path().join("secrets"))).transpose()?;
-        if self.secure && self.coordinator_url.is_none() {
-            self.coordinator_login.get_or_insert(Secret::new(format!("disco:{}", secrets::random_secret()?)));
-        }
-        let mut cluster = Cluster {
-            plan: self,
-            servers: Vec::new(),
-            routes: Vec::new(),
-            coordinator,
-            secrets,
-            dir,
-            logs,
-            sockets,
-        };
-        if let Some(login) = &cluster.plan.coordinator_login {
-            secrets::write_login(&cluster.login_file(), login)?;
-        }
-        cluster.init().await?;
-        for _ in 0..cluster.plan.servers {
-            cluster.join()?;
-        }
-        if cluster.plan.servers > 0 {
-            cluster.settle().await?;
-        }
-        Ok(cluster)
-    }
-}
 
 /// Servers are numbered from 0, and keep their number, address and directory when they restart.
 ///

@@ -37,7 +37,7 @@ impl Authority {
     }
 }
 
-/// The files are `tls-cert`, `tls-key`, `tls-ca`, `tokens` and `cluster-key-file` for servers, and `token-file`.
+/// The files are `tls-cert`, `tls-key`, `tls-ca`, `access-file` and `cluster-key-file` for servers, and `token-file`.
 pub struct Secrets {
     dir: PathBuf,
     pub ca: String,
@@ -63,7 +63,7 @@ impl Secrets {
             ("tls-cert", &certificate),
             ("tls-key", &key),
             ("tls-ca", &ca),
-            ("tokens", &format!("{token} admin:*\n")),
+            ("access-file", &format!("{token} admin:*\n")),
             ("cluster-key-file", &cluster_key),
             ("token-file", &token),
         ] {
@@ -81,7 +81,7 @@ impl Secrets {
     }
 
     pub(super) fn add_to_serve(&self, serve: &mut Command) {
-        for flag in ["tls-cert", "tls-key", "tls-ca", "tokens", "cluster-key-file"] {
+        for flag in ["tls-cert", "tls-key", "tls-ca", "access-file", "cluster-key-file"] {
             serve.arg(format!("--{flag}")).arg(self.file(flag));
         }
     }

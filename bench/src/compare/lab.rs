@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use super::site::{Servers, Site};
-use super::{Result, Settings, Sizes, machine};
+use super::{Result, Settings, Sizes};
 use crate::Process;
 use crate::cluster::{Backend, Cluster, Plan};
 use crate::load::Shape;
+use crate::machine;
 use crate::peers::{EtcdCluster, RedisServer};
 
 pub const DISCO: &str = "DISCO";

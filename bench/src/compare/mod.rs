@@ -2,11 +2,9 @@
 
 pub mod echo;
 mod experiments;
-pub(crate) mod findings;
+mod findings;
 mod lab;
-pub(crate) mod machine;
 mod outage;
-pub(crate) mod plot;
 mod site;
 mod sizes;
 
@@ -19,8 +17,7 @@ pub use self::experiments::{ALL, Experiment};
 use self::findings::Findings;
 use self::lab::Lab;
 pub use self::sizes::Sizes;
-
-type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+use crate::Result;
 
 #[derive(Clone, Debug)]
 pub struct Settings {

@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use disco_client::{Mode, NamespaceOptions};
 
+use super::Result;
 use super::findings::Figures;
-use super::{Result, machine};
 use crate::cluster::Cluster;
 use crate::load::{self, Control, Options, Report, Shape, Workload};
+use crate::machine;
 use crate::target::{Access, Store, Url};
 
 /// Longer than any outage that is worth a figure.

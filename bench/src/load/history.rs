@@ -3,16 +3,22 @@
 use std::fs::File;
 use std::io::{self, BufWriter, Write};
 use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use disco_client::Trace;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::TRACE_FORMAT;
 use crate::target::{Error, Span};
 
 /// Nothing is ever dropped: a slow disk slows the load.
-pub struct History(Mutex<io::Result<BufWriter<File>>>);
+pub struct History {
+    file: Mutex<io::Result<BufWriter<File>>>,
+    has_lines: AtomicBool,
+}
 
 /// Who began a call, and when on the clock of traces.
 #[derive(Clone, Copy)]
@@ -24,6 +30,8 @@ pub(super) struct Begun<'a> {
 
 #[derive(Serialize)]
 struct Line<Fields> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    format: Option<u32>,
     client: String,
     op: &'static str,
     #[serde(flatten)]
@@ -41,12 +49,13 @@ struct Keyed<'a> {
 
 impl History {
     pub fn create(path: &Path) -> io::Result<Self> {
-        Ok(Self(Mutex::new(Ok(BufWriter::with_capacity(1 << 18, File::create(path)?)))))
+        let file = BufWriter::with_capacity(1 << 18, File::create(path)?);
+        Ok(Self { file: Mutex::new(Ok(file)), has_lines: AtomicBool::new(false) })
     }
 
     /// Returns the first error in writing, after which nothing was recorded.
     pub fn finish(&self) -> io::Result<()> {
-        std::mem::replace(&mut *self.0.lock(), Err(io::Error::other("the trace is closed")))?.flush()
+        std::mem::replace(&mut *self.file.lock(), Err(io::Error::other("the trace is closed")))?.flush()
     }
 
     pub(super) fn begin(&self, client: u64) -> Begun<'_> {
@@ -83,15 +92,17 @@ impl Begun<'_> {
             Some(Error::Unknown(_)) if op == "put" => "unknown",
             Some(_) => "fail",
         };
+        let end = Trace::now();
+        let mut file = self.history.file.lock();
         let line = Line {
+            format: (!self.history.has_lines.swap(true, Relaxed)).then_some(TRACE_FORMAT),
             client: format!("c{}", self.client),
             op,
             fields,
             start: self.start,
-            end: Trace::now(),
+            end,
             status,
         };
-        let mut file = self.history.0.lock();
         if let Ok(writer) = &mut *file
             && let Err(error) =
                 serde_json::to_writer(&mut *writer, &line).map_err(Into::into).and_then(|()| writeln!(writer))

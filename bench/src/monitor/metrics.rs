@@ -32,7 +32,7 @@ impl Snapshot {
             ("disco_monitor_probes", "Probes in the window that count.", Some(self.all.probes as f64)),
             ("disco_monitor_raced_probes", "Probes in the window that raced.", Some(self.raced as f64)),
             (
-                "disco_monitor_canary_median_seconds",
+                "disco_monitor_canary_p50_seconds",
                 "Median time until a write is seen at every replica.",
                 canary(|seen| seconds(seen.p50_ms)),
             ),
@@ -47,7 +47,7 @@ impl Snapshot {
                 canary(|seen| Some(seen.unseen as f64)),
             ),
             (
-                "disco_monitor_canary_failed_writes",
+                "disco_monitor_failed_canary_writes",
                 "Writes in the window that failed.",
                 self.canary.map(|_| self.failed_canary_writes as f64),
             ),
@@ -75,7 +75,7 @@ impl Snapshot {
         by_replica("disco_monitor_replica_phi", "Share of probes with the most common value.", |replica| {
             replica.share.phi
         });
-        by_replica("disco_monitor_replica_up", "Whether its latest read was answered.", |replica| {
+        by_replica("disco_monitor_replica_reachable", "Whether its latest read was answered.", |replica| {
             Some(f64::from(u8::from(replica.reachable)))
         });
         by_replica("disco_monitor_replica_misses", "Probes in the window that found no value.", |replica| {
@@ -84,11 +84,9 @@ impl Snapshot {
         by_replica("disco_monitor_replica_errors", "Probes in the window that failed.", |replica| {
             Some(replica.errors as f64)
         });
-        by_replica(
-            "disco_monitor_replica_canary_median_seconds",
-            "Median time to show a write.",
-            |replica| seconds(replica.canary?.p50_ms),
-        );
+        by_replica("disco_monitor_replica_canary_p50_seconds", "Median time to show a write.", |replica| {
+            seconds(replica.canary?.p50_ms)
+        });
         text.finish()
     }
 }

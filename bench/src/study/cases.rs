@@ -22,12 +22,15 @@ pub struct Sweep {
 }
 
 impl Case {
-    /// The load runs for this long before the cut, and again after it.
-    pub const CALM: Duration = Duration::from_millis(1_000);
     /// Its cut ends before either DISCO or etcd gives up on a peer.
     pub const BASE: Self = Self { keys: 64, skew: "uniform", clients: 12, cut_ms: 500 };
     /// Long enough for DISCO to evict the server, and for etcd's member to call elections.
     pub const LONG_CUT: Self = Self { cut_ms: 3_000, ..Self::BASE };
+
+    /// The load runs for this long before the cut, and again after it.
+    pub fn calm(quick: bool) -> Duration {
+        Duration::from_secs(if quick { 1 } else { 3 })
+    }
 
     pub fn cut(self) -> Duration {
         Duration::from_millis(self.cut_ms)

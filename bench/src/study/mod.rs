@@ -13,8 +13,7 @@ use serde_json::json;
 
 use self::cases::Case;
 use self::stage::{Setup, Stage};
-
-type Result<T, E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
+use crate::Result;
 
 #[derive(Clone, Debug)]
 pub struct Settings {
@@ -42,8 +41,9 @@ pub async fn run(settings: &Settings, narrate: &dyn Fn(&str)) -> Result<Outcome>
         }
         for &case in &cases {
             let (name, trace) = (format!("{}, {case}", setup.name()), scratch.path().join("trace.jsonl"));
-            let run =
-                trial::run(&stage, setup, case, &trace).await.map_err(|error| format!("{name}: {error}"))?;
+            let run = trial::run(&stage, setup, case, Case::calm(settings.quick), &trace)
+                .await
+                .map_err(|error| format!("{name}: {error}"))?;
             narrate(&format!("{name}: {} of {} reads are anomalies", run.violations.atomic, run.reads));
             if setup.is_linearizable() && run.has_anomaly() {
                 let kept = settings.out.join(format!("violation-{}.jsonl", broken_promises.len() + 1));

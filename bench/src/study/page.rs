@@ -7,9 +7,9 @@ use super::stage::Setup;
 use super::staleness::{DELAYS_FILE, Point};
 use super::trial::Run;
 use super::{Result, Settings};
-use crate::compare::findings::{Spread, number, table};
-use crate::compare::machine;
-use crate::compare::plot::{Plot, Style, draw};
+use crate::machine;
+use crate::page::plot::{Plot, Style, draw};
+use crate::page::{Spread, number, table};
 
 /// The kinds that a history with no regions or clusters can show.
 const KINDS: [&str; 5] =

@@ -82,22 +82,22 @@ impl Target for Split {
     }
 }
 
-fn options(case: Case) -> Result<Options> {
+fn options(case: Case, calm: Duration) -> Result<Options> {
     let skew = Distribution::NAMED.into_iter().find(|(name, _)| *name == case.skew);
     Ok(Options {
         distribution: skew.ok_or("there is no such skew")?.1,
         concurrency: case.clients,
         rate: Some(case.clients * CALLS_A_CLIENT_SECOND),
         warmup: Duration::ZERO,
-        duration: Case::CALM * 2 + case.cut(),
+        duration: calm * 2 + case.cut(),
         // Each connects once, and so its clients keep to one replica.
         threads: REPLICAS as u64,
         ..Options::new(Workload::A, Shape::of(case.keys))
     })
 }
 
-pub async fn run(stage: &Stage, setup: Setup, case: Case, trace: &Path) -> Result<Run> {
-    let (options, weak_reads) = (options(case)?, !setup.is_linearizable());
+pub async fn run(stage: &Stage, setup: Setup, case: Case, calm: Duration, trace: &Path) -> Result<Run> {
+    let (options, weak_reads) = (options(case, calm)?, !setup.is_linearizable());
     let (control, history) = (Arc::<Control>::default(), Arc::new(History::create(trace)?));
     let mut access = Access::scratch(stage.url());
     let connection = access.connect().await?;
@@ -122,9 +122,9 @@ pub async fn run(stage: &Stage, setup: Setup, case: Case, trace: &Path) -> Resul
         Ok(Split { writer: access.connect().await?, reader: Reader::new(&access, replica, weak_reads)? })
     };
     let faults = async {
-        sleep(Case::CALM).await;
+        sleep(calm).await;
         straggler.cut_off_for(case.cut()).await;
-        sleep(Case::CALM).await;
+        sleep(calm).await;
     };
     let (report, watched) =
         tokio::join!(load::measure(connect, options, &control, Some(history.clone())), monitor.run(faults));

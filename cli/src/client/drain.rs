@@ -4,8 +4,8 @@ use clap::Args;
 use disco_client::ErrorKind;
 
 use super::options::Target;
-use super::output::{Printable, print_line};
 use crate::failure::Failure;
+use crate::output::{Printable, print_line};
 
 const NOTES: &str = "\
 It waits until other servers own all the shards. The server keeps forwarding calls, and takes no shard until it \

@@ -8,10 +8,10 @@ use disco_client::ErrorKind;
 use disco_transfer::{self as transfer, Error};
 
 use super::options::Target;
-use super::output::{Printable, counted, print_line};
 use super::progress::{self, Unit};
-use crate::cluster::lifetime::StopSignals;
 use crate::failure::Failure;
+use crate::output::{Printable, counted, print_line};
+use crate::process::StopSignals;
 
 #[derive(Args)]
 #[command(after_help = "\

@@ -10,8 +10,8 @@ use disco_proto::validate;
 use disco_transfer::json_lines;
 
 use super::options::Target;
-use super::output::{Escaped, print_line};
 use crate::failure::Failure;
+use crate::output::{Escaped, print_line};
 
 #[derive(Args)]
 #[command(after_help = "\

@@ -1,13 +1,11 @@
 //! The commands that use a cluster.
 
-pub mod credentials;
 mod drain;
 mod export;
 mod import;
 mod keys;
 mod namespace;
 mod options;
-pub mod output;
 mod progress;
 mod range;
 mod status;
@@ -17,6 +15,7 @@ use disco_client::{Error, ErrorKind};
 
 pub use self::options::Options;
 use crate::failure::Failure;
+use crate::output::Printable;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -75,10 +74,10 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
 
 impl From<Error> for Failure {
     fn from(error: Error) -> Self {
-        let cause = output::Printable(&error.to_string()).to_string();
+        let cause = Printable(&error.to_string()).to_string();
         match error.kind() {
             ErrorKind::ConditionFailed => {
-                Self::Negative(match error.conflict().and_then(|conflict| conflict.found) {
+                Self::Negative(match error.conflict().and_then(|conflict| conflict.found_version) {
                     Some(version) => format!("the condition failed: the key has version {version}"),
                     None => "the condition failed: the key is absent".to_owned(),
                 })

@@ -6,9 +6,9 @@ use disco_proto::{v1, validate};
 use serde_json::json;
 
 use super::options::Target;
-use super::output::{Printable, print_line, table};
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
+use crate::output::{Printable, print_line, table};
 
 #[derive(Args)]
 pub struct Namespace {
@@ -20,7 +20,7 @@ pub struct Namespace {
 enum Action {
     /// Create a namespace; its settings never change
     Create {
-        /// Up to 64 letters, digits, '-', '_' and '.'
+        /// Up to 64 letters, digits, '-', '_' and '.', starting with a letter or a digit
         name: String,
         #[command(flatten)]
         settings: ModeOptions,

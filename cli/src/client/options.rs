@@ -6,10 +6,10 @@ use clap::Args;
 use disco_client::{Builder, Client, ErrorKind};
 use disco_proto::validate;
 
-use super::credentials::Credentials;
-use super::output::Printable;
 use crate::coordinator_auth::CoordinatorAuth;
+use crate::credentials::Credentials;
 use crate::failure::Failure;
+use crate::output::Printable;
 
 const ENDPOINTS_VARIABLE: &str = "DISCO_ENDPOINTS";
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);

@@ -11,8 +11,8 @@ use disco_proto::validate;
 use disco_transfer::json_lines;
 
 use super::options::Target;
-use super::output::Escaped;
 use crate::failure::Failure;
+use crate::output::Escaped;
 
 #[derive(Args)]
 #[command(

@@ -5,8 +5,8 @@ use disco_client::ServerStatus;
 use serde_json::{Value, json};
 
 use super::options::Target;
-use super::output::{Printable, print_line, table};
 use crate::failure::Failure;
+use crate::output::{Printable, print_line, table};
 
 #[derive(Args)]
 #[command(after_help = "Exits with 0 whenever a server answers. For health, read `healthy` from --json.")]

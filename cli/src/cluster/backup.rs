@@ -6,18 +6,18 @@ use std::time::Duration;
 use bytesize::ByteSize;
 use disco_server::maintenance;
 
-use super::lifetime::StopSignals;
+use super::logging;
 use super::place::Place;
 use super::reading::{meter, printable, say};
-use super::{logging, runtime};
 use crate::failure::Failure;
+use crate::process::{StopSignals, runtime};
 
 const NOTES: &str = "\
 Each shard is copied at one point in time, with every write acknowledged before the backup began. The cluster goes on \
 serving. A later backup to the same directory copies only new tables, and replaces the earlier one once it is whole.
 
 Examples:
-  disco backup /backups/disco --config /etc/disco.toml
+  disco backup /backups/disco --config /etc/disco/disco.toml
   disco backup my-backup --dir disco-data";
 
 #[derive(clap::Args)]

@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use disco_proto::text::decode;
 
 use super::logging::Format;
-use super::{security, size};
+use super::security;
 use crate::failure::Failure;
+use crate::size;
 
 const MAX_BYTES: usize = 64 << 10;
 const KEYS: &str = "coordinator, shared, local, listen, advertise, http, log-format, memory and reserve";

@@ -7,11 +7,11 @@ use std::time::Duration;
 use disco_proto::v1::Mode;
 use disco_server::InitOptions;
 
-use super::runtime;
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
+use crate::process::runtime;
 
 const NOTES: &str = "\
 It never overwrites a cluster. Run it once, then `disco serve` on each machine. The mode is that of the \

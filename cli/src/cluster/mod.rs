@@ -4,7 +4,6 @@ pub mod backup;
 mod config_file;
 pub mod dev;
 pub mod init;
-pub mod lifetime;
 pub mod log_sink;
 mod logging;
 mod place;
@@ -14,19 +13,11 @@ pub mod restore;
 mod security;
 pub mod serve;
 pub mod serve_with_faults;
-pub mod size;
 pub mod verify;
 
 use disco_coordinator::backend::{self, embedded::HostError};
-use tokio::runtime::Runtime;
 
 use crate::failure::Failure;
-
-/// Runs its tasks on the thread that blocks on it.
-pub fn runtime() -> Result<Runtime, Failure> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
-    runtime.map_err(|error| Failure::Unavailable(format!("cannot start a runtime: {error}")))
-}
 
 impl From<disco_server::Error> for Failure {
     fn from(error: disco_server::Error) -> Self {

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-use crate::client::output::Printable;
 use crate::failure::Failure;
+use crate::output::Printable;
 
 /// The line goes away when the result is dropped.
 pub fn meter(activity: &'static str) -> impl Fn(u64) + Sync {

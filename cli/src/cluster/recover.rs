@@ -7,8 +7,8 @@ use disco_server::maintenance::Recovery;
 
 use super::place::Place;
 use super::reading::{printable, say};
-use super::runtime;
 use crate::failure::Failure;
+use crate::process::runtime;
 
 const NOTES: &str = "\
 Stop every server first. It shows its plan, and acts on it only with --yes, or after asking on a terminal. It deletes \

@@ -7,8 +7,8 @@ use disco_server::maintenance::VerifiedBackup;
 
 use super::place::Place;
 use super::reading::{meter, printable, say};
-use super::runtime;
 use crate::failure::Failure;
+use crate::process::runtime;
 
 /// The end of the year 9999, the last that can be printed.
 const LAST_SECOND: u64 = 253_402_300_799;

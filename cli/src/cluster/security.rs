@@ -8,11 +8,11 @@ use disco_server::{DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions};
 use crate::coordinator_auth::{CoordinatorAuth, read_login};
 use crate::failure::Failure;
 
-pub const KEYS: &str = "tls-cert, tls-key, tls-ca, tokens, cluster-key-file, coordinator-auth-file, insecure, \
-                        max-connections, max-calls";
+pub const KEYS: &str = "tls-cert, tls-key, tls-ca, access-file, cluster-key-file, coordinator-auth-file, \
+                        insecure, max-connections, max-calls";
 /// Those that would lock `disco dev` out of its own servers.
 pub const VARIABLES: [&str; 5] =
-    ["DISCO_TLS_CERT", "DISCO_TLS_KEY", "DISCO_TLS_CA", "DISCO_TOKENS", "DISCO_CLUSTER_KEY_FILE"];
+    ["DISCO_TLS_CERT", "DISCO_TLS_KEY", "DISCO_TLS_CA", "DISCO_ACCESS_FILE", "DISCO_CLUSTER_KEY_FILE"];
 const MAX_LIMIT: u32 = 10_000_000;
 
 const _: () =
@@ -32,9 +32,9 @@ pub struct Args {
     #[arg(long, env = "DISCO_TLS_CA", value_name = "FILE")]
     tls_ca: Option<OsString>,
     /// The clients' tokens, one a line, with their rights: TOKEN read:* write:orders
-    #[arg(long, env = "DISCO_TOKENS", value_name = "FILE")]
-    tokens: Option<OsString>,
-    /// A secret that all servers share, and no client has. Required with --tokens
+    #[arg(long, env = "DISCO_ACCESS_FILE", value_name = "FILE")]
+    access_file: Option<OsString>,
+    /// A secret that all servers share, and no client has. Required with --access-file
     #[arg(long, env = "DISCO_CLUSTER_KEY_FILE", value_name = "FILE")]
     cluster_key_file: Option<OsString>,
     #[command(flatten)]
@@ -57,7 +57,7 @@ pub struct Config {
     tls_cert: Option<PathBuf>,
     tls_key: Option<PathBuf>,
     tls_ca: Option<PathBuf>,
-    tokens: Option<PathBuf>,
+    access_file: Option<PathBuf>,
     cluster_key_file: Option<PathBuf>,
     pub coordinator_auth_file: Option<PathBuf>,
     insecure: Option<bool>,
@@ -78,7 +78,7 @@ impl Config {
             "tls-cert" => &mut self.tls_cert,
             "tls-key" => &mut self.tls_key,
             "tls-ca" => &mut self.tls_ca,
-            "tokens" => &mut self.tokens,
+            "access-file" => &mut self.access_file,
             "cluster-key-file" => &mut self.cluster_key_file,
             "coordinator-auth-file" => &mut self.coordinator_auth_file,
             "insecure" => {
@@ -104,7 +104,7 @@ impl Args {
             tls_cert: path(self.tls_cert).or(file.tls_cert),
             tls_key: path(self.tls_key).or(file.tls_key),
             tls_ca: path(self.tls_ca).or(file.tls_ca),
-            tokens: path(self.tokens).or(file.tokens),
+            access_file: path(self.access_file).or(file.access_file),
             cluster_key_file: path(self.cluster_key_file).or(file.cluster_key_file),
             coordinator_login: login_file.as_deref().map(read_login).transpose()?,
             insecure: given("insecure", self.insecure, switch)?.or(file.insecure).unwrap_or(false),

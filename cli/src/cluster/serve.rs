@@ -4,14 +4,14 @@ use std::ffi::OsString;
 use std::path::PathBuf;
 
 use disco_server::{DEFAULT_MEMORY, ServeOptions};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::sync::oneshot;
 
 use super::config_file::{self, Config};
-use super::lifetime::{self, StopSignals};
 use super::logging::{self, Format};
-use super::{runtime, security, size};
+use super::security;
 use crate::failure::Failure;
+use crate::process::{StopSignals, die_with, raise_open_file_limit, runtime};
+use crate::size;
 
 const NOTES: &str = "\
 A flag overrides its variable, and a variable overrides the config file. SIGTERM or SIGINT hands the server's shards \
@@ -20,7 +20,7 @@ over and then exits; a second signal exits at once. DISCO_LOG chooses what is lo
 Example:
   disco serve --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco \\
       --shared /mnt/disco --local /var/cache/disco --listen 10.0.0.5:7400 \\
-      --tls-cert server.pem --tls-key server.key --tls-ca ca.pem --tokens tokens --cluster-key-file cluster.key";
+      --tls-cert server.pem --tls-key server.key --tls-ca ca.pem --access-file tokens --cluster-key-file cluster.key";
 
 // Values are parsed after clap, so that an empty variable counts as unset.
 #[derive(clap::Args)]
@@ -74,7 +74,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
 pub fn prepare(
     args: Args,
 ) -> Result<(ServeOptions, Format, impl Future<Output = ()> + Send + 'static), Failure> {
-    args.parent.map(lifetime::die_with).transpose()?;
+    args.parent.map(die_with).transpose()?;
     let (options, format) = args.into_options()?;
     logging::start("info", format)?;
     raise_open_file_limit();
@@ -123,18 +123,6 @@ fn required<T>(name: &str, value: Option<T>) -> Result<T, Failure> {
             variable(name)
         ))
     })
-}
-
-/// Every shard keeps tables open, and the usual soft limit is 1,024.
-pub fn raise_open_file_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    // macOS reports no hard limit, and refuses more than this.
-    let most = limit.maximum.unwrap_or(10_240);
-    if limit.current.is_some_and(|current| current < most)
-        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(most), ..limit })
-    {
-        tracing::warn!("cannot raise the limit on open files to {most}: {error}");
-    }
 }
 
 /// Listens on a thread of its own, so that the second signal works whatever the server is stuck in.

@@ -11,8 +11,8 @@ use serde_json::json;
 
 use super::place::Place;
 use super::reading::{meter, printable, say};
-use super::runtime;
 use crate::failure::Failure;
+use crate::process::runtime;
 
 const NOTES: &str = "\
 It reads every table, checkpoint and log, changes nothing, and may run beside the servers. With a coordinator it also \
@@ -20,7 +20,7 @@ checks what the records name. Exit 3 if a file is damaged, missing or unreadable
 
 Examples:
   disco verify /backups/disco
-  disco verify --config /etc/disco.toml";
+  disco verify --config /etc/disco/disco.toml";
 
 #[derive(clap::Args)]
 #[command(after_help = NOTES)]

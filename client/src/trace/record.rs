@@ -9,6 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::{Batch, Range};
 
+const FORMAT: u32 = 1;
 /// What a record or a part of one takes in memory besides its keys and values.
 const OVERHEAD_BYTES: usize = 128;
 
@@ -101,7 +102,7 @@ pub(super) fn dropped(count: u64, writes: u64, start: u64) -> Value {
 /// The line that says that every call that began before `start` is above it.
 pub(super) fn mark(start: u64, line: u64, last: bool) -> Value {
     let mark = Object::default().with("op", "mark").with("start", start).with("line", line);
-    mark.with_some("last", last.then_some(true)).into()
+    mark.with_some("format", (line == 1).then_some(FORMAT)).with_some("last", last.then_some(true)).into()
 }
 
 #[derive(Default)]

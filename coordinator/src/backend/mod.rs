@@ -110,6 +110,9 @@ pub enum Error {
     /// Trying again cannot help: a bad URL, a record too large or in an unknown format.
     #[error("{0}")]
     Refused(String),
+    /// A record holds what no server wrote.
+    #[error("{0}")]
+    Damaged(String),
 }
 
 /// Reads and watches may be stale. Only a successful [`commit`](Self::commit) proves anything.

@@ -2,6 +2,7 @@
 
 mod journal;
 mod model;
+mod records;
 mod rig;
 mod suite;
 mod zookeeper;

@@ -23,7 +23,10 @@ _MODE_NAMES = {number: name for name, number in _MODES.items()}
 
 @dataclass(frozen=True)
 class Namespace:
-    """Describes a namespace. `prefix_len` is None outside the mode "locality", and `batch_size` outside "write"."""
+    """Describes a namespace. `prefix_len` is None outside the mode "locality", and `batch_size` outside "write".
+
+    Only the client makes these, and later versions may add fields.
+    """
 
     name: str
     mode: str

@@ -14,6 +14,7 @@ Record = dict[str, object]
 
 # A follower judges nothing past the last mark, so an idle trace gets them too.
 _MARK_INTERVAL_SECONDS = 0.5
+_FORMAT = 1
 
 
 class Call(NamedTuple):
@@ -84,7 +85,8 @@ class TraceFile:
         with self._lock:
             oldest = min(self._in_flight, default=None)
             start = time.monotonic_ns() if oldest is None else oldest.start
-            self._write({"op": "mark", "start": start, "line": self._lines + 1})
+            mark: Record = {"op": "mark", "start": start, "line": self._lines + 1}
+            self._write(mark if self._lines else {**mark, "format": _FORMAT})
 
     def _write(self, record: Record) -> None:
         line = json.dumps(record, separators=(",", ":")).encode() + b"\n"

@@ -18,7 +18,10 @@ MAX_BATCH_BYTES = 3 << 20
 
 @dataclass(frozen=True)
 class Entry:
-    """A key with its value and version. The versions of a key only grow, and are never reused."""
+    """A key with its value and version. The versions of a key only grow, and are never reused.
+
+    Only the client makes these, and later versions may add fields.
+    """
 
     key: bytes
     value: bytes

@@ -30,12 +30,13 @@ impl Guard {
             dialer: Dialer::default(),
         });
         guard.dialer.set_token(&guard.policy.read().key);
-        let SecurityOptions { tls_cert, tls_key, tls_ca, tokens, cluster_key_file, .. } = options.clone();
+        let SecurityOptions { tls_cert, tls_key, tls_ca, access_file, cluster_key_file, .. } =
+            options.clone();
         let read = |files: Vec<(&'static str, Option<_>)>| {
             Vec::from_iter(files.into_iter().filter_map(|(flag, path)| Some(Text::read(flag, path?))))
         };
         let tls = read(vec![("--tls-cert", tls_cert), ("--tls-key", tls_key), ("--tls-ca", tls_ca)]);
-        let secrets = read(vec![("--cluster-key-file", cluster_key_file), ("--tokens", tokens)]);
+        let secrets = read(vec![("--cluster-key-file", cluster_key_file), ("--access-file", access_file)]);
         let groups = [
             guard.group("the certificates", tls, move |guard, files| guard.take_certificates(files, &host)),
             guard.group("the tokens and the cluster key", secrets, Self::take_secrets),
@@ -78,7 +79,7 @@ impl Guard {
         if let Some(tokens) = files.get(1) {
             policy = tokens.parse(|text| policy.with_tokens(text))?;
             if policy.tokens == 0 {
-                tracing::warn!("--tokens holds no token, so every client is refused");
+                tracing::warn!("--access-file holds no token, so every client is refused");
             }
         }
         self.dialer.set_token(&policy.key);

@@ -16,7 +16,7 @@ pub struct SecurityOptions {
     pub tls_key: Option<PathBuf>,
     /// Vouches for the other servers. By default the system's authorities do.
     pub tls_ca: Option<PathBuf>,
-    pub tokens: Option<PathBuf>,
+    pub access_file: Option<PathBuf>,
     pub cluster_key_file: Option<PathBuf>,
     /// ZooKeeper's `user:password`.
     pub coordinator_login: Option<Secret>,
@@ -27,7 +27,7 @@ pub struct SecurityOptions {
 
 impl SecurityOptions {
     pub(super) fn check(&self, listen: SocketAddr) -> Result<(), Error> {
-        let (has_tls, has_tokens) = (self.tls_cert.is_some(), self.tokens.is_some());
+        let (has_tls, has_tokens) = (self.tls_cert.is_some(), self.access_file.is_some());
         let refuse = |why: &str| Err(Error::Refused(why.to_owned()));
         if has_tls != self.tls_key.is_some() {
             return refuse("--tls-cert and --tls-key go together; give both");
@@ -37,16 +37,16 @@ impl SecurityOptions {
         }
         if has_tokens && self.cluster_key_file.is_none() {
             return refuse(
-                "--tokens needs --cluster-key-file, a secret by which the servers know each other; \
+                "--access-file needs --cluster-key-file, a secret by which the servers know each other; \
                  `openssl rand -hex 24` makes one",
             );
         }
         let lacks = match (has_tls, has_tokens) {
             _ if listen.ip().to_canonical().is_loopback() => return Ok(()),
             (true, true) => return Ok(()),
-            (true, false) => "tokens (--tokens, --cluster-key-file)",
+            (true, false) => "tokens (--access-file, --cluster-key-file)",
             (false, true) => "TLS (--tls-cert, --tls-key)",
-            (false, false) => "TLS (--tls-cert, --tls-key) or tokens (--tokens, --cluster-key-file)",
+            (false, false) => "TLS (--tls-cert, --tls-key) or tokens (--access-file, --cluster-key-file)",
         };
         let exposure = format!("other machines can reach {listen}, and this server has no {lacks}");
         if !self.insecure {
@@ -68,7 +68,7 @@ mod tests {
         let file = || Some(PathBuf::from("f"));
         let open = SecurityOptions::default();
         let tls = SecurityOptions { tls_cert: file(), tls_key: file(), ..open.clone() };
-        let tokens = SecurityOptions { tokens: file(), cluster_key_file: file(), ..open.clone() };
+        let tokens = SecurityOptions { access_file: file(), cluster_key_file: file(), ..open.clone() };
         let both = SecurityOptions { tls_cert: file(), tls_key: file(), ..tokens.clone() };
         for options in [open, tls, tokens] {
             for local in ["127.0.0.1:1", "127.9.9.9:1", "[::1]:1", "[::ffff:127.0.0.1]:1"] {

@@ -136,7 +136,8 @@ impl Upkeep {
         self.incarnation.node.metrics.took_over(self.arrival);
         self.incarnation.shards.insert(self.shard.id, self.shard.clone());
         self.incarnation.node.progress.notify_waiters();
-        tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");
+        let took = self.arrival.granted.elapsed();
+        tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, ?took, "serving");
         self.collect(garbage).await;
         loop {
             let result = match self.is_wanted_elsewhere() {
@@ -335,6 +336,7 @@ impl Upkeep {
             // Most of the work is done while it still serves, and a mount that fails now does not stop it.
             self.checkpoint().await?;
             self.shard.stop();
+            tracing::debug!(shard = %self.shard.id, "stopped for its release");
             incarnation.reach(Point::ReleaseStopped);
         }
         self.shard.drain(&incarnation).await;

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use super::{Watch, monitor, number, replica};
 use crate::damage::{largest, one_full_shard};
-use crate::harness::{self, Backend, refused};
+use crate::harness::{self, Backend, assert_has_fields, refused};
 use crate::operations::fetch;
 use crate::operator::flip_a_bit;
 
@@ -47,6 +47,17 @@ async fn every_server_agrees_under_writes_and_a_dead_one_is_shown() {
     {
         assert!(metrics.lines().any(|found| found == line), "{metrics}");
     }
+    for name in "first_round_phi probes raced_probes canary_p50_seconds canary_max_seconds canary_unseen
+        failed_canary_writes shards_compared damaged_files group_phi replica_reachable replica_misses
+        replica_errors replica_canary_p50_seconds"
+        .split_whitespace()
+    {
+        assert!(metrics.contains(&format!("# TYPE disco_monitor_{name} gauge")), "{name}: {metrics}");
+    }
+    assert_has_fields(&report, "probes raced keys survey_error groups failed_canary_writes");
+    assert_has_fields(replica(&report, &last), "probes misses errors error canary");
+    assert_has_fields(&report["canary"], "unseen p50_ms p99_ms max_ms");
+    assert_has_fields(&report["instances"], "shards error");
     assert_eq!(watch.stop().await, (0, String::new()));
     assert_eq!(client.namespaces().await.unwrap().len(), 1);
 
@@ -89,6 +100,7 @@ async fn a_flipped_bit_is_found_on_either_side_and_the_local_one_is_mended() {
     let report = watch.until(|report| !is_whole(report)).await;
     let damage = report["instances"]["damage"].as_array().unwrap();
     assert!(damage.len() == 1 && damage[0]["file"] == shared.to_str().unwrap(), "{report}");
+    assert_has_fields(&damage[0], "shard server instance");
     flip_a_bit(&shared);
     watch.until(is_whole).await;
     let (code, reason) = watch.stop().await;

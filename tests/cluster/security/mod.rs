@@ -53,7 +53,7 @@ async fn replace(cluster: &TestCluster, files: &[(&str, &str)], line: &str) {
 /// These tokens, and the cluster's own.
 async fn set_tokens(cluster: &TestCluster, lines: &str) {
     let tokens = format!("{} admin:*\n{lines}", secrets(cluster).token.expose());
-    replace(cluster, &[("tokens", &tokens)], "reloaded the tokens").await;
+    replace(cluster, &[("access-file", &tokens)], "reloaded the tokens").await;
 }
 
 #[track_caller]

@@ -30,7 +30,7 @@ async fn the_authority_and_the_cluster_key_are_replaced_with_no_restart() {
     let ((certificate, key), ca) = (authority.issue("127.0.0.1").unwrap(), authority.pem());
     let old_key = secrets(&cluster).cluster_key.expose();
     replace(&cluster, &[("tls-cert", &certificate)], "keeping the certificates as before").await;
-    replace(&cluster, &[("tokens", "a-token-with-no-rights")], "keeping the tokens").await;
+    replace(&cluster, &[("access-file", "a-token-with-no-rights")], "keeping the tokens").await;
     cluster.client().connect().await.unwrap().put("k", "v").await.unwrap();
     let log = cluster.log(0);
     assert!(log.contains("line 1: the token has no rights") && !log.contains("a-token-with"), "{log}");
@@ -39,7 +39,8 @@ async fn the_authority_and_the_cluster_key_are_replaced_with_no_restart() {
     replace(&cluster, &[("tls-ca", &ca), ("tls-key", &key)], "reloaded the certificates").await;
     let new_key = "the-second-cluster-key";
     let both_keys = format!("{old_key}\n{new_key}");
-    replace(&cluster, &[("tokens", &tokens), ("cluster-key-file", &both_keys)], "reloaded the tokens").await;
+    replace(&cluster, &[("access-file", &tokens), ("cluster-key-file", &both_keys)], "reloaded the tokens")
+        .await;
     replace(&cluster, &[("cluster-key-file", new_key)], "reloaded the tokens").await;
 
     put_through_both().await;

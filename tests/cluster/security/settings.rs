@@ -32,7 +32,7 @@ async fn a_client_is_told_at_once_what_does_not_match() {
         (&["--tls-ca", "tls-ca", "--endpoints", &open.address(0)], "does not speak TLS"),
         (&["--tls-ca", "tls-ca"], "needs a bearer token"),
         (&["--tls-ca", "tls-ca", "--token-file", "wrong-token"], "the token is wrong"),
-        (&["--tls-ca", "tls-ca", "--token-file", "tokens"], "the token alone"),
+        (&["--tls-ca", "tls-ca", "--token-file", "access-file"], "the token alone"),
         (&["--tls-ca", "tls-key"], "holds no certificate"),
         (&["--token-file", "absent"], "--token-file \"absent\""),
     ] {
@@ -69,7 +69,7 @@ async fn a_server_refuses_settings_that_cannot_work_and_takes_them_from_a_file()
     for (name, content) in [("other-ca", authority.pem()), ("other-cert", certificate), ("other-key", key)] {
         fs::write(dir.join(name), content).unwrap();
     }
-    let settings = "tls-cert = 'tls-cert'\ntls_key = 'tls-key'\ntls-ca = 'tls-ca'\ntokens = 'tokens'\n\
+    let settings = "tls-cert = 'tls-cert'\ntls_key = 'tls-key'\ntls-ca = 'tls-ca'\naccess-file = 'access-file'\n\
                     cluster-key-file = 'cluster-key-file'\ninsecure = false\nmax-calls = 10";
     fs::write(dir.join("all.toml"), settings).unwrap();
     let serve = |args: &str| {
@@ -82,14 +82,14 @@ async fn a_server_refuses_settings_that_cannot_work_and_takes_them_from_a_file()
     for (args, cause) in [
         (&*exposed, "or --insecure"),
         ("--tls-cert tls-cert", "go together"),
-        ("--tokens tokens", "needs --cluster-key-file"),
+        ("--access-file access-file", "needs --cluster-key-file"),
         ("--insecure=perhaps", "true or false"),
         ("--max-calls 0", "from 1 to"),
         ("--config all.toml --tls-key other-key", "not the key of --tls-cert"),
         ("--config all.toml --tls-key tls-cert", "no private key"),
         ("--config all.toml --tls-ca other-ca", "not signed by a trusted authority"),
         ("--config all.toml --tls-ca other-ca --tls-cert other-cert", "not valid for name \"127.0.0.1\""),
-        ("--config all.toml --tokens token-file", "line 1: the token has no rights"),
+        ("--config all.toml --access-file token-file", "line 1: the token has no rights"),
         ("--config all.toml --cluster-key-file token-file", "also a cluster key"),
     ] {
         refused(&mut serve(args), cause).await;

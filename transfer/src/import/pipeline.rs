@@ -71,7 +71,7 @@ async fn write_with_condition(client: &Client, record: &Record) -> Result<(), Er
     for _ in 0..MAX_CONFLICTS {
         let Err(error) = client.put_if(record.key(), record.value(), condition).await else { return Ok(()) };
         let conflict = error.conflict().ok_or(error)?;
-        condition = conflict.found.map_or(Condition::Absent, Condition::Version);
+        condition = conflict.found_version.map_or(Condition::Absent, Condition::Version);
     }
     Err(Error::Failed(format!(
         "another client keeps changing the key {}",

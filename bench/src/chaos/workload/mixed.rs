@@ -45,7 +45,7 @@ impl Caller {
             _ => return client.get_range(self.range(&group)).try_for_each(async |_| Ok(())).await,
         };
         let conflict = result.as_ref().err().and_then(Error::conflict);
-        match conflict.map_or(result, |conflict| Ok(conflict.found))? {
+        match conflict.map_or(result, |conflict| Ok(conflict.found_version))? {
             Some(version) => self.versions.insert(key, version),
             None => self.versions.remove(&key),
         };

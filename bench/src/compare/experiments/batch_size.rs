@@ -3,11 +3,12 @@
 use disco_client::{Mode, NamespaceOptions};
 
 use crate::compare::Result;
-use crate::compare::findings::{Findings, number};
+use crate::compare::findings::Findings;
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::{Servers, options};
 use crate::load::{Mix, Options, Shape, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const BATCH_SIZES: [u32; 5] = [1, 10, 100, 1_000, 10_000];
 const CALLERS: u64 = 16;

@@ -5,13 +5,14 @@ use std::time::Duration;
 
 use super::{IN_FLIGHT, borrowed};
 use crate::cluster::Cluster;
-use crate::compare::findings::{Figures, Findings, Goal, figures, number};
+use crate::compare::findings::{Figures, Findings, Goal, figures};
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::Servers;
 use crate::compare::{Result, outage};
 use crate::faults::{Command, Delays, DiskFault, DiskUsage, Usage};
 use crate::load::{Shape, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const CHANGE: Duration = Duration::from_micros(2_700);
 /// From AWS's guide.

@@ -1,12 +1,14 @@
 //! A server is killed under load, and then joins again, with little stored and with much.
 
 use super::borrowed;
-use crate::compare::findings::{Findings, Goal, number};
+use crate::compare::findings::{Findings, Goal};
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::Servers;
-use crate::compare::{Result, machine, outage};
+use crate::compare::{Result, outage};
 use crate::load::Shape;
+use crate::machine;
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const BALLAST_VALUE_BYTES: u64 = 64 << 10;
 const KILL: &str = "kill -9";

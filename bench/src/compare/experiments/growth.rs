@@ -1,12 +1,14 @@
 //! The same load on two clusters, one with ten times the keys.
 
 use super::{IN_FLIGHT, borrowed};
-use crate::compare::findings::{Findings, Goal, number};
+use crate::compare::Result;
+use crate::compare::findings::{Findings, Goal};
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::Servers;
-use crate::compare::{Result, machine};
 use crate::load::{Shape, Workload};
+use crate::machine;
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     let (sizes, clusters) = (lab.sizes, tokio::try_join!(lab.plan().start(), lab.plan().start())?);

@@ -8,11 +8,13 @@ use std::time::Instant;
 use disco_client::NamespaceOptions;
 
 use super::IN_FLIGHT;
-use crate::compare::findings::{Findings, figures, number};
+use crate::compare::Result;
+use crate::compare::findings::{Findings, figures};
 use crate::compare::lab::{DISCO, Lab};
 use crate::compare::site::{Servers, Site};
-use crate::compare::{Result, machine};
 use crate::load::{Data, Shape, Workload};
+use crate::machine;
+use crate::page::number;
 use crate::{Process, wait};
 
 const CASES: [&str; 2] = ["`disco import`", "Puts"];

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use super::IN_FLIGHT;
 use crate::compare::Result;
 use crate::compare::echo::EchoServers;
-use crate::compare::findings::{Figures, Findings, Goal, Spread, figures};
+use crate::compare::findings::{Figures, Findings, Goal, figures};
 use crate::compare::lab::{DISCO, ETCD, Lab, REDIS, STORES};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::{figures_of, options};
 use crate::load::Workload;
+use crate::page::Spread;
+use crate::page::plot::{Plot, Style};
 
 const FLOOR: &str = "Floor";
 const ECHO: &str = "Echo";
@@ -24,7 +25,7 @@ pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     let echoes = EchoServers::start(&lab.settings.binary).await?;
     let echo =
         async |in_flight| match echoes.load(options(Workload::Get, sites[0].shape, in_flight, unit)).await? {
-            report if report.errors == 0 => Result::Ok(figures_of(&report)),
+            report if report.errors == 0 => Result::<_>::Ok(figures_of(&report)),
             report => Err(report.first_error.unwrap_or_default().into()),
         };
     let many_echoes = format!("Echo, {IN_FLIGHT} in flight");

@@ -3,12 +3,13 @@
 use super::borrowed;
 use super::efs::{EFS, tell_all};
 use crate::compare::Result;
-use crate::compare::findings::{Findings, number};
+use crate::compare::findings::Findings;
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::{Servers, options};
 use crate::faults::{Command, DiskFault};
 use crate::load::{Mix, Options, Shape, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const PUT_PERCENTS: [u8; 5] = [0, 25, 50, 75, 100];
 const SERIES: [&str; 2] = ["With the local copy", "Without"];

@@ -4,10 +4,11 @@ use disco_client::{Mode, NamespaceOptions};
 
 use super::borrowed;
 use crate::compare::Result;
-use crate::compare::findings::{Findings, Goal, number};
+use crate::compare::findings::{Findings, Goal};
 use crate::compare::lab::{DISCO, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::load::{PREFIX_BYTES, Shape, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const READS: [&str; 4] = ["LOCALITY getrange", "DEFAULT getrange", "etcd range", "DEFAULT gets"];
 const MODES: [&str; 2] = ["LOCALITY", "DEFAULT"];

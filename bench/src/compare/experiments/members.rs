@@ -11,10 +11,12 @@ use tokio::net::TcpStream;
 
 use super::borrowed;
 use crate::Ensemble;
-use crate::compare::findings::{Findings, figures, number};
+use crate::compare::Result;
+use crate::compare::findings::{Findings, figures};
 use crate::compare::lab::{DISCO, Lab};
 use crate::compare::site::Servers;
-use crate::compare::{Result, machine};
+use crate::machine;
+use crate::page::number;
 
 /// Servers and shards.
 const LARGER_CLUSTERS: [(u32, u32); 3] = [(10, 64), (100, 1_024), (1_000, 1_024)];

@@ -6,11 +6,12 @@ use std::path::{Path, PathBuf};
 
 use super::IN_FLIGHT;
 use crate::compare::Result;
-use crate::compare::findings::{Findings, Goal, number};
+use crate::compare::findings::{Findings, Goal};
 use crate::compare::lab::{DISCO, ETCD, Lab};
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::options;
 use crate::load::{Options, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const PEAK: &str = "Peak";
 const HALF: &str = "Half of the peak";

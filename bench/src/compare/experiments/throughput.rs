@@ -2,10 +2,11 @@
 
 use super::IN_FLIGHT;
 use crate::compare::Result;
-use crate::compare::findings::{Findings, Goal, number};
+use crate::compare::findings::{Findings, Goal};
 use crate::compare::lab::{DISCO, ETCD, Lab, REDIS, STORES};
-use crate::compare::plot::{Plot, Style};
 use crate::load::Workload;
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     let sizes = lab.sizes;

@@ -3,11 +3,12 @@
 use super::IN_FLIGHT;
 use crate::cluster::Plan;
 use crate::compare::Result;
-use crate::compare::findings::{Findings, number};
+use crate::compare::findings::Findings;
 use crate::compare::lab::Lab;
-use crate::compare::plot::{Plot, Style};
 use crate::compare::site::Servers;
 use crate::load::{Shape, Workload};
+use crate::page::number;
+use crate::page::plot::{Plot, Style};
 
 const CASES: [(&str, Workload); 2] = [("Gets", Workload::Get), ("Puts", Workload::Put)];
 

@@ -17,10 +17,10 @@ use tokio::time::{Instant, sleep};
 use self::home::Home;
 use self::servers::Servers;
 use super::init::Choices;
-use super::lifetime::StopSignals;
-use super::{logging, runtime};
+use super::logging;
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
+use crate::process::{StopSignals, runtime};
 
 const DEFAULT_PORT: u16 = 7400;
 const MAX_NODES: i64 = 64;

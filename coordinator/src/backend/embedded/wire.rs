@@ -129,7 +129,7 @@ impl From<Error> for Failure {
         match error {
             Error::Conflict => Self::Conflict(true),
             Error::NoAnswer(cause) => Self::NoAnswer(cause),
-            Error::Refused(cause) => Self::Refused(cause),
+            Error::Refused(cause) | Error::Damaged(cause) => Self::Refused(cause),
         }
     }
 }

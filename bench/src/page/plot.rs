@@ -3,8 +3,8 @@
 use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 
-use super::Result;
-use super::findings::{Spread, number};
+use super::{Spread, number};
+use crate::Result;
 
 const SIZE: (u32, u32) = (720, 380);
 const FONT: &str = "sans-serif";

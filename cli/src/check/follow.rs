@@ -7,9 +7,8 @@ use std::time::{Duration, Instant};
 use disco_checker::follow::{Event, Follower, Settings};
 use disco_checker::{InputError, Verdict};
 
-use crate::cluster::lifetime::StopSignals;
-use crate::cluster::runtime;
 use crate::failure::Failure;
+use crate::process::{StopSignals, runtime};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(100);
 

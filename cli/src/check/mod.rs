@@ -1,8 +1,10 @@
 //! `disco check`: is this history linearizable, and if not, how far from it?
 
+mod follow;
+
 use std::fs::File;
 use std::io::{self, BufWriter, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::ValueEnum;
@@ -10,9 +12,10 @@ use disco_checker::follow::Settings;
 use disco_checker::{Checker, Initial, Progress, Verdict};
 use indicatif::{ProgressBar, ProgressStyle};
 
-use crate::cluster::size;
+use self::follow::Ending;
 use crate::failure::Failure;
-use crate::follow::{self, Ending};
+use crate::page_file;
+use crate::size;
 
 /// A check that is over sooner shows no progress bar.
 const QUIET_START: Duration = Duration::from_millis(500);
@@ -90,7 +93,7 @@ pub fn run(mut options: Args) -> Result<(), Failure> {
         return follow::run(options.files, settings, ending, options.json);
     }
     if let Some(page) = &options.html {
-        refuse_overwriting(page, &options.files)?;
+        page_file::refuse_overwriting(page, "the history", &options.files)?;
     }
     let bar = ProgressBar::no_length();
     let checked = checker(&options, bar.clone()).check_files(&options.files);
@@ -112,20 +115,6 @@ pub fn run(mut options: Args) -> Result<(), Failure> {
         (printed, Verdict::Linearizable | Verdict::Violation) => printed,
         _ => Err(Failure::Unavailable(String::new())),
     }
-}
-
-fn refuse_overwriting(page: &Path, inputs: &[PathBuf]) -> Result<(), Failure> {
-    let Ok(target) = page.canonicalize() else { return Ok(()) };
-    // `--html *.jsonl` makes the first trace the page, and it is then not among the inputs.
-    let is_trace = page
-        .extension()
-        .is_some_and(|end| ["jsonl", "json", "edn", "log", "gz"].iter().any(|known| end == *known));
-    if is_trace || inputs.iter().any(|input| input.canonicalize().is_ok_and(|input| input == target)) {
-        return Err(Failure::Refused(format!(
-            "--html would overwrite the history {page:?}; name another file"
-        )));
-    }
-    Ok(())
 }
 
 fn settings(options: &Args) -> Settings {

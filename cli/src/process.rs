@@ -1,11 +1,30 @@
-//! What ends a long-running process.
+//! What a long-running command asks of its process: a runtime, open files, and a way to end.
 
 use std::io;
 
-use rustix::process::Pid;
+use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::Failure;
+
+/// Runs its tasks on the thread that blocks on it.
+pub fn runtime() -> Result<Runtime, Failure> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    runtime.map_err(|error| Failure::Unavailable(format!("cannot start a runtime: {error}")))
+}
+
+/// Every shard keeps tables open, and the usual soft limit is 1,024.
+pub fn raise_open_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    // macOS reports no hard limit, and refuses more than this.
+    let most = limit.maximum.unwrap_or(10_240);
+    if limit.current.is_some_and(|current| current < most)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(most), ..limit })
+    {
+        tracing::warn!("cannot raise the limit on open files to {most}: {error}");
+    }
+}
 
 /// SIGINT and SIGTERM, which no longer end the process once this exists. Make it inside a runtime.
 pub struct StopSignals {

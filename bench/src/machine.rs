@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::{Duration, Instant};
 
-use super::Result;
+use crate::Result;
 
 /// The unit of CPU times in `/proc`.
 const TICKS_A_SECOND: f64 = 100.0;

@@ -1,0 +1,130 @@
+//! `disco bench`: measure DISCO, etcd or Redis under a load.
+
+mod args;
+mod report;
+
+use std::cell::Cell;
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use disco_bench::load::{self, Control, History, Options};
+use disco_bench::target::{Access, Connection, Error, Store};
+use indicatif::{HumanCount, ProgressBar, ProgressStyle};
+
+pub use self::args::Args;
+use self::report::conclude;
+use crate::failure::Failure;
+use crate::process::{StopSignals, runtime};
+use crate::target::left_behind;
+
+const OURS: &str = "the benchmark's";
+
+pub fn run(args: Args) -> Result<(), Failure> {
+    let options = args.options().map_err(Failure::Refused)?;
+    let mut access = Access::scratch(args.target.clone());
+    access.timeout = args.timeout;
+    if args.target.store == Store::Disco {
+        access.client = args.credentials.apply(access.client)?;
+    }
+    let runtime = runtime()?;
+    let outcome = runtime.block_on(async {
+        let connection = access.connect().await?;
+        let (control, mut signals) = (Arc::<Control>::default(), StopSignals::catch()?);
+        let interruptions = async {
+            signals.next().await;
+            control.stop();
+            let _ = writeln!(io::stderr(), "disco: stopping, and removing the benchmark's keys");
+            signals.next().await;
+        };
+        tokio::select! {
+            outcome = in_own_space(&args, options, &access, &connection, &control) => outcome,
+            () = interruptions => Err(left_behind(OURS, &access, "interrupted again")),
+        }
+    });
+    // After a second signal, callers may still be waiting.
+    runtime.shutdown_background();
+    outcome
+}
+
+async fn in_own_space(
+    args: &Args,
+    options: Options,
+    access: &Access,
+    connection: &Connection,
+    control: &Arc<Control>,
+) -> Result<(), Failure> {
+    let create = |path: &PathBuf| {
+        let refuse = |error| Failure::Refused(format!("cannot create the trace {}: {error}", path.display()));
+        History::create(path).map(Arc::new).map_err(refuse)
+    };
+    let history = args.trace.as_ref().map(create).transpose()?;
+    let created = match connection.create_space(args.namespace()).await {
+        Err(error @ (Error::Refused(_) | Error::Failed(_))) => return Err(error.into()),
+        created => created,
+    };
+    let measuring_since = Cell::new(None);
+    let work = async {
+        created?;
+        if options.mix.needs_preload() {
+            load::preload(connection, options.shape, control, history.as_deref()).await?;
+        }
+        measuring_since.set(Some(Instant::now()));
+        let access = access.clone();
+        load::measure(async move || access.connect().await, options, control, history.clone()).await
+    };
+    let bar = ProgressBar::no_length();
+    let report = tokio::select! {
+        report = work => report,
+        never = show_progress(&bar, &options, control, &measuring_since) => match never {},
+    };
+    bar.finish_and_clear();
+    let traced = history.map_or(Ok(()), |history| history.finish());
+    let traced = traced.map_err(|error| Failure::Unavailable(format!("the trace is incomplete: {error}")));
+    let outcome = report.map_err(Failure::from).and_then(|report| conclude(args, &options, &report, control));
+    match (outcome, connection.remove_space().await) {
+        (Ok(()), Ok(())) => traced,
+        (Ok(()), Err(error)) => Err(left_behind(OURS, access, &error.to_string())),
+        (Err(failure), removed) => {
+            let also =
+                [removed.err().map(|error| left_behind(OURS, access, &error.to_string())), traced.err()];
+            also.into_iter().flatten().for_each(|other| _ = other.report());
+            Err(failure)
+        }
+    }
+}
+
+async fn show_progress(
+    bar: &ProgressBar,
+    options: &Options,
+    control: &Control,
+    measuring_since: &Cell<Option<Instant>>,
+) -> std::convert::Infallible {
+    if let Ok(style) = ProgressStyle::with_template("{prefix:10} {bar:30} {percent:>3}%  {msg}") {
+        bar.set_style(style);
+    }
+    loop {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        let count = |counter: &std::sync::atomic::AtomicU64| HumanCount(counter.load(Relaxed));
+        let (phase, done, all, message) = match measuring_since.get().map(|since| since.elapsed()) {
+            None => (
+                "preloading",
+                count(&control.preloaded).0,
+                options.shape.keys,
+                format!("{} keys", count(&control.preloaded)),
+            ),
+            Some(elapsed) => (
+                if elapsed < options.warmup { "warming up" } else { "measuring" },
+                elapsed.as_millis() as u64,
+                (options.warmup + options.duration).as_millis() as u64,
+                format!("{} operations, {} errors", count(&control.operations), count(&control.errors)),
+            ),
+        };
+        bar.set_length(all);
+        bar.set_position(done);
+        bar.set_prefix(phase);
+        bar.set_message(message);
+    }
+}

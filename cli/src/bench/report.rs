@@ -1,0 +1,105 @@
+//! The result of `disco bench`, as text, JSON and an exit code.
+
+use std::fmt::Write as _;
+use std::io::{self, Write};
+
+use disco_bench::load::{Control, Distribution, Latency, Options, Report, Workload};
+use disco_bench::target::Store;
+use indicatif::HumanCount;
+use serde_json::{Value, json};
+
+use super::Args;
+use crate::failure::Failure;
+use crate::output::Printable;
+
+/// Prints the report, and judges it.
+pub fn conclude(args: &Args, options: &Options, report: &Report, control: &Control) -> Result<(), Failure> {
+    let mut printed = Ok(());
+    if report.seconds > 0.0 {
+        let text = if args.json {
+            to_json(args, options, report).to_string()
+        } else {
+            to_text(args, options, report)
+        };
+        printed = writeln!(io::stdout(), "{text}").map_err(Failure::output);
+    }
+    if report.unsent > 0 && !control.is_stopped() {
+        let _ = writeln!(
+            io::stderr(),
+            "disco: warning: {} operations were never begun, so the latencies are lower bounds; lower --rate or raise --concurrency",
+            report.unsent
+        );
+    }
+    let example = Printable(report.first_error.as_deref().unwrap_or_default());
+    match report {
+        Report { wrong_reads: count @ 1.., .. } => {
+            Err(Failure::Negative(format!("{count} reads were wrong: {example}")))
+        }
+        Report { errors: count @ 1.., .. } => {
+            Err(Failure::Unavailable(format!("{count} operations failed: {example}")))
+        }
+        _ if control.is_stopped() => Err(Failure::Unavailable("interrupted".to_owned())),
+        _ => printed,
+    }
+}
+
+fn to_text(args: &Args, options: &Options, report: &Report) -> String {
+    let mode =
+        if args.target.store == Store::Disco { format!(" in {} mode", args.mode()) } else { String::new() };
+    let rate =
+        args.rate.map(|rate| format!("{} a second with at most ", HumanCount(rate))).unwrap_or_default();
+    let mut text = format!(
+        "workload {} on {}{mode}\n{} {} keys of {} B + {} B, {rate}{} in flight, {:.1} s\n\n\
+         {} operations a second, {} errors, the longest took {:.1} ms\n\n",
+        name_of(&Workload::NAMED, args.workload),
+        args.target,
+        HumanCount(args.keys),
+        name_of(&Distribution::NAMED, options.distribution),
+        args.key_size,
+        args.value_size,
+        args.concurrency,
+        report.seconds,
+        HumanCount(report.ops_per_sec.round() as u64),
+        report.errors,
+        report.max_us / 1e3,
+    );
+    let _ = write!(
+        text,
+        "{:17} {:>12} {:>9} {:>9} {:>9} {:>9}",
+        "", "operations", "mean ms", "p50 ms", "p99 ms", "p99.9 ms"
+    );
+    let mut rows: Vec<_> =
+        report.by_operation.iter().map(|(name, share)| (*name, share.operations, share.latency)).collect();
+    if rows.len() != 1 || report.unsent > 0 {
+        rows.push(("all", rows.iter().map(|row| row.1).sum::<u64>() + report.unsent, report.latency));
+    }
+    for (name, count, Latency { mean_us, p50_us, p99_us, p999_us }) in rows {
+        let _ = write!(text, "\n{name:17} {:>12}", HumanCount(count).to_string());
+        for micros in [mean_us, p50_us, p99_us, p999_us] {
+            let _ = write!(text, " {:9.3}", micros / 1e3);
+        }
+    }
+    text
+}
+
+fn to_json(args: &Args, options: &Options, report: &Report) -> Value {
+    let mut object = json!(report);
+    for (field, value) in [
+        ("target", json!(args.target.to_string())),
+        ("workload", json!(name_of(&Workload::NAMED, args.workload))),
+        ("distribution", json!(name_of(&Distribution::NAMED, options.distribution))),
+        ("mode", json!((args.target.store == Store::Disco).then(|| args.mode().to_string()))),
+        ("concurrency", json!(args.concurrency)),
+        ("rate", json!(args.rate)),
+        ("keys", json!(args.keys)),
+        ("key_bytes", json!(args.key_size)),
+        ("value_bytes", json!(args.value_size)),
+    ] {
+        object[field] = value;
+    }
+    object
+}
+
+fn name_of<T: PartialEq>(named: &[(&'static str, T)], wanted: T) -> &'static str {
+    named.iter().find(|(_, value)| *value == wanted).map_or("", |(name, _)| name)
+}
