@@ -48,7 +48,8 @@ struct Still(BTreeMap<String, Bytes>);
 #[async_trait]
 impl Mount for Still {
     async fn read(&self, path: &str, offset: u64, length: usize) -> io::Result<Bytes> {
-        let rest = self.0.get(path).ok_or(ErrorKind::NotFound)?.slice(offset as usize..);
+        let data = self.0.get(path).ok_or(ErrorKind::NotFound)?;
+        let rest = data.slice(data.len().min(offset as usize)..);
         Ok(rest.slice(..length.min(rest.len())))
     }
 
