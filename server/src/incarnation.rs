@@ -56,7 +56,7 @@ impl Incarnation {
                 "the cluster was replaced by another while this server ran".to_owned(),
             ));
         }
-        rollback::refuse_old_records(node).await?;
+        rollback::refuse_old_records(&*env.coordinator, &*env.mount, node.config.shards).await?;
         let (local, cluster_id) = (node.storage.local.clone(), node.config.cluster_id.clone());
         // A member is given shards, so a server whose disk is broken must stay out.
         env.blocking.run(move || local.claim(&cluster_id).and_then(|()| local.probe())).await?;
