@@ -93,7 +93,7 @@ impl Incarnation {
             problems: Problems::default(),
             write_buffers: WriteBuffers::default(),
             space: SpaceWatch::default(),
-            turns: Turns::default(),
+            turns: Turns::new(node.config.shards),
             pulse: Pulse::new(),
             releasing: AtomicBool::new(false),
             ending: CancellationToken::new(),

@@ -6,13 +6,14 @@ mod problems;
 mod publish;
 mod serving;
 mod takeover;
+mod turns;
 mod upkeep;
 
 pub use arrivals::accept_shards;
 use disco_proto::v1::{Failure, Reason};
 pub use problems::Problems;
 pub use serving::{Chore, NO_LEASE, Refusal, Shard, acknowledge};
-pub use upkeep::Turns;
+pub use turns::Turns;
 
 /// After this many failures in a row that keep a shard from being served, another server should have a try.
 const MAX_OWN_FAILURES: u32 = 6;

@@ -6,13 +6,12 @@ use std::time::Duration;
 use disco_proto::ids::{Epoch, FileId, LogPosition, Version};
 use disco_storage::Cut;
 use disco_storage::log::Hold;
-use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::pins::Pins;
 use super::problems::Resolved;
 use super::publish::{Deposed, publish};
-use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of};
+use super::{Chore, MAX_OWN_FAILURES, Shard, failure_of, turns};
 use crate::incarnation::Incarnation;
 use crate::observe::Arrival;
 use crate::points::Point;
@@ -20,20 +19,6 @@ use crate::points::Point;
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 /// Verifying every table is slow, so a stream of failed reads does not start it again at once.
 const REPAIR_PAUSE: Duration = Duration::from_secs(1);
-
-/// How much background work one server does at once.
-pub struct Turns {
-    flushes: Semaphore,
-    compactions: Semaphore,
-    /// Few, since a shard is paused from its stop until its next owner has opened it.
-    releases: Semaphore,
-}
-
-impl Default for Turns {
-    fn default() -> Self {
-        Self { flushes: Semaphore::new(4), compactions: Semaphore::new(1), releases: Semaphore::new(4) }
-    }
-}
 
 enum Setback {
     Storage(disco_storage::Error),
@@ -82,6 +67,7 @@ struct Upkeep {
     /// The published checkpoint and the last version that it holds, unless the tables have changed since.
     published: Option<(FileId, Version)>,
     pins: Pins,
+    has_turn_to_move: bool,
     may_compact: bool,
     may_reclaim: bool,
     next_fetch: Instant,
@@ -101,6 +87,7 @@ pub async fn run(incarnation: Arc<Incarnation>, shard: Arc<Shard>, epoch: Epoch,
         hold,
         published: None,
         pins: Pins::default(),
+        has_turn_to_move: false,
         may_compact: true,
         may_reclaim: false,
         next_fetch: now,
@@ -140,7 +127,7 @@ impl Upkeep {
         tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, ?took, "serving");
         self.collect(garbage).await;
         loop {
-            let result = match self.is_wanted_elsewhere() {
+            let result = match self.is_due_for_release() {
                 true => self.release().await.map(|()| true),
                 false => self.step().await.map(|()| false),
             };
@@ -161,7 +148,12 @@ impl Upkeep {
     fn is_wanted_elsewhere(&self) -> bool {
         let view = self.incarnation.node.view.get();
         let record = view.shard(self.shard.id);
-        (record.epoch == self.epoch && record.moving.is_some_and(|moving| moving.warm))
+        record.epoch == self.epoch && record.moving.is_some_and(|moving| moving.warm)
+    }
+
+    fn is_due_for_release(&self) -> bool {
+        // A shard that waits for its turn does not compact, so one whose writers need that goes at once.
+        (self.is_wanted_elsewhere() && (self.has_turn_to_move || self.shard.instance.is_backlogged()))
             || self.incarnation.is_releasing()
             || !self.shard.is_serving()
             || self.shard.needs_new_epoch()
@@ -170,6 +162,7 @@ impl Upkeep {
     /// Does the most pressing thing, or waits for there to be one.
     async fn step(&mut self) -> Result<(), Setback> {
         let (shard, incarnation) = (self.shard.clone(), self.incarnation.clone());
+        self.has_turn_to_move = false;
         self.pins.take_requests(&incarnation, &shard).await;
         if self.pins.has_freed_garbage(&incarnation.node.view.get(), shard.id) {
             self.published = None;
@@ -181,6 +174,12 @@ impl Upkeep {
             shard.take(Chore::Checkpoint);
         } else if Instant::now() >= self.next_repair && shard.take(Chore::Repair) {
             self.repair().await?;
+        } else if self.is_wanted_elsewhere() {
+            tokio::select! {
+                biased;
+                () = turns::to_move(&incarnation, shard.id, self.epoch) => self.has_turn_to_move = true,
+                () = shard.wake.notified() => {}
+            }
         } else if shard.instance.reads_mount() && Instant::now() >= self.next_fetch {
             self.fetch().await;
         } else if shard.take(Chore::Tidy) {
