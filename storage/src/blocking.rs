@@ -1,5 +1,7 @@
 //! Where work that waits for a disk runs.
 
+use tokio::runtime::{Handle, RuntimeFlavor};
+
 /// A tenth of the share of a thread that competes with it.
 const GENTLE_NICENESS: i32 = 10;
 
@@ -21,6 +23,14 @@ impl Blocking {
                 // The runtime is shutting down, and will drop the caller too.
                 Err(_) => std::future::pending().await,
             },
+        }
+    }
+
+    /// Gives this thread's other tasks to another thread. That saves a task with many short steps two waits for each.
+    pub fn in_place<T>(self, work: impl FnOnce() -> T) -> T {
+        match (self, Handle::current().runtime_flavor()) {
+            (Self::Pool, RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
+            _ => work(),
         }
     }
 

@@ -12,7 +12,7 @@ use crate::memory::Pinned;
 pub struct Snapshot {
     held: Mutex<Held>,
     /// Keeps the engine's directory after the shard has moved away. Dropped last.
-    _instance: Arc<Instance>,
+    instance: Arc<Instance>,
 }
 
 struct Held {
@@ -22,12 +22,17 @@ struct Held {
 
 impl Snapshot {
     pub(crate) fn new(view: Arc<dyn EngineSnapshot>, instance: Arc<Instance>) -> Self {
-        Self { held: Mutex::new(Held { view: Some(view), pinned: None }), _instance: instance }
+        Self { held: Mutex::new(Held { view: Some(view), pinned: None }), instance }
     }
 
     /// The view, to be held only for a moment. `None` once the snapshot has expired.
     pub fn view(&self) -> Option<Arc<dyn EngineSnapshot>> {
         self.held.lock().view.clone()
+    }
+
+    /// Whether reading it may wait for the mount.
+    pub fn reads_mount(&self) -> bool {
+        self.instance.reads_mount()
     }
 
     /// Its memtable was flushed, and is either accounted for by `pinned` or must go.

@@ -2,6 +2,8 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::collections::binary_heap::PeekMut;
+use std::mem;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
@@ -19,6 +21,7 @@ pub struct Cursor {
     end: Option<Bytes>,
     remaining: u64,
     keys_only: bool,
+    last_chunk_len: usize,
 }
 
 pub enum Broken {
@@ -41,6 +44,7 @@ impl Cursor {
             end,
             remaining: if range.limit == 0 { u64::MAX } else { range.limit },
             keys_only: range.keys_only,
+            last_chunk_len: 0,
         }
     }
 
@@ -48,45 +52,51 @@ impl Cursor {
         self.remaining == 0 || self.next_keys.is_empty()
     }
 
+    pub fn reads_mount(&self) -> bool {
+        self.snapshots.iter().any(|snapshot| snapshot.reads_mount())
+    }
+
     /// May wait for a disk. After an error the cursor is spent.
     pub fn next_chunk(&mut self) -> Result<Vec<Entry>, Broken> {
         let views: Option<Vec<_>> = self.snapshots.iter().map(|snapshot| snapshot.view()).collect();
         let views = views.ok_or(Broken::Expired)?;
-        let mut open: Vec<Option<(Record, Rows<'_>)>> = views.iter().map(|_| None).collect();
-        let (mut chunk, mut bytes) = (Vec::new(), 0);
+        let mut open: Vec<Option<(Option<Record>, Rows<'_>)>> = views.iter().map(|_| None).collect();
+        let (mut chunk, mut bytes) = (Vec::with_capacity(self.last_chunk_len), 0);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
-            let Some(Reverse((mut key, index))) = self.next_keys.pop() else { break };
-            let mut rows = match open[index].take() {
-                Some((Record { version, value }, rows)) => {
-                    key.advance(keys::NAMESPACE_BYTES);
-                    // A key may share its allocation with values.
-                    let (key, value) = if self.keys_only {
-                        (Bytes::copy_from_slice(&key), Bytes::new())
-                    } else {
-                        (key, value)
-                    };
-                    let entry = Entry { key, value, version: version.0 };
-                    bytes += size_of_entry(&entry);
-                    self.remaining -= 1;
-                    chunk.push(entry);
-                    rows
-                }
-                None => views[index].rows(&key, self.end.as_deref()),
-            };
+            // Changed in place: that costs nothing while one snapshot stays ahead of the others.
+            let Some(mut least) = self.next_keys.peek_mut() else { break };
+            let Reverse((key, index)) = &mut *least;
+            let index = *index;
+            let (held, rows) =
+                open[index].get_or_insert_with(|| (None, views[index].rows(key, self.end.as_deref())));
+            if let Some(record) = held.take() {
+                let entry = entry_of(mem::take(key), record, self.keys_only);
+                bytes += size_of_entry(&entry);
+                self.remaining -= 1;
+                chunk.push(entry);
+            }
             let Some((next, record)) =
                 rows.next().transpose().map_err(|error| Broken::Engine(index, error))?
             else {
+                PeekMut::pop(least);
                 continue;
             };
-            let next = (next, index);
+            let is_large = record.value.len() >= CHUNK_BYTES;
+            (*key, *held) = (next, Some(record));
+            drop(least);
             // A large value is read again when its turn comes, or every shard could be holding one.
-            if record.value.len() < CHUNK_BYTES
-                || self.next_keys.peek().is_none_or(|Reverse(other)| next < *other)
-            {
-                open[index] = Some((record, rows));
+            if is_large && self.next_keys.peek().is_some_and(|Reverse((_, least))| *least != index) {
+                open[index] = None;
             }
-            self.next_keys.push(Reverse(next));
         }
+        self.last_chunk_len = chunk.len();
         Ok(chunk)
     }
+}
+
+fn entry_of(mut key: Bytes, Record { version, value }: Record, keys_only: bool) -> Entry {
+    key.advance(keys::NAMESPACE_BYTES);
+    // A key may share its allocation with values.
+    let (key, value) = if keys_only { (Bytes::copy_from_slice(&key), Bytes::new()) } else { (key, value) };
+    Entry { key, value, version: version.0 }
 }

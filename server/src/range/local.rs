@@ -55,15 +55,20 @@ impl Node {
             if cursor.is_done() {
                 return Ok(None);
             }
-            match node.env.blocking.run(move || (cursor.next_chunk(), cursor)).await {
-                (Ok(chunk), cursor) => {
+            // A mount may hang, and the range must still end when its reader leaves.
+            let (chunk, cursor) = match cursor.reads_mount() {
+                true => node.env.blocking.run(move || (cursor.next_chunk(), cursor)).await,
+                false => (node.env.blocking.in_place(|| cursor.next_chunk()), cursor),
+            };
+            match chunk {
+                Ok(chunk) => {
                     node.env.reach(Point::RangeChunk);
                     Ok(Some((chunk, (node, shards, cursor))))
                 }
-                (Err(Broken::Expired), _) => {
+                Err(Broken::Expired) => {
                     Err(Failure::unavailable("the range was read too slowly to keep its snapshot"))
                 }
-                (Err(Broken::Engine(index, error)), _) => {
+                Err(Broken::Engine(index, error)) => {
                     Err(failure_of(match node.scene().find(&node, shards[index]) {
                         Ok((incarnation, shard)) => Refusal::Engine(error).detour(incarnation, &shard),
                         Err(detour) => detour,
