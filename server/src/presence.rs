@@ -17,12 +17,16 @@ pub async fn announce(mount: &dyn Mount, id: IncarnationId, address: &str) -> Re
     mount.write_into(layout::SERVERS, &layout::server(id), presence).await
 }
 
+pub async fn address_of(mount: &dyn Mount, id: IncarnationId) -> Result<String> {
+    sealed::read(mount, &layout::server(id)).await.map(|Presence { address }| address)
+}
+
 /// Every incarnation that may still be a member, and some that are not.
 pub async fn list(mount: &dyn Mount) -> Result<Vec<(IncarnationId, String)>> {
     let mut found = Vec::new();
     for id in mount.names(layout::SERVERS).await?.iter().filter_map(|name| layout::parse_server(name)) {
-        match sealed::read(mount, &layout::server(id)).await {
-            Ok(Presence { address }) => found.push((id, address)),
+        match address_of(mount, id).await {
+            Ok(address) => found.push((id, address)),
             // Torn, so its incarnation has not begun to serve.
             Err(Error::Damaged { .. }) => {}
             Err(error) => return Err(error),

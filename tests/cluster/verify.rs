@@ -47,9 +47,13 @@ async fn each_damaged_missing_or_orphaned_file_is_named_with_its_shards() {
     let (table, checkpoint) =
         (last(&shared.join("shards/0"), ".table"), last(&shared.join("shards/1"), ".checkpoint"));
     let (log, catalog) = (last(&shared, "00000000.log"), last(&shared.join("catalog"), ".json"));
-    let files: [(_, &[u64]); 4] = [(&table, &[0]), (&checkpoint, &[1]), (&log, &[0, 1]), (&catalog, &[])];
+    let address = last(&shared.join("servers"), ".json");
+    let files: [(_, &[u64]); 5] =
+        [(&table, &[0]), (&checkpoint, &[1]), (&log, &[0, 1]), (&address, &[]), (&catalog, &[])];
     assert_each_is_named(|| on(&cluster, &["verify"]), &files).await;
-    assert_each_is_named(|| disco(&["verify", text(&shared)]), &files[..3]).await;
+    assert_each_is_named(|| disco(&["verify", text(&shared)]), &files[..4]).await;
+    // As a crash leaves it, before its server has served.
+    fs::write(shared.join("servers/00000000000000bb.json"), "{\"addr").unwrap();
 
     let strays = ["logs/00000000000000aa-00000003.log", "shards/0/0-7.table", "shards/0/\x1b[2J"]
         .map(|name| shared.join(name));

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use disco_coordinator::backend::{Coordinator, Op};
 use disco_coordinator::records::{Config, Shard, Singleton, Versioned};
-use disco_proto::ids::ShardId;
+use disco_proto::ids::{IncarnationId, ShardId};
 use disco_storage::Blocking;
 use disco_storage::identity::Marker;
 use disco_storage::layout::{self, FileKind};
@@ -19,7 +19,7 @@ use tokio::time::sleep;
 use super::archive::{self, Archive, files_of};
 use super::{Fault, FaultKind, Logs, Progress, SHARDS_AT_ONCE, State, records, survey, tables};
 use crate::catalog::Catalog;
-use crate::{Error, Node};
+use crate::{Error, Node, presence};
 
 /// On a mount, a fault counts once this many looks in a row have found it. Servers replace files under one look.
 const SIGHTINGS: u32 = 3;
@@ -173,6 +173,17 @@ impl Look {
         }
     }
 
+    /// Of incarnations that have served. A crash may tear that of any other, and an operator may remove any.
+    async fn check_addresses(&mut self, mount: &dyn Mount, served: &BTreeSet<IncarnationId>) {
+        for &id in served {
+            if let Err(error) = presence::address_of(mount, id).await
+                && !error.is_missing()
+            {
+                self.faults.insert(Fault::of(error, mount.locate(&layout::server(id))), BTreeSet::new());
+            }
+        }
+    }
+
     fn orphans(&self, mount: &dyn Mount, listed: Vec<String>) -> BTreeSet<Fault> {
         let is_known =
             |path: &String| path.rsplit_once('/').is_none_or(|(folder, _)| !self.unknown.contains(folder));
@@ -288,8 +299,10 @@ impl Cluster<'_> {
 
         // A log goes with its server's address, once the master has proved that nothing needs it.
         let servers = mount.names(layout::SERVERS).await?;
-        let mut live: BTreeSet<_> = servers.iter().filter_map(|name| layout::parse_server(name)).collect();
-        live.extend(states.iter().flat_map(|(_, states)| states).filter_map(|state| Some(state.log?.log)));
+        let named = states.iter().flat_map(|(_, states)| states).filter_map(|state| Some(state.log?.log));
+        let mut live: BTreeSet<_> = named.collect();
+        look.check_addresses(mount, &live).await;
+        live.extend(servers.iter().filter_map(|name| layout::parse_server(name)));
         listed.retain(|path| layout::parse_segment(name_of(path)).is_none_or(|at| !live.contains(&at.log)));
         for (shard, Versioned { record, .. }) in (0..).map(ShardId).zip(&records) {
             let folder = format!("{}/", layout::shard_folder(shard));
