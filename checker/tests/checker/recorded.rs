@@ -1,14 +1,12 @@
 //! Histories recorded from other systems, whose verdicts are known. They are not part of this repository.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use disco_checker::{Checker, Verdict};
 
 #[test]
 fn recorded_histories_get_their_known_verdicts() {
-    let beside = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/histories");
-    let named = std::env::var_os("DISCO_HISTORIES").map(PathBuf::from);
-    let Some(folder) = named.or_else(|| beside.exists().then_some(beside)) else {
+    let Some(folder) = std::env::var_os("DISCO_HISTORIES").map(PathBuf::from) else {
         return eprintln!("skipped: set DISCO_HISTORIES to a folder of histories with an expected.tsv");
     };
     let table = std::fs::read_to_string(folder.join("expected.tsv")).unwrap();
