@@ -90,3 +90,8 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Servers fail more than one attempt in twenty.
+      - alert: DiscoCertificateExpiring
+        expr: disco_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The certificate of {{ $labels.instance }} expires within two weeks. Replace it and its key.

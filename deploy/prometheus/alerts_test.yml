@@ -175,3 +175,17 @@ tests:
           - exp_labels: {job: disco, severity: warning}
             exp_annotations:
               summary: "Servers fail more than one attempt in twenty."
+  - name: a certificate nears its end, and a server with no TLS has none
+    interval: 1m
+    input_series:
+      # Two weeks, and 90 s.
+      - {series: 'disco_certificate_expiry_timestamp_seconds{job="disco",instance="a"}', values: 1209690x2}
+      - {series: 'disco_certificate_expiry_timestamp_seconds{job="disco",instance="b"}', values: +Inf +Inf +Inf}
+    alert_rule_test:
+      - {alertname: DiscoCertificateExpiring, eval_time: 1m, exp_alerts: []}
+      - alertname: DiscoCertificateExpiring
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {job: disco, instance: a, severity: warning}
+            exp_annotations:
+              summary: "The certificate of a expires within two weeks. Replace it and its key."

@@ -111,7 +111,7 @@ async fn run(
         let node =
             Node::open(env, Settings { address, pid: std::process::id(), local, memory, reserve }, config)
                 .await?;
-        http.iter().for_each(|http| http.show(&node));
+        http.iter().for_each(|http| http.show(&node, door.guard()));
         let listening = tokio::spawn(net::listen(node.clone(), listener, door));
         net::check_advertised(&node).await.map(|()| (node, listening))
     };

@@ -5,6 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::SystemTime;
 
 use disco_client::Builder;
 use disco_client::wire::{Dialer, Trust};
@@ -16,11 +17,23 @@ pub struct Authority(CertifiedIssuer<'static, KeyPair>);
 
 impl Authority {
     pub fn new() -> io::Result<Self> {
+        let issuer = KeyPair::generate().and_then(|key| CertifiedIssuer::self_signed(Self::params(), key));
+        issuer.map(Self).map_err(io::Error::other)
+    }
+
+    /// An intermediate authority below this one.
+    pub fn delegate(&self, expiry: SystemTime) -> io::Result<Self> {
+        let mut params = Self::params();
+        params.not_after = expiry.into();
+        let issuer = KeyPair::generate().and_then(|key| CertifiedIssuer::signed_by(params, key, &self.0));
+        issuer.map(Self).map_err(io::Error::other)
+    }
+
+    fn params() -> CertificateParams {
         let mut params = CertificateParams::default();
         params.distinguished_name.push(DnType::CommonName, format!("scratch CA {:x}", fastrand::u64(..)));
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
-        let issuer = KeyPair::generate().and_then(|key| CertifiedIssuer::self_signed(params, key));
-        issuer.map(Self).map_err(io::Error::other)
+        params
     }
 
     pub fn pem(&self) -> String {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use tokio::io::BufReader;
 use tokio::net::TcpStream;
@@ -16,6 +17,8 @@ use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore};
 
 /// By itself rustls reads 4 KiB a system call.
 pub const TLS_READ_BYTES: usize = 32 << 10;
+/// In Unix time. A certificate's dates have four digits for the year.
+const YEAR_10000: u64 = 253_402_300_800;
 
 /// The authorities whose certificates are accepted.
 #[derive(Clone)]
@@ -86,12 +89,24 @@ impl Trust {
         Ok(Self { verifier, connector: Arc::new(config).into() })
     }
 
-    /// Says why a server at `host` with this chain would be distrusted.
-    pub fn check(&self, chain: &[CertificateDer<'_>], host: &str) -> Result<(), String> {
+    /// The last second in which a server at `host` with this chain is trusted, or why it is not trusted now.
+    pub fn check(&self, chain: &[CertificateDer<'_>], host: &str) -> Result<SystemTime, String> {
         let (own, issuers) = chain.split_first().ok_or("there is no certificate")?;
         let name = server_name(host).map_err(|error| error.0)?;
-        let verdict = self.verifier.verify_server_cert(own, issuers, &name, &[], UnixTime::now());
-        verdict.map(drop).map_err(|error| explain(&error))
+        let verify = |second| {
+            let at = UnixTime::since_unix_epoch(Duration::from_secs(second));
+            self.verifier.verify_server_cert(own, issuers, &name, &[], at)
+        };
+        let (mut trusted, mut refused) = (UnixTime::now().as_secs(), YEAR_10000);
+        verify(trusted).map_err(|error| explain(&error))?;
+        // Only the verifier knows which of the issuers' certificates it needs, and so whose dates count.
+        while trusted + 1 < refused {
+            match trusted.midpoint(refused) {
+                middle if verify(middle).is_ok() => trusted = middle,
+                middle => refused = middle,
+            }
+        }
+        Ok(SystemTime::UNIX_EPOCH + Duration::from_secs(trusted))
     }
 
     pub(super) async fn handshake(

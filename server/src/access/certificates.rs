@@ -1,6 +1,7 @@
 //! The server's side of TLS.
 
 use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
 use disco_client::wire::{self, Trust};
 use tokio_rustls::TlsAcceptor;
@@ -10,12 +11,33 @@ use tokio_rustls::rustls::{self, ServerConfig};
 
 use super::reload::Text;
 
+const DAY: Duration = Duration::from_secs(24 * 60 * 60);
+const NOTICE: Duration = DAY.saturating_mul(14);
+
+pub struct Certificate {
+    pub acceptor: TlsAcceptor,
+    pub expiry: SystemTime,
+    last_warning: Option<SystemTime>,
+}
+
+impl Certificate {
+    /// Once a day, from two weeks before it expires.
+    pub fn take_warning(&mut self, now: SystemTime) -> Option<String> {
+        if now + NOTICE < self.expiry || self.last_warning.is_some_and(|last| now < last + DAY) {
+            return None;
+        }
+        self.last_warning = Some(now);
+        let expiry = humantime::format_rfc3339_seconds(self.expiry);
+        Some(format!("--tls-cert is valid until {expiry}, and new connections fail after that; replace it"))
+    }
+}
+
 /// Refuses a certificate that the other servers, trusting what this one does, would refuse at `host`.
-pub fn load(cert: &Text, key: &Text, ca: Option<&Text>, host: &str) -> Result<(TlsAcceptor, Trust), String> {
+pub fn load(cert: &Text, key: &Text, ca: Option<&Text>, host: &str) -> Result<(Certificate, Trust), String> {
     let trust = ca.map_or_else(Trust::system, |ca| ca.parse(Trust::only))?;
-    let chain = cert.parse(|pem| {
+    let (chain, expiry) = cert.parse(|pem| {
         let chain = wire::certificates(pem)?;
-        trust.check(&chain, host).map(|()| chain)
+        trust.check(&chain, host).map(|expiry| (chain, expiry))
     })?;
     let mut config = key.parse(|pem| {
         let key = PrivateKeyDer::from_pem_slice(wire::tidy_pem(pem).as_bytes())
@@ -29,5 +51,26 @@ pub fn load(cert: &Text, key: &Text, ca: Option<&Text>, host: &str) -> Result<(T
             })
     })?;
     config.alpn_protocols = vec![b"h2".to_vec()];
-    Ok((Arc::new(config).into(), trust))
+    Ok((Certificate { acceptor: Arc::new(config).into(), expiry, last_warning: None }, trust))
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio_rustls::rustls::server::ResolvesServerCertUsingSni;
+
+    use super::*;
+
+    #[test]
+    fn the_warning_comes_daily_from_two_weeks_before_the_expiry() {
+        let config = ServerConfig::builder_with_provider(wire::crypto_provider())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .with_no_client_auth()
+            .with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
+        let at_hour = |hour| SystemTime::UNIX_EPOCH + DAY / 24 * hour;
+        let mut certificate =
+            Certificate { acceptor: Arc::new(config).into(), expiry: at_hour(20 * 24), last_warning: None };
+        let warned = (0..22 * 24).filter(|&hour| certificate.take_warning(at_hour(hour)).is_some());
+        assert_eq!(Vec::from_iter(warned), Vec::from_iter((6..22).map(|day| day * 24)));
+    }
 }

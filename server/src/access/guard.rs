@@ -2,20 +2,21 @@
 
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
-use std::time::Instant;
+use std::time::{Instant, SystemTime};
 
 use disco_client::wire::Dialer;
 use parking_lot::RwLock;
 use tokio_rustls::TlsAcceptor;
 
+use super::SecurityOptions;
+use super::certificates::{self, Certificate};
 use super::policy::Policy;
 use super::reload::{Group, POLL, Text};
-use super::{SecurityOptions, certificates};
 use crate::Error;
 
 pub struct Guard {
     pub(super) policy: RwLock<Policy>,
-    acceptor: RwLock<Option<TlsAcceptor>>,
+    certificate: RwLock<Option<Certificate>>,
     /// Reaches the other servers, as a member.
     pub dialer: Dialer,
 }
@@ -26,7 +27,7 @@ impl Guard {
         options.check(listen)?;
         let guard = Arc::new(Self {
             policy: RwLock::new(Policy::open()),
-            acceptor: RwLock::default(),
+            certificate: RwLock::default(),
             dialer: Dialer::default(),
         });
         guard.dialer.set_token(&guard.policy.read().key);
@@ -53,7 +54,19 @@ impl Guard {
 
     /// `None` without TLS.
     pub fn acceptor(&self) -> Option<TlsAcceptor> {
-        self.acceptor.read().clone()
+        self.certificate.read().as_ref().map(|certificate| certificate.acceptor.clone())
+    }
+
+    /// `None` without TLS.
+    pub fn certificate_expiry(&self) -> Option<SystemTime> {
+        self.certificate.read().as_ref().map(|certificate| certificate.expiry)
+    }
+
+    fn warn_of_expiry(&self) {
+        let warning = self.certificate.write().as_mut().and_then(|it| it.take_warning(SystemTime::now()));
+        if let Some(warning) = warning {
+            tracing::warn!("{warning}");
+        }
     }
 
     fn group(
@@ -68,8 +81,8 @@ impl Guard {
     }
 
     fn take_certificates(&self, files: &[Text], host: &str) -> Result<(), String> {
-        let (acceptor, trust) = certificates::load(&files[0], &files[1], files.get(2), host)?;
-        *self.acceptor.write() = Some(acceptor);
+        let (certificate, trust) = certificates::load(&files[0], &files[1], files.get(2), host)?;
+        *self.certificate.write() = Some(certificate);
         self.dialer.set_trust(trust);
         Ok(())
     }
@@ -90,7 +103,7 @@ impl Guard {
 
 /// Has a thread of its own, since the files may be on a mount that hangs (I12).
 fn follow(mut groups: Vec<Group>, guard: Weak<Guard>) {
-    while guard.strong_count() > 0 {
+    while guard.upgrade().map(|guard| guard.warn_of_expiry()).is_some() {
         std::thread::sleep(POLL);
         groups.iter_mut().for_each(|group| group.poll(Instant::now()));
     }

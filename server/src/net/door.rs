@@ -50,7 +50,7 @@ impl Door {
         Ok(Self { guard, capacity: Capacity::new(options), handshakes, _ends_that_thread: end })
     }
 
-    pub fn guard(&self) -> &Guard {
+    pub fn guard(&self) -> &Arc<Guard> {
         &self.guard
     }
 

@@ -21,6 +21,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tower::ServiceExt;
 
 use super::{exposition, metrics, page, readiness};
+use crate::access::Guard;
 use crate::{Error, Node};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -49,7 +50,7 @@ pub struct Http {
 
 struct Site {
     control: Handle,
-    node: OnceLock<Arc<Node>>,
+    server: OnceLock<(Arc<Node>, Arc<Guard>)>,
     page: Mutex<Option<(Instant, String)>>,
 }
 
@@ -57,7 +58,7 @@ impl Http {
     /// Until it has a server to [`show`](Self::show), it is not ready. It is live while `control` runs.
     pub fn start(address: &str, control: Handle) -> Result<Self, Error> {
         let socket = crate::net::resolve("--http", address)?;
-        let site = Arc::new(Site { control, node: OnceLock::new(), page: Mutex::default() });
+        let site = Arc::new(Site { control, server: OnceLock::new(), page: Mutex::default() });
         let stop = CancellationToken::new();
         let start = || -> io::Result<SocketAddr> {
             let listener = std::net::TcpListener::bind(socket)?;
@@ -77,14 +78,14 @@ impl Http {
         Ok(Self { site, bound, _running: stop.drop_guard() })
     }
 
-    pub fn show(&self, node: &Arc<Node>) {
+    pub fn show(&self, node: &Arc<Node>, guard: &Arc<Guard>) {
         let address = match node.settings.address.rsplit_once(':') {
             Some((host, _)) if self.bound.ip().is_unspecified() => format!("{host}:{}", self.bound.port()),
             _ => self.bound.to_string(),
         };
         tracing::info!("the status page is at http://{address}/");
         node.http_address.get_or_init(|| address);
-        self.site.node.get_or_init(|| node.clone());
+        self.site.server.get_or_init(|| (node.clone(), guard.clone()));
     }
 }
 
@@ -136,8 +137,14 @@ fn unavailable(why: &str) -> (StatusCode, String) {
 }
 
 impl Site {
+    fn server(&self) -> Answer<&(Arc<Node>, Arc<Guard>)> {
+        self.server
+            .get()
+            .ok_or_else(|| unavailable("it is starting, and waits for the coordinator or a disk"))
+    }
+
     fn node(&self) -> Answer<&Arc<Node>> {
-        self.node.get().ok_or_else(|| unavailable("it is starting, and waits for the coordinator or a disk"))
+        self.server().map(|(node, _)| node)
     }
 }
 
@@ -152,7 +159,8 @@ async fn status_page(State(site): State<Arc<Site>>) -> Answer<Html<String>> {
 }
 
 async fn scrape(State(site): State<Arc<Site>>) -> Answer<impl IntoResponse> {
-    Ok(([(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], metrics::scrape(site.node()?)))
+    let (node, guard) = site.server()?;
+    Ok(([(header::CONTENT_TYPE, exposition::CONTENT_TYPE)], metrics::scrape(node, guard)))
 }
 
 async fn ready(State(site): State<Arc<Site>>) -> Answer<&'static str> {

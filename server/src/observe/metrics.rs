@@ -5,7 +5,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use disco_proto::ids::ShardId;
 use disco_storage::Histogram;
@@ -14,6 +14,7 @@ use tokio::time::Instant;
 use super::calls::CallMeter;
 use super::exposition::Exposition;
 use crate::Node;
+use crate::access::Guard;
 use crate::incarnation::Incarnation;
 
 /// They last as long as the process, through all its incarnations.
@@ -42,13 +43,23 @@ impl Metrics {
 }
 
 /// Waits for no disk and no other server.
-pub fn scrape(node: &Node) -> String {
+pub fn scrape(node: &Node, guard: &Guard) -> String {
     let (mut out, incarnation) = (Exposition::default(), node.incarnation());
     calls(&mut out, &node.metrics.calls);
     membership(&mut out, node, incarnation.as_deref());
     shards(&mut out, node, incarnation.as_deref());
     storage(&mut out, node, incarnation.as_deref());
+    certificate(&mut out, guard);
     out.finish()
+}
+
+fn certificate(out: &mut Exposition, guard: &Guard) {
+    let expiry = guard.certificate_expiry().and_then(|expiry| expiry.duration_since(UNIX_EPOCH).ok());
+    out.gauge(
+        "disco_certificate_expiry_timestamp_seconds",
+        "When others begin to refuse the TLS certificate.",
+    )
+    .value(expiry.map_or("+Inf".to_owned(), |expiry| expiry.as_secs().to_string()));
 }
 
 fn calls(out: &mut Exposition, meter: &CallMeter) {

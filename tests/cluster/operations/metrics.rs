@@ -57,6 +57,7 @@ async fn they_count_what_happened_and_are_those_that_rules_and_docs_name() {
         ("disco_lease_margin_seconds", 0.001..=1.5),
         ("disco_shards_served", 12.0..=12.0),
         ("disco_master", 1.0..=1.0),
+        ("disco_certificate_expiry_timestamp_seconds", f64::INFINITY..=f64::INFINITY),
         ("disco_log_bytes", 5e3..=1e6),
         (r#"disco_disk_free_bytes{disk="local"}"#, 1e6..=1e20),
         (r#"disco_takeover_duration_seconds_count{cause="failover"}"#, 0.0..=0.0),

@@ -13,6 +13,7 @@ use disco_bench::wait;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+pub use self::metrics::scrape;
 use crate::harness::{self, Backend, TestCluster};
 
 fn plan(backend: Backend) -> Plan {

@@ -1,5 +1,7 @@
 //! Files that change under running servers.
 
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
 use disco_bench::cluster::Authority;
 use disco_client::ErrorKind;
 use disco_proto::v1::PutRequest;
@@ -7,6 +9,7 @@ use disco_proto::v1::kv_client::KvClient;
 
 use super::{kind, plan, replace, secrets};
 use crate::harness;
+use crate::operations::scrape;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_authority_and_the_cluster_key_are_replaced_with_no_restart() {
@@ -49,4 +52,23 @@ async fn the_authority_and_the_cluster_key_are_replaced_with_no_restart() {
     assert_eq!(kind(cluster.client().tls_ca(&ca).token(old_key).connect().await), ErrorKind::Unauthenticated);
     let status = cluster.client().tls_ca(&ca).connect().await.unwrap().status().await.unwrap();
     assert!(status.healthy && status.servers.iter().all(|server| server.reachable), "{status:?}");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_log_and_a_metric_tell_when_the_chain_in_force_expires() {
+    const WARNING: &str = "--tls-cert is valid until";
+    let cluster = harness::start(plan(1).serve_args(&["--http", "127.0.0.1:0"])).await;
+    let site = cluster.status().await.unwrap().servers.remove(0).http_address;
+    let expiry = async || scrape(&site).await["disco_certificate_expiry_timestamp_seconds"];
+    // The first of January 4096, as for every scratch certificate.
+    assert_eq!(expiry().await, 67_090_118_400.0);
+    assert!(!cluster.log(0).contains(WARNING));
+
+    let (root, soon) = (Authority::new().unwrap(), SystemTime::now() + Duration::from_secs(3 * 86_400));
+    let intermediate = root.delegate(soon).unwrap();
+    let (certificate, key) = intermediate.issue("127.0.0.1").unwrap();
+    let files =
+        [("tls-cert", &*(certificate + &intermediate.pem())), ("tls-key", &key), ("tls-ca", &root.pem())];
+    replace(&cluster, &files, WARNING).await;
+    assert_eq!(expiry().await, soon.duration_since(UNIX_EPOCH).unwrap().as_secs() as f64);
 }
