@@ -13,6 +13,8 @@ const MAGIC: [u8; 8] = 0xdb47_7524_8b80_fb57_u64.to_le_bytes();
 
 pub(super) const UNCOMPRESSED: u8 = 0;
 pub(super) const SNAPPY: u8 = 1;
+/// At its best, Snappy stores a copy of 64 bytes in three.
+const MAX_EXPANSION: usize = 64_usize.div_ceil(3);
 
 /// Where a block is. Its size leaves out the trailer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,7 +141,11 @@ impl Block {
 }
 
 fn decompress(compressed: &[u8]) -> Result<Vec<u8>, Problem> {
-    if snap::raw::decompress_len(compressed).is_ok_and(|length| length > MAX_PIECE_BYTES) {
+    // The decoder allocates what the block claims before it looks at the rest.
+    let claimed = snap::raw::decompress_len(compressed).unwrap_or(0);
+    if claimed > compressed.len() * MAX_EXPANSION {
+        return Err(damaged(format!("a block of {} bytes claims to hold {claimed}", compressed.len())));
+    } else if claimed > MAX_PIECE_BYTES {
         return Err(too_large("block"));
     }
     let decompressed = snap::raw::Decoder::new().decompress_vec(compressed);

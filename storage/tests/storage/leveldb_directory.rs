@@ -182,14 +182,16 @@ fn an_unknown_compression_is_named_and_no_block_makes_the_reader_panic() {
     let checksum =
         |data: &[u8]| crc32c::crc32c(data).rotate_right(15).wrapping_add(0xa282_ead8).to_le_bytes();
     let end = (1..).find(|&end| original[end..end + 4] == checksum(&original[..end])).unwrap();
-    let read_with = |byte: usize, value: u8| {
+    let read_with = |changes: &[(usize, u8)]| {
         let mut block = original[..end].to_vec();
-        block[byte] = value;
+        changes.iter().for_each(|&(byte, value)| block[byte] = value);
         fs::write(&table, [&block[..], &checksum(&block), &original[end + 4..]].concat()).unwrap();
         read(directory.path())
     };
-    let error = read_with(end - 1, 2).unwrap_err();
+    let error = read_with(&[(end - 1, 2)]).unwrap_err();
     assert!(!error.is_damage() && error.to_string().contains("compression 2"), "{error}");
+    let error = read_with(&[(0, 0xff), (1, 0xff), (2, 0xff), (3, 0x7f), (end - 1, 1)]).unwrap_err();
+    assert!(error.is_damage() && error.to_string().contains("claims to hold 268435455"), "{error}");
     let mut rng = seeded(7);
-    assert!((0..500).filter(|_| read_with(rng.usize(..end), rng.u8(..)).is_err()).count() > 100);
+    assert!((0..500).filter(|_| read_with(&[(rng.usize(..end), rng.u8(..))]).is_err()).count() > 100);
 }
