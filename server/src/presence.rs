@@ -27,7 +27,7 @@ pub async fn list(mount: &dyn Mount) -> Result<Vec<(IncarnationId, String)>> {
     for id in mount.names(layout::SERVERS).await?.iter().filter_map(|name| layout::parse_server(name)) {
         match address_of(mount, id).await {
             Ok(address) => found.push((id, address)),
-            // Torn, so its incarnation has not begun to serve.
+            // As a rule torn, before its incarnation served. `verify` names any other.
             Err(Error::Damaged { .. }) => {}
             Err(error) => return Err(error),
         }

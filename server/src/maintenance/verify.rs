@@ -179,7 +179,10 @@ impl Look {
             if let Err(error) = presence::address_of(mount, id).await
                 && !error.is_missing()
             {
-                self.faults.insert(Fault::of(error, mount.locate(&layout::server(id))), BTreeSet::new());
+                let mut fault = Fault::of(error, mount.locate(&layout::server(id)));
+                fault.detail +=
+                    "; it holds only a server's address, which a restart of that server writes anew";
+                self.faults.insert(fault, BTreeSet::new());
             }
         }
     }
