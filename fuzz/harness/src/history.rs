@@ -7,6 +7,8 @@ use disco_checker::{Checker, History, Initial};
 use flate2::Compression;
 use flate2::write::GzEncoder;
 
+use crate::text::{assert_printable, plain, sometimes_in_utf16};
+
 const CHECK_TIMEOUT: Duration = Duration::from_millis(100);
 
 pub fn decode(data: &[u8]) -> bool {
@@ -31,21 +33,11 @@ fn read(data: &[u8]) -> Result<History, String> {
     read.inspect_err(|message| assert_printable(message)).map(|()| history)
 }
 
-fn assert_printable(message: &str) {
-    assert!(!message.contains(|c: char| c.is_control() && c != '\n'), "{message:?} could drive a terminal");
-}
-
 /// For some inputs, the same text in gzip or UTF-16. The fuzzer would rarely build either.
 fn encoded_otherwise(data: &[u8]) -> Option<Vec<u8>> {
-    let text = str::from_utf8(data).ok().filter(|text| !text.contains(['\0', '\u{feff}']))?;
-    let units = "\u{feff}".encode_utf16().chain(text.encode_utf16());
-    match data.len() % 16 {
-        0 => {
-            let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
-            gzip.write_all(data).and_then(|()| gzip.finish()).ok()
-        }
-        1 => Some(units.flat_map(u16::to_le_bytes).collect()),
-        2 => Some(units.flat_map(u16::to_be_bytes).collect()),
-        _ => None,
+    if !data.len().is_multiple_of(16) {
+        return sometimes_in_utf16(data);
     }
+    let mut gzip = GzEncoder::new(Vec::new(), Compression::fast());
+    gzip.write_all(plain(data)?.as_bytes()).and_then(|()| gzip.finish()).ok()
 }

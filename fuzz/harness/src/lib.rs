@@ -4,9 +4,13 @@
 
 pub mod checkpoint;
 pub mod history;
+pub mod import;
 pub mod journal;
+pub mod latencies;
+pub mod leveldb;
 pub mod records;
 pub mod segment;
+mod text;
 
 #[cfg(test)]
 mod tests;

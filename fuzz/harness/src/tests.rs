@@ -49,3 +49,18 @@ fn trace_seeds() {
 fn jepsen_seeds() {
     run_seeds("jepsen", history::decode);
 }
+
+#[test]
+fn import_seeds() {
+    run_seeds("import", import::decode);
+}
+
+#[test]
+fn latencies_seeds() {
+    run_seeds("latencies", latencies::decode);
+}
+
+#[test]
+fn leveldb_seeds() {
+    run_seeds("leveldb", leveldb::decode);
+}
