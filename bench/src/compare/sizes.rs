@@ -6,8 +6,10 @@ use std::time::Duration;
 pub struct Sizes {
     /// How often each case is run. The cases take turns, and the median counts.
     pub rounds: usize,
-    /// Of a point in a sweep. A throughput takes two of these, and a tail eight.
+    /// Of a point in a sweep. A throughput takes two of these.
     pub unit: Duration,
+    /// Units in which every server, at half of its peak, fills its log and so checkpoints and compacts.
+    pub long_units: u32,
     pub range_keys: u64,
     /// Few enough for every store's cache.
     pub cached_keys: u64,
@@ -22,6 +24,7 @@ impl Sizes {
     pub const FULL: Self = Self {
         rounds: 3,
         unit: Duration::from_millis(900),
+        long_units: 40,
         range_keys: 10_000,
         cached_keys: 100_000,
         many_keys: 1_000_000,
@@ -34,6 +37,7 @@ impl Sizes {
     pub const QUICK: Self = Self {
         rounds: 1,
         unit: Duration::from_millis(150),
+        long_units: 6,
         range_keys: 200,
         cached_keys: 500,
         many_keys: 1_000,

@@ -17,7 +17,8 @@ pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     machine::quiet(&large.servers.pids, sizes.unit * 5).await?;
     let sites = [small, large];
     let labels = sites.each_ref().map(|site| format!("{} keys", number(site.shape.keys as f64)));
-    for (case, workload, units) in [("Puts", Workload::Put, 3), ("Gets", Workload::Get, 1)] {
+    for (case, workload, units) in [("Puts", Workload::Put, sizes.long_units / 2), ("Gets", Workload::Get, 2)]
+    {
         for _ in 0..sizes.rounds {
             for (series, site) in labels.iter().zip(&sites) {
                 findings.add(case, series, site.run(workload, IN_FLIGHT, sizes.unit * units).await?);

@@ -19,6 +19,7 @@ const MOST_IN_FLIGHT: u64 = 1_024;
 
 pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     let (sizes, mount) = (lab.sizes, lab.mount().await?);
+    let length = sizes.unit * sizes.long_units;
     let [disco, etcd, _] = lab.sites(sizes.many_keys).await?;
     for _ in 0..sizes.rounds {
         for site in [&disco, &etcd] {
@@ -28,7 +29,7 @@ pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
     for _ in 0..sizes.rounds {
         for site in [&disco, &etcd] {
             let rate = Some((findings.median(PEAK, site.name(), "ops_per_sec") as u64 / 2).max(1));
-            let paced = options(Workload::Put, site.shape, MOST_IN_FLIGHT, sizes.unit * 8);
+            let paced = options(Workload::Put, site.shape, MOST_IN_FLIGHT, length);
             let before = shard_files(&mount);
             let mut figures = site.run_with(Options { rate, warmup: sizes.unit / 2, ..paced }).await?;
             let after = shard_files(&mount);
@@ -50,7 +51,7 @@ pub async fn run(lab: &mut Lab, findings: &mut Findings) -> Result<()> {
         "Puts of {} uniform keys. Each store runs at half of its own peak for {} s a round, with up to \
          {MOST_IN_FLIGHT} in flight. Latency counts from when a put was due.",
         number(sizes.many_keys as f64),
-        number((sizes.unit * 8).as_secs_f64()),
+        number(length.as_secs_f64()),
     ));
     findings.grid("Puts a second", &[PEAK, HALF], &[DISCO, ETCD], "ops_per_sec");
     // As cases of their own, so that they lie along the axis.
