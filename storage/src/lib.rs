@@ -13,7 +13,7 @@ mod instance;
 pub mod keys;
 pub mod layout;
 pub mod leveldb_directory;
-mod leveldb_format;
+pub mod leveldb_format;
 mod local;
 pub mod log;
 mod memory;

@@ -10,6 +10,8 @@ pub mod table_writer;
 
 use std::io;
 
+pub use coding::TaggedKey;
+
 pub const CURRENT: &str = "CURRENT";
 /// The most that one block or one record may take in memory.
 const MAX_PIECE_BYTES: usize = 256 << 20;

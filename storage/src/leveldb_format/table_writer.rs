@@ -23,12 +23,17 @@ impl TableWriter {
         }
     }
 
+    /// A finished block, whose last byte names its compression.
+    pub fn add_block(&mut self, last_key: &[u8], block: &[u8]) {
+        self.index.add(last_key, &append(block, &mut self.file).encode());
+    }
+
     pub fn finish(mut self) -> Vec<u8> {
         if self.block.count > 0 {
             self.end_block();
         }
-        let meta = BlockWriter::default().append_to(&mut self.file);
-        let index = self.index.append_to(&mut self.file);
+        let meta = append(&BlockWriter::default().finish(), &mut self.file);
+        let index = append(&self.index.finish(), &mut self.file);
         self.file.extend(Footer { meta, index }.encode());
         self.file
     }
@@ -36,8 +41,15 @@ impl TableWriter {
     fn end_block(&mut self) {
         let mut block = std::mem::take(&mut self.block);
         let last_key = std::mem::take(&mut block.last_key);
-        self.index.add(&last_key, &block.append_to(&mut self.file).encode());
+        self.add_block(&last_key, &block.finish());
     }
+}
+
+fn append(block: &[u8], file: &mut Vec<u8>) -> Handle {
+    let handle = Handle { offset: file.len() as u64, size: block.len() as u64 - 1 };
+    file.extend_from_slice(block);
+    file.extend(masked(crc32c::crc32c(block)));
+    handle
 }
 
 #[derive(Default)]
@@ -64,7 +76,7 @@ impl BlockWriter {
         self.count += 1;
     }
 
-    fn append_to(mut self, file: &mut Vec<u8>) -> Handle {
+    fn finish(mut self) -> Vec<u8> {
         if self.restarts.is_empty() {
             self.restarts.push(0);
         }
@@ -74,10 +86,7 @@ impl BlockWriter {
             Ok(compressed) if compressed.len() < self.pairs.len() => (compressed, SNAPPY),
             _ => (self.pairs, UNCOMPRESSED),
         };
-        let handle = Handle { offset: file.len() as u64, size: stored.len() as u64 };
         stored.push(compression);
-        file.extend_from_slice(&stored);
-        file.extend(masked(crc32c::crc32c(&stored)));
-        handle
+        stored
     }
 }
