@@ -1,12 +1,10 @@
 //! A latency model of `disco predict`, written out or in a file, and a short prediction from it.
 
-use std::fs;
 use std::path::Path;
 
 use disco_checker::predict::{Latency, Question};
-use tempfile::NamedTempFile;
 
-use crate::text::{assert_printable, plain, sometimes_in_utf16};
+use crate::text::{assert_printable, plain, read_as_file};
 
 const TRIALS: u64 = 20;
 
@@ -15,16 +13,7 @@ pub fn decode(data: &[u8]) -> bool {
     if let Some(written) = plain(data).filter(|text| text.starts_with("w=")) {
         return predict(Path::new(written)).is_ok();
     }
-    let file = NamedTempFile::new().unwrap();
-    let from_file = |data: &[u8]| {
-        fs::write(&file, data).unwrap();
-        predict(file.path())
-    };
-    let outcome = from_file(data);
-    if let Some(encoded) = sometimes_in_utf16(data) {
-        assert_eq!(from_file(&encoded), outcome, "the encoding changed the result");
-    }
-    outcome.is_ok()
+    read_as_file(data, predict).is_ok()
 }
 
 fn predict(model: &Path) -> Result<String, String> {

@@ -1,5 +1,28 @@
 //! What every reader of a user's text must hold to.
 
+use std::fmt::Debug;
+use std::fs;
+use std::path::Path;
+
+use tempfile::NamedTempFile;
+
+/// What `read` makes of a file that holds `data`, which must not depend on the encoding.
+pub fn read_as_file<T: Debug + PartialEq>(
+    data: &[u8],
+    read: impl Fn(&Path) -> Result<T, String>,
+) -> Result<T, String> {
+    let file = NamedTempFile::new().unwrap();
+    let from_file = |data: &[u8]| {
+        fs::write(&file, data).unwrap();
+        read(file.path())
+    };
+    let outcome = from_file(data);
+    if let Some(encoded) = sometimes_in_utf16(data) {
+        assert_eq!(from_file(&encoded), outcome, "the encoding changed the result");
+    }
+    outcome
+}
+
 pub fn assert_printable(message: &str) {
     assert!(!message.contains(|c: char| c.is_control() && c != '\n'), "{message:?} could drive a terminal");
 }
