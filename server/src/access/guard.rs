@@ -103,7 +103,9 @@ impl Guard {
 
 /// Has a thread of its own, since the files may be on a mount that hangs (I12).
 fn follow(mut groups: Vec<Group>, guard: Weak<Guard>) {
-    while guard.upgrade().map(|guard| guard.warn_of_expiry()).is_some() {
+    while let Some(held) = guard.upgrade() {
+        held.warn_of_expiry();
+        drop(held);
         std::thread::sleep(POLL);
         groups.iter_mut().for_each(|group| group.poll(Instant::now()));
     }
