@@ -25,8 +25,9 @@ pub mod table;
 mod value;
 
 pub use disk::{Blocking, Disk, Held};
+pub use engine::{Direction, Step};
 pub use error::{Error, Result};
-pub use instance::{Comparison, Cut, Fetched, Instance, Records, Snapshot};
+pub use instance::{Comparison, Cut, Fetched, Instance, Records, Snapshot, Usage};
 pub use local::LocalDisk;
 pub use memory::Budget;
 pub use storage::Storage;

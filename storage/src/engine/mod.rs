@@ -5,6 +5,8 @@
 
 mod leveldb;
 mod lsm;
+mod memtable;
+mod scan;
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -13,6 +15,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub use leveldb::{LeveldbEngines, copy_checkpoint};
 pub use lsm::LsmEngines;
+pub use scan::{Direction, Step};
 
 use crate::Result;
 use crate::checkpoint::SmallFile;
@@ -74,10 +77,16 @@ pub trait Engine: Send + Sync {
 }
 
 pub type Rows<'a> = Box<dyn Iterator<Item = Result<(Bytes, Bytes)>> + 'a>;
+pub type Steps<'a> = Box<dyn Iterator<Item = Result<Step>> + 'a>;
 
 pub trait EngineSnapshot: Send + Sync {
-    /// The live keys from `start` up to, and without, `end`, in order.
-    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_>;
+    /// Scans the keys from `start` up to, and without, `end`. Each step reads no more than it needs.
+    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_>;
+
+    /// The live keys of that scan.
+    fn rows(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Rows<'_> {
+        Box::new(self.steps(start, end, direction).filter_map(|step| step.map(Step::into_row).transpose()))
+    }
 }
 
 pub struct Image {

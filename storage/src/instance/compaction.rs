@@ -6,9 +6,10 @@ use std::time::Duration;
 
 use disco_proto::timing::BULK_ALLOWANCE;
 
+use super::usage::namespaces_in;
 use super::{Instance, MAX_BACKLOG};
+use crate::Result;
 use crate::engine::Engine;
-use crate::{Result, keys};
 
 impl Instance {
     /// Does one step of compaction. Returns false if none was needed.
@@ -34,7 +35,7 @@ impl Instance {
         }
         let reclaim = move |engine: &dyn Engine| {
             let dropped: BTreeSet<_> =
-                namespaces_in(engine)?.into_iter().filter(|&id| is_dropped(id)).collect();
+                namespaces_in(&*engine.snapshot()?)?.into_iter().filter(|&id| is_dropped(id)).collect();
             let worthwhile = !dropped.is_empty() || engine.is_wasteful();
             if worthwhile {
                 engine.compact_fully(&dropped)?;
@@ -57,16 +58,4 @@ impl Instance {
     fn rewrite_allowance(&self) -> Duration {
         BULK_ALLOWANCE + Duration::from_secs(self.engine().bytes() >> 20)
     }
-}
-
-fn namespaces_in(engine: &dyn Engine) -> Result<Vec<u32>> {
-    // Unordered with `apply`, so it may show part of a batch; that changes no namespace.
-    let (snapshot, mut found, mut from) = (engine.snapshot()?, Vec::new(), Some(0));
-    while let Some(start) = from {
-        let first = snapshot.rows(&keys::stored(start, b""), None).next().transpose()?;
-        let Some(id) = first.and_then(|(key, _)| keys::namespace_of(&key)) else { break };
-        found.push(id);
-        from = id.checked_add(1);
-    }
-    Ok(found)
 }

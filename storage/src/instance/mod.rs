@@ -6,6 +6,7 @@ mod reads;
 mod repair;
 mod row_cache;
 mod snapshot;
+mod usage;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
@@ -26,6 +27,7 @@ pub use self::reads::Fetched;
 use self::row_cache::CachedRows;
 pub(crate) use self::row_cache::RowCache;
 pub use self::snapshot::{Records, Snapshot};
+pub use self::usage::Usage;
 use crate::checkpoint::{Checkpoint, Table};
 use crate::engine::{Engine, ImageTable};
 use crate::error::AtLocal;

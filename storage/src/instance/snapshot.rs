@@ -8,7 +8,7 @@ use parking_lot::Mutex;
 use super::Instance;
 use crate::engine::EngineSnapshot;
 use crate::memory::Pinned;
-use crate::{Disk, Record, Result};
+use crate::{Direction, Disk, Record, Result};
 
 /// A snapshot keeps memtables alive after their flush. When the budget has no room for that, it expires (I12).
 pub struct Snapshot {
@@ -30,10 +30,10 @@ pub struct View<'a> {
 pub type Records<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
 
 impl View<'_> {
-    /// The keys from `start` up to, and without, `end`, in order. May wait for a disk.
-    pub fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Records<'_> {
+    /// The keys from `start` up to, and without, `end`. May wait for a disk.
+    pub fn rows(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Records<'_> {
         let decode = |(key, stored)| Ok((key, self.instance.decode(stored)?));
-        Box::new(self.rows.rows(start, end).map(move |row| row.and_then(decode)))
+        Box::new(self.rows.rows(start, end, direction).map(move |row| row.and_then(decode)))
     }
 }
 

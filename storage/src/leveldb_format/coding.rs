@@ -32,6 +32,11 @@ pub fn masked(crc: u32) -> [u8; 4] {
     crc.rotate_right(15).wrapping_add(0xa282_ead8).to_le_bytes()
 }
 
+/// The key of an encoded [`TaggedKey`].
+pub fn untagged(tagged: &[u8]) -> &[u8] {
+    &tagged[..tagged.len().saturating_sub(8)]
+}
+
 /// A key as tables and manifests hold it: followed by its sequence number and kind.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TaggedKey {

@@ -2,6 +2,7 @@
 
 use std::io::Read;
 
+use bytes::Bytes;
 use flate2::bufread::{DeflateDecoder, ZlibDecoder};
 use ruzstd::decoding::StreamingDecoder;
 
@@ -17,7 +18,7 @@ const DEFLATE: u8 = 4;
 /// At its best, Snappy stores a copy of 64 bytes in three.
 const MAX_SNAPPY_EXPANSION: usize = 64_usize.div_ceil(3);
 
-pub fn decompress(compression: u8, stored: Vec<u8>) -> Result<Vec<u8>, Problem> {
+pub fn decompress(compression: u8, stored: Bytes) -> Result<Bytes, Problem> {
     match compression {
         UNCOMPRESSED => Ok(stored),
         SNAPPY => snappy(&stored),
@@ -33,7 +34,7 @@ pub fn decompress(compression: u8, stored: Vec<u8>) -> Result<Vec<u8>, Problem> 
     }
 }
 
-fn snappy(stored: &[u8]) -> Result<Vec<u8>, Problem> {
+fn snappy(stored: &[u8]) -> Result<Bytes, Problem> {
     // The decoder allocates what the block claims before it looks at the rest.
     let claimed = snap::raw::decompress_len(stored).unwrap_or(0);
     if claimed > stored.len() * MAX_SNAPPY_EXPANSION {
@@ -41,13 +42,13 @@ fn snappy(stored: &[u8]) -> Result<Vec<u8>, Problem> {
     } else if claimed > MAX_PIECE_BYTES {
         return Err(too_large("block"));
     }
-    snap::raw::Decoder::new().decompress_vec(stored).map_err(broken)
+    snap::raw::Decoder::new().decompress_vec(stored).map(Bytes::from).map_err(broken)
 }
 
-fn bounded(decoder: impl Read) -> Result<Vec<u8>, Problem> {
+fn bounded(decoder: impl Read) -> Result<Bytes, Problem> {
     let mut block = Vec::new();
     decoder.take(MAX_PIECE_BYTES as u64 + 1).read_to_end(&mut block).map_err(broken)?;
-    if block.len() > MAX_PIECE_BYTES { Err(too_large("block")) } else { Ok(block) }
+    if block.len() > MAX_PIECE_BYTES { Err(too_large("block")) } else { Ok(block.into()) }
 }
 
 fn broken(error: impl std::fmt::Display) -> Problem {

@@ -1,6 +1,7 @@
 //! LevelDB's files, decoded strictly: whatever is not as it was written is an error, never skipped (I9).
 
 pub mod batch;
+pub(crate) mod block;
 mod coding;
 mod compression;
 pub mod manifest;
@@ -12,6 +13,7 @@ pub mod table_writer;
 use std::io;
 
 pub use coding::TaggedKey;
+pub(crate) use coding::untagged;
 
 pub const CURRENT: &str = "CURRENT";
 /// The most that one block or one record may take in memory.

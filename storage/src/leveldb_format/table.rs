@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 
-use super::coding::{TaggedKey, masked, number, put_number, take};
-use super::compression::decompress;
+use super::block::Block;
+use super::coding::{TaggedKey, masked, number, put_number};
 use super::{Entry, MAX_PIECE_BYTES, Problem, damaged, too_large};
 
 pub const FOOTER_BYTES: usize = 48;
@@ -20,7 +20,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    fn decode(input: &mut &[u8]) -> Result<Self, Problem> {
+    pub(crate) fn decode(input: &mut &[u8]) -> Result<Self, Problem> {
         Ok(Self { offset: number(input)?, size: number(input)? })
     }
 
@@ -50,6 +50,10 @@ impl Handle {
             return Err(damaged(format!("the block at byte {} has a wrong checksum", self.offset)));
         }
         Ok(stored)
+    }
+
+    fn block(self, file: &File, file_size: u64) -> Result<Block, Problem> {
+        Block::new(self.read(file, file_size)?.into())
     }
 }
 
@@ -88,45 +92,6 @@ impl Footer {
     }
 }
 
-/// A block's pairs, each key stored as its difference from the one before.
-#[derive(Default)]
-struct Block {
-    pairs: Vec<u8>,
-    used: usize,
-    key: Vec<u8>,
-}
-
-impl Block {
-    fn read(file: &File, file_size: u64, handle: Handle) -> Result<Self, Problem> {
-        let mut stored = handle.read(file, file_size)?;
-        let compression = stored[handle.size as usize];
-        stored.truncate(handle.size as usize);
-        let mut pairs = decompress(compression, stored)?;
-        // The offsets at which to restart a search, and their count, are of no use to a scan.
-        let restarts = pairs.last_chunk().map(|&count| u32::from_le_bytes(count) as usize);
-        let end = restarts.and_then(|count| pairs.len().checked_sub(count.checked_add(1)?.checked_mul(4)?));
-        pairs.truncate(end.ok_or_else(|| damaged("a block is cut short"))?);
-        Ok(Self { pairs, ..Self::default() })
-    }
-
-    /// Moves `key` to the next pair's, and returns its value.
-    fn advance(&mut self) -> Result<Option<Vec<u8>>, Problem> {
-        let input = &mut &self.pairs[self.used..];
-        if input.is_empty() {
-            return Ok(None);
-        }
-        let (shared, added, value_length) = (number(input)?, number(input)?, number(input)?);
-        if shared > self.key.len() as u64 {
-            return Err(damaged("a key shares more than the one before it has"));
-        }
-        self.key.truncate(shared as usize);
-        self.key.extend_from_slice(take(input, added)?);
-        let value = take(input, value_length)?.to_vec();
-        self.used = self.pairs.len() - input.len();
-        Ok(Some(value))
-    }
-}
-
 /// A table's entries, in order. It holds the index and one block.
 pub struct Scan {
     file: File,
@@ -140,11 +105,11 @@ impl Scan {
     pub fn new(file: File, size: u64) -> Result<Self, Problem> {
         let footer = Footer::read(&file, size)?;
         // A scan needs no filter, but a table that is damaged anywhere is not to be trusted.
-        let mut filters = Block::read(&file, size, footer.meta)?;
+        let mut filters = footer.meta.block(&file, size)?;
         while let Some(handle) = filters.advance()? {
             Handle::decode(&mut &handle[..])?.read(&file, size)?;
         }
-        let index = Block::read(&file, size, footer.index)?;
+        let index = footer.index.block(&file, size)?;
         Ok(Self { file, size, index, block: Block::default(), previous: None })
     }
 
@@ -158,10 +123,10 @@ impl Scan {
                     return Err(damaged("its keys are out of order"));
                 }
                 let TaggedKey { key, sequence, is_put } = self.previous.insert(tagged).clone();
-                return Ok(Some(Entry { key, sequence, value: is_put.then_some(value) }));
+                return Ok(Some(Entry { key, sequence, value: is_put.then(|| value.to_vec()) }));
             }
             let Some(handle) = self.index.advance()? else { return Ok(None) };
-            self.block = Block::read(&self.file, self.size, Handle::decode(&mut &handle[..])?)?;
+            self.block = Handle::decode(&mut &handle[..])?.block(&self.file, self.size)?;
         }
     }
 }

@@ -9,7 +9,7 @@ use disco_storage::engine::{Engines, LeveldbEngines, LsmEngines, copy_checkpoint
 use disco_storage::identity::Marker;
 use disco_storage::log::Write;
 use disco_storage::mount::Mount;
-use disco_storage::{Budget, Cut, Error, Instance, LocalDisk, Record, Snapshot, Storage, keys};
+use disco_storage::{Budget, Cut, Direction, Error, Instance, LocalDisk, Record, Snapshot, Storage, keys};
 use tempfile::TempDir;
 
 use crate::{flip_bit, google, random_bytes, seeded};
@@ -46,7 +46,7 @@ fn storage(kind: Kind, root: &TempDir, server: &str, memory: u64) -> Arc<Storage
 }
 
 fn rows(snapshot: &Snapshot) -> Result<Model, Error> {
-    snapshot.view().unwrap().rows(b"", None).collect()
+    snapshot.view().unwrap().rows(b"", None, Direction::Forward).collect()
 }
 
 impl Rig {

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use disco_storage::engine::{Engine, Engines, LeveldbEngines};
 use disco_storage::log::Write;
-use disco_storage::{Budget, Error, keys};
+use disco_storage::{Budget, Direction, Error, keys};
 use tempfile::TempDir;
 
 use crate::{flip_bit, google, random_bytes, seeded};
@@ -36,7 +36,7 @@ fn get(engine: &dyn Engine, key: &[u8]) -> Result<Option<Bytes>, Error> {
 }
 
 fn scan(engine: &dyn Engine, start: &[u8], end: Option<&[u8]>) -> Result<Model, Error> {
-    engine.snapshot()?.rows(start, end).collect()
+    engine.snapshot()?.rows(start, end, Direction::Forward).collect()
 }
 
 impl Rig {

@@ -7,6 +7,7 @@ mod leveldb_directory;
 mod leveldb_engine;
 mod log;
 mod requests;
+mod scans;
 
 fn seeded(seed: u64) -> fastrand::Rng {
     println!("seed {seed}");

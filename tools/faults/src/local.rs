@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use disco_storage::engine::{Engine, EngineSnapshot, Engines, Image, Rows};
+use disco_storage::engine::{Direction, Engine, EngineSnapshot, Engines, Image, Steps};
 use disco_storage::log::Write;
 use disco_storage::mount::Space;
 use disco_storage::{Error, Result};
@@ -149,9 +149,9 @@ struct FaultySnapshot {
 }
 
 impl EngineSnapshot for FaultySnapshot {
-    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
+    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
         match self.access.admit(Call::Read) {
-            Ok(()) => self.real.rows(start, end),
+            Ok(()) => self.real.steps(start, end, direction),
             Err(error) => Box::new(std::iter::once(Err(error))),
         }
     }

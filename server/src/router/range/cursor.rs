@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use disco_proto::v1::{Entry, GetRangeRequest};
-use disco_storage::{Disk, Record, Records, Snapshot, keys};
+use disco_storage::{Direction, Disk, Record, Records, Snapshot, keys};
 
 use super::{CHUNK_BYTES, size_of_entry};
 
@@ -71,8 +71,9 @@ impl Cursor {
             let Some(mut least) = self.next_keys.peek_mut() else { break };
             let Reverse((key, index)) = &mut *least;
             let index = *index;
-            let (held, rows) =
-                open[index].get_or_insert_with(|| (None, views[index].rows(key, self.end.as_deref())));
+            let (held, rows) = open[index].get_or_insert_with(|| {
+                (None, views[index].rows(key, self.end.as_deref(), Direction::Forward))
+            });
             if let Some(record) = held.take() {
                 let entry = entry_of(mem::take(key), record, self.keys_only);
                 bytes += size_of_entry(&entry);

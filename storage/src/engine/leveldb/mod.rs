@@ -1,14 +1,14 @@
-//! An engine whose files are a LevelDB database, written, compacted and read by the crate `rusty-leveldb`.
+//! An engine whose files are a LevelDB database, written, compacted and searched by the crate `rusty-leveldb`.
 //!
 //! That crate's `DB` hides errors, compacts when it likes, and is not safe to share. So none is kept: each call
 //! opens a `Session` over the tables that it needs. `docs/internals/engines.md` lists the guards.
 
 mod copy;
 mod env;
-mod memtable;
 mod order;
 mod reading;
 mod rewriting;
+mod scanning;
 mod session;
 mod table_file;
 mod tables;
@@ -19,14 +19,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 pub use copy::copy_checkpoint;
-use memtable::Memtable;
 use parking_lot::{Mutex, RwLock};
 use table_file::Caches;
 use tables::Tables;
 
-use super::{Engine, EngineSnapshot, Engines, Image, Rows};
-use crate::leveldb_format::merge::Merge;
-use crate::leveldb_format::{Entry, manifest, table_name};
+use super::memtable::Memtable;
+use super::scan::{Direction, Scan, Step};
+use super::{Engine, EngineSnapshot, Engines, Image, Steps};
+use crate::leveldb_format::{manifest, table_name};
 use crate::log::Write;
 use crate::{Budget, Result, keys};
 
@@ -107,15 +107,14 @@ impl Engine for Leveldb {
 
     fn get_unflushed(&self, key: &[u8]) -> Option<Option<Bytes>> {
         let stored = self.view.read().memtables().find_map(|memtable| memtable.get(key))?;
-        Some(stored.map(Bytes::from))
+        Some(stored.as_deref().map(Bytes::copy_from_slice))
     }
 
     fn apply(&self, writes: &[Write]) -> Result<()> {
         let mut view = self.view.write();
         for Write { key, value } in writes {
+            view.active.insert(key[..].into(), (view.sequence, value.as_deref().map(Into::into)));
             view.sequence += 1;
-            let value = value.as_deref().map(<[u8]>::to_vec);
-            view.active.insert(Entry { key: key.to_vec(), sequence: view.sequence, value });
         }
         Ok(())
     }
@@ -137,10 +136,9 @@ impl Engine for Leveldb {
             if view.sealed.is_empty() {
                 return Ok(None);
             }
-            let sources = view.sealed.iter().map(|memtable| memtable.entries(b"", None, u64::MAX).map(Ok));
-            let mut merge = Merge::new(sources.collect());
-            let mut tables = Tables::clone(&view.tables);
-            rewriting::add(&mut tables, std::iter::from_fn(|| merge.next_write()))?;
+            let (all, mut tables) = (Scan::new(b"", None, Direction::Forward), view.tables.draft());
+            let sources = view.sealed.iter().rev().map(|memtable| memtable.steps(&all, u64::MAX));
+            rewriting::add(&mut tables, all.merge(sources.collect()))?;
             Ok(Some((tables, view.sealed.len())))
         };
         self.rewrite(flush).map(drop)
@@ -159,10 +157,12 @@ impl Engine for Leveldb {
         let is_dropped =
             |key: &[u8]| keys::namespace_of(key).is_some_and(|id| dropped_namespaces.contains(&id));
         let compact = |view: &View| {
-            let live = reading::Scan::new(&view.tables, b"", None)?;
-            let kept = live.filter(|entry| !entry.as_ref().is_ok_and(|entry| is_dropped(&entry.key)));
+            let all = Scan::new(b"", None, Direction::Forward);
+            let steps = all.merge(view.tables.runs().iter().filter_map(|run| all.of_run(run)).collect());
+            let is_kept =
+                |step: &Step<lsm_tree::Slice>| matches!(step, Step::Row(key, _) if !is_dropped(key));
             let mut tables = view.tables.emptied();
-            rewriting::add(&mut tables, kept.map(|entry| entry.map(|entry| (entry.key, entry.value))))?;
+            rewriting::add(&mut tables, steps.filter(|step| step.as_ref().map_or(true, is_kept)))?;
             let level = manifest::level_for(tables.bytes());
             tables.manifest.tables.iter_mut().for_each(|table| table.level = level);
             Ok(Some((tables, 0)))
@@ -195,15 +195,10 @@ impl Engine for Leveldb {
 }
 
 impl EngineSnapshot for View {
-    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
-        let mut sources: Vec<Box<dyn Iterator<Item = Result<Entry>>>> = Vec::new();
-        match reading::Scan::new(&self.tables, start, end) {
-            Ok(scan) => sources.push(Box::new(scan)),
-            Err(error) => return Box::new(std::iter::once(Err(error))),
-        }
-        for memtable in self.memtables() {
-            sources.push(Box::new(memtable.entries(start, end, self.sequence).map(Ok)));
-        }
-        Box::new(Merge::new(sources).map(|row| row.map(|(key, stored)| (key.into(), stored.into()))))
+    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
+        let scan = Scan::new(start, end, direction);
+        let memtables = self.memtables().map(|memtable| memtable.steps(&scan, self.sequence));
+        let runs = self.tables.runs().iter().filter_map(|run| scan.of_run(run));
+        scan.merge(memtables.chain(runs).collect()).copied()
     }
 }

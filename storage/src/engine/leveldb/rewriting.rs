@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 
+use lsm_tree::Slice;
+
 use super::session::{Purpose, Session, TABLE_BYTES};
 use super::table_file::TableFile;
 use super::tables::{Summary, Table, Tables};
+use crate::engine::scan::Step;
 use crate::leveldb_format::manifest::{Listing, Manifest};
-use crate::leveldb_format::merge::Write;
 use crate::leveldb_format::table::Scan;
 use crate::leveldb_format::{Problem, table_name};
 use crate::{Error, Result};
@@ -15,16 +17,21 @@ use crate::{Error, Result};
 /// Added to each entry's size, which bounds the `DB`'s memtable when entries are small.
 const ENTRY_BYTES: usize = 64;
 
-/// Adds tables to level 0 that hold `writes`, which come in key order and with no key twice.
-pub fn add(tables: &mut Tables, writes: impl Iterator<Item = Result<Write>>) -> Result<()> {
-    let mut writes = writes.peekable();
+/// Adds tables to level 0 that hold the writes of `steps`, which come in key order and with no key twice.
+pub fn add(tables: &mut Tables, steps: impl Iterator<Item = Result<Step<Slice>>>) -> Result<()> {
+    let write = |step| match step {
+        Step::Bound(_) => None,
+        Step::Deleted(key) => Some((key, None)),
+        Step::Row(key, value) => Some((key, Some(value))),
+    };
+    let mut writes = steps.filter_map(|step| step.map(write).transpose()).peekable();
     while writes.peek().is_some() {
         let empty = tables.emptied();
         let (mut session, mut bytes) = (Session::open(&empty, &empty.manifest, Purpose::Write)?, 0);
         while bytes < TABLE_BYTES
             && let Some((key, value)) = writes.next().transpose()?
         {
-            bytes += ENTRY_BYTES + key.len() + value.as_ref().map_or(0, Vec::len);
+            bytes += ENTRY_BYTES + key.len() + value.as_ref().map_or(0, |value| value.len());
             session.call(|db| match &value {
                 Some(value) => db.put(&key, value),
                 None => db.delete(&key),

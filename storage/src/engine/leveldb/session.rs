@@ -1,4 +1,4 @@
-//! One `DB` of `rusty-leveldb`, for one get, scan, new table or compaction.
+//! One `DB` of `rusty-leveldb`, for one get, new table or compaction.
 
 use std::cell::RefCell;
 use std::io;
@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 
 use rusty_leveldb::infolog::Logger;
-use rusty_leveldb::{BloomPolicy, CompressorList, DB, FilterPolicy, Options};
+use rusty_leveldb::{BloomPolicy, CompressorList, DB, Options};
 
 use super::env::{Disk, GuardedEnv};
 use super::order::Bytewise;
@@ -24,7 +24,6 @@ const OPEN_TABLES: usize = 8 + 10;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Get,
-    Scan,
     Write,
 }
 
@@ -48,7 +47,7 @@ impl Session {
             written: RefCell::default(),
             first_error: Default::default(),
         });
-        let db = guarded(&disk, || DB::open("", options(&disk, purpose)))?;
+        let db = guarded(&disk, || DB::open("", options(&disk)))?;
         Ok(Self { db, disk })
     }
 
@@ -68,7 +67,7 @@ fn guarded<T>(disk: &Disk, work: impl FnOnce() -> rusty_leveldb::Result<T>) -> R
     Err(Error::local(file, problem))
 }
 
-fn options(disk: &Rc<Disk>, purpose: Purpose) -> Options {
+fn options(disk: &Rc<Disk>) -> Options {
     thread_local!(static COMPRESSORS: Rc<CompressorList> = Rc::default());
     Options {
         cmp: Rc::new(Box::new(Bytewise)),
@@ -89,28 +88,7 @@ fn options(disk: &Rc<Disk>, purpose: Purpose) -> Options {
         compressor_list: COMPRESSORS.with(Rc::clone),
         reuse_logs: false,
         reuse_manifest: true,
-        filter_policy: match purpose {
-            Purpose::Scan => Rc::new(Box::new(NoFilter)),
-            Purpose::Get | Purpose::Write => Rc::new(Box::new(BloomPolicy::new(BLOOM_BITS_PER_KEY))),
-        },
-    }
-}
-
-/// Keeps a scan from loading filters.
-struct NoFilter;
-
-impl FilterPolicy for NoFilter {
-    /// The `DB` loads the first filter whose name is not before this one.
-    fn name(&self) -> &'static str {
-        "~ after every real name"
-    }
-
-    fn create_filter(&self, _: &[u8], _: &[usize]) -> Vec<u8> {
-        Vec::new()
-    }
-
-    fn key_may_match(&self, _: &[u8], _: &[u8]) -> bool {
-        true
+        filter_policy: Rc::new(Box::new(BloomPolicy::new(BLOOM_BITS_PER_KEY))),
     }
 }
 

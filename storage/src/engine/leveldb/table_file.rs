@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
+use bytes::Bytes;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 
+use crate::leveldb_format::block::Block;
 use crate::leveldb_format::table::{FOOTER_BYTES, Footer, Handle, TRAILER_BYTES};
 use crate::leveldb_format::{Problem, damaged};
 use crate::{Error, Result};
@@ -23,7 +25,7 @@ const CACHE_ENTRY_BYTES: u64 = 128;
 type BlockId = (u64, u64);
 
 pub struct Caches {
-    blocks: Cache<BlockId, Arc<[u8]>, BySize>,
+    blocks: Cache<BlockId, Bytes, BySize>,
     descriptors: Cache<u64, Arc<File>>,
     tables_opened: AtomicU64,
 }
@@ -31,8 +33,8 @@ pub struct Caches {
 #[derive(Clone)]
 struct BySize;
 
-impl Weighter<BlockId, Arc<[u8]>> for BySize {
-    fn weight(&self, _: &BlockId, block: &Arc<[u8]>) -> u64 {
+impl Weighter<BlockId, Bytes> for BySize {
+    fn weight(&self, _: &BlockId, block: &Bytes) -> u64 {
         block.len() as u64 + CACHE_ENTRY_BYTES
     }
 }
@@ -87,14 +89,22 @@ impl TableFile {
         Ok(())
     }
 
-    fn block(&self, handle: Handle, fills_cache: bool) -> Result<Arc<[u8]>, Problem> {
+    pub fn index(&self) -> Result<Block, Problem> {
+        self.decoded(self.footer.index)
+    }
+
+    pub fn decoded(&self, handle: Handle) -> Result<Block, Problem> {
+        Block::new(self.block(handle, true)?)
+    }
+
+    fn block(&self, handle: Handle, fills_cache: bool) -> Result<Bytes, Problem> {
         let id = (self.id, handle.offset);
         if let Some(block) = self.caches.blocks.get(&id) {
             return Ok(block);
         }
         let file =
             self.caches.descriptors.get_or_insert_with(&self.id, || File::open(&self.path).map(Arc::new))?;
-        let block: Arc<[u8]> = handle.read(&file, self.size).inspect_err(|_| self.close())?.into();
+        let block: Bytes = handle.read(&file, self.size).inspect_err(|_| self.close())?.into();
         if fills_cache {
             self.caches.blocks.insert(id, block.clone());
         }

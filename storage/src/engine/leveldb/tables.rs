@@ -1,17 +1,19 @@
 //! The tables of an engine at one moment, and the small files that list them.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use serde::{Deserialize, Serialize};
 
+use super::scanning::ScannedTable;
 use super::table_file::{Caches, TableFile};
 use crate::checkpoint::SmallFile;
 use crate::engine::{Image, ImageTable};
 use crate::error::AtLocal;
-use crate::leveldb_format::manifest::{self, Manifest};
+use crate::leveldb_format::manifest::{self, Listing, Manifest};
 use crate::leveldb_format::{CURRENT, table_name};
 use crate::{Error, Result};
 
@@ -39,19 +41,20 @@ pub struct Table {
     pub summary: Summary,
 }
 
-#[derive(Clone)]
 pub struct Tables {
     pub directory: Arc<Path>,
     pub caches: Arc<Caches>,
     pub manifest: Manifest,
     /// By number: exactly those that the manifest lists.
     pub files: BTreeMap<u64, Table>,
+    /// Made at the first scan, which is after the last change.
+    runs: OnceLock<Vec<Vec<ScannedTable>>>,
 }
 
 impl Tables {
     pub fn open(directory: &Path, caches: &Arc<Caches>) -> Result<Self> {
-        let (manifest, files) = Default::default();
-        let mut tables = Self { directory: directory.into(), caches: caches.clone(), manifest, files };
+        let (manifest, files, runs) = Default::default();
+        let mut tables = Self { directory: directory.into(), caches: caches.clone(), manifest, files, runs };
         if fs::read_dir(directory).at(directory)?.next().is_none() {
             return tables.save().map(|()| tables);
         }
@@ -82,7 +85,30 @@ impl Tables {
             caches: self.caches.clone(),
             manifest: Manifest { next_file, last_sequence, ..Manifest::default() },
             files: BTreeMap::new(),
+            runs: OnceLock::new(),
         }
+    }
+
+    /// A copy that may be changed.
+    pub fn draft(&self) -> Self {
+        Self { manifest: self.manifest.clone(), files: self.files.clone(), ..self.emptied() }
+    }
+
+    /// Newest first. The tables of a run are in key order, and share no key.
+    pub fn runs(&self) -> &[Vec<ScannedTable>] {
+        self.runs.get_or_init(|| {
+            let mut listed: Vec<_> = self.manifest.tables.iter().collect();
+            listed.sort_by_key(|&it| {
+                (Reverse(it.level), if it.level == 0 { it.number } else { 0 }, &it.smallest.key)
+            });
+            let runs = listed.chunk_by(|a, b| a.level == b.level && a.largest.key < b.smallest.key);
+            let scanned = |listing: &&Listing| ScannedTable {
+                file: self.files[&listing.number].file.clone(),
+                least: listing.smallest.key[..].into(),
+                greatest: listing.largest.key[..].into(),
+            };
+            runs.rev().map(|run| run.iter().map(scanned).collect()).collect()
+        })
     }
 
     pub fn bytes(&self) -> u64 {

@@ -1,11 +1,16 @@
 //! A get from the block cache alone. `lsm-tree` has only one that goes on to the disk.
 
 use std::fs::File;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::sync::OnceLock;
 
 use lsm_tree::table::filter::block::FilterBlock;
 use lsm_tree::table::{Block, DataBlock, IndexBlock};
-use lsm_tree::{InternalValue, SeqNo, Table, TreeId};
+use lsm_tree::{InternalValue, SeqNo, Slice, Table, TreeId};
+
+use super::failure;
+use crate::Result;
+use crate::engine::scan::{Scan, SortedTable, Source, Step};
 
 pub struct CachedTable {
     pub table: Table,
@@ -57,6 +62,21 @@ impl CachedTable {
         }
         // The first block that reaches the key has its latest write, if the table has any.
         Some(DataBlock::new(block(handles.next()?.offset)?).point_read(key, SeqNo::MAX))
+    }
+}
+
+impl SortedTable for CachedTable {
+    fn key_range(&self) -> (&Slice, &Slice) {
+        (self.table.metadata.key_range.min(), self.table.metadata.key_range.max())
+    }
+
+    fn steps(&self, Scan { start, end, direction }: Scan) -> Result<Source<'_>> {
+        let items = self.table.range((Included(start), end.map_or(Unbounded, Excluded)));
+        Ok(Box::new(direction.walk(items).map(|item| {
+            let item = item.map_err(|error| failure(&self.table.path, error))?;
+            let value = (!item.is_tombstone()).then_some(item.value);
+            Ok(Step::written(item.key.user_key, value))
+        })))
     }
 }
 

@@ -10,7 +10,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use lsm_tree::compaction::Leveled;
 use lsm_tree::{AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Tree};
 use parking_lot::RwLock;
@@ -18,7 +18,8 @@ use parking_lot::RwLock;
 use self::purge::DroppedNamespaces;
 use self::tables::Tables;
 use self::unflushed::{InOrder, Unflushed};
-use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Rows};
+use super::scan::{Direction, Scan};
+use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Steps};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
 use crate::log::Write;
@@ -28,10 +29,6 @@ const TABLE_BYTES: u64 = 8 << 20;
 /// Flushed runs are merged from the first of these counts on if that is cheap, and from the second in any case.
 const EAGER_RUNS: u8 = 4;
 const PATIENT_RUNS: usize = 16;
-/// The rows of a range share allocations of this size.
-const ROW_PAGE_BYTES: usize = 4 << 10;
-/// A larger value is kept apart, so that holding its key does not hold it.
-const MAX_PAGED_VALUE_BYTES: usize = 256;
 /// Half of the usual limit on open files.
 const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
@@ -173,7 +170,7 @@ impl Engine for Lsm {
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
         let mut state = self.state.write();
         let (tables, (recent, seqno)) = (state.tables.clone(), state.unflushed.snapshot());
-        Ok(Arc::new(LsmSnapshot { tables, recent, seqno, directory: self.directory.clone() }))
+        Ok(Arc::new(LsmSnapshot { tables, recent, seqno }))
     }
 
     fn seal(&self) {
@@ -261,25 +258,13 @@ struct LsmSnapshot {
     tables: Arc<Tables>,
     recent: Arc<InOrder>,
     seqno: SeqNo,
-    directory: Arc<Path>,
 }
 
 impl EngineSnapshot for LsmSnapshot {
-    fn rows(&self, start: &[u8], end: Option<&[u8]>) -> Rows<'_> {
-        let mut page = BytesMut::new();
-        Box::new(self.tables.range(start, end, (self.recent.completed(), self.seqno)).map(move |row| {
-            let row = row.map_err(|error| failure(&self.directory, error))?;
-            let (key, value) = (&row.key.user_key, &row.value);
-            if value.len() > MAX_PAGED_VALUE_BYTES {
-                return Ok((Bytes::copy_from_slice(key), Bytes::copy_from_slice(value)));
-            }
-            if page.capacity() < key.len() + value.len() {
-                page = BytesMut::with_capacity(ROW_PAGE_BYTES.max(key.len() + value.len()));
-            }
-            page.extend_from_slice(key);
-            page.extend_from_slice(value);
-            let key = page.split_to(key.len()).freeze();
-            Ok((key, page.split().freeze()))
-        }))
+    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
+        let scan = Scan::new(start, end, direction);
+        let recent = self.recent.completed().steps(&scan, self.seqno);
+        let runs = self.tables.runs.iter().filter_map(|run| scan.of_run(run));
+        scan.merge([recent].into_iter().chain(runs).collect()).copied()
     }
 }

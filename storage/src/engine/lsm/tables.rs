@@ -3,26 +3,19 @@
 //! `lsm-tree` takes one lock for every get, and holds it through four fsyncs whenever its tables change. Requests
 //! read from this copy of the list, and so never wait for those.
 
-use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use lsm_tree::table::filter::standard_bloom::Builder as Bloom;
-use lsm_tree::{AbstractTree, InternalValue, Memtable, SeqNo, Tree};
+use lsm_tree::{AbstractTree, InternalValue, Tree};
 
 use super::cached::CachedTable;
 
 pub struct Tables {
     pub bytes: u64,
     /// Newest first. The tables of a run are in key order, and do not overlap.
-    runs: Vec<Vec<CachedTable>>,
-    /// A closure, because `lsm-tree` does not export the type that it captures.
-    range: Box<ReadRange>,
+    pub runs: Vec<Vec<CachedTable>>,
 }
-
-type ReadRange = dyn Fn(Bounds<'_>, (Arc<Memtable>, SeqNo)) -> Items + Send + Sync;
-type Bounds<'a> = (Bound<&'a [u8]>, Bound<&'a [u8]>);
-type Items = Box<dyn Iterator<Item = lsm_tree::Result<InternalValue>>>;
 
 impl Tables {
     pub fn of(tree: &Tree) -> Arc<Self> {
@@ -31,16 +24,7 @@ impl Tables {
         let runs = runs
             .map(|run| run.iter().map(|table| CachedTable::new(table.clone(), tree.id())).collect())
             .collect();
-        let files = tree.get_version_history_lock().latest_version();
-        let range = Box::new(move |bounds: Bounds<'_>, recent| -> Items {
-            Box::new(Tree::create_internal_range::<&[u8], _>(
-                files.clone(),
-                &bounds,
-                SeqNo::MAX,
-                Some(recent),
-            ))
-        });
-        Arc::new(Self { bytes: tree.disk_space(), runs, range })
+        Arc::new(Self { bytes: tree.disk_space(), runs })
     }
 
     /// The key's latest value, with each table that may have it searched by `search`.
@@ -60,10 +44,5 @@ impl Tables {
             }
         }
         Ok(None)
-    }
-
-    /// The live keys, with the `recent` writes laid over them.
-    pub fn range(&self, start: &[u8], end: Option<&[u8]>, recent: (Arc<Memtable>, SeqNo)) -> Items {
-        (self.range)((Bound::Included(start), end.map_or(Bound::Unbounded, Bound::Excluded)), recent)
     }
 }

@@ -1,21 +1,23 @@
 //! The writes that no table holds yet.
 //!
-//! They are kept in hash maps, and sorted once, for the flush. The skip list that `lsm-tree` would use costs
+//! They are kept in hash maps, and sorted once, for the flush. A sorted map costs
 //! several cache misses for each get and put, so one is kept only while ranges are being read.
 
 use std::collections::HashMap;
 use std::mem;
 use std::sync::Arc;
 
-use lsm_tree::{InternalValue, Memtable, SeqNo, Slice, ValueType};
+use lsm_tree::{InternalValue, SeqNo, Slice, ValueType};
 use parking_lot::Mutex;
+
+use crate::engine::memtable::{Memtable, Written};
 
 const FEW_WRITES: usize = 64;
 /// Room that is reserved is not in the memory budget until it is used.
 const MAX_KEYS_RESERVED: usize = 3_000;
 
-/// The newest write of each key. No value means a deletion.
-type Buffer = HashMap<Slice, (SeqNo, Option<Slice>)>;
+/// The newest write of each key.
+type Buffer = HashMap<Slice, Written>;
 
 pub struct Unflushed {
     active: Buffer,
@@ -29,9 +31,9 @@ pub struct Unflushed {
 
 /// Every unflushed write, and those that were overwritten since this was made.
 pub struct InOrder {
-    list: Arc<Memtable>,
+    list: Memtable,
     /// Writes from before this was made. The first reader sorts them in, so that no writer waits for that.
-    earlier: Mutex<Vec<InternalValue>>,
+    earlier: Mutex<Vec<(Slice, Written)>>,
 }
 
 /// Oldest first. There are several only after a failed flush.
@@ -61,7 +63,7 @@ impl Unflushed {
         let write = (self.next_seqno, value);
         self.next_seqno += 1;
         if let Some(in_order) = &self.in_order {
-            in_order.list.insert(item((&key, &write)));
+            in_order.list.insert(key.clone(), write.clone());
             self.writes_since_snapshot += 1;
             // By now, keeping it up has cost as much as making it again would.
             if self.writes_since_snapshot > FEW_WRITES + self.buffers().map(Buffer::len).sum::<usize>() / 2 {
@@ -78,8 +80,8 @@ impl Unflushed {
     pub fn snapshot(&mut self) -> (Arc<InOrder>, SeqNo) {
         self.writes_since_snapshot = 0;
         let in_order = self.in_order.take().unwrap_or_else(|| {
-            let earlier = Mutex::new(self.buffers().flatten().map(item).collect());
-            Arc::new(InOrder { list: Arc::new(Memtable::new(0)), earlier })
+            let earlier = self.buffers().flatten().map(|(key, write)| (key.clone(), write.clone())).collect();
+            Arc::new(InOrder { list: Memtable::default(), earlier: Mutex::new(earlier) })
         });
         (self.in_order.insert(in_order).clone(), self.next_seqno)
     }
@@ -107,13 +109,13 @@ impl Unflushed {
 
 impl InOrder {
     /// The first call is slow.
-    pub fn completed(&self) -> Arc<Memtable> {
+    pub fn completed(&self) -> &Memtable {
         let mut earlier = self.earlier.lock();
-        earlier.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-        for item in mem::take(&mut *earlier) {
-            self.list.insert(item);
+        earlier.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        for (key, write) in mem::take(&mut *earlier) {
+            self.list.insert(key, write);
         }
-        self.list.clone()
+        &self.list
     }
 }
 
@@ -132,7 +134,7 @@ impl Sealed {
     }
 }
 
-fn item((key, (seqno, value)): (&Slice, &(SeqNo, Option<Slice>))) -> InternalValue {
+fn item((key, (seqno, value)): (&Slice, &Written)) -> InternalValue {
     match value {
         Some(value) => InternalValue::from_components(key.clone(), value.clone(), *seqno, ValueType::Value),
         None => InternalValue::new_tombstone(key.clone(), *seqno),

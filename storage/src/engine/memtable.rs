@@ -1,0 +1,85 @@
+//! Writes that are in no table yet, in key order. It keeps every one of them, so that snapshots need no copy.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ops::Bound::{Excluded, Included, Unbounded};
+use std::{iter, mem};
+
+use lsm_tree::Slice;
+use parking_lot::RwLock;
+
+use super::scan::{Direction, Scan, Source, Step};
+
+/// A scan takes one key under the lock at first, and then twice as many each time, up to this.
+const MAX_KEYS_PER_LOCK: usize = 64;
+
+/// A sequence number and a value. No value means a delete.
+pub type Written = (u64, Option<Slice>);
+
+#[derive(Default)]
+pub struct Memtable(RwLock<BTreeMap<Slice, History>>);
+
+struct History {
+    latest: Written,
+    /// Oldest first.
+    earlier: Vec<Written>,
+}
+
+impl History {
+    fn before(&self, sequence: u64) -> Option<&Written> {
+        match self.latest.0 < sequence {
+            true => Some(&self.latest),
+            false => self.earlier[..self.earlier.partition_point(|write| write.0 < sequence)].last(),
+        }
+    }
+}
+
+impl Memtable {
+    /// Writes may come in any order.
+    pub fn insert(&self, key: Slice, mut write: Written) {
+        match self.0.write().entry(key) {
+            Entry::Vacant(vacant) => drop(vacant.insert(History { latest: write, earlier: Vec::new() })),
+            Entry::Occupied(occupied) => {
+                let History { latest, earlier } = occupied.into_mut();
+                if latest.0 < write.0 {
+                    mem::swap(latest, &mut write);
+                }
+                earlier.insert(earlier.partition_point(|other| other.0 < write.0), write);
+            }
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.read().is_empty()
+    }
+
+    /// The key's latest write, which is `Some(None)` for a delete.
+    pub fn get(&self, key: &[u8]) -> Option<Option<Slice>> {
+        Some(self.0.read().get(key)?.latest.1.clone())
+    }
+
+    /// Each key's latest write before `sequence`.
+    pub fn steps(&self, scan: &Scan, sequence: u64) -> Source<'_> {
+        let direction = scan.direction;
+        let mut left = Some((Included(scan.start.clone()), scan.end.clone().map_or(Unbounded, Excluded)));
+        let mut keys_per_lock = 1;
+        let take = move || {
+            let (start, end) = left.take()?;
+            let writes = self.0.read();
+            let mut keys = direction.walk(writes.range::<Slice, _>((start.as_ref(), end.as_ref())));
+            let (mut steps, mut last) = (Vec::new(), None);
+            for (key, history) in keys.by_ref().take(keys_per_lock) {
+                let write = history.before(sequence);
+                steps.extend(write.map(|(_, value)| Ok(Step::written(key.clone(), value.clone()))));
+                last = Some(key);
+            }
+            left = keys.next().and(last).map(|last| match direction {
+                Direction::Forward => (Excluded(last.clone()), end),
+                Direction::Reverse => (start, Excluded(last.clone())),
+            });
+            keys_per_lock = MAX_KEYS_PER_LOCK.min(keys_per_lock * 2);
+            Some(steps)
+        };
+        Box::new(iter::from_fn(take).flatten())
+    }
+}
