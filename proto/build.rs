@@ -7,6 +7,8 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let descriptors = protox::compile(["disco/v1/kv.proto", "disco/internal/peer.proto"], ["."])?;
     let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    tonic_prost_build::configure().bytes(".").compile_fds(descriptors)?;
+    // Boxed, since every call is as large as the largest kind.
+    let rare = ".disco.v1.Call.operation.delete_piece";
+    tonic_prost_build::configure().bytes(".").boxed(rare).compile_fds(descriptors)?;
     Ok(())
 }

@@ -1,5 +1,6 @@
 //! The mount's copy of the config and the namespaces, from which `recover` starts.
 
+use bytes::Bytes;
 use disco_coordinator::records::{Config, Namespaces, Record};
 use disco_storage::mount::Objects;
 use disco_storage::{Error, Result, layout, sealed};
@@ -16,6 +17,11 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// `config` may have been read before an upgrade that `namespaces` shows.
+    pub fn new(config: &Config, namespaces: Namespaces) -> Self {
+        Self { config: Config { format: namespaces.format, ..config.clone() }, namespaces }
+    }
+
     /// A tag for the file that a cluster starts with.
     pub fn tag_of(cluster_id: &str) -> u64 {
         xxh3_64(cluster_id.as_bytes())
@@ -55,9 +61,13 @@ impl Catalog {
         Err(first_damage.unwrap_or_else(|| Error::missing(mount.locate(layout::CATALOG))))
     }
 
+    pub fn sealed(&self) -> Bytes {
+        sealed::encode(self.config.format, self)
+    }
+
     /// Fails if a file of this generation has the same `tag` (I7).
     pub async fn save(&self, mount: &Objects, tag: u64) -> Result<()> {
-        mount.put_into(layout::CATALOG, &self.path(tag), sealed::encode(self)).await
+        mount.put_into(layout::CATALOG, &self.path(tag), self.sealed()).await
     }
 
     /// Call it once a catalog of generation `saved` is durable.

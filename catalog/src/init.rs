@@ -7,10 +7,10 @@ use disco_coordinator::backend::{self, Coordinator, Op};
 use disco_coordinator::records::{
     self, Config, EngineKind, Ledger, Master, Namespaces, Record, Shard, Singleton,
 };
-use disco_proto::ids::{Epoch, ShardId};
+use disco_proto::ids::{Epoch, Format, ShardId};
 use disco_proto::limits::{DEFAULT_SHARDS, MAX_SHARDS};
 use disco_proto::timing::{DEFAULT_LEASE, MAX_LEASE, MIN_LEASE};
-use disco_proto::v1::{self, CreateNamespaceRequest, Mode};
+use disco_proto::v1::{self, CreateNamespaceRequest};
 use disco_proto::{DEFAULT_NAMESPACE, validate};
 use disco_storage::identity::Marker;
 use disco_storage::layout;
@@ -23,10 +23,10 @@ pub struct InitOptions {
     pub shards: u32,
     pub engine: EngineKind,
     pub lease: Duration,
-    /// This and the rest describe the namespace `default`. 0 picks the mode's default.
-    pub mode: Mode,
-    pub prefix_len: u32,
-    pub batch_size: u32,
+    /// Only tests of an upgrade choose an older one.
+    pub format: Format,
+    /// The settings of the namespace `default`.
+    pub namespace: CreateNamespaceRequest,
 }
 
 impl Default for InitOptions {
@@ -35,9 +35,8 @@ impl Default for InitOptions {
             shards: DEFAULT_SHARDS,
             engine: EngineKind::default(),
             lease: DEFAULT_LEASE,
-            mode: Mode::Default,
-            prefix_len: 0,
-            batch_size: 0,
+            format: Format::NEWEST,
+            namespace: CreateNamespaceRequest::default(),
         }
     }
 }
@@ -60,13 +59,7 @@ impl InitOptions {
     }
 
     fn namespace(&self) -> Result<v1::Namespace, Error> {
-        let request = CreateNamespaceRequest {
-            name: DEFAULT_NAMESPACE.to_owned(),
-            mode: self.mode.into(),
-            prefix_len: self.prefix_len,
-            batch_size: self.batch_size,
-            ..Default::default()
-        };
+        let request = CreateNamespaceRequest { name: DEFAULT_NAMESPACE.to_owned(), ..self.namespace.clone() };
         validate::new_namespace(&request).map_err(|failure| Error::Refused(failure.message))
     }
 }
@@ -167,24 +160,28 @@ async fn has_shard_files(mount: &Objects) -> bool {
 
 fn first_catalog(cluster_id: &str, options: &InitOptions) -> Result<Catalog, Error> {
     let config = Config {
+        format: options.format,
         cluster_id: cluster_id.to_owned(),
         shards: options.shards,
         engine: options.engine,
         lease_ms: options.lease.as_millis() as u64,
         recovered_at: Epoch::default(),
     };
-    let mut namespaces = Namespaces { generation: 0, next_id: 1, list: Vec::new() };
+    let mut namespaces =
+        Namespaces { format: options.format, upgrading: false, generation: 0, next_id: 1, list: Vec::new() };
     namespaces.add(&options.namespace()?, 0);
     Ok(Catalog { config, namespaces: namespaces.settled() })
 }
 
 /// The transaction that gives an empty coordinator a cluster.
 pub fn first_records(catalog: &Catalog, tick: u64, shards: impl Iterator<Item = Shard>) -> Vec<Op> {
-    let shards = (0..).zip(shards).map(|(id, shard)| Op::Create(Shard::key(ShardId(id)), shard.encode()));
+    let format = catalog.config.format;
+    let create = |(id, shard)| Op::Create(Shard::key(ShardId(id)), Shard { format, ..shard }.encode());
+    let shards = (0..).zip(shards).map(create);
     let singletons = [
         Op::Create(Config::key(), catalog.config.encode()),
-        Op::Create(Master::key(), Master::default().encode()),
-        Op::Create(Ledger::key(), Ledger { tick, ..Ledger::default() }.encode()),
+        Op::Create(Master::key(), Master { format, holder: None }.encode()),
+        Op::Create(Ledger::key(), Ledger { format, tick, ..Ledger::default() }.encode()),
         Op::Create(Namespaces::key(), catalog.namespaces.encode()),
     ];
     singletons.into_iter().chain(shards).collect()
@@ -197,13 +194,20 @@ pub async fn describe(coordinator: &dyn Coordinator) -> Result<Option<(String, I
     let namespaces = patiently(|| records::read::<Namespaces>(coordinator, &key)).await?;
     let default = namespaces.as_ref().and_then(|found| found.record.named(DEFAULT_NAMESPACE));
     let default = default.map(v1::Namespace::from).unwrap_or_default();
+    let v1::Namespace { mode, prefix_len, batch_size, delimiter, segments, .. } = default;
     let options = InitOptions {
         shards: config.shards,
         engine: config.engine,
         lease: config.lease(),
-        mode: default.mode(),
-        prefix_len: default.prefix_len,
-        batch_size: default.batch_size,
+        format: config.format,
+        namespace: CreateNamespaceRequest {
+            mode,
+            prefix_len,
+            batch_size,
+            delimiter,
+            segments,
+            ..Default::default()
+        },
     };
     Ok(Some((config.cluster_id, options)))
 }

@@ -1,6 +1,10 @@
 //! The options that choose a namespace's mode.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+
 use clap::{Args, ValueEnum, value_parser};
+use disco_client::NamespaceOptions;
 use disco_proto::v1;
 
 #[derive(Args, Clone, Default)]
@@ -11,9 +15,25 @@ pub struct ModeOptions {
     /// With --mode locality: how many leading bytes of a key choose its shard [default: 8]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub prefix_len: Option<u32>,
+    /// With --mode locality, in place of --prefix-len: a key up to and with this text chooses its shard
+    #[arg(long, value_name = "TEXT", conflicts_with = "prefix_len", allow_hyphen_values = true)]
+    pub delimiter: Option<OsString>,
+    /// With --delimiter: which occurrence of it ends that part; 2 gives tenants/17/ of tenants/17/users/1 [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    pub segments: Option<u32>,
     /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub batch_size: Option<u32>,
+}
+
+impl ModeOptions {
+    pub fn namespace_options(&self) -> NamespaceOptions {
+        let options = NamespaceOptions::new(self.mode.unwrap_or_default().into())
+            .prefix_len(self.prefix_len.unwrap_or(0))
+            .segments(self.segments.unwrap_or(0))
+            .batch_size(self.batch_size.unwrap_or(0));
+        self.delimiter.iter().fold(options, |options, delimiter| options.delimiter(delimiter.as_bytes()))
+    }
 }
 
 #[derive(Clone, Copy, Default, ValueEnum)]
@@ -29,11 +49,7 @@ pub enum Mode {
 
 impl From<Mode> for v1::Mode {
     fn from(mode: Mode) -> Self {
-        match mode {
-            Mode::Default => Self::Default,
-            Mode::Locality => Self::Locality,
-            Mode::Write => Self::Write,
-        }
+        NamespaceOptions::new(mode.into()).request("").mode()
     }
 }
 

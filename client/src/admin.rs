@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use disco_proto::v1::admin_client::AdminClient;
-use disco_proto::v1::{DrainRequest, DropNamespaceRequest, GetStatusRequest};
+use disco_proto::v1::{DrainRequest, DropNamespaceRequest, GetStatusRequest, Mode, UpgradeRequest};
 use disco_proto::validate;
 use tokio::time::Instant;
 
@@ -25,6 +25,9 @@ impl Client {
         request.nonce = self.cluster.request_ids[0].nonce();
         request.cluster_id = self.cluster.id.clone();
         let mut retry = Retry::new(&self.cluster, self.timeout);
+        if request.mode() == Mode::Delimiter {
+            self.cluster.require_format_2("a delimiter", retry.deadline).await?;
+        }
         let create =
             |mut admin: AdminClient<_>, request| async move { admin.create_namespace(request).await };
         let created = self.ask(&mut retry, request, create).await;
@@ -74,6 +77,18 @@ impl Client {
         let drained = self.ask(&mut retry, request, drain).await;
         let is_open = |error: &Error| retry.in_doubt && error.kind() == ErrorKind::Unavailable;
         drained.map(drop).map_err(|error| if is_open(&error) { error.in_doubt() } else { error })
+    }
+
+    /// Raises the cluster's format to the newest, and returns it once every server offers its features.
+    ///
+    /// It is refused while a server runs an older version, and afterwards no such server can join. Calling it again
+    /// finishes an upgrade that was interrupted, and otherwise changes nothing.
+    pub async fn upgrade(&self) -> Result<u32, Error> {
+        let request = UpgradeRequest { cluster_id: self.cluster.id.clone() };
+        let mut retry = Retry::new(&self.cluster, self.timeout);
+        let upgrade = |mut admin: AdminClient<_>, request| async move { admin.upgrade(request).await };
+        let upgraded = self.ask(&mut retry, request, upgrade).await;
+        upgraded.map(|it| it.format).map_err(|error| if retry.in_doubt { error.in_doubt() } else { error })
     }
 
     /// Sends a request that is safe to repeat to one server after another, until one has an answer.

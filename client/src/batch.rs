@@ -1,7 +1,9 @@
 //! Conditions, and atomic batches of them with writes.
 
 use bytes::Bytes;
-use disco_proto::v1;
+use disco_proto::v1::call::Operation;
+use disco_proto::v1::change::Action;
+use disco_proto::v1::{self, Change};
 
 use crate::Version;
 
@@ -13,6 +15,13 @@ pub enum Condition {
     Version(Version),
     /// The key is absent.
     Absent,
+}
+
+/// Exactly what a read or a [`Conflict`](crate::Conflict) found: `None` requires the key to be absent.
+impl From<Option<Version>> for Condition {
+    fn from(version: Option<Version>) -> Self {
+        version.map_or(Self::Absent, Self::Version)
+    }
 }
 
 impl Condition {
@@ -27,17 +36,27 @@ impl Condition {
 
 /// Conditions and writes that [`Client::batch`](crate::Client::batch) applies as one step.
 ///
-/// All keys must share a routing key: in a LOCALITY namespace their first `prefix_len` bytes, and otherwise
-/// the whole key. A batch holds at most 1,000 conditions and writes, and 3 MiB.
+/// All keys must share a routing key: in a LOCALITY namespace their first `prefix_len` bytes or all up to the
+/// delimiter, and otherwise the whole key. A batch holds at most 1,000 conditions and writes, and 3 MiB.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Batch {
     pub(crate) conditions: Vec<v1::Condition>,
-    pub(crate) mutations: Vec<v1::Mutation>,
+    pub(crate) changes: Vec<Change>,
+}
+
+/// What [`Client::apply`](crate::Client::apply) did.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Applied {
+    /// The version that every written key now has.
+    pub version: Version,
+    /// One for each add of the batch, in order.
+    pub sums: Vec<i64>,
 }
 
 impl Batch {
-    /// An empty batch. It needs at least one put or delete.
+    /// An empty batch. It needs at least one put, delete or add.
     pub fn new() -> Self {
         Self::default()
     }
@@ -50,26 +69,57 @@ impl Batch {
 
     /// Stores a value. Of two writes to one key, the later wins.
     pub fn put(mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
-        self.mutations.push(mutation(key.as_ref(), Some(value.as_ref())));
+        self.changes.push(change(key.as_ref(), Some(value.as_ref())));
         self
     }
 
     /// Removes a key.
     pub fn delete(mut self, key: impl AsRef<[u8]>) -> Self {
-        self.mutations.push(mutation(key.as_ref(), None));
+        self.changes.push(change(key.as_ref(), None));
+        self
+    }
+
+    /// Adds to a counter, as [`Client::add`](crate::Client::add) does. It sees the batch's earlier writes, and if it
+    /// cannot be done, nothing is written.
+    pub fn add(mut self, key: impl AsRef<[u8]>, amount: i64) -> Self {
+        self.changes
+            .push(Change { key: Bytes::copy_from_slice(key.as_ref()), action: Some(Action::Add(amount)) });
         self
     }
 
     /// One put or delete.
     pub(crate) fn single(key: &[u8], value: Option<&[u8]>, condition: Option<Condition>) -> Self {
-        let mutation = mutation(key, value);
-        let conditions = condition.map(|condition| condition.on(mutation.key.clone())).into_iter().collect();
-        Self { conditions, mutations: vec![mutation] }
+        let change = change(key, value);
+        let conditions = condition.map(|condition| condition.on(change.key.clone())).into_iter().collect();
+        Self { conditions, changes: vec![change] }
+    }
+
+    pub(crate) fn of_pair(v1::Pair { key, value }: v1::Pair) -> Self {
+        Self { conditions: Vec::new(), changes: vec![Change { key, action: Some(Action::Put(value)) }] }
+    }
+
+    pub(crate) fn has_adds(&self) -> bool {
+        self.changes.iter().any(|change| matches!(change.action, Some(Action::Add(_))))
+    }
+
+    /// Without adds it goes in the form that every server knows.
+    pub(crate) fn into_operation(self) -> Operation {
+        let (has_adds, Self { conditions, changes }) = (self.has_adds(), self);
+        if has_adds {
+            return Operation::Update(v1::Update { request_id: None, conditions, changes });
+        }
+        let mutation = |Change { key, action }| v1::Mutation {
+            key,
+            value: if let Some(Action::Put(value)) = action { Some(value) } else { None },
+        };
+        let mutations = changes.into_iter().map(mutation).collect();
+        Operation::Write(v1::Write { request_id: None, conditions, mutations })
     }
 }
 
 /// Copies the key and the value into one allocation.
-fn mutation(key: &[u8], value: Option<&[u8]>) -> v1::Mutation {
+fn change(key: &[u8], value: Option<&[u8]>) -> Change {
     let mut rest = Bytes::from([key, value.unwrap_or_default()].concat());
-    v1::Mutation { key: rest.split_to(key.len()), value: value.map(|_| rest) }
+    let key = rest.split_to(key.len());
+    Change { key, action: Some(value.map_or(Action::Delete(true), |_| Action::Put(rest))) }
 }

@@ -12,8 +12,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use disco_proto::v1::{Failure, Reason, Write, call::Operation, reply::Outcome};
-use disco_proto::validate;
+use disco_proto::v1::{Failure, Reason, call::Operation, reply::Outcome};
 use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Cluster, Peer, Routes};
@@ -77,15 +76,14 @@ impl Call<'_> {
         let routes = self.cluster.routes_with(self.namespace, self.deadline).await?;
         self.resolve(&routes)?;
         let cluster = self.cluster;
-        let _unfinished = match &mut self.operation {
-            Operation::Get(_) => None,
-            Operation::Write(write) => {
-                let (id, unfinished) =
-                    cluster.request_ids[disco_proto::lane(self.token)].begin(cluster.tick());
-                write.request_id = Some(id);
-                Some(unfinished)
-            }
-        };
+        if let Some(feature) = self.operation.new_feature() {
+            cluster.require_format_2(feature, self.deadline).await?;
+        }
+        let _unfinished = self.operation.request_id().map(|request_id| {
+            let (id, unfinished) = cluster.request_ids[disco_proto::lane(self.token)].begin(cluster.tick());
+            *request_id = Some(id);
+            unfinished
+        });
         let mut timer = pin!(sleep_until(self.advance(&routes, self.deadline.start)));
         drop(routes);
         loop {
@@ -117,11 +115,7 @@ impl Call<'_> {
             return Err(Error::new(ErrorKind::NoNamespace, message));
         }
         self.namespace_id = namespace.id;
-        self.token = match &self.operation {
-            Operation::Get(key) => namespace.token(key),
-            Operation::Write(write) => validate::write(namespace, &write.conditions, &write.mutations)
-                .map_err(Error::from_failure)?,
-        };
+        self.token = self.operation.token(namespace).map_err(Error::from_failure)?;
         Ok(())
     }
 
@@ -179,10 +173,10 @@ impl Call<'_> {
     /// Prepares for the next attempt, or returns the error that ends the call.
     async fn recover(&mut self, peer: &Peer, failure: Failure) -> Result<(), Error> {
         let reason = failure.reason();
-        self.in_doubt |= reason == Reason::Unknown && self.is_write();
+        self.in_doubt |= reason == Reason::Unknown && self.operation.is_write();
         let last_in_flight = self.in_flight().next().is_none();
         match reason {
-            Reason::ConditionFailed => return Err(Error::from_failure(failure)),
+            _ if failure.is_decided() => return Err(Error::from_failure(failure)),
             // The other attempt may still bring the result.
             _ if !last_in_flight => {}
             Reason::Unavailable | Reason::Unknown => self.cluster.refresh_soon(),
@@ -200,14 +194,14 @@ impl Call<'_> {
     /// Safe only while no attempt can have been applied: a newer tick hides that a result was forgotten.
     fn restamp(&mut self) {
         self.cluster.refresh_soon();
-        if let Operation::Write(Write { request_id: Some(id), .. }) = &mut self.operation {
+        if let Some(Some(id)) = self.operation.request_id() {
             id.tick = self.cluster.tick();
         }
     }
 
     fn abandon_attempts(&mut self) {
         for attempt in std::mem::take(&mut self.attempts).into_iter().flatten() {
-            self.in_doubt |= attempt.reply.cancel() && self.is_write();
+            self.in_doubt |= attempt.reply.cancel() && self.operation.is_write();
         }
     }
 
@@ -223,9 +217,5 @@ impl Call<'_> {
 
     fn has_room(&self) -> bool {
         self.attempts.iter().any(Option::is_none)
-    }
-
-    fn is_write(&self) -> bool {
-        matches!(self.operation, Operation::Write(_))
     }
 }

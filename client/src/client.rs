@@ -5,13 +5,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use disco_proto::v1::{Write, call::Operation, reply::Outcome};
+use disco_proto::delete_range::Unexpected;
+use disco_proto::v1::{call::Operation, reply::Outcome};
 use disco_proto::{DEFAULT_NAMESPACE, validate};
 
 use crate::cluster::Cluster;
 use crate::entries::Reader;
 use crate::trace::Recorder;
-use crate::{Batch, Condition, Entries, Entry, Error, ErrorKind, Range, Version, call};
+use crate::{Applied, Batch, Condition, Entries, Entry, Error, ErrorKind, Range, Version, call};
 
 /// A handle on one namespace of a cluster.
 ///
@@ -45,9 +46,7 @@ impl Client {
         let key = Bytes::copy_from_slice(key.as_ref());
         let recording = self.recorder.as_ref().and_then(|recorder| recorder.get(&self.namespace, &key));
         let result = self.call(Operation::Get(key.clone())).await.and_then(|outcome| match outcome {
-            Outcome::Read(read) => {
-                Ok(read.found.then(|| Entry { key, value: read.value, version: read.version.into() }))
-            }
+            Outcome::Read(read) => Ok(Entry::read(key, read)),
             _ => Err(Error::new(ErrorKind::Unavailable, "the server answered a read with no value")),
         });
         if let Some(recording) = recording {
@@ -123,23 +122,49 @@ impl Client {
     /// # }
     /// ```
     pub async fn batch(&self, batch: Batch) -> Result<Version, Error> {
+        self.apply(batch).await.map(|applied| applied.version)
+    }
+
+    /// The same as [`batch`](Self::batch), and it also returns the sums of the batch's adds.
+    pub async fn apply(&self, batch: Batch) -> Result<Applied, Error> {
         let recording = self.recorder.as_ref().and_then(|recorder| recorder.write(&self.namespace, &batch));
-        let write = Write { request_id: None, conditions: batch.conditions, mutations: batch.mutations };
-        let result = self.call(Operation::Write(write)).await.and_then(|outcome| match outcome {
-            Outcome::Written(version) => Ok(version.into()),
-            _ => Err(Error::new(ErrorKind::Unknown, "the server answered a write with no version")),
+        let result = self.call(batch.into_operation()).await.and_then(|outcome| match outcome {
+            Outcome::Written(version) => Ok(Applied { version: version.into(), sums: Vec::new() }),
+            Outcome::Updated(updated) => Ok(Applied { version: updated.version.into(), sums: updated.sums }),
+            _ => Err(Error::unexpected()),
         });
         if let Some(recording) = recording {
-            recording.written(&result);
+            recording.applied(&result);
         }
         result
+    }
+
+    /// Adds to a counter, exactly once, and returns the sum.
+    ///
+    /// A counter is a value that holds a signed 64-bit decimal, such as `-12`. An absent key counts as 0. Any other
+    /// value, or an overflow, is [`ErrorKind::Invalid`] and changes nothing.
+    ///
+    /// ```
+    /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
+    /// # #[tokio::main]
+    /// # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    /// # let cluster = OneServer::start().await?;
+    /// # let client = disco_client::Client::connect(&cluster.address).await?;
+    /// assert_eq!(client.add("visits", 5).await?, 5);
+    /// assert_eq!(client.add("visits", -2).await?, 3);
+    /// assert_eq!(client.get("visits").await?.expect("just written").value, "3");
+    /// # Ok(())
+    /// # }
+    /// ```
+    pub async fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64, Error> {
+        self.apply(Batch::new().add(key, amount)).await?.sums.pop().ok_or_else(Error::unexpected)
     }
 
     /// Streams the keys of a range in order, each once, through any failover. Nothing is read until the stream
     /// is polled.
     ///
-    /// In a LOCALITY namespace, a prefix of at least `prefix_len` bytes is read as one snapshot. Any other range
-    /// is linearizable for each key, but not as a whole.
+    /// In a LOCALITY namespace, a range whose prefix, or whose start and end, hold one whole routing key is read as
+    /// one snapshot. Any other range is linearizable for each key, but not as a whole.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
@@ -156,6 +181,10 @@ impl Client {
     /// let page = Range::prefix("log/").start_after("log/3").limit(2).keys_only();
     /// let keys: Vec<_> = client.get_range(page).map_ok(|entry| entry.key).try_collect().await?;
     /// assert_eq!(keys, ["log/4", "log/5"]);
+    ///
+    /// let latest = Range::prefix("log/").end("log/8").reverse().limit(2);
+    /// let keys: Vec<_> = client.get_range(latest).map_ok(|entry| entry.key).try_collect().await?;
+    /// assert_eq!(keys, ["log/7", "log/6"]);
     /// # Ok(())
     /// # }
     /// ```
@@ -164,7 +193,7 @@ impl Client {
         Entries::new(Reader::new(cluster, namespace, timeout, recorder, range))
     }
 
-    fn call(&self, operation: Operation) -> impl Future<Output = Result<Outcome, Error>> {
+    pub(crate) fn call(&self, operation: Operation) -> impl Future<Output = Result<Outcome, Error>> {
         call::run(&self.cluster, &self.namespace, self.timeout, operation)
     }
 }

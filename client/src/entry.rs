@@ -42,6 +42,10 @@ pub struct Entry {
 }
 
 impl Entry {
+    pub(crate) fn read(key: Bytes, read: v1::GetResponse) -> Option<Self> {
+        read.found.then(|| Self { key, value: read.value, version: read.version.into() })
+    }
+
     #[doc(hidden)]
     pub fn from_wire(entry: v1::Entry) -> Self {
         Self { key: entry.key, value: entry.value, version: entry.version.into() }

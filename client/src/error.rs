@@ -1,5 +1,6 @@
 //! Errors, sorted by what the caller should do.
 
+use disco_proto::delete_range::Unexpected;
 use disco_proto::v1::{Failure, Reason};
 
 use crate::Version;
@@ -10,7 +11,8 @@ use crate::Version;
 pub enum ErrorKind {
     /// A condition did not hold; [`Error::conflict`] says which. Read again and decide anew.
     ConditionFailed,
-    /// The request or a setting is malformed or past a limit. Repeating it will not help.
+    /// The request or a setting is malformed or past a limit, an add met no counter or would overflow, or the
+    /// cluster needs `disco upgrade`. Repeating it will not help.
     Invalid,
     /// The namespace does not exist.
     NoNamespace,
@@ -52,6 +54,8 @@ pub struct Error {
     kind: ErrorKind,
     message: String,
     conflict: Option<Conflict>,
+    /// A server decided it by the request's id, so it holds for every attempt.
+    is_decided: bool,
 }
 
 impl Error {
@@ -66,7 +70,7 @@ impl Error {
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into(), conflict: None }
+        Self { kind, message: message.into(), conflict: None, is_decided: false }
     }
 
     pub(crate) fn invalid(message: impl Into<String>) -> Self {
@@ -78,7 +82,7 @@ impl Error {
     pub fn from_failure(failure: Failure) -> Self {
         let kind = match failure.reason() {
             Reason::ConditionFailed => ErrorKind::ConditionFailed,
-            Reason::Invalid => ErrorKind::Invalid,
+            Reason::Invalid | Reason::CannotAdd => ErrorKind::Invalid,
             Reason::NoNamespace => ErrorKind::NoNamespace,
             Reason::NamespaceExists => ErrorKind::NamespaceExists,
             Reason::WrongCluster => ErrorKind::WrongCluster,
@@ -93,18 +97,24 @@ impl Error {
             condition: failure.condition as usize,
             found_version: (failure.version != 0).then(|| failure.version.into()),
         });
-        Self { kind, message: failure.message, conflict }
+        let is_decided = failure.is_decided() || kind == ErrorKind::NamespaceExists;
+        Self { kind, message: failure.message, conflict, is_decided }
     }
 
     /// For a write of which some attempt may have been applied. Later refusals say nothing about that one (I11).
     pub(crate) fn in_doubt(self) -> Self {
-        match self.kind {
-            // Servers decide these by the request's id, so they hold for every attempt.
-            ErrorKind::ConditionFailed | ErrorKind::NamespaceExists => self,
-            _ => Self::new(
+        match self.is_decided {
+            true => self,
+            false => Self::new(
                 ErrorKind::Unknown,
                 format!("the outcome is unknown, and the change may still take effect: {}", self.message),
             ),
         }
+    }
+}
+
+impl Unexpected for Error {
+    fn unexpected() -> Self {
+        Self::from_failure(Failure::unexpected())
     }
 }

@@ -42,15 +42,17 @@ mod deadline;
 mod entries;
 mod entry;
 mod error;
+mod many;
 mod namespace;
 mod range;
 mod retry;
 mod status;
 mod trace;
+mod whole_range;
 #[doc(hidden)]
 pub mod wire;
 
-pub use batch::{Batch, Condition};
+pub use batch::{Applied, Batch, Condition};
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use client::Client;

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use bytes::Bytes;
 use disco_proto::v1;
 
 /// How a namespace spreads its keys, and when it acknowledges a write.
@@ -11,8 +12,8 @@ pub enum Mode {
     /// Keys are spread by their hash. A write is acknowledged once it is durable.
     #[default]
     Default,
-    /// Keys with the same first `prefix_len` bytes share a shard, so they can be written in one batch and read
-    /// as one snapshot. A write is acknowledged once it is durable.
+    /// Keys with the same first `prefix_len` bytes, or the same up to a delimiter, share a shard, so they can be
+    /// written in one batch and read as one snapshot. A write is acknowledged once it is durable.
     Locality,
     /// Keys are spread by their hash. An unconditional write is acknowledged once it is buffered, so a crash can
     /// lose the newest writes that nobody has read.
@@ -36,6 +37,8 @@ pub struct NamespaceOptions {
     mode: Mode,
     prefix_len: u32,
     batch_size: u32,
+    delimiter: Option<Bytes>,
+    segments: u32,
 }
 
 impl NamespaceOptions {
@@ -49,14 +52,28 @@ impl NamespaceOptions {
         Self { prefix_len, ..self }
     }
 
+    /// With [`Mode::Locality`], in place of a prefix length: all of a key up to and with this delimiter chooses its
+    /// shard. It has 1 to 16 bytes.
+    pub fn delimiter(self, delimiter: impl AsRef<[u8]>) -> Self {
+        Self { delimiter: Some(Bytes::copy_from_slice(delimiter.as_ref())), ..self }
+    }
+
+    /// Which occurrence of the delimiter ends that part: 2 gives `tenants/17/` of `tenants/17/users/1`. The default
+    /// is 1, and the most 64. A key with fewer is routed by all of it.
+    pub fn segments(self, segments: u32) -> Self {
+        Self { segments, ..self }
+    }
+
     /// With [`Mode::Write`]: how many writes a server buffers before it flushes them. The default is 1,000.
     pub fn batch_size(self, batch_size: u32) -> Self {
         Self { batch_size, ..self }
     }
 
-    pub(crate) fn request(&self, name: &str) -> v1::CreateNamespaceRequest {
+    #[doc(hidden)]
+    pub fn request(&self, name: &str) -> v1::CreateNamespaceRequest {
         let mode = match self.mode {
             Mode::Default => v1::Mode::Default,
+            Mode::Locality if self.delimiter.is_some() => v1::Mode::Delimiter,
             Mode::Locality => v1::Mode::Locality,
             Mode::Write => v1::Mode::Write,
         };
@@ -65,6 +82,8 @@ impl NamespaceOptions {
             mode: mode.into(),
             prefix_len: self.prefix_len,
             batch_size: self.batch_size,
+            delimiter: self.delimiter.clone().unwrap_or_default(),
+            segments: self.segments,
             ..Default::default()
         }
     }
@@ -78,24 +97,31 @@ pub struct Namespace {
     pub name: String,
     /// Its mode.
     pub mode: Mode,
-    /// With [`Mode::Locality`]: how many leading bytes of a key choose its shard.
+    /// With [`Mode::Locality`] and no delimiter: how many leading bytes of a key choose its shard.
     pub prefix_len: Option<u32>,
     /// With [`Mode::Write`]: how many writes a server buffers before it flushes them.
     pub batch_size: Option<u32>,
+    /// With [`Mode::Locality`]: what ends the part of a key that chooses its shard.
+    pub delimiter: Option<Bytes>,
+    /// With a delimiter: which occurrence of it ends that part.
+    pub segments: Option<u32>,
 }
 
 impl Namespace {
     pub(crate) fn from_wire(namespace: &v1::Namespace) -> Self {
         let mode = match namespace.mode() {
             v1::Mode::Default => Mode::Default,
-            v1::Mode::Locality => Mode::Locality,
+            v1::Mode::Locality | v1::Mode::Delimiter => Mode::Locality,
             v1::Mode::Write => Mode::Write,
         };
+        let is_delimited = namespace.mode() == v1::Mode::Delimiter;
         Self {
             name: namespace.name.clone(),
             mode,
-            prefix_len: (mode == Mode::Locality).then_some(namespace.prefix_len),
+            prefix_len: (mode == Mode::Locality && !is_delimited).then_some(namespace.prefix_len),
             batch_size: (mode == Mode::Write).then_some(namespace.batch_size),
+            delimiter: is_delimited.then(|| namespace.delimiter.clone()),
+            segments: is_delimited.then_some(namespace.segments),
         }
     }
 }

@@ -20,6 +20,8 @@ pub struct Status {
     pub shards_moving: u32,
     /// What is wrong, for people.
     pub problems: Vec<String>,
+    /// The format whose features it offers. [`Client::upgrade`](crate::Client::upgrade) raises it.
+    pub format: u32,
 }
 
 /// How one server is.
@@ -53,6 +55,7 @@ impl Status {
             shards_served: status.shards_served,
             shards_moving: status.shards_moving,
             problems: status.problems,
+            format: status.format.max(1),
         }
     }
 }

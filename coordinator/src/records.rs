@@ -1,10 +1,12 @@
 //! The cluster's records, as JSON with a format version. `docs/internals/formats.md` describes them.
+//!
+//! A record holds its own format, so whoever changes one writes it back as it was. Only an upgrade raises that (I13).
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
-use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+use disco_proto::ids::{Epoch, FileId, Format, IncarnationId, LogPosition, ShardId};
 use disco_proto::limits::MAX_SHARDS;
 use disco_proto::timing::{MAX_LEASE, MIN_LEASE, Timing};
 use disco_proto::v1;
@@ -12,8 +14,6 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::backend::{Coordinator, Error, Folder, Key, Op, Revision, Stored};
-
-const FORMAT: u32 = 1;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Versioned<T> {
@@ -28,24 +28,22 @@ pub trait Record: Serialize + DeserializeOwned {
     }
 
     fn encode(&self) -> Bytes {
-        #[derive(Serialize)]
-        struct Tagged<'a, T> {
-            format: u32,
-            #[serde(flatten)]
-            record: &'a T,
+        let mut record = serde_json::json!(self);
+        if record["format"].is_null() {
+            record["format"] = Format::FIRST.0.into();
         }
-        serde_json::json!(Tagged { format: FORMAT, record: self }).to_string().into()
+        record.to_string().into()
     }
 
     fn decode(key: &Key, stored: &Stored) -> Result<Versioned<Self>, Error> {
         #[derive(Deserialize)]
         struct Tag {
-            format: u32,
+            format: Format,
         }
         let named = |why| format!("the coordinator's record {}/{} {why}", key.folder.name(), key.name);
         let unreadable = |error| Error::Damaged(named(format!("is unreadable: {error}")));
         match serde_json::from_slice::<Tag>(&stored.data).map_err(unreadable)?.format {
-            FORMAT => {
+            format if format.is_known() => {
                 let record: Self = serde_json::from_slice(&stored.data).map_err(unreadable)?;
                 match record.flaw() {
                     Some(flaw) => Err(Error::Damaged(named(format!("is damaged: it has {flaw}")))),
@@ -53,7 +51,8 @@ pub trait Record: Serialize + DeserializeOwned {
                 }
             }
             found => Err(Error::Refused(named(format!(
-                "has format {found}, and this version of DISCO reads format {FORMAT}; run a newer one"
+                "has format {found}, and this version of DISCO reads formats up to {}; run a newer one",
+                Format::NEWEST
             )))),
         }
     }
@@ -80,9 +79,11 @@ pub async fn read<T: Record>(
     coordinator.read(key).await?.map(|stored| T::decode(key, &stored)).transpose()
 }
 
-/// Written by `init`, `restore` or `recover`, and never changed.
+/// Written by `init`, `restore` or `recover`, and changed only by an upgrade.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Config {
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
     pub cluster_id: String,
     pub shards: u32,
     pub engine: EngineKind,
@@ -113,12 +114,16 @@ pub enum EngineKind {
 /// Every write of a master checks this record's revision, which fences a deposed one.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Master {
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
     pub holder: Option<IncarnationId>,
 }
 
 /// What one master hands on to the next.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ledger {
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
     /// A coarse clock that only goes forward, by which shards forget old requests.
     pub tick: u64,
     /// By address.
@@ -133,6 +138,11 @@ pub struct Evictions {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Namespaces {
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
+    /// The format has been raised, but its features wait until the master has put that on the mount.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub upgrading: bool,
     /// Grows with every change.
     pub generation: u64,
     pub next_id: u32,
@@ -140,6 +150,11 @@ pub struct Namespaces {
 }
 
 impl Namespaces {
+    /// The format whose features may be used.
+    pub fn offered_format(&self) -> Format {
+        if self.upgrading { Format::FIRST } else { self.format }
+    }
+
     pub fn named(&self, name: &str) -> Option<&Namespace> {
         self.list.iter().find(|namespace| namespace.name == name)
     }
@@ -149,18 +164,27 @@ impl Namespaces {
         id < self.next_id && self.list.iter().all(|namespace| namespace.id != id)
     }
 
-    /// As it will be once every creation and drop that has begun is done.
+    /// As it will be once every creation, drop and upgrade that has begun is done.
     pub fn settled(&self) -> Self {
         let kept = self.list.iter().filter(|namespace| namespace.dropping_since.is_none());
-        Self { list: kept.map(|kept| Namespace { creating: false, ..kept.clone() }).collect(), ..*self }
+        let list = kept.map(|kept| Namespace { creating: false, ..kept.clone() }).collect();
+        Self { list, upgrading: false, ..*self }
     }
 
     /// Adds `namespace` under the next id. It is not served yet.
     pub fn add(&mut self, namespace: &v1::Namespace, nonce: u64) {
-        let v1::Namespace { prefix_len, batch_size, .. } = *namespace;
-        let (name, id, mode) = (namespace.name.clone(), self.next_id, namespace.mode());
-        let (creating, dropping_since) = (true, None);
-        self.list.push(Namespace { name, id, mode, prefix_len, batch_size, nonce, creating, dropping_since });
+        let (mode, bytes, segments) = (namespace.mode(), namespace.delimiter.to_vec(), namespace.segments);
+        self.list.push(Namespace {
+            name: namespace.name.clone(),
+            id: self.next_id,
+            mode,
+            prefix_len: namespace.prefix_len,
+            batch_size: namespace.batch_size,
+            delimiter: (mode == v1::Mode::Delimiter).then_some(Delimiter { bytes, segments }),
+            nonce,
+            creating: true,
+            dropping_since: None,
+        });
         self.next_id += 1;
         self.generation += 1;
     }
@@ -174,6 +198,8 @@ pub struct Namespace {
     pub mode: v1::Mode,
     pub prefix_len: u32,
     pub batch_size: u32,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delimiter: Option<Delimiter>,
     /// Lets its creator recognise it after an ambiguous reply.
     pub nonce: u64,
     /// Nobody serves it until the master has put it on the mount, where `recover` would find it.
@@ -183,22 +209,33 @@ pub struct Namespace {
     pub dropping_since: Option<u64>,
 }
 
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Delimiter {
+    pub bytes: Vec<u8>,
+    pub segments: u32,
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(remote = "v1::Mode", rename_all = "lowercase")]
 enum ModeName {
     Default,
     Locality,
     Write,
+    Delimiter,
 }
 
 impl From<&Namespace> for v1::Namespace {
     fn from(namespace: &Namespace) -> Self {
         let Namespace { id, mode, prefix_len, batch_size, .. } = *namespace;
-        Self { name: namespace.name.clone(), id, mode: mode.into(), prefix_len, batch_size }
+        let Delimiter { bytes, segments } = namespace.delimiter.clone().unwrap_or_default();
+        let (name, mode, delimiter) = (namespace.name.clone(), mode.into(), bytes.into());
+        Self { name, id, mode, prefix_len, batch_size, delimiter, segments }
     }
 }
 
 /// Exists for as long as its incarnation may hold a lease, and never again.
+///
+/// It stays in the first format, in which released clients look for servers.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Member {
     pub address: String,
@@ -206,6 +243,9 @@ pub struct Member {
     pub state: MemberState,
     /// The generation of the namespaces that it serves.
     pub namespaces_seen: u64,
+    /// The newest format that it can work with.
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub newest_format: Format,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -229,6 +269,8 @@ impl Member {
 /// Alone says what of a shard is live: `checkpoint`, and then the shard's later entries from `log` on.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Shard {
+    #[serde(default, skip_serializing_if = "Format::is_first")]
+    pub format: Format,
     pub epoch: Epoch,
     /// `None` before the first owner, and after a release.
     pub owner: Option<Owner>,

@@ -25,6 +25,11 @@ impl Failure {
         Self::new(Reason::Unknown, message)
     }
 
+    /// Whether the owner decided it by the request's id, so that it holds for every attempt.
+    pub fn is_decided(&self) -> bool {
+        matches!(self.reason(), Reason::ConditionFailed | Reason::CannotAdd)
+    }
+
     /// The failure that a server put in `status`. `None` if the status comes from the transport.
     pub fn from_status(status: &Status) -> Option<Self> {
         Self::decode(status.metadata().get_bin(TRAILER)?.to_bytes().ok()?).ok()
@@ -38,7 +43,7 @@ impl From<Failure> for Status {
             Reason::ConditionFailed => Code::FailedPrecondition,
             Reason::Unavailable => Code::Unavailable,
             Reason::Forgotten => Code::Aborted,
-            Reason::Invalid => Code::InvalidArgument,
+            Reason::Invalid | Reason::CannotAdd => Code::InvalidArgument,
             Reason::NoNamespace => Code::NotFound,
             Reason::NamespaceExists => Code::AlreadyExists,
             Reason::WrongCluster => Code::PermissionDenied,

@@ -14,6 +14,41 @@ impl fmt::Display for ShardId {
     }
 }
 
+/// The version of a cluster's stored formats, which says what features it offers (I13).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Format(pub u32);
+
+impl Format {
+    pub const FIRST: Self = Self(1);
+    pub const NEWEST: Self = Self(2);
+
+    /// Servers of the first format send none.
+    pub fn from_wire(number: u32) -> Self {
+        Self(number).max(Self::FIRST)
+    }
+
+    pub fn is_first(&self) -> bool {
+        *self == Self::FIRST
+    }
+
+    pub fn is_known(self) -> bool {
+        (Self::FIRST..=Self::NEWEST).contains(&self)
+    }
+}
+
+/// What does not name its format is of the first.
+impl Default for Format {
+    fn default() -> Self {
+        Self::FIRST
+    }
+}
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
 /// Counts a shard's owners. One epoch has one owner, ever.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Epoch(pub u32);

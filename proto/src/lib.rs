@@ -4,12 +4,15 @@
 //! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/kv.proto`.
 
 mod address;
+pub mod delete_range;
 mod failure;
 pub mod ids;
 pub mod limits;
+mod operation;
 mod request_ids;
 mod routing;
 pub mod secret;
+mod span;
 pub mod text;
 pub mod timing;
 pub mod validate;
@@ -17,6 +20,7 @@ pub mod validate;
 pub use address::host_and_port;
 pub use request_ids::{RequestIds, UnfinishedWrite};
 pub use routing::{LANES, first_token, lane, token};
+pub use span::{Span, after, after_prefix};
 
 /// The public protocol.
 pub mod v1 {

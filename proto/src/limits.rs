@@ -11,6 +11,10 @@ pub const MAX_VALUE_BYTES: usize = 2 * MIB;
 pub const MAX_BATCH_OPERATIONS: usize = 1_000;
 /// Keys and values in one atomic batch, which travels in one message.
 pub const MAX_BATCH_BYTES: usize = 3 * MIB;
+/// Keys in one `get_many` or `put_many`, which are all in flight at once.
+pub const MAX_MANY_KEYS: usize = 10_000;
+/// The length of `i64::MIN`. No longer value is a counter.
+pub const MAX_COUNTER_BYTES: usize = 20;
 /// What gRPC libraries accept unless told otherwise.
 pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
 /// A sender adds no more to a message on a stream once it is this large.
@@ -22,6 +26,8 @@ pub const CLIENT_ID_BYTES: usize = 16;
 pub const MAX_NAMESPACES: usize = 1_000;
 pub const MAX_NAMESPACE_NAME_BYTES: usize = 64;
 pub const DEFAULT_PREFIX_LEN: u32 = 8;
+pub const MAX_DELIMITER_BYTES: usize = 16;
+pub const MAX_SEGMENTS: u32 = 64;
 pub const DEFAULT_BATCH_SIZE: u32 = 1_000;
 /// Twice this many acknowledged writes may wait in memory.
 pub const MAX_BATCH_SIZE: u32 = 100_000;

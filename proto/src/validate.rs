@@ -1,7 +1,14 @@
 //! Checks of requests against the limits. Clients run them to refuse early, and servers because they must.
 
+use std::collections::HashSet;
+
+use bytes::Bytes;
+
 use crate::limits::*;
-use crate::v1::{Condition, CreateNamespaceRequest, Failure, GetRangeRequest, Mode, Mutation, Namespace};
+use crate::v1::change::Action;
+use crate::v1::{
+    Change, Condition, CreateNamespaceRequest, Failure, Mode, Mutation, Namespace, Pair, RangeRequest,
+};
 
 fn at_most(what: &str, size: usize, limit: usize, unit: &str) -> Result<(), Failure> {
     if size > limit {
@@ -17,9 +24,63 @@ pub fn key(key: &[u8]) -> Result<(), Failure> {
     at_most("the key", key.len(), MAX_KEY_BYTES, "bytes")
 }
 
-pub fn range(range: &GetRangeRequest) -> Result<(), Failure> {
+pub fn range(range: &RangeRequest) -> Result<(), Failure> {
     at_most("the prefix", range.prefix.len(), MAX_KEY_BYTES, "bytes")?;
-    at_most("the key to start after", range.start_after.len(), MAX_KEY_BYTES, "bytes")
+    bounds(&range.start, &range.end)
+}
+
+/// An empty `end` is none.
+pub fn bounds(start: &[u8], end: &[u8]) -> Result<(), Failure> {
+    // A range that starts after a key starts at that key and a zero.
+    at_most(
+        "the start of the range",
+        start.strip_suffix(&[0]).unwrap_or(start).len(),
+        MAX_KEY_BYTES,
+        "bytes",
+    )?;
+    at_most("the end of the range", end.len(), MAX_KEY_BYTES, "bytes")?;
+    if !end.is_empty() && start > end {
+        return Err(Failure::invalid(
+            "the start of the range is after its end; give the lesser key as the start, also in reverse",
+        ));
+    }
+    Ok(())
+}
+
+/// `all` says that the caller means the whole namespace.
+pub fn deleted_range(deleted: &RangeRequest, all: bool) -> Result<(), Failure> {
+    if !all && [&deleted.prefix, &deleted.start, &deleted.end].iter().all(|part| part.is_empty()) {
+        return Err(Failure::invalid("the range is the whole namespace; to delete every key, ask for `all`"));
+    }
+    range(deleted)
+}
+
+pub fn keys(keys: &[Bytes]) -> Result<(), Failure> {
+    at_most("the call", keys.len(), MAX_MANY_KEYS, "keys")?;
+    keys.iter().enumerate().try_for_each(|(index, each)| key(each).map_err(at(index)))
+}
+
+pub fn pairs(pairs: &[Pair]) -> Result<(), Failure> {
+    at_most("the call", pairs.len(), MAX_MANY_KEYS, "keys")?;
+    let mut seen = HashSet::with_capacity(pairs.len());
+    pairs.iter().enumerate().try_for_each(|(index, pair)| {
+        key(&pair.key)
+            .and(at_most("the value", pair.value.len(), MAX_VALUE_BYTES, "bytes"))
+            .map_err(at(index))?;
+        let repeated = || at(index)(Failure::invalid("the key is given twice, and the puts have no order"));
+        seen.insert(&pair.key).then_some(()).ok_or_else(repeated)
+    })
+}
+
+fn at(index: usize) -> impl Fn(Failure) -> Failure {
+    move |failure| Failure::invalid(format!("at index {index}: {}", failure.message))
+}
+
+/// Returns the first key.
+pub fn peek(peeked: &[Bytes]) -> Result<&Bytes, Failure> {
+    at_most("the peek", peeked.len(), MAX_BATCH_OPERATIONS, "keys")?;
+    keys(peeked)?;
+    peeked.first().ok_or_else(|| Failure::invalid("the peek has no key"))
 }
 
 /// Checks a put, a delete or a batch, and returns the token that its keys share.
@@ -28,16 +89,33 @@ pub fn write(
     conditions: &[Condition],
     mutations: &[Mutation],
 ) -> Result<u64, Failure> {
-    at_most("the batch", conditions.len() + mutations.len(), MAX_BATCH_OPERATIONS, "operations")?;
-    let Some(first) = mutations.first() else {
+    let sizes = mutations.iter().map(|write| (&write.key, write.value.as_ref().map_or(0, Bytes::len)));
+    batch(namespace, conditions, sizes)
+}
+
+/// The same for a batch that may have adds.
+pub fn update(namespace: &Namespace, conditions: &[Condition], changes: &[Change]) -> Result<u64, Failure> {
+    if let Some(index) = changes.iter().position(|it| matches!(it.action, None | Some(Action::Delete(false))))
+    {
+        return Err(at(index)(Failure::invalid("the change has no action that this server knows")));
+    }
+    let size = |change: &Change| if let Some(Action::Put(value)) = &change.action { value.len() } else { 0 };
+    batch(namespace, conditions, changes.iter().map(|change| (&change.key, size(change))))
+}
+
+/// `writes` are keys with the sizes of their values.
+fn batch<'a>(
+    namespace: &Namespace,
+    conditions: &'a [Condition],
+    writes: impl ExactSizeIterator<Item = (&'a Bytes, usize)> + Clone,
+) -> Result<u64, Failure> {
+    at_most("the batch", conditions.len() + writes.len(), MAX_BATCH_OPERATIONS, "operations")?;
+    let Some((first, _)) = writes.clone().next() else {
         return Err(Failure::invalid("the batch has no put or delete"));
     };
-    let routing_key = namespace.routing_key(&first.key);
-    let conditions = conditions.iter().map(|condition| (&condition.key, 0));
-    let mutations =
-        mutations.iter().map(|write| (&write.key, write.value.as_ref().map_or(0, |value| value.len())));
+    let routing_key = namespace.routing_key(first);
     let mut bytes = 0;
-    for (each_key, value_bytes) in conditions.chain(mutations) {
+    for (each_key, value_bytes) in conditions.iter().map(|condition| (&condition.key, 0)).chain(writes) {
         key(each_key)?;
         at_most("the value", value_bytes, MAX_VALUE_BYTES, "bytes")?;
         if namespace.routing_key(each_key) != routing_key {
@@ -52,6 +130,11 @@ pub fn write(
 fn not_atomic(namespace: &Namespace) -> Failure {
     let rule = match namespace.mode() {
         Mode::Locality => format!("they must share their first {} bytes", namespace.prefix_len),
+        Mode::Delimiter => format!(
+            "they must be the same through delimiter {} (\"{}\")",
+            namespace.segments,
+            namespace.delimiter.escape_ascii()
+        ),
         Mode::Default | Mode::Write => "a batch of several keys needs a LOCALITY namespace".to_owned(),
     };
     Failure::invalid(format!(
@@ -77,6 +160,7 @@ pub fn new_namespace(request: &CreateNamespaceRequest) -> Result<Namespace, Fail
         .map_err(|_| Failure::invalid(format!("{} is not a mode that this version knows", request.mode)))?;
     at_most("the prefix length", request.prefix_len as usize, MAX_KEY_BYTES, "bytes")?;
     at_most("the batch size", request.batch_size as usize, MAX_BATCH_SIZE as usize, "writes")?;
+    delimiter(request, mode)?;
     let setting = |what: &str, given: u32, needs: Mode, default: u32| match (mode == needs, given) {
         (true, 0) => Ok(default),
         (true, _) | (false, 0) => Ok(given),
@@ -91,7 +175,22 @@ pub fn new_namespace(request: &CreateNamespaceRequest) -> Result<Namespace, Fail
         mode: mode.into(),
         prefix_len: setting("prefix length", request.prefix_len, Mode::Locality, DEFAULT_PREFIX_LEN)?,
         batch_size: setting("batch size", request.batch_size, Mode::Write, DEFAULT_BATCH_SIZE)?,
+        delimiter: request.delimiter.clone(),
+        segments: if mode == Mode::Delimiter { request.segments.max(1) } else { 0 },
     })
+}
+
+fn delimiter(request: &CreateNamespaceRequest, mode: Mode) -> Result<(), Failure> {
+    at_most("the delimiter", request.delimiter.len(), MAX_DELIMITER_BYTES, "bytes")?;
+    at_most("the routing key", request.segments as usize, MAX_SEGMENTS as usize, "segments")?;
+    Err(Failure::invalid(match (mode, request.delimiter.is_empty()) {
+        (Mode::Delimiter, true) => "the delimiter is empty; it has at least 1 byte",
+        (Mode::Delimiter, false) if request.prefix_len > 0 => "give a delimiter or a prefix length, not both",
+        (Mode::Locality, false) => "on the wire, a delimiter needs MODE_DELIMITER",
+        (Mode::Default | Mode::Write, false) => "a delimiter applies only in LOCALITY mode",
+        (_, true) if request.segments > 0 => "segments apply only with a delimiter",
+        _ => return Ok(()),
+    }))
 }
 
 #[cfg(test)]
@@ -130,5 +229,28 @@ mod tests {
         };
         assert_eq!(new_namespace(&request(Mode::Locality, 0)).unwrap().prefix_len, DEFAULT_PREFIX_LEN);
         assert!(new_namespace(&request(Mode::Write, 4)).unwrap_err().message.contains("LOCALITY"));
+    }
+
+    #[test]
+    fn a_delimiter_is_never_ignored() {
+        let create = |mode: Mode, delimiter: &'static str, segments, prefix_len| {
+            let (name, mode, delimiter) = ("n".into(), mode.into(), delimiter.into());
+            let request =
+                CreateNamespaceRequest { name, mode, delimiter, segments, prefix_len, ..Default::default() };
+            new_namespace(&request).map(|namespace| namespace.segments).map_err(|failure| failure.message)
+        };
+        assert_eq!(create(Mode::Delimiter, "/", 0, 0), Ok(1));
+        assert_eq!(create(Mode::Delimiter, "0123456789abcdef", 64, 0), Ok(64));
+        for (refused, cause) in [
+            (create(Mode::Delimiter, "0123456789abcdefg", 1, 0), "17 bytes"),
+            (create(Mode::Delimiter, "/", 65, 0), "65 segments"),
+            (create(Mode::Delimiter, "", 1, 0), "empty"),
+            (create(Mode::Delimiter, "/", 1, 4), "not both"),
+            (create(Mode::Locality, "/", 0, 0), "MODE_DELIMITER"),
+            (create(Mode::Write, "/", 0, 0), "LOCALITY"),
+            (create(Mode::Locality, "", 2, 0), "only with a delimiter"),
+        ] {
+            assert!(refused.as_ref().is_err_and(|message| message.contains(cause)), "{refused:?}");
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Where each incarnation listens, kept on the mount so that `recover` can look for servers with no coordinator.
 
-use disco_proto::ids::IncarnationId;
+use disco_proto::ids::{Format, IncarnationId};
 use serde::{Deserialize, Serialize};
 
 use crate::mount::Objects;
@@ -12,7 +12,7 @@ struct Address {
 }
 
 pub async fn announce(mount: &Objects, id: IncarnationId, address: &str) -> Result<()> {
-    let content = sealed::encode(&Address { address: address.to_owned() });
+    let content = sealed::encode(Format::FIRST, &Address { address: address.to_owned() });
     mount.put_into(layout::SERVERS, &layout::server(id), content).await
 }
 

@@ -1,6 +1,8 @@
 //! Stored keys: the namespace id, big-endian, and then the user's key.
 
 use bytes::{BufMut, Bytes};
+use disco_proto::Span;
+pub use disco_proto::{after, after_prefix};
 
 pub const NAMESPACE_BYTES: usize = size_of::<u32>();
 
@@ -15,15 +17,9 @@ pub fn namespace_of(stored: &[u8]) -> Option<u32> {
     stored.first_chunk().copied().map(u32::from_be_bytes)
 }
 
-/// The least key after every key that starts with `prefix`. `None` if the prefix is all `0xff`.
-pub fn after_prefix(prefix: &[u8]) -> Option<Bytes> {
-    let last = prefix.iter().rposition(|&byte| byte != u8::MAX)?;
-    let mut bound = prefix[..=last].to_vec();
-    bound[last] += 1;
-    Some(bound.into())
-}
-
-/// The least key after `key`.
-pub fn after(key: &[u8]) -> Bytes {
-    [key, &[0]].concat().into()
+/// The stored keys of a namespace's span.
+pub fn stored_span(namespace_id: u32, span: &Span) -> Span {
+    let end = span.end.as_ref().map(|end| stored(namespace_id, end));
+    let end = end.or_else(|| after_prefix(&namespace_id.to_be_bytes()));
+    Span { start: stored(namespace_id, &span.start), end }
 }

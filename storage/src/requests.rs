@@ -8,10 +8,19 @@ use prost::Message;
 use crate::log::{Request, Unmet};
 
 /// How a request was decided.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Decision {
     pub version: Version,
     pub unmet: Option<Unmet>,
+    /// As its log entry has them.
+    pub results: Vec<i64>,
+}
+
+impl Decision {
+    /// Eight results take about as much memory as a decision without any.
+    fn size(&self) -> usize {
+        1 + self.results.len() / 8
+    }
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -40,7 +49,7 @@ struct Client {
 }
 
 impl Requests {
-    /// Clients and decisions held.
+    /// Clients and decisions held. A decision with many results counts as several.
     pub fn size(&self) -> usize {
         self.clients.len() + self.decisions
     }
@@ -50,7 +59,7 @@ impl Requests {
         if let Some(client) = self.clients.get_mut(&(request.client_high, request.client_low)) {
             self.decisions -= client.finish_below(request.lowest_unfinished);
             if let Some((_, decision)) = client.decided.get(&request.sequence) {
-                return Seen::Before(*decision);
+                return Seen::Before(decision.clone());
             }
             if request.sequence < client.lowest_unfinished {
                 return Seen::Forgotten;
@@ -63,8 +72,9 @@ impl Requests {
         let client = self.clients.entry((request.client_high, request.client_low)).or_default();
         self.decisions -= client.finish_below(request.lowest_unfinished);
         client.newest_tick = client.newest_tick.max(request.tick);
-        if client.decided.insert(request.sequence, (request.tick, decision)).is_none() {
-            self.decisions += 1;
+        self.decisions += decision.size();
+        if let Some((_, replaced)) = client.decided.insert(request.sequence, (request.tick, decision)) {
+            self.decisions -= replaced.size();
         }
     }
 
@@ -75,21 +85,21 @@ impl Requests {
                 client.decided.retain(|_, (tick, _)| *tick >= floor);
                 client.newest_tick >= floor
             });
-            self.decisions = self.clients.values().map(|client| client.decided.len()).sum();
+            self.decisions = self.clients.values().map(Client::size).sum();
         }
     }
 
     /// The form for a checkpoint. Decisions after `durable` could still be lost, and are left out (I3).
     pub fn save(&self, durable: Version) -> SavedRequests {
-        let clients =
-            self.clients.iter().map(|(&(high, low), client)| {
-                let decided = client.decided.iter().filter(|(_, (_, decision))| decision.version <= durable);
-                let decided = decided.map(|(&sequence, &(tick, Decision { version, unmet }))| {
-                    SavedDecision { sequence, tick, version: version.0, unmet }
-                });
-                let Client { lowest_unfinished, newest_tick, .. } = *client;
-                SavedClient { high, low, lowest_unfinished, newest_tick, decided: decided.collect() }
+        let clients = self.clients.iter().map(|(&(high, low), client)| {
+            let decided = client.decided.iter().filter(|(_, (_, decision))| decision.version <= durable);
+            let decided = decided.map(|(&sequence, (tick, decision))| {
+                let Decision { version, unmet, results } = decision.clone();
+                SavedDecision { sequence, tick: *tick, version: version.0, unmet, results }
             });
+            let Client { lowest_unfinished, newest_tick, .. } = *client;
+            SavedClient { high, low, lowest_unfinished, newest_tick, decided: decided.collect() }
+        });
         SavedRequests { floor: self.floor, clients: clients.collect() }
     }
 
@@ -97,28 +107,30 @@ impl Requests {
         let mut requests = Self { floor: saved.floor, ..Self::default() };
         for &SavedClient { high, low, lowest_unfinished, newest_tick, ref decided } in &saved.clients {
             let decided = decided.iter().map(|saved| {
-                (
-                    saved.sequence,
-                    (saved.tick, Decision { version: Version(saved.version), unmet: saved.unmet }),
-                )
+                let SavedDecision { sequence, tick, version, unmet, results } = saved.clone();
+                (sequence, (tick, Decision { version: Version(version), unmet, results }))
             });
             let client = Client { lowest_unfinished, newest_tick, decided: decided.collect() };
             requests.clients.insert((high, low), client);
         }
-        requests.decisions = requests.clients.values().map(|client| client.decided.len()).sum();
+        requests.decisions = requests.clients.values().map(Client::size).sum();
         requests
     }
 }
 
 impl Client {
-    /// Returns how many decisions it dropped.
+    fn size(&self) -> usize {
+        self.decided.values().map(|(_, decision)| decision.size()).sum()
+    }
+
+    /// Returns the size of the decisions that it dropped.
     fn finish_below(&mut self, sequence: u64) -> usize {
         self.lowest_unfinished = self.lowest_unfinished.max(sequence);
-        let before = self.decided.len();
+        let mut dropped = 0;
         while let Some(oldest) = self.decided.first_entry().filter(|oldest| *oldest.key() < sequence) {
-            oldest.remove();
+            dropped += oldest.remove().1.size();
         }
-        before - self.decided.len()
+        dropped
     }
 }
 
@@ -154,4 +166,6 @@ struct SavedDecision {
     version: u64,
     #[prost(message, optional, tag = 4)]
     unmet: Option<Unmet>,
+    #[prost(sint64, repeated, tag = 5)]
+    results: Vec<i64>,
 }

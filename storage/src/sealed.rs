@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use bytes::Bytes;
+use disco_proto::ids::Format;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -10,7 +11,6 @@ use xxhash_rust::xxh3::xxh3_64;
 use crate::mount::Objects;
 use crate::{Error, Result};
 
-const FORMAT: u32 = 1;
 /// Several times the most namespaces and shards that a cluster can have.
 const MAX_BYTES: usize = 4 << 20;
 /// Sixteen hex digits and a newline.
@@ -18,7 +18,7 @@ const CHECKSUM_BYTES: usize = 17;
 
 #[derive(Serialize, Deserialize)]
 struct Tagged<T> {
-    format: u32,
+    format: Format,
     #[serde(flatten)]
     content: T,
 }
@@ -27,8 +27,8 @@ fn checksum_line(json: &[u8]) -> String {
     format!("{:016x}\n", xxh3_64(json))
 }
 
-pub fn encode(content: &impl Serialize) -> Bytes {
-    let json = format!("{}\n", serde_json::json!(Tagged { format: FORMAT, content }));
+pub fn encode(format: Format, content: &impl Serialize) -> Bytes {
+    let json = format!("{}\n", serde_json::json!(Tagged { format, content }));
     format!("{json}{}", checksum_line(json.as_bytes())).into()
 }
 
@@ -40,8 +40,8 @@ fn decode<T: DeserializeOwned>(data: &[u8], file: &Path) -> Result<T> {
     let unreadable = |error| Error::damaged(file.to_owned(), error);
     let tagged: Tagged<serde_json::Value> = serde_json::from_slice(json).map_err(unreadable)?;
     match tagged.format {
-        FORMAT => serde_json::from_value(tagged.content).map_err(unreadable),
-        found => Err(Error::unknown_format(file, found, FORMAT)),
+        format if format.is_known() => serde_json::from_value(tagged.content).map_err(unreadable),
+        found => Err(Error::unknown_format(file, found.0, Format::NEWEST.0)),
     }
 }
 
@@ -58,7 +58,7 @@ mod tests {
     #[test]
     fn every_cut_and_every_flipped_bit_is_damage() {
         let (content, file) = (json!({"name": "two\nlines", "number": u64::MAX}), Path::new("file"));
-        let data = encode(&content);
+        let data = encode(Format::NEWEST, &content);
         assert_eq!(decode::<Value>(&data, file).unwrap(), content);
         let is_damaged = |data: &[u8]| matches!(decode::<Value>(data, file), Err(Error::Damaged { .. }));
         for bit in 0..data.len() * 8 {
@@ -70,9 +70,9 @@ mod tests {
 
     #[test]
     fn a_newer_format_is_refused_by_number() {
-        let json = "{\"format\":2}\n";
+        let json = "{\"format\":3}\n";
         let data = format!("{json}{}", checksum_line(json.as_bytes()));
         let error = decode::<Value>(data.as_bytes(), Path::new("file")).unwrap_err();
-        assert!(matches!(&error, Error::Refused(why) if why.contains("format 2")), "{error}");
+        assert!(matches!(&error, Error::Refused(why) if why.contains("format 3")), "{error}");
     }
 }

@@ -1,13 +1,16 @@
 //! `export`.
 
+use std::ffi::OsString;
 use std::io::{self, IsTerminal};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use clap::{Args, ValueEnum};
-use disco_client::ErrorKind;
+use disco_client::{ErrorKind, Range};
 use disco_transfer::{self as transfer, Error};
 
 use super::options::Target;
+use super::range::Bounds;
 use crate::failure::Failure;
 use crate::output::{Printable, counted, print_line};
 use crate::process::StopSignals;
@@ -19,9 +22,15 @@ With --out, the file or directory appears only once it is whole. An export is no
 
 Examples:
   disco export --out dump.jsonl
+  disco export tenants/17/ --out tenant-17.jsonl
   disco --namespace files export | gzip > files.jsonl.gz
   disco export --format leveldb --out dump.ldb")]
 pub struct Export {
+    /// Only the keys that start with this [default: all]
+    #[arg(allow_negative_numbers = true)]
+    prefix: Option<OsString>,
+    #[command(flatten)]
+    bounds: Bounds,
     #[arg(long, ignore_case = true, default_value = "jsonl")]
     format: Format,
     /// The file to make or replace; for leveldb, a new or empty directory [default: stdout]
@@ -37,6 +46,7 @@ enum Format {
 
 impl Export {
     pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let range = self.bounds.narrow(Range::prefix(self.prefix.unwrap_or_default().as_bytes()))?;
         let out = self.out.as_deref().filter(|path| *path != Path::new("-"));
         // Only what can be taken back needs tidying. A stream may block, and then a signal must still end it.
         let is_staged = out.is_some_and(|path| !path.exists() || path.is_file() || path.is_dir());
@@ -55,7 +65,7 @@ impl Export {
             let bar =
                 progress::bar("exporting", Unit::Records, None, !(to_stdout && io::stdout().is_terminal()));
             export
-                .run(&client, |records| bar.set_position(records))
+                .run(&client, range, |records| bar.set_position(records))
                 .await
                 .map_err(|error| failure(error, extent))
         };
@@ -73,7 +83,9 @@ impl Export {
 fn failure(error: Error, extent: &str) -> Failure {
     match error {
         Error::Output(error) => Failure::output(error),
-        Error::Cluster(error) if error.kind() == ErrorKind::NoNamespace => error.into(),
+        Error::Cluster(error) if matches!(error.kind(), ErrorKind::NoNamespace | ErrorKind::Invalid) => {
+            error.into()
+        }
         Error::Refused(cause) => Failure::Refused(Printable(&cause).to_string()),
         error => Failure::Unavailable(format!("{}. {extent}", Printable(&error.to_string()))),
     }

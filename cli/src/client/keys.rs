@@ -1,4 +1,4 @@
-//! `put`, `get` and `delete`.
+//! `put`, `get`, `delete` and `add`.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Write};
@@ -120,5 +120,29 @@ impl Delete {
             None => client.delete(key).await?,
         };
         Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+A counter is a value that holds a signed 64-bit decimal; an absent key counts as 0. Exits with 2, and changes nothing, \
+if the key holds anything else or the sum would overflow.
+
+Examples:
+  disco add visits 1
+  disco add stock/apples -3")]
+pub struct Add {
+    /// The counter's key
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// What to add; it may be negative
+    #[arg(value_name = "N", allow_negative_numbers = true)]
+    amount: i64,
+}
+
+impl Add {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        validate::key(self.key.as_bytes())?;
+        print_line(target.connect().await?.add(self.key.as_bytes(), self.amount).await?)
     }
 }

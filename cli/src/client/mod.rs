@@ -8,6 +8,7 @@ mod namespace;
 mod options;
 mod range;
 mod status;
+mod upgrade;
 
 use clap::{Args, Subcommand};
 use disco_client::{Error, ErrorKind};
@@ -24,11 +25,17 @@ pub enum Command {
     Get(With<keys::Get>),
     /// Remove a key, whether or not it is present
     Delete(With<keys::Delete>),
+    /// Add to a counter, exactly once, and print the sum
+    Add(With<keys::Add>),
+    /// Print several keys with their values
+    Getmany(With<range::GetMany>),
     /// Print the keys that start with a prefix, in order, with their values
     Getrange(With<range::GetRange>),
+    /// Remove the keys that start with a prefix, and print how many
+    Deleterange(With<range::DeleteRange>),
     /// Store the records of a JSON Lines, CSV or TSV file, or of a LevelDB directory
     Import(With<import::Import>),
-    /// Write a namespace out as JSON Lines, or as a LevelDB directory
+    /// Write a namespace, or a range of it, out as JSON Lines, or as a LevelDB directory
     Export(With<export::Export>),
     /// Create, list and drop namespaces
     #[command(subcommand_required = true, arg_required_else_help = true, mut_args(|option| option.global(true)))]
@@ -37,6 +44,8 @@ pub enum Command {
     Status(With<status::Status>),
     /// Move all shards off a server, and keep it without any until it restarts
     Drain(With<drain::Drain>),
+    /// Raise the cluster's format, once every server runs this version, to switch on the new features
+    Upgrade(With<upgrade::Upgrade>),
 }
 
 /// A command's own arguments, and the options that all share.
@@ -59,6 +68,10 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Get(With { own, options }) => own.run(options.over(before)?).await,
             Command::Delete(With { own, options }) => own.run(options.over(before)?).await,
             Command::Getrange(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Add(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Getmany(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Deleterange(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Upgrade(With { own, options }) => own.run(options.over(before)?).await,
             Command::Import(With { own, options }) => own.run(options.over(before)?).await,
             Command::Export(With { own, options }) => own.run(options.over(before)?).await,
             Command::Namespace(With { own, options }) => own.run(options.over(before)?).await,

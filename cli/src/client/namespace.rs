@@ -1,8 +1,9 @@
 //! `namespace create`, `list` and `drop`.
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::{Args, Subcommand};
-use disco_client::{ErrorKind, NamespaceOptions, Range};
-use disco_proto::{v1, validate};
+use disco_client::{ErrorKind, Range};
+use disco_proto::validate;
 use futures::TryStreamExt;
 use serde_json::json;
 
@@ -10,7 +11,7 @@ use super::options::Target;
 use crate::confirm;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
-use crate::output::{Printable, counted, print_line, table};
+use crate::output::{Escaped, Printable, counted, print_line, table};
 
 /// Counting more keys would hold up the question.
 const MAX_COUNTED: u64 = 10_000;
@@ -32,7 +33,7 @@ enum Action {
     },
     /// List the namespaces and their settings
     List {
-        /// Print one JSON object a line: name, mode, prefix_len, batch_size
+        /// Print one JSON object a line: name, mode, prefix_len, delimiter, segments, batch_size
         #[arg(long)]
         json: bool,
     },
@@ -57,16 +58,8 @@ impl Namespace {
 }
 
 async fn create(target: &Target, name: &str, settings: &ModeOptions) -> Result<(), Failure> {
-    let (prefix_len, batch_size) = (settings.prefix_len.unwrap_or(0), settings.batch_size.unwrap_or(0));
-    let mode = settings.mode.unwrap_or_default();
-    validate::new_namespace(&v1::CreateNamespaceRequest {
-        name: name.to_owned(),
-        mode: v1::Mode::from(mode).into(),
-        prefix_len,
-        batch_size,
-        ..Default::default()
-    })?;
-    let options = NamespaceOptions::new(mode.into()).prefix_len(prefix_len).batch_size(batch_size);
+    let options = settings.namespace_options();
+    validate::new_namespace(&options.request(name))?;
     let _created = target.connect().await?.create_namespace(name, options).await?;
     Ok(())
 }
@@ -99,17 +92,29 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
     let namespaces = target.connect().await?.namespaces().await?;
     if json {
         return namespaces.iter().try_for_each(|namespace| {
-            print_line(json!({
+            let mut line = json!({
                 "name": namespace.name,
                 "mode": namespace.mode.to_string(),
                 "prefix_len": namespace.prefix_len,
                 "batch_size": namespace.batch_size,
-            }))
+                "delimiter": null,
+                "segments": namespace.segments,
+            });
+            match namespace.delimiter.as_deref().map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)) {
+                Some(Ok(text)) => line["delimiter"] = text.into(),
+                Some(Err(bytes)) => line["delimiter_base64"] = BASE64_STANDARD.encode(bytes).into(),
+                None => {}
+            }
+            print_line(line)
         });
     }
     let row = |namespace: &disco_client::Namespace| {
         let prefix_len = namespace.prefix_len.map(|bytes| format!("prefix-len {bytes}"));
-        let setting = prefix_len.or(namespace.batch_size.map(|writes| format!("batch-size {writes}")));
+        let delimiter = namespace.delimiter.as_ref().zip(namespace.segments);
+        let delimiter =
+            delimiter.map(|(bytes, segments)| format!("delimiter {}, segments {segments}", Escaped(bytes)));
+        let setting =
+            prefix_len.or(delimiter).or(namespace.batch_size.map(|writes| format!("batch-size {writes}")));
         [Printable(&namespace.name).to_string(), namespace.mode.to_string(), setting.unwrap_or_default()]
     };
     table(&namespaces.iter().map(row).collect::<Vec<_>>()).lines().try_for_each(print_line)

@@ -2,6 +2,7 @@
 
 use clap::Args;
 use disco_client::ServerStatus;
+use disco_proto::ids::Format;
 use serde_json::{Value, json};
 
 use super::options::Target;
@@ -42,6 +43,7 @@ fn as_json(status: &disco_client::Status) -> Value {
         "shards_served": status.shards_served,
         "shards_moving": status.shards_moving,
         "problems": status.problems,
+        "format": status.format,
     })
 }
 
@@ -62,5 +64,11 @@ fn report(status: &disco_client::Status) -> String {
     let problems: Vec<_> =
         status.problems.iter().map(|problem| format!("problem: {}", Printable(problem))).collect();
     parts.extend((!problems.is_empty()).then(|| problems.join("\n")));
+    if status.format < Format::NEWEST.0 {
+        parts.push(format!(
+            "the cluster is at format {}; once every server runs this version, `disco upgrade` switches on the new features",
+            status.format
+        ));
+    }
     parts.join("\n\n")
 }

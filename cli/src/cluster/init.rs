@@ -10,9 +10,10 @@ use crate::coordinator_auth::CoordinatorAuth;
 use crate::engine::Engine;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
-use crate::output::print_line;
+use crate::output::{Escaped, print_line};
 use crate::process::runtime;
 
+const NONE: &str = "none";
 const NOTES: &str = "\
 It never overwrites a cluster. Run it once, then `disco serve` on each machine. The mode is that of the \
 namespace `default`.
@@ -54,12 +55,10 @@ pub struct Choices {
 
 impl Choices {
     fn over(&self, base: &InitOptions) -> InitOptions {
-        let ModeOptions { mode, prefix_len, batch_size } = self.default_namespace;
         InitOptions {
             shards: self.shards.unwrap_or(base.shards),
-            mode: mode.map_or(base.mode, Mode::from),
-            prefix_len: prefix_len.unwrap_or(base.prefix_len),
-            batch_size: batch_size.unwrap_or(base.batch_size),
+            format: base.format,
+            namespace: self.default_namespace.namespace_options().request(""),
             lease: self.lease.unwrap_or(base.lease),
             engine: self.engine.map_or(base.engine, Into::into),
         }
@@ -74,7 +73,10 @@ impl Choices {
     /// Refuses a choice that differs from what a cluster was made with.
     pub fn check_against(&self, existing: &InitOptions) -> Result<(), Failure> {
         let mut settings = flags(existing).into_iter().zip(flags(&self.over(existing)));
-        match settings.find(|(has, wanted)| has != wanted) {
+        let is_given = |flag, value| {
+            if flag == "--mode" { self.default_namespace.mode.is_some() } else { value != NONE }
+        };
+        match settings.find(|(has, wanted)| has != wanted && is_given(wanted.0, wanted.1.clone())) {
             None => Ok(()),
             Some(((flag, has), (_, wanted))) => Err(Failure::Refused(format!(
                 "{flag} {wanted} contradicts the existing cluster, which has {has}; leave the option out, or make \
@@ -84,14 +86,19 @@ impl Choices {
     }
 }
 
-fn flags(options: &InitOptions) -> [(&'static str, String); 6] {
-    let count = |count: u32| if count == 0 { "none".to_owned() } else { count.to_string() };
+fn flags(options: &InitOptions) -> [(&'static str, String); 8] {
+    let namespace = &options.namespace;
+    let mode = if namespace.mode() == Mode::Delimiter { Mode::Locality } else { namespace.mode() };
+    let delimiter = Some(&namespace.delimiter).filter(|delimiter| !delimiter.is_empty());
+    let count = |count: u32| if count == 0 { NONE.to_owned() } else { count.to_string() };
     [
         ("--shards", options.shards.to_string()),
         ("--engine", format!("{:?}", options.engine).to_lowercase()),
-        ("--mode", format!("{:?}", options.mode).to_lowercase()),
-        ("--prefix-len", count(options.prefix_len)),
-        ("--batch-size", count(options.batch_size)),
+        ("--mode", format!("{mode:?}").to_lowercase()),
+        ("--prefix-len", count(namespace.prefix_len)),
+        ("--delimiter", delimiter.map_or(NONE.to_owned(), |delimiter| format!("'{}'", Escaped(delimiter)))),
+        ("--segments", count(namespace.segments)),
+        ("--batch-size", count(namespace.batch_size)),
         ("--lease", format!("{}ms", options.lease.as_millis())),
     ]
 }

@@ -60,6 +60,14 @@ impl Cluster {
         Box::pin(self.fresh_routes(deadline)).await
     }
 
+    /// Refuses `what` in a cluster that has not been upgraded, whose servers might not even know to refuse it.
+    pub async fn require_format_2(&self, what: &str, deadline: Deadline) -> Result<(), Error> {
+        if self.routes().map().require_format_2(what).is_ok() {
+            return Ok(());
+        }
+        Box::pin(self.fresh_routes(deadline)).await?.map().require_format_2(what).map_err(Error::from_failure)
+    }
+
     /// Routes at least as new as those of a server that was asked after this call began.
     pub async fn fresh_routes(&self, deadline: Deadline) -> Result<Arc<Routes>, Error> {
         let mut cause = "no server answers".to_owned();

@@ -64,6 +64,10 @@ impl Routes {
         self.map.version
     }
 
+    pub fn map(&self) -> &RouteMap {
+        &self.map
+    }
+
     pub fn namespaces(&self) -> &[Namespace] {
         &self.map.namespaces
     }

@@ -12,7 +12,7 @@ use futures::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 pub(crate) use self::reader::Reader;
 use crate::{Entry, Error};
 
-/// The entries of a range, in key order. It is a [`Stream`], and ends after an error.
+/// The entries of a range, in its order. It is a [`Stream`], and ends after an error.
 ///
 /// It reads only a little ahead, so a range of any size takes little memory. Drop it to stop early.
 #[must_use = "nothing is read until the stream is polled"]

@@ -4,10 +4,10 @@
 //! if the keys and versions already delivered are still the same, they are part of the new snapshot too.
 
 use bytes::Bytes;
-use disco_proto::v1::{Entry, GetRangeRequest};
+use disco_proto::v1::{Entry, RangeRequest};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{Error, ErrorKind, Range};
+use crate::{Error, ErrorKind};
 
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Digest {
@@ -37,20 +37,15 @@ impl Progress {
         self.delivered.entries
     }
 
-    /// The request that goes on from here, without its namespace and cluster.
-    pub fn resume(&mut self, range: &Range) -> GetRangeRequest {
-        let (start_after, skipped) = match &self.last_key {
-            Some(last_key) if !self.one_snapshot => (last_key, self.delivered()),
-            _ => (&range.start_after, 0),
-        };
+    /// The request for what is left of `range`.
+    pub fn resume(&mut self, range: &RangeRequest) -> RangeRequest {
+        let mut rest = range.clone();
         self.repeated = (self.one_snapshot && self.last_key.is_some()).then(Digest::default);
-        GetRangeRequest {
-            prefix: range.prefix.clone(),
-            start_after: start_after.clone(),
-            limit: range.limit.map_or(0, |limit| limit - skipped),
-            keys_only: range.keys_only,
-            ..Default::default()
+        if let Some(last_key) = self.last_key.as_ref().filter(|_| !self.one_snapshot) {
+            rest.skip_through(last_key);
+            rest.limit = rest.limit.saturating_sub(self.delivered());
         }
+        rest
     }
 
     /// Returns the entries of `page` that have not been delivered before.
@@ -90,6 +85,7 @@ fn changed() -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Range;
 
     fn entry(key: u8, version: u64) -> Entry {
         Entry { key: vec![key].into(), value: Bytes::new(), version }
@@ -104,10 +100,14 @@ mod tests {
     ) -> Option<Vec<Entry>> {
         let (mut progress, mut read) = (Progress { one_snapshot, ..Progress::default() }, Vec::new());
         'attempts: while range.limit != Some(progress.delivered()) {
-            let request = progress.resume(range);
+            let request = progress.resume(&range.request().unwrap());
             let limit = if request.limit == 0 { usize::MAX } else { request.limit as usize };
-            let rest: Vec<_> =
-                store.iter().filter(|entry| entry.key > request.start_after).take(limit).cloned().collect();
+            let rest: Vec<_> = store
+                .iter()
+                .filter(|entry| request.span().contains(&entry.key))
+                .take(limit)
+                .cloned()
+                .collect();
             for page in rest.chunks(random.usize(1..6)) {
                 if random.u8(..6) == 0 {
                     let index = random.usize(..store.len());
@@ -135,7 +135,11 @@ mod tests {
         for seed in 0..2_000 {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut store: Vec<_> = (0..30).map(|key| entry(key, 1)).collect();
-            let range = Range { limit: random.bool().then(|| random.u64(..40)), ..Range::prefix("") };
+            let (limit, reverse) = (random.bool().then(|| random.u64(..40)), random.bool());
+            let range = Range { limit, reverse, ..Range::prefix("") };
+            if reverse {
+                store.reverse();
+            }
             let one_snapshot = random.bool();
             match read(&mut random, one_snapshot, &range, &mut store) {
                 Some(read) => {

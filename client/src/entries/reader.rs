@@ -4,8 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{Entry, Failure, GetRangeResponse, Reason};
-use disco_proto::validate;
+use disco_proto::v1::{Entry, Failure, GetRangeResponse, RangeRequest, Reason};
 use tonic::Streaming;
 
 use super::progress::Progress;
@@ -21,8 +20,8 @@ pub(crate) struct Reader {
     /// Until the first read, which starts the recording.
     recorder: Option<Recorder>,
     range: Range,
-    /// 0 until the namespace has been looked up.
-    namespace_id: u32,
+    /// All of the range. Its namespace id is 0 until that has been looked up.
+    request: RangeRequest,
     /// The token of a range that is one snapshot of one shard.
     token: Option<u64>,
     progress: Progress,
@@ -38,19 +37,8 @@ impl Reader {
         recorder: Option<Recorder>,
         range: Range,
     ) -> Self {
-        let (namespace_id, token, progress, source, recording) = Default::default();
-        Self {
-            cluster,
-            namespace,
-            timeout,
-            recorder,
-            range,
-            namespace_id,
-            token,
-            progress,
-            source,
-            recording,
-        }
+        let (request, token, progress, source, recording) = Default::default();
+        Self { cluster, namespace, timeout, recorder, range, request, token, progress, source, recording }
     }
 
     /// At least one entry, or `None` at the end. Each call has the client's whole timeout.
@@ -68,8 +56,12 @@ impl Reader {
     async fn read(&mut self) -> Result<Option<Vec<Entry>>, Error> {
         let cluster = self.cluster.clone();
         let mut retry = Retry::new(&cluster, self.timeout);
-        if self.namespace_id == 0 {
-            validate::range(&self.progress.resume(&self.range)).map_err(Error::from_failure)?;
+        if self.request.namespace_id == 0 {
+            let (namespace, cluster_id) = (self.namespace.to_string(), cluster.id.clone());
+            self.request = RangeRequest { namespace, cluster_id, ..self.range.request()? };
+            if self.request.in_format_1().is_none() {
+                cluster.require_format_2("a range with bounds or in reverse", retry.deadline).await?;
+            }
             self.resolve(&*cluster.routes_with(&self.namespace, retry.deadline).await?)?;
         }
         while self.source.is_some() || !self.is_full() {
@@ -95,12 +87,12 @@ impl Reader {
 
     fn resolve(&mut self, routes: &Routes) -> Result<(), Error> {
         let namespace = routes.namespace(&self.namespace)?;
-        if namespace.id != self.namespace_id && self.progress.delivered() > 0 {
+        if namespace.id != self.request.namespace_id && self.progress.delivered() > 0 {
             let message = format!("namespace {:?} was dropped during the range", namespace.name);
             return Err(Error::new(ErrorKind::NoNamespace, message));
         }
-        self.namespace_id = namespace.id;
-        self.token = namespace.range_token(&self.range.prefix);
+        self.request.namespace_id = namespace.id;
+        self.token = namespace.range_token(&self.request);
         self.progress.one_snapshot = self.token.is_some();
         Ok(())
     }
@@ -114,11 +106,14 @@ impl Reader {
             Some(source) => source,
             None => {
                 let peer = self.cluster.routes().for_channel(self.token);
-                let mut request = self.progress.resume(&self.range);
-                request.namespace = self.namespace.to_string();
-                request.namespace_id = self.namespace_id;
-                request.cluster_id = self.cluster.id.clone();
-                match retry.attempt(&peer, KvClient::new(peer.channel()).get_range(request)).await {
+                let (rest, mut server) = (self.progress.resume(&self.request), KvClient::new(peer.channel()));
+                let opened = async {
+                    match rest.in_format_1() {
+                        Some(rest) => server.get_range(rest).await,
+                        None => server.read_range(rest).await,
+                    }
+                };
+                match retry.attempt(&peer, opened).await {
                     Ok(response) => (peer, response.into_inner()),
                     Err(failure) => return (peer, Err(failure)),
                 }

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use disco_proto::v1::{Condition, Entry, Mutation};
+use disco_proto::v1::change::Action;
+use disco_proto::v1::{Change, Condition, Entry};
 use serde_json::{Map, Value};
 
 use crate::{Batch, Range};
 
-const FORMAT: u32 = 1;
+/// Of a file, and of those records in it that a checker of the first format would misread.
+const FORMATS: (u32, u32) = (1, 2);
 /// What a record or a part of one takes in memory besides its keys and values.
 const OVERHEAD_BYTES: usize = 128;
 
@@ -32,9 +34,22 @@ pub(super) enum Status {
 }
 
 pub(super) enum Operation {
-    Get { key: Bytes, value: Option<Bytes> },
-    Write(Batch),
+    Get {
+        key: Bytes,
+        value: Option<Bytes>,
+    },
+    /// With the sums of its adds, once it has them.
+    Write(Batch, Vec<i64>),
     Range(Box<RangeRead>),
+    Count(Box<Tally>),
+    DeleteRange(Box<Tally>),
+}
+
+pub(super) struct Tally {
+    pub range: Range,
+    pub one_in: u64,
+    pub count: Option<u64>,
+    pub snapshot: bool,
 }
 
 pub(super) struct RangeRead {
@@ -51,9 +66,14 @@ pub(super) fn footprint(key: &[u8], value: Option<&Bytes>) -> usize {
     OVERHEAD_BYTES + key.len() + value.map_or(0, Bytes::len)
 }
 
+fn value_of(change: &Change) -> Option<&Bytes> {
+    if let Some(Action::Put(value)) = &change.action { Some(value) } else { None }
+}
+
 impl Record {
     pub fn may_have_written(&self) -> bool {
-        matches!(self.operation, Operation::Write(_)) && matches!(self.status, Status::Ok | Status::Unknown)
+        matches!(self.operation, Operation::Write(..) | Operation::DeleteRange(_))
+            && matches!(self.status, Status::Ok | Status::Unknown)
     }
 
     /// About how much memory it holds.
@@ -61,14 +81,16 @@ impl Record {
         OVERHEAD_BYTES
             + match &self.operation {
                 Operation::Get { key, value } => footprint(key, value.as_ref()),
-                Operation::Write(batch) => {
+                Operation::Write(batch, _) => {
                     let conditions = batch.conditions.iter().map(|condition| footprint(&condition.key, None));
-                    let writes =
-                        batch.mutations.iter().map(|write| footprint(&write.key, write.value.as_ref()));
+                    let writes = batch.changes.iter().map(|change| footprint(&change.key, value_of(change)));
                     conditions.chain(writes).sum()
                 }
                 Operation::Range(read) => {
                     read.entries.iter().map(|entry| footprint(&entry.key, Some(&entry.value))).sum()
+                }
+                Operation::Count(tally) | Operation::DeleteRange(tally) => {
+                    footprint(&tally.range.prefix, Some(&tally.range.start))
                 }
             }
     }
@@ -87,8 +109,12 @@ impl Record {
         line = line.with_some("version", self.version);
         line = match &self.operation {
             Operation::Get { key, value } => line.with("op", "get").bytes("key", key).value(value.as_ref()),
-            Operation::Write(batch) => line.batch(batch),
+            Operation::Write(batch, sums) => line.batch(batch, sums),
             Operation::Range(read) => line.range(read),
+            Operation::Count(tally) => {
+                line.with("op", "count").tally(tally).with_some("limit", tally.range.limit)
+            }
+            Operation::DeleteRange(tally) => line.with("op", "deleterange").tally(tally),
         };
         line.into()
     }
@@ -97,7 +123,7 @@ impl Record {
 /// The line that says that every call that began before `start` is above it.
 pub(super) fn mark(start: u64, line: u64, last: bool) -> Value {
     let mark = Object::default().with("op", "mark").with("start", start).with("line", line);
-    mark.with_some("format", (line == 1).then_some(FORMAT)).with_some("last", last.then_some(true)).into()
+    mark.with_some("format", (line == 1).then_some(FORMATS.0)).with_some("last", last.then_some(true)).into()
 }
 
 #[derive(Default)]
@@ -143,25 +169,49 @@ impl Object {
         }
     }
 
-    fn batch(self, batch: &Batch) -> Self {
-        let keyed = |key: &Bytes| Object::default().bytes("key", key);
-        match (&batch.mutations[..], &batch.conditions[..]) {
-            ([Mutation { key, value }], conditions @ ([] | [_]))
-                if conditions.iter().all(|on| on.key == key) =>
+    fn batch(self, batch: &Batch, sums: &[i64]) -> Self {
+        let line = self.with_some("format", batch.has_adds().then_some(FORMATS.1));
+        let (keyed, mut sums) = (|key: &Bytes| Object::default().bytes("key", key), sums.iter().copied());
+        match (&batch.changes[..], &batch.conditions[..]) {
+            ([Change { key, action: Some(Action::Add(amount)) }], []) => {
+                line.with("op", "add").bytes("key", key).with("amount", *amount).with_some("sum", sums.next())
+            }
+            ([change], conditions @ ([] | [_]))
+                if !batch.has_adds() && conditions.iter().all(|on| on.key == change.key) =>
             {
-                let line = conditions.iter().fold(self.bytes("key", key), Object::condition);
-                match value {
+                let line = conditions.iter().fold(line.bytes("key", &change.key), Object::condition);
+                match value_of(change) {
                     Some(value) => line.with("op", "put").bytes("value", value),
                     None => line.with("op", "delete"),
                 }
             }
-            (writes, conditions) => {
+            (changes, conditions) => {
                 let conditions: Value = conditions.iter().map(|on| keyed(&on.key).condition(on)).collect();
-                let write = |write: &Mutation| keyed(&write.key).value(write.value.as_ref());
-                let writes: Value = writes.iter().map(write).collect();
-                self.with("op", "batch").with("conditions", conditions).with("writes", writes)
+                let write = |change: &Change| match change.action {
+                    Some(Action::Add(amount)) => {
+                        keyed(&change.key).with("add", amount).with_some("sum", sums.next())
+                    }
+                    _ => keyed(&change.key).value(value_of(change)),
+                };
+                let writes: Value = changes.iter().map(write).collect();
+                line.with("op", "batch").with("conditions", conditions).with("writes", writes)
             }
         }
+    }
+
+    fn bounds(self, range: &Range) -> Self {
+        let end = range.end.clone().unwrap_or_default();
+        let bounds = [("start_after", &range.start_after), ("start_key", &range.start), ("end_key", &end)];
+        let given = bounds.into_iter().filter(|(_, key)| !key.is_empty());
+        given.fold(self.bytes("prefix", &range.prefix), |line, (name, key)| line.bytes(name, key))
+    }
+
+    fn tally(self, tally: &Tally) -> Self {
+        self.with("format", FORMATS.1)
+            .bounds(&tally.range)
+            .with_some("count", tally.count.filter(|_| tally.one_in == 1))
+            .with_some("snapshot", tally.snapshot.then_some(true))
+            .with_some("sample", (tally.one_in > 1).then_some(tally.one_in))
     }
 
     fn range(self, read: &RangeRead) -> Self {
@@ -170,18 +220,18 @@ impl Object {
             let line = Object::default().bytes("key", &entry.key).with("version", entry.version);
             if range.keys_only { line } else { line.bytes("value", &entry.value) }
         };
-        let mut line = self
+        let is_new = range.reverse || range.end.is_some() || !range.start.is_empty();
+        let line = self
             .with("op", "getrange")
-            .bytes("prefix", &range.prefix)
+            .with_some("format", is_new.then_some(FORMATS.1))
+            .bounds(range)
+            .with_some("reverse", range.reverse.then_some(true))
             .with("entries", Value::from_iter(read.entries.iter().map(entry)))
             .with("complete", read.complete)
             .with_some("limit", range.limit)
             .with_some("keys_only", range.keys_only.then_some(true))
             .with_some("snapshot", read.snapshot.then_some(true))
             .with_some("sample", (read.one_in > 1).then_some(read.one_in));
-        if !range.start_after.is_empty() {
-            line = line.bytes("start_after", &range.start_after);
-        }
         match &read.through {
             Some(through) if !read.complete => line.bytes("through", through),
             _ => line,

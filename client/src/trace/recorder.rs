@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use disco_proto::v1;
+use disco_proto::v1::{self, change::Action};
 
 use super::Trace;
-use super::record::{Operation, RangeRead, Record, Status, footprint};
-use crate::{Batch, Entry, Error, ErrorKind, Range, Version};
+use super::record::{Operation, RangeRead, Record, Status, Tally, footprint};
+use crate::{Applied, Batch, Entry, Error, ErrorKind, Range, Version};
 
 /// A longer range is recorded only this far, as one that was cut short.
 const MAX_RANGE_BYTES: usize = 4 << 20;
@@ -35,13 +35,15 @@ impl Recorder {
         let records = |key: &[u8]| self.trace.records(key);
         let sampled = Batch {
             conditions: batch.conditions.iter().filter(|on| records(&on.key)).cloned().collect(),
-            mutations: batch.mutations.iter().filter(|write| records(&write.key)).cloned().collect(),
+            changes: batch.changes.iter().filter(|write| records(&write.key)).cloned().collect(),
         };
-        if sampled.conditions.is_empty() && sampled.mutations.is_empty() {
+        if sampled.conditions.is_empty() && sampled.changes.is_empty() {
             return None;
         }
         let lacks_conditions = sampled.conditions.len() < batch.conditions.len();
-        let mut recording = self.begin(namespace, Operation::Write(sampled));
+        let mut recording = self.begin(namespace, Operation::Write(sampled, Vec::new()));
+        let adds = batch.changes.iter().filter(|change| matches!(change.action, Some(Action::Add(_))));
+        recording.sampled_adds = adds.map(|add| records(&add.key)).collect();
         recording.lacks_conditions = lacks_conditions;
         Some(recording)
     }
@@ -59,12 +61,26 @@ impl Recorder {
         RangeRecording { recording, seen: 0, bytes: 0 }
     }
 
+    /// A count cannot be checked against a sample of the keys.
+    pub(crate) fn count(&self, namespace: &Arc<str>, range: &Range) -> Option<Box<Recording>> {
+        (self.trace.one_in == 1).then(|| self.begin(namespace, Operation::Count(self.tally(range))))
+    }
+
+    pub(crate) fn delete_range(&self, namespace: &Arc<str>, range: &Range) -> Box<Recording> {
+        self.begin(namespace, Operation::DeleteRange(self.tally(range)))
+    }
+
+    fn tally(&self, range: &Range) -> Box<Tally> {
+        Box::new(Tally { range: range.clone(), one_in: self.trace.one_in, count: None, snapshot: false })
+    }
+
     fn begin(&self, namespace: &Arc<str>, operation: Operation) -> Box<Recording> {
         let tick = self.trace.writer.calls().begin();
         let (client, namespace, start) = (self.client.clone(), namespace.clone(), Trace::now());
         let status = Status::Unknown;
         let record = Record { client, namespace, start, end: start, status, version: None, operation };
-        Box::new(Recording { trace: self.trace.clone(), tick, record: Some(record), lacks_conditions: false })
+        let (trace, record) = (self.trace.clone(), Some(record));
+        Box::new(Recording { trace, tick, record, lacks_conditions: false, sampled_adds: Vec::new() })
     }
 }
 
@@ -75,6 +91,8 @@ pub struct Recording {
     /// `None` for a call that is left out.
     record: Option<Record>,
     lacks_conditions: bool,
+    /// For each add of a batch, whether the record has it.
+    sampled_adds: Vec<bool>,
 }
 
 impl Recording {
@@ -91,10 +109,31 @@ impl Recording {
         }
     }
 
+    pub(crate) fn applied(mut self, result: &Result<Applied, Error>) {
+        let sampled = std::mem::take(&mut self.sampled_adds);
+        if let (Some(Record { version, operation: Operation::Write(_, sums), .. }), Ok(applied)) =
+            (self.end(result), result)
+        {
+            *version = Some(applied.version.into());
+            sums.extend(
+                applied.sums.iter().zip(sampled).filter_map(|(&sum, is_kept)| is_kept.then_some(sum)),
+            );
+        }
+    }
+
+    /// `result` also says whether the count is of one snapshot.
+    pub(crate) fn counted(mut self, result: &Result<(u64, bool), Error>) {
+        if let (Some(record), Ok((count, snapshot))) = (self.end(result), result)
+            && let Operation::Count(tally) | Operation::DeleteRange(tally) = &mut record.operation
+        {
+            (tally.count, tally.snapshot) = (Some(*count), *snapshot);
+        }
+    }
+
     fn end<T>(&mut self, result: &Result<T, Error>) -> Option<&mut Record> {
         let status = match result.as_ref().map_err(Error::kind) {
             Ok(_) => Some(Status::Ok),
-            // It never left the client, and may be of any size.
+            // It had no effect, and may be of any size.
             Err(ErrorKind::Invalid) => None,
             // The false condition may be one that the sample leaves out.
             Err(ErrorKind::ConditionFailed) => (!self.lacks_conditions).then_some(Status::ConditionFailed),

@@ -145,7 +145,7 @@ mod tests {
     use crate::trace::record::{Operation, Status};
 
     fn put(start: u64, value_bytes: usize) -> Record {
-        let operation = Operation::Write(Batch::new().put("k", vec![b'v'; value_bytes]));
+        let operation = Operation::Write(Batch::new().put("k", vec![b'v'; value_bytes]), Vec::new());
         let (client, namespace) = ("c".into(), "default".into());
         Record { client, namespace, start, end: start, status: Status::Ok, version: None, operation }
     }

@@ -6,7 +6,6 @@ use std::task::{Poll, Waker};
 
 use disco_proto::limits::MESSAGE_TARGET_BYTES;
 use disco_proto::v1::{Call, Failure, Reply, call::Operation, reply::Outcome};
-use prost::Message;
 
 /// Calls in flight on one link. One more is refused as not sent.
 pub(super) const CAPACITY: usize = 1 << 16;
@@ -76,11 +75,7 @@ impl Slots {
             if let Some(slot) = find(&mut self.slots, id)
                 && let Stage::Queued { namespace_id, operation } = mem::replace(&mut slot.stage, Stage::Sent)
             {
-                bytes += CALL_OVERHEAD_BYTES
-                    + match &operation {
-                        Operation::Get(key) => key.len(),
-                        Operation::Write(write) => write.encoded_len(),
-                    };
+                bytes += CALL_OVERHEAD_BYTES + operation.encoded_len();
                 calls.push(Call { id, namespace_id, operation: Some(operation) });
             }
         }

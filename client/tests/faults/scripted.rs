@@ -45,6 +45,7 @@ impl Script {
             tokio::spawn(router.add_service(AdminServer::new(server)).serve_with_incoming(connections));
         }
         state.lock().route_map = Some(RouteMap {
+            format: 2,
             cluster_id: "scripted".into(),
             version: 1,
             shards: vec![ShardRoute { id: 0, first_token: 0, server: servers[0].clone() }],
@@ -113,6 +114,7 @@ fn unscripted<T>() -> Answer<T> {
 #[tonic::async_trait]
 impl Kv for Server {
     type GetRangeStream = stream::Empty<Result<GetRangeResponse, Status>>;
+    type ReadRangeStream = Self::GetRangeStream;
     type MultiplexStream = BoxStream<'static, Result<Replies, Status>>;
 
     async fn multiplex(&self, request: Request<Streaming<Calls>>) -> Answer<Self::MultiplexStream> {
@@ -152,6 +154,34 @@ impl Kv for Server {
     async fn get_range(&self, _: Request<GetRangeRequest>) -> Answer<Self::GetRangeStream> {
         unscripted()
     }
+
+    async fn read_range(&self, _: Request<RangeRequest>) -> Answer<Self::ReadRangeStream> {
+        unscripted()
+    }
+
+    async fn count(&self, _: Request<RangeRequest>) -> Answer<CountResponse> {
+        unscripted()
+    }
+
+    async fn delete_range(&self, _: Request<DeleteRangeRequest>) -> Answer<DeleteRangeResponse> {
+        unscripted()
+    }
+
+    async fn get_many(&self, _: Request<GetManyRequest>) -> Answer<GetManyResponse> {
+        unscripted()
+    }
+
+    async fn put_many(&self, _: Request<PutManyRequest>) -> Answer<PutManyResponse> {
+        unscripted()
+    }
+
+    async fn add(&self, _: Request<AddRequest>) -> Answer<AddResponse> {
+        unscripted()
+    }
+
+    async fn update(&self, _: Request<UpdateRequest>) -> Answer<UpdateResponse> {
+        unscripted()
+    }
 }
 
 #[tonic::async_trait]
@@ -178,5 +208,9 @@ impl Admin for Server {
 
     async fn drain(&self, _: Request<DrainRequest>) -> Answer<DrainResponse> {
         unscripted()
+    }
+
+    async fn upgrade(&self, _: Request<UpgradeRequest>) -> Answer<UpgradeResponse> {
+        Err(Status::unimplemented("there is no such RPC"))
     }
 }

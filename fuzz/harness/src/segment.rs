@@ -63,7 +63,10 @@ fn parse(data: Bytes) -> bool {
 fn replay(frame: &Frame, requests: &mut Requests) -> bool {
     let Ok(entry) = frame.entry() else { return false };
     assert_eq!(Entry::decode(&entry.encode_to_vec()[..]).as_ref(), Ok(&entry));
-    requests.record(&entry.request, Decision { version: frame.version, unmet: entry.unmet });
+    requests.record(
+        &entry.request,
+        Decision { version: frame.version, unmet: entry.unmet, results: entry.results.clone() },
+    );
     assert_ne!(requests.check(&entry.request), Seen::Never);
     apply(&entry);
     true

@@ -3,6 +3,7 @@
 mod compare;
 mod drain;
 mod namespaces;
+mod upgrade;
 
 use std::sync::Arc;
 

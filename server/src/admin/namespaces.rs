@@ -4,7 +4,7 @@ use disco_coordinator::backend::{Error, Op};
 use disco_coordinator::records::{self, Namespaces, Singleton};
 use disco_proto::limits::MAX_NAMESPACES;
 use disco_proto::timing::RETRY;
-use disco_proto::v1::{CreateNamespaceRequest, DropNamespaceRequest, Failure, Namespace, Reason};
+use disco_proto::v1::{CreateNamespaceRequest, DropNamespaceRequest, Failure, Mode, Namespace, Reason};
 use disco_proto::{DEFAULT_NAMESPACE, validate};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -19,6 +19,9 @@ impl Admin {
     ) -> Result<Namespace, Failure> {
         self.cluster.routing.get().check_cluster(&request.cluster_id)?;
         let wanted = validate::new_namespace(&request)?;
+        if wanted.mode() == Mode::Delimiter {
+            self.cluster.routing.get().require_format_2("a delimiter")?;
+        }
         let nonce = if request.nonce == 0 { self.nonces.lock().u64(1..) } else { request.nonce };
         let create = |namespaces: &mut Namespaces| {
             let name = &wanted.name;
@@ -123,7 +126,10 @@ impl Admin {
     }
 }
 
-async fn by<T>(deadline: Instant, change: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+pub(super) async fn by<T>(
+    deadline: Instant,
+    change: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
     let late = "not every server confirmed the change in time; it may still take effect";
     timeout_at(deadline, change).await.unwrap_or_else(|_| Err(Failure::unknown(late)))
 }

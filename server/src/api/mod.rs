@@ -7,6 +7,7 @@ mod auth_layer;
 mod capacity;
 mod connection;
 mod http;
+mod kv;
 mod listener;
 mod multiplex;
 mod peers;

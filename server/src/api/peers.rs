@@ -5,11 +5,11 @@ use dashmap::DashMap;
 use disco_client::wire::{Channel, Dialer, Link, LinkError, describe};
 use disco_proto::internal::control_client::ControlClient;
 use disco_proto::internal::shards_client::ShardsClient;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest, ScanRequest};
 use disco_proto::timing::Timing;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Reason};
+use disco_proto::v1::{Failure, RangeRequest, Reason};
 use futures::{StreamExt, TryStreamExt};
 use tokio::runtime::Handle;
 use tonic::Status;
@@ -50,6 +50,20 @@ impl GrpcPeers {
         let endpoint = endpoint.http2_keep_alive_interval(silence).keep_alive_timeout(silence);
         let _on_control_threads = self.control_threads.enter();
         Ok(self.dialer.open(endpoint.connect_timeout(silence), Some(CONTROL_PREFIX)))
+    }
+
+    fn shards_of(&self, address: &str) -> Result<ShardsClient<Channel>, Failure> {
+        let channel = cached(&self.scans, address, || self.dialer.channel(address));
+        channel.map(ShardsClient::new).map_err(Failure::unavailable)
+    }
+}
+
+fn failure_at(address: &str) -> impl Fn(Status) -> Failure + use<> {
+    let address = address.to_owned();
+    move |status| {
+        let answered = Failure::from_status(&status).filter(|failure| !is_foreign(failure));
+        answered
+            .unwrap_or_else(|| Failure::unavailable(format!("cannot reach {address}: {}", explain(&status))))
     }
 }
 
@@ -111,18 +125,17 @@ impl Peers for GrpcPeers {
         }
     }
 
-    async fn scan(&self, address: &str, request: ScanRequest) -> Result<Chunks, Failure> {
-        let channel =
-            cached(&self.scans, address, || self.dialer.channel(address)).map_err(Failure::unavailable)?;
-        let address = address.to_owned();
-        let failure = move |status: Status| {
-            let answered = Failure::from_status(&status).filter(|failure| !is_foreign(failure));
-            answered.unwrap_or_else(|| {
-                Failure::unavailable(format!("cannot reach {address}: {}", explain(&status)))
-            })
+    async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure> {
+        let (mut owner, failure) = (self.shards_of(address)?, failure_at(address));
+        let chunks = match request.range.as_ref().and_then(RangeRequest::in_format_1) {
+            Some(range) => owner.scan(ScanRequest { range: Some(range), shards: request.shards }).await,
+            None => owner.read(request).await,
         };
-        let chunks = ShardsClient::new(channel).scan(request).await.map_err(&failure)?.into_inner();
-        Ok(chunks.map_ok(|message| message.entries).map_err(failure).boxed())
+        Ok(chunks.map_err(&failure)?.into_inner().map_ok(|message| message.entries).map_err(failure).boxed())
+    }
+
+    async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure> {
+        Ok(self.shards_of(address)?.count(request).await.map_err(failure_at(address))?.into_inner().count)
     }
 
     fn keep_only(&self, addresses: &[String]) {

@@ -1,29 +1,24 @@
-//! The gRPC services, each a thin layer over a part of the [`Node`].
+//! The gRPC services, each a thin layer over a part of the [`Node`]. That for keys is in `kv`.
 
 use std::time::Duration;
 
-use bytes::Bytes;
 use disco_proto::internal::control_server::Control;
 use disco_proto::internal::shards_server::Shards;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest, ScanRequest};
 use disco_proto::timing::{DEFAULT_DEADLINE, MAX_DEADLINE, REPLY_IN_FLIGHT};
 use disco_proto::v1::admin_server::Admin;
-use disco_proto::v1::call::Operation;
-use disco_proto::v1::kv_server::Kv;
-use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::*;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tokio::time::Instant;
-use tonic::{Request, Response, Status, Streaming};
+use tonic::{Request, Response, Status};
 
-use super::multiplex;
 use crate::api::access::{Caller, Right};
 use crate::env::Chunks;
 use crate::node::Node;
 
-type Answer<T> = Result<Response<T>, Status>;
-type Messages<T> = BoxStream<'static, Result<T, Status>>;
+pub(super) type Answer<T> = Result<Response<T>, Status>;
+pub(super) type Messages<T> = BoxStream<'static, Result<T, Status>>;
 
 #[derive(Clone)]
 pub struct Services {
@@ -31,7 +26,7 @@ pub struct Services {
 }
 
 /// The message, and a deadline a little before the caller's, so that the caller learns the cause of a failure.
-fn unpack<T>(request: Request<T>) -> (T, Instant) {
+pub(super) fn unpack<T>(request: Request<T>) -> (T, Instant) {
     let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
     let timeout =
         header.and_then(parse_timeout).map_or(DEFAULT_DEADLINE, |timeout| timeout.min(MAX_DEADLINE));
@@ -52,111 +47,19 @@ fn parse_timeout(header: &str) -> Option<Duration> {
     Some(Duration::from_nanos(count.parse::<u64>().ok()?.saturating_mul(nanos)))
 }
 
-fn messages(chunks: Chunks) -> Answer<Messages<GetRangeResponse>> {
+pub(super) fn messages(chunks: Chunks) -> Answer<Messages<GetRangeResponse>> {
     Ok(Response::new(chunks.map_ok(|entries| GetRangeResponse { entries }).map_err(Status::from).boxed()))
 }
 
-/// The conditions of a put or a delete. `if_absent = false` asks for nothing.
-fn conditions(key: &Bytes, if_version: Option<u64>, if_absent: bool) -> Vec<Condition> {
-    Vec::from_iter(
-        (if_version.is_some() || if_absent).then(|| Condition { key: key.clone(), version: if_version }),
-    )
-}
-
 impl Services {
-    fn require<T>(&self, request: &Request<T>, right: Right, namespace: &str) -> Result<(), Failure> {
+    pub(super) fn require<T>(
+        &self,
+        request: &Request<T>,
+        right: Right,
+        namespace: &str,
+    ) -> Result<(), Failure> {
         let allowed = Caller::of(request)?.access()?.by_name(right, namespace);
         allowed.inspect_err(|refusal| self.node.observer.calls.fail(refusal))
-    }
-
-    async fn execute(
-        &self,
-        cluster_id: &str,
-        namespace: &str,
-        operation: Operation,
-        by: Instant,
-    ) -> Result<Outcome, Failure> {
-        self.node.router.routing().check_cluster(cluster_id)?;
-        self.node
-            .observer
-            .calls
-            .unary(operation, |operation| self.node.router.execute(namespace, operation, by))
-            .await
-    }
-
-    async fn write(&self, batch: BatchRequest, deadline: Instant) -> Result<u64, Failure> {
-        let BatchRequest { conditions, mutations, namespace, request_id, cluster_id } = batch;
-        let write = Operation::Write(Write { request_id, conditions, mutations });
-        match self.execute(&cluster_id, &namespace, write, deadline).await? {
-            Outcome::Written(version) => Ok(version),
-            _ => Err(Failure::unknown("the shard's owner answered a write with a value")),
-        }
-    }
-}
-
-#[tonic::async_trait]
-impl Kv for Services {
-    type GetRangeStream = Messages<GetRangeResponse>;
-    type MultiplexStream = Messages<Replies>;
-
-    async fn put(&self, request: Request<PutRequest>) -> Answer<PutResponse> {
-        self.require(&request, Right::Write, &request.get_ref().namespace)?;
-        let (PutRequest { key, value, namespace, condition, request_id, cluster_id }, deadline) =
-            unpack(request);
-        let conditions = match condition {
-            Some(put_request::Condition::IfVersion(version)) => conditions(&key, Some(version), false),
-            other => conditions(&key, None, other == Some(put_request::Condition::IfAbsent(true))),
-        };
-        let mutations = vec![Mutation { key, value: Some(value) }];
-        let batch = BatchRequest { conditions, mutations, namespace, request_id, cluster_id };
-        Ok(Response::new(PutResponse { version: self.write(batch, deadline).await? }))
-    }
-
-    async fn get(&self, request: Request<GetRequest>) -> Answer<GetResponse> {
-        self.require(&request, Right::Read, &request.get_ref().namespace)?;
-        let (GetRequest { key, namespace, cluster_id }, deadline) = unpack(request);
-        match self.execute(&cluster_id, &namespace, Operation::Get(key), deadline).await? {
-            Outcome::Read(read) => Ok(Response::new(read)),
-            _ => Err(Failure::unavailable("the shard's owner answered a read with no value").into()),
-        }
-    }
-
-    async fn delete(&self, request: Request<DeleteRequest>) -> Answer<DeleteResponse> {
-        self.require(&request, Right::Write, &request.get_ref().namespace)?;
-        let (DeleteRequest { key, namespace, condition, request_id, cluster_id }, deadline) = unpack(request);
-        let conditions = match condition {
-            Some(delete_request::Condition::IfVersion(version)) => conditions(&key, Some(version), false),
-            other => conditions(&key, None, other == Some(delete_request::Condition::IfAbsent(true))),
-        };
-        let mutations = vec![Mutation { key, value: None }];
-        let batch = BatchRequest { conditions, mutations, namespace, request_id, cluster_id };
-        Ok(Response::new(DeleteResponse { version: self.write(batch, deadline).await? }))
-    }
-
-    async fn batch(&self, request: Request<BatchRequest>) -> Answer<BatchResponse> {
-        self.require(&request, Right::Write, &request.get_ref().namespace)?;
-        let (batch, deadline) = unpack(request);
-        Ok(Response::new(BatchResponse { version: self.write(batch, deadline).await? }))
-    }
-
-    async fn get_range(&self, request: Request<GetRangeRequest>) -> Answer<Self::GetRangeStream> {
-        self.node.observer.calls.ranges.inc();
-        let (caller, range) = (Caller::of(&request)?.clone(), request.into_inner());
-        let (routing, asked) = (self.node.router.routing(), range.clone());
-        routing.check_cluster(&range.cluster_id)?;
-        let check = move || caller.access()?.range(&asked, &routing);
-        check().inspect_err(|refusal| self.node.observer.calls.fail(refusal))?;
-        messages(self.node.router.range(range).await?.map(move |chunk| check().and(chunk)).boxed())
-    }
-
-    async fn multiplex(&self, request: Request<Streaming<Calls>>) -> Answer<Self::MultiplexStream> {
-        let caller = Caller::of(&request)?.clone();
-        Ok(Response::new(multiplex::serve(
-            self.node.router.clone(),
-            &self.node.observer.calls,
-            caller,
-            request.into_inner(),
-        )))
     }
 }
 
@@ -195,6 +98,11 @@ impl Admin for Services {
         Ok(Response::new(DrainResponse {}))
     }
 
+    async fn upgrade(&self, request: Request<UpgradeRequest>) -> Answer<UpgradeResponse> {
+        let (request, deadline) = unpack(request);
+        Ok(Response::new(UpgradeResponse { format: self.node.admin.upgrade(request, deadline).await?.0 }))
+    }
+
     async fn compare_shard(&self, request: Request<CompareShardRequest>) -> Answer<CompareShardResponse> {
         Ok(Response::new(self.node.admin.compare_shard(request.into_inner()).await?))
     }
@@ -203,9 +111,19 @@ impl Admin for Services {
 #[tonic::async_trait]
 impl Shards for Services {
     type ScanStream = Messages<GetRangeResponse>;
+    type ReadStream = Messages<GetRangeResponse>;
 
     async fn scan(&self, request: Request<ScanRequest>) -> Answer<Self::ScanStream> {
+        let ScanRequest { range, shards } = request.into_inner();
+        messages(self.node.router.scan(ReadRequest { range: range.map(Into::into), shards }).await?)
+    }
+
+    async fn read(&self, request: Request<ReadRequest>) -> Answer<Self::ReadStream> {
         messages(self.node.router.scan(request.into_inner()).await?)
+    }
+
+    async fn count(&self, request: Request<ReadRequest>) -> Answer<CountResponse> {
+        Ok(Response::new(CountResponse { count: self.node.router.count_owned(request.into_inner()).await? }))
     }
 }
 

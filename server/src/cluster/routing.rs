@@ -49,6 +49,7 @@ impl Routing {
                 shards: shards.collect(),
                 namespaces: served,
                 servers,
+                format: namespaces.offered_format().0,
             },
             tick: view.ledger.record.tick,
             next_namespace_id: namespaces.next_id,
@@ -65,6 +66,11 @@ impl Routing {
         let message =
             format!("this server belongs to cluster {ours}, and the request is for another; connect anew");
         Err(Failure::new(Reason::WrongCluster, message))
+    }
+
+    /// Refuses `what` until the cluster has been upgraded (I13).
+    pub fn require_format_2(&self, what: &str) -> Result<(), Failure> {
+        self.map.require_format_2(what)
     }
 
     pub fn namespace(&self, id: u32) -> Result<&Namespace, Failure> {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use disco_coordinator::Clock;
 use disco_coordinator::backend::Coordinator;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Entry, Failure};
@@ -54,7 +54,7 @@ pub trait LocalWrapper: Send + Sync + 'static {
     fn space(&self, real: Space) -> Space;
 }
 
-/// The entries of a range in key order, a few at a time. It ends after a failure.
+/// The entries of a range in its order, a few at a time. It ends after a failure.
 pub type Chunks = BoxStream<'static, Result<Vec<Entry>, Failure>>;
 
 #[derive(Debug)]
@@ -77,7 +77,9 @@ pub trait Peers: Send + Sync + 'static {
         operation: Operation,
     ) -> Result<Outcome, Undelivered>;
 
-    async fn scan(&self, address: &str, request: ScanRequest) -> Result<Chunks, Failure>;
+    async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure>;
+
+    async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure>;
 
     /// Lets go of connections to any server but these.
     fn keep_only(&self, addresses: &[String]);

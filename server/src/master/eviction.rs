@@ -75,8 +75,10 @@ fn revoke_one(&Situation { me, lease, view, healths }: &Situation) -> Option<Mas
     let unreachable = renewing.iter().filter(|(_, _, health)| health.missed >= 2).count();
     if id == me || unreachable * 2 > renewing.len() {
         let message = "stepping down, since the trouble seems to be this server's".to_owned();
-        return (renewing.len() > 1)
-            .then(|| MasterTxn::new(vec![Master::default().set(view.master.revision)]).logged_as(message));
+        return (renewing.len() > 1).then(|| {
+            MasterTxn::new(vec![Master { holder: None, ..view.master.record }.set(view.master.revision)])
+                .logged_as(message)
+        });
     }
     let revoked = Member { state: MemberState::Revoked, ..seen.member.clone() };
     let message = format!("revoked the lease of {}, which {why}", seen.member.address);

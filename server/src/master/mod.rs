@@ -80,7 +80,7 @@ pub async fn campaign(candidate: Candidate) {
             continue;
         }
         if Instant::now() >= abstain_until && is_vacant(&view, me, &candidate.membership.lease) {
-            let claim = Master { holder: Some(me) }.set(revision);
+            let claim = Master { holder: Some(me), ..view.master.record }.set(revision);
             // Whatever the answer, the view will show who won.
             let _ = candidate.membership.commit([claim]).await;
         }

@@ -1,4 +1,4 @@
-//! Puts each change of the namespaces on the mount, and only then lets it take effect.
+//! Puts each change of the namespaces, and an upgrade, on the mount, and only then lets it take effect.
 
 use disco_catalog::Catalog;
 use disco_coordinator::View;
@@ -22,8 +22,7 @@ pub async fn settle(candidate: &Candidate, term: Revision) {
     loop {
         let (view, changed) = cluster.view.observe();
         if checked != Some(view.namespaces.revision) {
-            let catalog =
-                Catalog { config: cluster.config.clone(), namespaces: view.namespaces.record.settled() };
+            let catalog = Catalog::new(&cluster.config, view.namespaces.record.settled());
             if !saved.as_ref().is_some_and(|saved| is_same(saved, &catalog.namespaces)) {
                 if let Err(error) = catalog.save(mount, tags.u64(1..)).await {
                     tracing::warn!("namespaces cannot be created or dropped for now: {error}");
@@ -50,15 +49,17 @@ pub async fn settle(candidate: &Candidate, term: Revision) {
 }
 
 fn is_same(a: &Namespaces, b: &Namespaces) -> bool {
-    a.next_id == b.next_id && a.list == b.list
+    (a.format, a.upgrading, a.next_id) == (b.format, b.upgrading, b.next_id) && a.list == b.list
 }
 
-/// Lets new namespaces be served, and frees the names of those that no member serves any more.
+/// Lets new namespaces and features be served, and frees the names of those that no member serves any more.
 fn next_step(view: &View) -> Option<Namespaces> {
     let confirmed = |since: Option<u64>| since.is_some_and(|generation| view.all_have_seen(generation));
     let current = &view.namespaces.record;
-    current.list.iter().find(|namespace| namespace.creating || confirmed(namespace.dropping_since))?;
-    let mut next = current.clone();
+    let is_ready =
+        current.list.iter().any(|namespace| namespace.creating || confirmed(namespace.dropping_since));
+    let mut next =
+        (is_ready || current.upgrading).then(|| Namespaces { upgrading: false, ..current.clone() })?;
     next.list.retain(|namespace| !confirmed(namespace.dropping_since));
     next.list.iter_mut().for_each(|namespace| namespace.creating = false);
     next.generation += 1;

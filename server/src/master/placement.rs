@@ -73,7 +73,11 @@ fn receivers<'a>(
     &Situation { lease, view, healths, .. }: &Situation<'a>,
 ) -> Option<Vec<(IncarnationId, &'a Sighting)>> {
     let mut fit = Vec::new();
-    for (&id, seen) in view.members.iter().filter(|(_, seen)| seen.member.state == MemberState::Active) {
+    // An old server may have joined during an upgrade. The master's record fences every grant, so its format rules (I13).
+    let may_own = |member: &Member| {
+        member.state == MemberState::Active && member.newest_format >= view.master.record.format
+    };
+    for (&id, seen) in view.members.iter().filter(|(_, seen)| may_own(&seen.member)) {
         let health = healths.get(&id).filter(|health| health.ever_answered || health.missed > 0)?;
         let renews = lease.now() < seen.renewed + lease.length();
         if health.ever_answered && health.missed < 2 && health.stalled < DISK_SLOW && renews {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use disco_catalog::{Error, identify, refuse_old_records};
 use disco_coordinator::{Lease, Membership, records};
-use disco_proto::ids::IncarnationId;
+use disco_proto::ids::{Format, IncarnationId};
 use disco_proto::timing::{HOUSEKEEPING, STOP_SYNC};
 use disco_storage::log::CommitLog;
 use disco_storage::mount::Writer;
@@ -29,6 +29,7 @@ impl Member {
             pid: settings.pid,
             state: self.drain_order.member_state(),
             namespaces_seen: cluster.view.get().namespaces.record.generation,
+            newest_format: Format::NEWEST,
         };
         let lease = Lease::new(env.clock.clone(), cluster.config.lease());
         let membership = Arc::new(Membership::new(env.coordinator.clone(), id, lease, record));

@@ -32,10 +32,20 @@ enum Via {
 }
 
 const VIAS: [&str; 3] = ["unary", "stream", "forwarded"];
-const OPS: [&str; 2] = ["get", "write"];
+const OPS: [&str; 5] = ["get", "write", "add", "get_many", "delete_range"];
 
-fn is_write(operation: Option<&Operation>) -> bool {
-    matches!(operation, Some(Operation::Write(_)))
+/// An index into [`OPS`].
+type Op = usize;
+
+/// With how many calls it stands for.
+fn op_of(operation: Option<&Operation>) -> (Op, u64) {
+    match operation {
+        Some(Operation::Get(_)) | None => (0, 1),
+        Some(Operation::Write(_)) => (1, 1),
+        Some(Operation::Update(_)) => (2, 1),
+        Some(Operation::Peek(peek)) => (3, peek.keys.len() as u64),
+        Some(Operation::ShardVersion(_) | Operation::DeletePiece(_)) => (4, 1),
+    }
 }
 
 pub struct Series {
@@ -74,8 +84,8 @@ impl Drop for InFlight<'_> {
 }
 
 impl CallMeter {
-    fn of(&self, via: Via, is_write: bool) -> &Series {
-        &self.series[via as usize][usize::from(is_write)]
+    fn of(&self, via: Via, op: Op) -> &Series {
+        &self.series[via as usize][op]
     }
 
     pub fn fail(&self, failure: &Failure) {
@@ -90,7 +100,7 @@ impl CallMeter {
         operation: Operation,
         execute: impl FnOnce(Operation) -> F,
     ) -> Result<Outcome, Failure> {
-        let (series, started) = (self.of(Via::Unary, is_write(Some(&operation))), Instant::now());
+        let (series, started) = (self.of(Via::Unary, op_of(Some(&operation)).0), Instant::now());
         series.count.inc();
         self.unary_in_flight.fetch_add(1, Relaxed);
         let _in_flight = InFlight(&self.unary_in_flight);
@@ -136,7 +146,7 @@ pub struct StreamMeter {
     /// Differs between streams, since most number their calls alike.
     offset: u64,
     /// By call id. No larger than the stream's unanswered calls.
-    timed: Mutex<BTreeMap<u64, (Instant, Via, bool)>>,
+    timed: Mutex<BTreeMap<u64, (Instant, Via, Op)>>,
 }
 
 impl StreamMeter {
@@ -150,12 +160,13 @@ impl StreamMeter {
     }
 
     pub fn received(&self, message: &Calls) {
-        let (via, mut counts) = (if message.no_forward { Via::Forwarded } else { Via::Stream }, [0, 0]);
+        let (via, mut counts) =
+            (if message.no_forward { Via::Forwarded } else { Via::Stream }, [0; OPS.len()]);
         for call in &message.calls {
-            let is_write = is_write(call.operation.as_ref());
-            counts[usize::from(is_write)] += 1;
+            let (op, count) = op_of(call.operation.as_ref());
+            counts[op] += count;
             if self.is_sampled(call.id) {
-                self.timed.lock().insert(call.id, (Instant::now(), via, is_write));
+                self.timed.lock().insert(call.id, (Instant::now(), via, op));
             }
         }
         for (series, count) in self.meter.series[via as usize].iter().zip(counts) {
@@ -171,9 +182,9 @@ impl StreamMeter {
                 self.meter.fail(failure);
             }
             if self.is_sampled(reply.id)
-                && let Some((started, via, is_write)) = self.timed.lock().remove(&reply.id)
+                && let Some((started, via, op)) = self.timed.lock().remove(&reply.id)
             {
-                self.meter.of(via, is_write).latency.observe(started.elapsed().as_secs_f64());
+                self.meter.of(via, op).latency.observe(started.elapsed().as_secs_f64());
             }
         }
     }
@@ -197,7 +208,7 @@ mod tests {
             let refusal = |id| Reply { id, outcome: Some(Outcome::Failure(Failure::unavailable("no"))) };
             stream.answered(&ids.map(refusal).collect::<Vec<_>>());
 
-            let gets = meter.of(Via::Stream, false);
+            let gets = meter.of(Via::Stream, 0);
             let (mut registry, mut text) = (prometheus_client::registry::Registry::default(), String::new());
             registry.register("gets", "", gets.latency.clone());
             prometheus_client::encoding::text::encode(&mut text, &registry).unwrap();

@@ -74,6 +74,7 @@ impl Observer {
             shards_served: served.len() as u32,
             shards_moving: view.shards.iter().filter(|shard| shard.record.moving.is_some()).count() as u32,
             problems,
+            format: view.namespaces.record.offered_format().0,
         };
         (status, served)
     }

@@ -5,31 +5,30 @@ use std::sync::Arc;
 use bytes::Bytes;
 use disco_proto::ids::{ShardId, Version};
 use disco_proto::timing::{CALL_WAIT, FORWARD_WAIT, REPLY_IN_FLIGHT, RETRY};
+use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
-use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Mode, Namespace};
-use disco_proto::validate;
-use disco_storage::{Fetched, keys};
-use prost::Message;
+use disco_storage::{Fetched, Snapshot};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::piece::{self, PIECE_BYTES};
 use super::snapshot::{Next, RouteSnapshot};
 use super::{CALL_BYTES, Router};
-use crate::env::{Point, Undelivered};
-use crate::shard::host::{CONGESTED, Host, NO_LEASE, Refusal, Responder, Shard, command_of};
+use crate::env::Undelivered;
+use crate::shard::host::{CONGESTED, Piece, Refusal, Responder, Shard};
 
 const SLOW_READS: &str = "the rows that it needs cannot be read from the disk in time";
 
 pub struct Call {
-    namespace_id: u32,
-    operation: Operation,
+    pub(super) namespace_id: u32,
+    pub(super) operation: Operation,
     may_forward: bool,
     /// `None` once it has been answered or is in the log.
-    responder: Option<Responder>,
+    pub(super) responder: Option<Responder>,
     /// In WRITE mode, the buffered write that a get waits for.
-    awaited: Option<Version>,
-    fetched: Vec<Fetched>,
+    pub(super) awaited: Option<Version>,
+    pub(super) fetched: Vec<Fetched>,
+    pub(super) piece: Option<Box<Piece>>,
 }
 
 /// A call whose first attempt did not finish it.
@@ -48,6 +47,7 @@ impl Call {
             responder: Some(responder),
             awaited: None,
             fetched: Vec::new(),
+            piece: None,
         }
     }
 
@@ -66,11 +66,9 @@ impl Router {
             Err(Next::Refuse(failure)) => return call.refuse(failure),
             Err(next) => next,
         };
-        let bytes = match &call.operation {
-            Operation::Get(key) => key.len(),
-            Operation::Write(write) => write.encoded_len(),
-        };
-        let bytes = (bytes + CALL_BYTES) as u32;
+        // A piece holds its keys, and then a row for each.
+        let found = if matches!(call.operation, Operation::DeletePiece(_)) { 2 * PIECE_BYTES } else { 0 };
+        let bytes = (call.operation.encoded_len() + found + CALL_BYTES) as u32;
         let limit = if matches!(next, Next::Fetch(..)) { &self.fetching } else { &self.waiting };
         let memory = match limit.clone().try_acquire_many_owned(bytes) {
             Ok(memory) => memory,
@@ -82,37 +80,14 @@ impl Router {
         self.go_on(Deferred { call, deadline: Instant::now() + CALL_WAIT, _memory: memory }, next);
     }
 
-    /// Waits for nothing. `Ok` means that the call was answered, or is in the log.
-    fn attempt(&self, routes: &RouteSnapshot, call: &mut Call) -> Result<(), Next> {
-        let (namespace, tick) = (routes.routing.namespace(call.namespace_id)?, routes.routing.tick);
-        let token = match &call.operation {
-            Operation::Get(key) => validate::key(key).map(|()| namespace.token(key))?,
-            Operation::Write(write) => validate::write(namespace, &write.conditions, &write.mutations)?,
-        };
-        let (host, shard) = routes.find(routes.routing.shard_of(token), &self.cluster.own_address)?;
-        let outcome = match &call.operation {
-            Operation::Get(key) => {
-                get(host, &shard, namespace, key, &mut call.awaited, &call.fetched).map(Some)
-            }
-            Operation::Write(write) => {
-                let command = command_of(namespace.id, write, tick)?;
-                shard.write(host, namespace, (command, tick), &call.fetched, &mut call.responder)
-            }
-        };
-        if let Some(outcome) = outcome.map_err(|refusal| Next::after(refusal, host, &shard))? {
-            let leased = host.lease.check().ok_or_else(|| Next::wait(shard.id, NO_LEASE))?;
-            if let Some(responder) = call.responder.take() {
-                responder.answer(outcome, leased);
-            }
-        }
-        Ok(())
-    }
-
     fn go_on(self: &Arc<Self>, deferred: Deferred, next: Next) {
         let this = self.clone();
         match next {
             Next::Refuse(failure) => deferred.call.refuse(failure),
             Next::Fetch(shard, keys) => self.reads.submit(move || this.fetch(deferred, &shard, keys)),
+            Next::Scan(shard, snapshot) => {
+                self.reads.submit(move || this.scan_piece(deferred, &shard, &snapshot))
+            }
             Next::Forward(shard, owner) => self.spawner.spawn(Box::pin(this.forward(deferred, shard, owner))),
             Next::Wait(_) => self.spawner.spawn(Box::pin(this.retry(deferred))),
         }
@@ -126,7 +101,7 @@ impl Router {
             match self.attempt(&self.snapshot(), &mut deferred.call) {
                 Ok(()) => return,
                 Err(Next::Wait(failure)) if is_late => return deferred.call.refuse(failure),
-                Err(Next::Fetch(..)) if is_late => {
+                Err(Next::Fetch(..) | Next::Scan(..)) if is_late => {
                     return deferred.call.refuse(Failure::unavailable(SLOW_READS));
                 }
                 Err(Next::Wait(_)) => drop(timeout(RETRY, progress).await),
@@ -142,24 +117,45 @@ impl Router {
         if is_get && let Some(sent) = call.responder.as_ref().and_then(Responder::congestion) {
             return self.retry_after(deferred, sent, Failure::unavailable(CONGESTED));
         }
-        // A condition needs only the version, and one write may have hundreds of them on large values.
-        let fetch =
-            |key| shard.instance.fetch_row(key).map(|row| if is_get { row } else { row.without_value() });
-        let (rows, routes) = (keys.into_iter().map(fetch).collect(), self.snapshot());
-        call.fetched = match (rows, &*routes.host) {
-            (Ok(rows), _) => rows,
-            (Err(error), Ok(host)) => match Next::after(Refusal::Engine(error), host, shard) {
-                Next::Wait(failure) => return self.retry_after(deferred, sleep(RETRY), failure),
-                next => return self.go_on(deferred, next),
-            },
-            (Err(_), Err(_)) => Vec::new(),
+        // One write may have hundreds of conditions on large values.
+        let fetch = |key| shard.instance.fetch_row(key).map(|row| if is_get { row } else { row.shortened() });
+        call.fetched = match keys.into_iter().map(fetch).collect() {
+            Ok(rows) => rows,
+            Err(error) => return self.after_failed_read(deferred, shard, error),
         };
         // A write goes back to a task, so that no thread of the pool waits for a shard's lock.
         if !is_get {
             return self.spawner.spawn(Box::pin(self.clone().retry(deferred)));
         }
-        if let Err(next) = self.attempt(&routes, call) {
+        if let Err(next) = self.attempt(&self.snapshot(), call) {
             self.go_on(deferred, next);
+        }
+    }
+
+    /// Blocks, on a thread of the read pool.
+    fn scan_piece(self: Arc<Self>, mut deferred: Deferred, shard: &Arc<Shard>, snapshot: &Snapshot) {
+        if let Operation::DeletePiece(asked) = &deferred.call.operation {
+            match piece::scan(snapshot, deferred.call.namespace_id, asked) {
+                Ok(found) => deferred.call.piece = found.map(Box::new),
+                Err(error) => return self.after_failed_read(deferred, shard, error),
+            }
+        }
+        self.spawner.spawn(Box::pin(self.clone().retry(deferred)));
+    }
+
+    fn after_failed_read(
+        self: Arc<Self>,
+        deferred: Deferred,
+        shard: &Arc<Shard>,
+        error: disco_storage::Error,
+    ) {
+        let next = match &*self.snapshot().host {
+            Ok(host) => Next::after(Refusal::Engine(error), host, shard),
+            Err(not_joined) => Next::wait(shard.id, not_joined),
+        };
+        match next {
+            Next::Wait(failure) => self.retry_after(deferred, sleep(RETRY), failure),
+            next => self.go_on(deferred, next),
         }
     }
 
@@ -184,7 +180,7 @@ impl Router {
             return call.refuse(Failure::unavailable(format!("shard {shard} belongs to {owner}")));
         }
         let Call { namespace_id, operation, responder: Some(responder), .. } = call else { return };
-        let is_write = matches!(operation, Operation::Write(_));
+        let is_write = operation.is_write();
         let moved = async {
             self.cluster.routing.wait_for(|routing| routing.owner(shard) != owner).await;
             sleep(REPLY_IN_FLIGHT).await;
@@ -203,21 +199,4 @@ impl Router {
             }
         }
     }
-}
-
-fn get(
-    host: &Host,
-    shard: &Shard,
-    namespace: &Namespace,
-    key: &[u8],
-    awaited: &mut Option<Version>,
-    fetched: &[Fetched],
-) -> Result<Outcome, Refusal> {
-    let key = keys::stored(namespace.id, key);
-    if namespace.mode() == Mode::Write {
-        shard.flush_for_read(host, Some(&key), awaited)?;
-    }
-    let found = shard.get(key, fetched)?;
-    host.hook.reach(Point::GetRead);
-    Ok(Outcome::Read(found))
 }

@@ -32,18 +32,17 @@ impl Router {
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
         let namespace = self.cluster.routing.get().namespace_named(namespace)?.clone();
-        let is_write = matches!(operation, Operation::Write(_));
-        let needs_id = matches!(&operation, Operation::Write(write) if write.request_id.is_none());
+        let (token, is_write) = (operation.token(&namespace)?, operation.is_write());
+        let needs_id = operation.request_id().is_some_and(|id| id.is_none());
         let (mut unfinished, mut maybe_done) = (None, false);
         loop {
-            if let Operation::Write(write) = &mut operation
+            if let Some(request_id) = operation.request_id()
                 && needs_id
                 && unfinished.is_none()
             {
-                let token = write.mutations.first().map_or(0, |first| namespace.token(&first.key));
                 let (id, issued) =
                     self.request_ids[disco_proto::lane(token)].begin(self.cluster.routing.get().tick);
-                (write.request_id, unfinished) = (Some(id), Some(issued));
+                (*request_id, unfinished) = (Some(id), Some(issued));
             }
             let failure = match timeout_at(deadline, self.call(namespace.id, operation.clone(), true)).await {
                 Ok(Outcome::Failure(failure)) => failure,
@@ -52,7 +51,7 @@ impl Router {
             };
             maybe_done |= is_write && failure.reason() == Reason::Unknown;
             let may_retry = match failure.reason() {
-                Reason::ConditionFailed => return Err(failure),
+                _ if failure.is_decided() => return Err(failure),
                 Reason::Unknown | Reason::Unavailable => true,
                 Reason::Forgotten => !maybe_done && unfinished.take().is_some(),
                 _ => false,

@@ -1,7 +1,9 @@
 //! Takes a call to the owner of its shard. It waits, fetches rows or forwards where it must, and merges ranges.
 
+mod attempt;
 mod dispatch;
 mod gateway;
+mod piece;
 mod range;
 mod read_pool;
 mod snapshot;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use disco_proto::ids::ShardId;
 use disco_proto::v1::{Failure, Reason};
+use disco_storage::{Held, Snapshot};
 
 use crate::cluster::Routing;
 use crate::shard::host::{Host, Job, Refusal, Shard, failure_of};
@@ -20,11 +21,21 @@ pub enum Next {
     /// With what to tell the caller if the wait is too long.
     Wait(Failure),
     Fetch(Arc<Shard>, Vec<Bytes>),
+    /// Look for the keys of a piece of a range's deletion.
+    Scan(Arc<Shard>, Held<Arc<Snapshot>>),
     Forward(ShardId, String),
     Refuse(Failure),
 }
 
 impl RouteSnapshot {
+    /// A server with no lease may have missed the upgrade, so its refusal is not final.
+    pub fn require_format_2(&self, what: &str) -> Result<(), Failure> {
+        self.routing.require_format_2(what).map_err(|refusal| match &*self.host {
+            Ok(host) if host.lease.check().is_some() => refusal,
+            _ => Failure::unavailable(refusal.message),
+        })
+    }
+
     /// The shard, if it is served here, at `own_address`.
     pub fn find(&self, id: ShardId, own_address: &str) -> Result<(&Host, Arc<Shard>), Next> {
         if let Ok(host) = &*self.host

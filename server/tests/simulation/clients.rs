@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use disco_proto::delete_range;
 use disco_proto::v1::call::Operation;
+use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{
-    Condition, CreateNamespaceRequest, DropNamespaceRequest, GetRangeRequest, GetRouteMapResponse, Mode,
-    Mutation, Namespace, Reason, RequestId, Write,
+    Change, Condition, CreateNamespaceRequest, DropNamespaceRequest, Failure, GetRouteMapResponse, Mode,
+    Mutation, Namespace, Peek, RangeRequest, Reason, RequestId, Update, UpgradeRequest, Write,
 };
 use disco_server::Undelivered;
 use fastrand::Rng;
@@ -84,8 +86,8 @@ impl Client {
     }
 
     /// Mostly the owner, as far as it knows.
-    fn server_for(&mut self, namespace: &Namespace, key: &[u8]) -> Link {
-        let route = self.routes.route_map.as_ref().and_then(|map| map.shard(namespace.token(key)));
+    fn server_for(&mut self, token: u64) -> Link {
+        let route = self.routes.route_map.as_ref().and_then(|map| map.shard(token));
         match route.and_then(|route| server_at(&route.server)).filter(|_| self.rng.u8(..4) > 0) {
             Some(to) => Link { world: self.world.clone(), from: None, to },
             None => self.any_server(),
@@ -101,17 +103,25 @@ impl Client {
 
     async fn operate(&mut self, namespace: &Namespace) {
         let key = self.key();
-        match self.rng.u8(..20) {
+        match self.rng.u8(..27) {
             0..6 => _ = self.call(namespace, Operation::Get(key)).await,
-            6..8 => {
-                let range = GetRangeRequest {
-                    prefix: key.slice(..self.rng.usize(..=PREFIX_LEN + 1)),
-                    start_after: if self.rng.u8(..4) == 0 { self.key() } else { Bytes::new() },
-                    limit: self.rng.u64(..8).saturating_sub(4),
-                    ..Default::default()
-                };
+            6..8 | 20 => {
+                let range = self.some_range(&key);
                 self.range(namespace, range).await;
             }
+            21 => {
+                let range = self.some_range(&key);
+                self.count(namespace, range).await;
+            }
+            22 => {
+                let range = self.some_range(&key);
+                self.delete_range(namespace, range).await;
+            }
+            23 => {
+                let keys = vec![self.key(), key, self.key()];
+                self.call(namespace, Operation::Peek(Peek { keys })).await;
+            }
+            24.. => self.add(namespace, key).await,
             8..10 => self.execute(namespace, key).await,
             10..16 => _ = self.write(namespace, &[], &[key]).await,
             16..18 => {
@@ -120,7 +130,7 @@ impl Client {
             }
             _ => {
                 let neighbour = |last| match namespace.mode() {
-                    Mode::Locality => [&key[..key.len() - 1], &[last]].concat().into(),
+                    Mode::Locality | Mode::Delimiter => [&key[..key.len() - 1], &[last]].concat().into(),
                     _ => key.clone(),
                 };
                 let batch = [neighbour(b'0'), key.clone(), neighbour(b'2')];
@@ -130,72 +140,138 @@ impl Client {
         }
     }
 
-    /// Puts or deletes `keys`, if `conditions` still have the versions last seen. Returns whether it had a result.
+    fn some_range(&mut self, key: &Bytes) -> RangeRequest {
+        let mut bounds = [self.key(), self.key()];
+        bounds.sort();
+        let [start, end] = bounds.map(|bound| if self.rng.u8(..3) == 0 { bound } else { Bytes::new() });
+        RangeRequest {
+            prefix: key.slice(..self.rng.usize(..=PREFIX_LEN + 1)),
+            start: if end.is_empty() && self.rng.bool() { disco_proto::after(&start) } else { start },
+            end,
+            reverse: self.rng.u8(..3) == 0,
+            limit: self.rng.u64(..8).saturating_sub(4),
+            ..Default::default()
+        }
+    }
+
+    /// That the keys still have the versions last seen.
+    fn unchanged(&self, namespace: &Namespace, keys: &[Bytes]) -> Vec<Condition> {
+        let version =
+            |key: &Bytes| self.versions.get(&(namespace.id, key.clone())).copied().filter(|&it| it > 0);
+        keys.iter().map(|key| Condition { key: key.clone(), version: version(key) }).collect()
+    }
+
+    /// Puts or deletes `keys`, if `conditions` are unchanged. Returns whether it had a result.
     pub async fn write(&mut self, namespace: &Namespace, conditions: &[Bytes], keys: &[Bytes]) -> bool {
-        let Self { world, rng, id, routes, versions, abandoned } = self;
-        let condition = |key: &Bytes| Condition {
-            key: key.clone(),
-            version: versions.get(&(namespace.id, key.clone())).copied().filter(|&version| version > 0),
-        };
-        let write = world.oracle.lock().intend(namespace.id, |stamp| {
-            let lowest_unfinished = abandoned.unwrap_or(stamp);
+        let (conditions, world) = (self.unchanged(namespace, conditions), self.world.clone());
+        let write = |rng: &mut Rng, stamp| {
             let mutation = |key: &Bytes| Mutation {
                 key: key.clone(),
                 value: (rng.u8(..6) > 0).then(|| value(rng, &world.shape, stamp)),
             };
-            Write {
-                request_id: Some(RequestId {
-                    client: id.clone(),
-                    sequence: stamp,
-                    lowest_unfinished,
-                    tick: routes.tick,
-                }),
-                conditions: conditions.iter().map(condition).collect(),
+            Operation::Write(Write {
+                request_id: None,
+                conditions,
                 mutations: keys.iter().map(mutation).collect(),
-            }
-        });
-        let lowest_unfinished = write.request_id.as_ref().map(|id| id.lowest_unfinished);
-        let answered = self.call(namespace, Operation::Write(write)).await;
-        self.abandoned = lowest_unfinished.filter(|_| !answered || self.rng.bool());
-        answered
+            })
+        };
+        self.send(namespace, write).await.is_some()
     }
 
-    /// Tries a few times under one request id. Returns whether it had a result.
-    async fn call(&mut self, namespace: &Namespace, operation: Operation) -> bool {
-        let key = match &operation {
-            Operation::Get(key) => key.clone(),
-            Operation::Write(write) => {
-                write.conditions.first().map_or(&write.mutations[0].key, |first| &first.key).clone()
-            }
+    /// Mostly to a counter beside `key`, and sometimes to the key itself, which is seldom one.
+    async fn add(&mut self, namespace: &Namespace, key: Bytes) {
+        let key = [if self.rng.u8(..8) == 0 { key } else { [&key[..key.len() - 1], b"n"].concat().into() }];
+        let conditions = if self.rng.u8(..6) == 0 { self.unchanged(namespace, &key) } else { Vec::new() };
+        let update = |rng: &mut Rng, _| {
+            let further = (0..rng.usize(..3)).map(|_| match rng.u8(..8) {
+                0 => Action::Delete(true),
+                1 => Action::Put(rng.i8(..).to_string().into()),
+                2 => Action::Add(i64::MAX),
+                _ => Action::Add(rng.i64(-9..9)),
+            });
+            let actions = further.chain([Action::Add(1)]);
+            let changes =
+                actions.map(|action| Change { key: key[0].clone(), action: Some(action) }).collect();
+            Operation::Update(Update { request_id: None, conditions, changes })
         };
-        let mut maybe_done = false;
-        for _ in 0..self.rng.usize(1..=8) {
-            let (link, patience) = (self.server_for(namespace, &key), self.world.millis(100..=1500));
-            let version = match timeout(patience, link.call(namespace.id, operation.clone())).await {
-                Ok(Ok(Outcome::Read(read))) => read.version,
-                Ok(Ok(Outcome::Written(version))) => version,
-                Ok(Ok(Outcome::Failure(failure))) if failure.reason() == Reason::ConditionFailed => {
-                    failure.version
-                }
-                failed => {
-                    maybe_done |= match failed {
-                        Ok(Ok(Outcome::Failure(failure))) => failure.reason() == Reason::Unknown,
-                        other => !matches!(other, Ok(Err(Undelivered::NotSent(_)))),
-                    };
-                    self.world.wait(1..=100).await;
-                    self.refresh().await;
-                    continue;
-                }
+        self.send(namespace, update).await;
+    }
+
+    async fn delete_range(&mut self, namespace: &Namespace, range: RangeRequest) {
+        let Some(map) = &self.routes.route_map else { return };
+        let (tokens, this) = (namespace.range_tokens(&range, map), &tokio::sync::Mutex::new(self));
+        let call = |operation: Operation| async move {
+            let mut this = this.lock().await;
+            let outcome = match operation.is_write() {
+                true => this.send(namespace, |_, _| operation).await,
+                false => this.call(namespace, operation).await,
             };
-            self.versions.insert((namespace.id, key), version);
-            return true;
+            outcome.ok_or(Failure::default())
+        };
+        let _ = delete_range::run(tokens, &range.span(), call).await;
+    }
+
+    /// Gives a request id to the write that `make` builds around its stamp.
+    async fn send(
+        &mut self,
+        namespace: &Namespace,
+        make: impl FnOnce(&mut Rng, u64) -> Operation,
+    ) -> Option<Outcome> {
+        let mut lowest_unfinished = 0;
+        let write = self.world.oracle.lock().intend(namespace.id, |sequence| {
+            let (mut write, client, tick) =
+                (make(&mut self.rng, sequence), self.id.clone(), self.routes.tick);
+            lowest_unfinished = self.abandoned.unwrap_or(sequence);
+            *write.request_id().unwrap() = Some(RequestId { client, sequence, lowest_unfinished, tick });
+            write
+        });
+        let outcome = self.call(namespace, write).await;
+        self.abandoned = Some(lowest_unfinished).filter(|_| outcome.is_none() || self.rng.bool());
+        outcome
+    }
+
+    /// Tries a few times under one request id, for a result.
+    async fn call(&mut self, namespace: &Namespace, operation: Operation) -> Option<Outcome> {
+        let (token, mut maybe_done) = (operation.token(namespace).unwrap(), false);
+        for _ in 0..self.rng.usize(1..=8) {
+            let (link, patience) = (self.server_for(token), self.world.millis(100..=1500));
+            maybe_done |= match timeout(patience, link.call(namespace.id, operation.clone())).await {
+                Ok(Ok(Outcome::Failure(failure))) if failure.reason() == Reason::Invalid => break,
+                Ok(Ok(Outcome::Failure(failure))) if !failure.is_decided() => {
+                    failure.reason() == Reason::Unknown
+                }
+                Ok(Ok(outcome)) => {
+                    self.note_version(namespace, &operation, &outcome);
+                    return Some(outcome);
+                }
+                other => !matches!(other, Ok(Err(Undelivered::NotSent(_)))),
+            };
+            self.world.wait(1..=100).await;
+            self.refresh().await;
         }
-        if let Operation::Write(write) = &operation
-            && !maybe_done
-        {
-            self.world.check(|oracle| oracle.refused(write));
+        if operation.is_write() && !maybe_done {
+            self.world.check(|oracle| oracle.refused(&operation));
         }
-        false
+        None
+    }
+
+    fn note_version(&mut self, namespace: &Namespace, operation: &Operation, outcome: &Outcome) {
+        let key = match operation {
+            Operation::Get(key) => key,
+            Operation::Write(write) => {
+                write.conditions.first().map_or(&write.mutations[0].key, |first| &first.key)
+            }
+            Operation::Update(update) => &update.changes[0].key,
+            _ => return,
+        };
+        let version = match outcome {
+            Outcome::Read(read) => read.version,
+            Outcome::Written(version) => *version,
+            Outcome::Updated(updated) => updated.version,
+            Outcome::Failure(failure) => failure.version,
+            _ => return,
+        };
+        self.versions.insert((namespace.id, key.clone()), version);
     }
 
     /// A get or a put of a plain gRPC caller, for which the server makes up the id and retries.
@@ -206,13 +282,15 @@ impl Client {
         }
         let operation = match self.rng.bool() {
             true => Operation::Get(key),
-            false => Operation::Write(self.world.oracle.lock().intend(namespace.id, |stamp| Write {
-                mutations: vec![Mutation {
-                    key,
-                    value: Some(value(&mut self.rng, &self.world.shape, stamp)),
-                }],
-                ..Default::default()
-            })),
+            false => self.world.oracle.lock().intend(namespace.id, |stamp| {
+                Operation::Write(Write {
+                    mutations: vec![Mutation {
+                        key,
+                        value: Some(value(&mut self.rng, &self.world.shape, stamp)),
+                    }],
+                    ..Default::default()
+                })
+            }),
         };
         let (link, namespace, patience) =
             (self.any_server(), namespace.clone(), self.world.millis(50..=4000));
@@ -226,30 +304,59 @@ impl Client {
                     node.router.execute(&namespace.name, operation.clone(), Instant::now() + patience).await;
                 result.unwrap_or_else(Outcome::Failure)
             };
-            if let (Outcome::Failure(failure), Operation::Write(write)) =
-                (at_server.witness(namespace.id, &operation, call).await, &operation)
+            if let Outcome::Failure(failure) = at_server.witness(namespace.id, &operation, call).await
+                && operation.is_write()
                 && failure.reason() != Reason::Unknown
             {
-                at_server.world.check(|oracle| oracle.refused(write));
+                at_server.world.check(|oracle| oracle.refused(&operation));
             }
         });
         let _ = timeout(Duration::from_secs(1), executed).await;
     }
 
     /// Returns whether it was read to its end.
-    pub async fn range(&mut self, namespace: &Namespace, range: GetRangeRequest) -> bool {
-        let range = GetRangeRequest { namespace_id: namespace.id, ..range };
+    pub async fn range(&mut self, namespace: &Namespace, range: RangeRequest) -> bool {
+        let range = RangeRequest { namespace_id: namespace.id, ..range };
         let (link, world) = (self.any_server(), self.world.clone());
         let read = link.request(move |node| async move {
             let question = world.oracle.lock().ask_range(range.namespace_id);
             let entries = async { node.router.range(range.clone()).await?.try_concat().await }.await;
             world.check(|oracle| match &entries {
                 Ok(entries) => oracle.check_range(&question, &range, entries),
-                Err(failure) => oracle.check_failure(range.namespace_id, failure),
+                Err(failure) => oracle.check_failure(&question, failure),
             });
             entries.is_ok()
         });
         matches!(timeout(Duration::from_secs(1), read).await, Ok(Ok(true)))
+    }
+
+    async fn count(&mut self, namespace: &Namespace, range: RangeRequest) {
+        let range = RangeRequest { namespace_id: namespace.id, ..range };
+        let (link, world) = (self.any_server(), self.world.clone());
+        let counted = link.request(move |node| async move {
+            let question = world.oracle.lock().ask_range(range.namespace_id);
+            let count = node.router.count(range.clone(), Instant::now() + ADMIN_PATIENCE).await;
+            world.check(|oracle| match count {
+                Ok(count) => oracle.check_count(&question, &range, count),
+                Err(failure) => oracle.check_failure(&question, &failure),
+            });
+        });
+        let _ = timeout(Duration::from_secs(1), counted).await;
+    }
+
+    /// At some time, and until it succeeds.
+    pub async fn upgrade(mut self) {
+        self.world.wait(0..=6000).await;
+        loop {
+            let (link, patience) = (self.any_server(), self.world.millis(1..=3000));
+            let upgraded = link.request(move |node| async move {
+                node.admin.upgrade(UpgradeRequest::default(), Instant::now() + patience).await
+            });
+            if let Ok(Ok(_)) = upgraded.await {
+                return self.world.check(|oracle| oracle.upgraded());
+            }
+            self.world.wait(10..=200).await;
+        }
     }
 
     /// Tries until it succeeds.
@@ -259,6 +366,7 @@ impl Client {
             mode: mode.into(),
             prefix_len: if mode == Mode::Locality { PREFIX_LEN as u32 } else { 0 },
             batch_size: if mode == Mode::Write { self.world.shape.batch_size } else { 0 },
+            delimiter: if mode == Mode::Delimiter { "-".into() } else { Bytes::new() },
             nonce: self.rng.u64(1..),
             ..Default::default()
         };
@@ -278,7 +386,7 @@ impl Client {
     pub async fn churn_namespaces(mut self) {
         loop {
             self.world.wait(0..=8000).await;
-            let mode = [Mode::Default, Mode::Locality, Mode::Write][self.rng.usize(..3)];
+            let mode = [Mode::Default, Mode::Locality, Mode::Write, Mode::Delimiter][self.rng.usize(..4)];
             let Namespace { name, id, .. } = self.create_namespace("passing", mode).await;
             self.world.wait(0..=3000).await;
             loop {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use disco_catalog::init::{InitOptions, init_on};
 use disco_coordinator::records::EngineKind;
 use disco_proto::ids::ShardId;
-use disco_proto::v1::{GetRangeRequest, Mode, Namespace};
+use disco_proto::v1::{Mode, Namespace, RangeRequest};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout};
 
@@ -47,7 +47,13 @@ async fn play(world: &Arc<World>) -> Verdict {
     let storm = async {
         let clients = join_all((0..world.shape.clients).map(|_| Client::new(world).work()));
         let admin = Client::new(world).churn_namespaces();
-        futures::join!(clients, admin, nemesis::rage(world), nemesis::revive(world))
+        futures::join!(
+            clients,
+            admin,
+            Client::new(world).upgrade(),
+            nemesis::rage(world),
+            nemesis::revive(world)
+        )
     };
     let _ = timeout(world.shape.storm, storm).await;
 
@@ -80,7 +86,13 @@ async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
     let (shape, coordinator) = (&world.shape, &world.store.memory);
     let is_leveldb = std::env::var("TEST_ENGINE").is_ok_and(|name| name == "leveldb");
     let engine = if is_leveldb { EngineKind::Leveldb } else { EngineKind::Lsm };
-    let options = InitOptions { shards: shape.shards, lease: shape.lease, engine, ..Default::default() };
+    let options = InitOptions {
+        shards: shape.shards,
+        lease: shape.lease,
+        engine,
+        format: shape.format,
+        ..Default::default()
+    };
     init_on(
         coordinator,
         &MountClient::for_init(world).mount().objects,
@@ -137,9 +149,8 @@ async fn read_everything(world: &Arc<World>, namespaces: &[Namespace]) -> Verdic
     let mut client = Client::new(world);
     for namespace in namespaces {
         let unread = || format!("the namespace {} cannot be read", namespace.name);
-        let read = async || {
-            client.range(namespace, GetRangeRequest::default()).await.then_some(()).ok_or_else(unread)
-        };
+        let read =
+            async || client.range(namespace, RangeRequest::default()).await.then_some(()).ok_or_else(unread);
         eventually(world, read).await?;
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use disco_proto::ids::Format;
 use fastrand::Rng;
 
 #[derive(Debug)]
@@ -10,6 +11,8 @@ pub struct Shape {
     pub servers: usize,
     pub shards: u32,
     pub lease: Duration,
+    /// At the start. A cluster of the first is upgraded during the faults.
+    pub format: Format,
     /// Small, so that segments roll and checkpoints, trimming and garbage collection never rest.
     pub memory: u64,
     pub batch_size: u32,
@@ -37,6 +40,7 @@ impl Shape {
             largest_value: if rng.u8(..8) == 0 { 180_000 } else { 3_000 },
             storm: Duration::from_secs(rng.u64(6..=14)),
             calm: Duration::from_millis(rng.u64(250..=1500)),
+            format: if rng.u8(..4) == 0 { Format::FIRST } else { Format::NEWEST },
         };
         let Some(servers) = servers else { return small };
         Self {

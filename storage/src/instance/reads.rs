@@ -3,7 +3,8 @@
 use std::sync::atomic::Ordering::Acquire;
 
 use bytes::Bytes;
-use disco_proto::ids::{Epoch, Version};
+use disco_proto::ids::Epoch;
+use disco_proto::limits::MAX_COUNTER_BYTES;
 
 use super::Instance;
 use crate::{Error, Record, Result};
@@ -17,8 +18,11 @@ pub struct Fetched {
 }
 
 impl Fetched {
-    pub fn without_value(self) -> Self {
-        Self { record: self.record.map(|record| Record { value: Bytes::new(), ..record }), ..self }
+    /// For a write, which needs no more of a value than tells whether it is a counter, and which.
+    pub fn shortened(self) -> Self {
+        let start_of =
+            |value: &Bytes| Bytes::copy_from_slice(&value[..value.len().min(MAX_COUNTER_BYTES + 1)]);
+        Self { record: self.record.map(|record| Record { value: start_of(&record.value), ..record }), ..self }
     }
 }
 
@@ -37,16 +41,15 @@ impl Instance {
         Ok(Fetched { key, record: stored.map(|stored| self.decode(stored)).transpose()?, as_of })
     }
 
-    /// The version that [`peek`](Self::peek) or else an earlier fetch gives. `fetched` is in key order. Call it under
+    /// The row that [`peek`](Self::peek) or else an earlier fetch gives. `fetched` is in key order. Call it under
     /// the shard's lock.
     ///
     /// A write since the fetch is still in memory unless the instance was sealed, and then the row is too old.
-    pub fn current_version(&self, key: &[u8], fetched: &[Fetched]) -> Option<Option<Version>> {
-        let record = self.peek(key).or_else(|| {
+    pub fn current_row(&self, key: &[u8], fetched: &[Fetched]) -> Option<Option<Record>> {
+        self.peek(key).or_else(|| {
             let row = &fetched[fetched.binary_search_by(|row| row.key[..].cmp(key)).ok()?];
             (row.as_of == self.now()).then(|| row.record.clone())
-        })?;
-        Some(record.map(|record| record.version))
+        })
     }
 
     fn now(&self) -> (Epoch, u64) {

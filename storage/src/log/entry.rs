@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut, Bytes};
 use disco_proto::ids::{ShardId, Version};
 use disco_proto::limits::MAX_KEY_BYTES;
-use prost::Message;
+use prost::{Enumeration, Message};
 
 use crate::keys::NAMESPACE_BYTES;
 
@@ -16,6 +16,9 @@ pub struct Entry {
     pub writes: Vec<Write>,
     #[prost(message, optional, tag = 3)]
     pub unmet: Option<Unmet>,
+    /// What its caller is told besides the version: the sum of each add, or how many keys of a range it deleted.
+    #[prost(sint64, repeated, tag = 4)]
+    pub results: Vec<i64>,
 }
 
 /// Names a request for as long as it may be sent again (I5).
@@ -43,14 +46,24 @@ pub struct Write {
     pub value: Option<Bytes>,
 }
 
-/// The first condition of a request that did not hold.
+/// Why a request wrote nothing.
 #[derive(Clone, Copy, PartialEq, Eq, Message)]
 pub struct Unmet {
+    /// The index of the first condition that did not hold, or of the first change that could not be made.
     #[prost(uint32, tag = 1)]
     pub condition: u32,
     /// The version that its key had, or 0 if it was absent.
     #[prost(uint64, tag = 2)]
     pub version: u64,
+    #[prost(enumeration = "Cause", tag = 3)]
+    pub cause: i32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Enumeration)]
+pub enum Cause {
+    Condition = 0,
+    NotACounter = 1,
+    Overflow = 2,
 }
 
 /// An entry with its address, still encoded, so that a replay can pass over other shards cheaply.

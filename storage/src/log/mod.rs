@@ -6,7 +6,7 @@ mod retention;
 pub mod segment;
 mod writer;
 
-pub use entry::{Entry, Frame, Request, Unmet, Write};
+pub use entry::{Cause, Entry, Frame, Request, Unmet, Write};
 pub use reader::LogReader;
 pub use retention::Hold;
 pub use writer::{CommitLog, Urgency};

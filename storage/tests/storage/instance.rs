@@ -183,18 +183,18 @@ async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(
 async fn a_fetched_row_never_hides_a_later_write(kind: Kind) {
     let (mut rig, key) = (Rig::new(kind, 1, 64 << 20).await, keys::stored(1, b"k"));
     let absent = [rig.instance.fetch_row(key.clone()).unwrap()];
-    assert_eq!(rig.instance.current_version(&key, &absent), Some(None));
+    assert_eq!(rig.instance.current_row(&key, &absent), Some(None));
 
     // Too large for the cache of rows.
     let record = Record { version: Version(1), value: vec![7; 5_000].into() };
     rig.instance
         .apply(record.version, vec![Write { key: key.clone(), value: Some(record.value.clone()) }])
         .unwrap();
-    assert_eq!(rig.instance.current_version(&key, &absent), Some(Some(record.version)));
+    assert_eq!(rig.instance.current_row(&key, &absent), Some(Some(record)));
     rig.checkpoint().await.unwrap();
-    assert_eq!(rig.instance.current_version(&key, &absent), None);
+    assert_eq!(rig.instance.current_row(&key, &absent), None);
     rig.reopen(false).await.unwrap();
-    assert_eq!(rig.instance.current_version(&key, &absent), None);
+    assert_eq!(rig.instance.current_row(&key, &absent), None);
 }
 
 async fn a_damaged_local_table_is_an_error_and_is_fetched_again(kind: Kind) {

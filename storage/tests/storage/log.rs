@@ -27,7 +27,12 @@ fn random_entry(rng: &mut fastrand::Rng) -> Entry {
     Entry {
         request: Request { client_high: rng.u64(..), sequence: rng.u64(..), ..Request::default() },
         writes: (0..rng.usize(..3)).map(|_| write(rng)).collect(),
-        unmet: (rng.u8(..) < 40).then(|| Unmet { condition: rng.u32(..9), version: rng.u64(..) }),
+        unmet: (rng.u8(..) < 40).then(|| Unmet {
+            condition: rng.u32(..9),
+            version: rng.u64(..),
+            cause: rng.i32(0..3),
+        }),
+        results: (0..rng.usize(..3)).map(|_| rng.i64(..)).collect(),
     }
 }
 

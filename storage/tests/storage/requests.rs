@@ -7,7 +7,11 @@ use disco_storage::requests::{Decision, Requests, Seen};
 use crate::seeded;
 
 fn decision(version: u64) -> Decision {
-    Decision { version: Version(version), unmet: None }
+    Decision {
+        version: Version(version),
+        unmet: None,
+        results: vec![-(version as i64); version as usize % 20],
+    }
 }
 
 #[test]

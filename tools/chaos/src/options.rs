@@ -77,6 +77,7 @@ impl Options {
             Mode::Locality => {
                 plan.init_args(&["--mode", "locality", "--prefix-len", &GROUP_BYTES.to_string()])
             }
+            Mode::Delimiter => plan.init_args(&["--mode", "locality", "--delimiter", "/"]),
             Mode::Write => plan.init_args(&["--mode", "write", "--batch-size", "16"]),
         };
         if kinds.contains(&Kind::ClockJump) {

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -39,8 +39,12 @@ impl Peers for ProxiedPeers {
         self.real.forward(&self.proxy_of(address), namespace_id, operation).await
     }
 
-    async fn scan(&self, address: &str, request: ScanRequest) -> Result<Chunks, Failure> {
+    async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure> {
         self.real.scan(&self.proxy_of(address), request).await
+    }
+
+    async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure> {
+        self.real.count(&self.proxy_of(address), request).await
     }
 
     fn keep_only(&self, addresses: &[String]) {

@@ -178,7 +178,7 @@ impl Archive {
         let files = self.files();
         files.sync(layout::SHARDS).await?;
         files.remove(NEXT_MANIFEST).await?;
-        files.put(NEXT_MANIFEST, sealed::encode(manifest)).await?;
+        files.put(NEXT_MANIFEST, manifest.sealed()).await?;
         rename(files, NEXT_MANIFEST, MANIFEST).await
     }
 }
@@ -197,6 +197,10 @@ pub async fn rename(files: &Objects, from: &str, to: &str) -> Result<(), Error> 
 }
 
 impl Manifest {
+    pub fn sealed(&self) -> bytes::Bytes {
+        sealed::encode(self.catalog.config.format, self)
+    }
+
     /// The shards that have a checkpoint.
     pub fn shards(&self) -> impl Iterator<Item = (ShardId, FileId)> {
         (0..).map(ShardId).zip(&self.checkpoints).filter_map(|(shard, id)| Some((shard, (*id)?)))

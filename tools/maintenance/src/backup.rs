@@ -86,7 +86,7 @@ impl Run<'_> {
         let (earlier, began) = (self.archive.in_use().await?, unix_seconds());
         let checkpoints = self.pins.acquire(max_wait).await?;
         let copy = async {
-            let catalog = Catalog { config: self.config.clone(), namespaces: self.namespaces().await? };
+            let catalog = Catalog::new(self.config, self.namespaces().await?);
             let manifest = Manifest { catalog, began, checkpoints };
             let read = async |(shard, id)| {
                 let checkpoint = Checkpoint::read(self.mount, &self.config.cluster_id, shard, id).await;

@@ -13,7 +13,6 @@ use disco_storage::checkpoint::Checkpoint;
 use disco_storage::identity::Marker;
 use disco_storage::layout::{self, FileKind};
 use disco_storage::mount::{Mount, Objects};
-use disco_storage::sealed;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
@@ -110,7 +109,7 @@ impl VerifiedBackup {
             let _ = fs::remove_file(&path);
             return Err(refusal);
         }
-        let restored_from = format!("{:016x}", xxh3_64(&sealed::encode(&self.manifest)));
+        let restored_from = format!("{:016x}", xxh3_64(&self.manifest.sealed()));
         let mut content = Vec::new();
         (&file).take(MAX_MARKER_BYTES).read_to_end(&mut content).map_err(unusable)?;
         if content.is_empty() {
@@ -147,7 +146,7 @@ impl VerifiedBackup {
         Marker::make_folders(mount, catalog.config.shards).await?;
         let copies = stream::iter(self.manifest.shards()).map(copy_shard).buffer_unordered(SHARDS_AT_ONCE);
         copies.try_collect::<()>().await?;
-        replace(mount, &catalog.path(Catalog::tag_of(cluster_id)), sealed::encode(catalog)).await?;
+        replace(mount, &catalog.path(Catalog::tag_of(cluster_id)), catalog.sealed()).await?;
         Ok(mount.sync("").await?)
     }
 }

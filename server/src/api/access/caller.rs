@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use disco_proto::DEFAULT_NAMESPACE;
 use disco_proto::v1::call::Operation;
-use disco_proto::v1::{Failure, GetRangeRequest, Reason};
+use disco_proto::v1::{Failure, RangeRequest, Reason};
 use tonic::Request;
 
 use super::policy::Digest;
@@ -89,14 +89,18 @@ impl Access {
         routing: &Routing,
     ) -> Result<(), Failure> {
         let needed = match operation {
-            Operation::Get(_) => Right::Read,
-            Operation::Write(_) => Right::Write,
+            Operation::Get(_) | Operation::Peek(_) => Right::Read,
+            // The version is asked for only to delete a range, which is thus refused before it has begun.
+            Operation::Write(_)
+            | Operation::Update(_)
+            | Operation::ShardVersion(_)
+            | Operation::DeletePiece(_) => Right::Write,
         };
         self.by_id(needed, namespace_id, routing)
     }
 
     /// A range that has an id is read by it, whatever name it has.
-    pub fn range(&mut self, range: &GetRangeRequest, routing: &Routing) -> Result<(), Failure> {
+    pub fn range(&mut self, range: &RangeRequest, routing: &Routing) -> Result<(), Failure> {
         match range.namespace_id {
             0 => self.by_name(Right::Read, &range.namespace),
             id => self.by_id(Right::Read, id, routing),

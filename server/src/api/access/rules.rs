@@ -17,12 +17,16 @@ impl Rule {
     pub fn of(path: &str) -> Option<Self> {
         Some(match path.strip_prefix('/')?.split_once('/')? {
             ("disco.v1.Kv", "Get" | "Put" | "Delete" | "Batch" | "GetRange" | "Multiplex")
+            | (
+                "disco.v1.Kv",
+                "ReadRange" | "Count" | "DeleteRange" | "GetMany" | "PutMany" | "Add" | "Update",
+            )
             | ("disco.v1.Admin", "CreateNamespace" | "DropNamespace") => Self::ByNamespace,
             ("disco.v1.Admin", "GetRouteMap" | "GetStatus")
             | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
                 Self::AnyToken
             }
-            ("disco.v1.Admin", "Drain" | "CompareShard") => Self::AdminEverywhere,
+            ("disco.v1.Admin", "Drain" | "CompareShard" | "Upgrade") => Self::AdminEverywhere,
             ("grpc.health.v1.Health", _) => Self::Anyone,
             (service, _) if service.starts_with("disco.internal.") => Self::Member,
             _ => return None,

@@ -1,13 +1,14 @@
-//! Merges the snapshots of several shards in key order, a chunk at a time.
+//! Merges the snapshots of several shards in a range's order, a chunk at a time.
 
-use std::cmp::Reverse;
+use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::mem;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use disco_proto::v1::{Entry, GetRangeRequest};
+use disco_proto::Span;
+use disco_proto::v1::{Entry, RangeRequest};
 use disco_storage::{Direction, Disk, Record, Records, Snapshot, keys};
 
 use super::{CHUNK_BYTES, size_of_entry};
@@ -15,12 +16,35 @@ use super::{CHUNK_BYTES, size_of_entry};
 /// Holds no iterator and no value between chunks, so a slow reader costs only its snapshots.
 pub struct Cursor {
     snapshots: Vec<Arc<Snapshot>>,
-    /// For each snapshot with rows left: a key at or before its next one, and its index.
-    next_keys: BinaryHeap<Reverse<(Bytes, usize)>>,
-    end: Option<Bytes>,
+    /// One for each snapshot that may have rows left.
+    heads: BinaryHeap<Head>,
+    /// Of stored keys.
+    span: Span,
     remaining: u64,
     keys_only: bool,
     last_chunk_len: usize,
+}
+
+/// The greatest is the one to read first.
+#[derive(PartialEq, Eq)]
+struct Head {
+    /// The snapshot's next key, or one that comes before that in the range's order.
+    key: Bytes,
+    index: usize,
+    reverse: bool,
+}
+
+impl Ord for Head {
+    fn cmp(&self, other: &Self) -> Ordering {
+        let order = (&self.key, self.index).cmp(&(&other.key, other.index));
+        if self.reverse { order } else { order.reverse() }
+    }
+}
+
+impl PartialOrd for Head {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 pub enum Broken {
@@ -30,17 +54,15 @@ pub enum Broken {
 }
 
 impl Cursor {
-    pub fn new(snapshots: Vec<Arc<Snapshot>>, range: &GetRangeRequest) -> Self {
-        let prefix = keys::stored(range.namespace_id, &range.prefix);
-        let start = prefix.clone().max(keys::after(&keys::stored(range.namespace_id, &range.start_after)));
-        let end = keys::after_prefix(&prefix);
-        let is_empty = end.as_ref().is_some_and(|end| start >= end);
-        let next_keys =
-            (0..snapshots.len()).filter(|_| !is_empty).map(|index| Reverse((start.clone(), index)));
+    pub fn new(snapshots: Vec<Arc<Snapshot>>, range: &RangeRequest) -> Self {
+        let (span, reverse) = (keys::stored_span(range.namespace_id, &range.span()), range.reverse);
+        // No namespace has the greatest id, so there is an end.
+        let first = if reverse { span.end.clone().unwrap_or_default() } else { span.start.clone() };
+        let heads = (0..snapshots.len()).filter(|_| !span.is_empty());
         Self {
-            next_keys: next_keys.collect(),
+            heads: heads.map(|index| Head { key: first.clone(), index, reverse }).collect(),
             snapshots,
-            end,
+            span,
             remaining: if range.limit == 0 { u64::MAX } else { range.limit },
             keys_only: range.keys_only,
             last_chunk_len: 0,
@@ -48,7 +70,7 @@ impl Cursor {
     }
 
     pub fn is_done(&self) -> bool {
-        self.remaining == 0 || self.next_keys.is_empty()
+        self.remaining == 0 || self.heads.is_empty()
     }
 
     pub fn reads_mount(&self) -> bool {
@@ -68,34 +90,63 @@ impl Cursor {
         let (mut chunk, mut bytes) = (Vec::with_capacity(self.last_chunk_len), 0);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
             // Changed in place: that costs nothing while one snapshot stays ahead of the others.
-            let Some(mut least) = self.next_keys.peek_mut() else { break };
-            let Reverse((key, index)) = &mut *least;
-            let index = *index;
+            let Some(mut head) = self.heads.peek_mut() else { break };
+            let index = head.index;
             let (held, rows) = open[index].get_or_insert_with(|| {
-                (None, views[index].rows(key, self.end.as_deref(), Direction::Forward))
+                let Span { start, end } = &self.span;
+                let rows = match head.reverse {
+                    true => views[index].rows(
+                        start,
+                        end.clone().min(Some(keys::after(&head.key))).as_deref(),
+                        Direction::Reverse,
+                    ),
+                    false => views[index].rows(&head.key, end.as_deref(), Direction::Forward),
+                };
+                (None, rows)
             });
             if let Some(record) = held.take() {
-                let entry = entry_of(mem::take(key), record, self.keys_only);
+                let entry = entry_of(mem::take(&mut head.key), record, self.keys_only);
                 bytes += size_of_entry(&entry);
                 self.remaining -= 1;
                 chunk.push(entry);
+                if self.remaining == 0 {
+                    break;
+                }
             }
             let Some((next, record)) =
                 rows.next().transpose().map_err(|error| Broken::Engine(index, error))?
             else {
-                PeekMut::pop(least);
+                PeekMut::pop(head);
                 continue;
             };
             let is_large = record.value.len() >= CHUNK_BYTES;
-            (*key, *held) = (next, Some(record));
-            drop(least);
+            (head.key, *held) = (next, Some(record));
+            drop(head);
             // A large value is read again when its turn comes, or every shard could be holding one.
-            if is_large && self.next_keys.peek().is_some_and(|Reverse((_, least))| *least != index) {
+            if is_large && self.heads.peek().is_some_and(|first| first.index != index) {
                 open[index] = None;
             }
         }
         self.last_chunk_len = chunk.len();
         Ok(chunk)
+    }
+
+    /// The same for a count, to which the order is nothing. It reads about as long as for a few chunks.
+    pub fn count_more(&mut self) -> Result<u64, Broken> {
+        let (before, mut bytes) = (self.remaining, 0);
+        while let Some(Head { key, index, reverse }) = self.heads.pop() {
+            let view = self.snapshots[index].view().ok_or(Broken::Expired)?;
+            for row in view.rows(&key, self.span.end.as_deref(), Direction::Forward) {
+                let (key, record) = row.map_err(|error| Broken::Engine(index, error))?;
+                if self.remaining == 0 || bytes >= 8 * CHUNK_BYTES {
+                    self.heads.push(Head { key, index, reverse });
+                    return Ok(before - self.remaining);
+                }
+                bytes += key.len() + record.value.len() + size_of::<Entry>();
+                self.remaining -= 1;
+            }
+        }
+        Ok(before - self.remaining)
     }
 }
 

@@ -1,17 +1,17 @@
 //! A whole range: asks each owner for its shards, merges the answers, and resumes after a failure.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use disco_proto::ids::ShardId;
-use disco_proto::internal::ScanRequest;
 use disco_proto::timing::{RANGE_WAIT, RETRY};
-use disco_proto::v1::{Entry, Failure, GetRangeRequest, Reason};
-use disco_proto::validate;
+use disco_proto::v1::{Entry, Failure, RangeRequest, Reason};
 use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::{Instant, sleep};
 
+use super::cursor::Cursor;
+use super::owners::request;
 use super::{CHUNK_BYTES, size_of_entry};
 use crate::env::Chunks;
 use crate::router::Router;
@@ -19,7 +19,7 @@ use crate::router::Router;
 struct Gather {
     router: Arc<Router>,
     /// What is still to be read.
-    range: GetRangeRequest,
+    range: RangeRequest,
     /// The one shard that holds all of it, if there is one.
     only: Option<ShardId>,
     sources: Option<Vec<Source>>,
@@ -33,17 +33,8 @@ struct Source {
 }
 
 impl Router {
-    pub async fn range(self: &Arc<Self>, mut range: GetRangeRequest) -> Result<Chunks, Failure> {
-        let routing = self.cluster.routing.get();
-        routing.check_cluster(&range.cluster_id)?;
-        validate::range(&range)?;
-        let namespace = match range.namespace_id {
-            0 => routing.namespace_named(&range.namespace)?,
-            id => routing.namespace(id)?,
-        };
-        range.namespace_id = namespace.id;
-        range.cluster_id.clone_from(&self.cluster.config.cluster_id);
-        let only = namespace.range_token(&range.prefix).map(|token| routing.shard_of(token));
+    pub async fn range(self: &Arc<Self>, mut range: RangeRequest) -> Result<Chunks, Failure> {
+        let only = self.resolve(&mut range)?;
         let gather = Gather { router: self.clone(), range, only, sources: None, started: false, done: false };
         let chunks = stream::try_unfold(gather, |mut gather| async move {
             Ok(gather.next_chunk().await?.map(|chunk| (chunk, gather)))
@@ -73,7 +64,7 @@ impl Gather {
         };
         let Some(last) = chunk.last() else { return Ok(None) };
         self.started = true;
-        self.range.start_after = last.key.to_vec().into();
+        self.range.skip_through(&last.key);
         if self.range.limit > 0 {
             self.range.limit -= chunk.len() as u64;
             self.done = self.range.limit == 0;
@@ -102,8 +93,11 @@ impl Gather {
                 chunk = std::mem::take(&mut only.entries).into();
                 break;
             }
-            let least = sources.iter_mut().min_by(|a, b| a.entries[0].key.cmp(&b.entries[0].key));
-            let Some(entry) = least.and_then(|source| source.entries.pop_front()) else { break };
+            let (heads, by_key) = (sources.iter_mut(), |a: &&mut Source, b: &&mut Source| {
+                a.entries[0].key.cmp(&b.entries[0].key)
+            });
+            let first = if self.range.reverse { heads.max_by(by_key) } else { heads.min_by(by_key) };
+            let Some(entry) = first.and_then(|source| source.entries.pop_front()) else { break };
             bytes += size_of_entry(&entry);
             chunk.push(entry);
         }
@@ -114,44 +108,19 @@ impl Gather {
 
 async fn open(
     router: &Arc<Router>,
-    range: &GetRangeRequest,
+    range: &RangeRequest,
     only: Option<ShardId>,
 ) -> Result<Vec<Source>, Failure> {
-    let routing = router.cluster.routing.get();
-    let mut by_owner = BTreeMap::<_, Vec<_>>::new();
-    for id in (0..router.cluster.config.shards).map(ShardId).filter(|&id| only.is_none_or(|only| only == id))
-    {
-        match routing.owner(id) {
-            "" => {
-                return Err(Failure::unavailable(format!("shard {id} is unavailable: it has no owner yet")));
-            }
-            owner => by_owner.entry(owner).or_default().push(id),
-        }
-    }
-    try_join_all(by_owner.into_iter().map(|(owner, shards)| Source::open(router, range, owner, shards))).await
-}
-
-impl Source {
-    async fn open(
-        router: &Arc<Router>,
-        range: &GetRangeRequest,
-        owner: &str,
-        shards: Vec<ShardId>,
-    ) -> Result<Self, Failure> {
-        let chunks = if owner == router.cluster.own_address {
-            router.scan_local(shards, range.clone()).await?
-        } else {
-            let first = shards[0];
-            let request =
-                ScanRequest { range: Some(range.clone()), shards: shards.iter().map(|id| id.0).collect() };
-            tokio::select! {
-                biased;
-                chunks = router.peers.scan(owner, request) => chunks?,
-                _ = router.cluster.routing.wait_for(|routing| routing.owner(first) != owner) => {
-                    return Err(Failure::unavailable(format!("shard {first} has moved")));
-                }
+    let open = |(owner, shards): (String, Vec<ShardId>)| async move {
+        let chunks = match owner == router.cluster.own_address {
+            true => router.read_local(shards, range, Cursor::next_chunk).await?,
+            false => {
+                router
+                    .while_owner(&owner, shards[0], router.peers.scan(&owner, request(range, &shards)))
+                    .await?
             }
         };
-        Ok(Self { chunks, entries: VecDeque::new() })
-    }
+        Ok(Source { chunks, entries: VecDeque::new() })
+    };
+    try_join_all(router.owners(only)?.into_iter().map(open)).await
 }

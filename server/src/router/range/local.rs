@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use disco_proto::ids::{ShardId, Version};
-use disco_proto::internal::ScanRequest;
+use disco_proto::internal::ReadRequest;
 use disco_proto::timing::{BULK_ALLOWANCE, CALL_WAIT, RETRY};
-use disco_proto::v1::{Failure, GetRangeRequest, Mode};
+use disco_proto::v1::{Failure, Mode, RangeRequest};
 use disco_proto::validate;
 use disco_storage::Snapshot;
-use futures::{StreamExt, stream};
+use futures::stream::{self, BoxStream};
+use futures::{FutureExt, StreamExt, TryStreamExt};
 use tokio::time::{Instant, timeout};
 
 use super::cursor::{Broken, Cursor};
@@ -19,7 +20,21 @@ use crate::shard::host::{NO_LEASE, Refusal};
 
 impl Router {
     /// Serves another server's request for shards that are owned here.
-    pub async fn scan(self: &Arc<Self>, request: ScanRequest) -> Result<Chunks, Failure> {
+    pub async fn scan(self: &Arc<Self>, request: ReadRequest) -> Result<Chunks, Failure> {
+        let (shards, range) = self.check_read(request)?;
+        let permit = self.scans.acquire().await;
+        Ok(permit.spawn_reader(&*self.spawner, self.read_local(shards, &range, Cursor::next_chunk).await?))
+    }
+
+    /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no permit.
+    pub async fn count_owned(self: &Arc<Self>, request: ReadRequest) -> Result<u64, Failure> {
+        let (shards, range) = self.check_read(request)?;
+        let range = RangeRequest { reverse: false, ..range };
+        let counts = self.read_local(shards, &range, Cursor::count_more).await?;
+        counts.try_fold(0, |sum, count| tokio::task::yield_now().map(move |()| Ok(sum + count))).await
+    }
+
+    fn check_read(&self, request: ReadRequest) -> Result<(Vec<ShardId>, RangeRequest), Failure> {
         let range = request.range.unwrap_or_default();
         self.cluster.routing.get().check_cluster(&range.cluster_id)?;
         validate::range(&range)?;
@@ -29,15 +44,16 @@ impl Router {
         if shards.last().is_some_and(|last| last.0 >= self.cluster.config.shards) {
             return Err(Failure::invalid("the scan names a shard that the cluster does not have"));
         }
-        let permit = self.scans.acquire().await;
-        Ok(permit.spawn_reader(&*self.spawner, self.scan_local(shards, range).await?))
+        Ok((shards, range))
     }
 
-    pub(super) async fn scan_local(
+    /// Takes a snapshot of each shard, and gives what `step` makes of them until the range is done.
+    pub(super) async fn read_local<T: Send + 'static>(
         self: &Arc<Self>,
         shards: Vec<ShardId>,
-        range: GetRangeRequest,
-    ) -> Result<Chunks, Failure> {
+        range: &RangeRequest,
+        step: fn(&mut Cursor) -> Result<T, Broken>,
+    ) -> Result<BoxStream<'static, Result<T, Failure>>, Failure> {
         let (deadline, mut awaited) = (Instant::now() + CALL_WAIT, vec![None; shards.len()]);
         let snapshots = loop {
             let progress = self.cluster.progress.notified();
@@ -48,18 +64,16 @@ impl Router {
             }
         };
         self.hook.reach(Point::RangeSnapshot);
-        let start = (self.clone(), shards, self.local_disk.hold(Cursor::new(snapshots, &range)));
-        let chunks = stream::try_unfold(start, |(router, shards, mut cursor)| async move {
+        let start = (self.clone(), shards, self.local_disk.hold(Cursor::new(snapshots, range)));
+        let chunks = stream::try_unfold(start, move |(router, shards, mut cursor)| async move {
             if cursor.is_done() {
                 return Ok(None);
             }
             let timer = cursor.disk().map(|disk| disk.time(BULK_ALLOWANCE));
             // A mount may hang, and the range must still end when its reader leaves.
             let (chunk, cursor) = match cursor.reads_mount() {
-                true => {
-                    router.local_disk.blocking.run(move || ((cursor.next_chunk(), cursor), timer).0).await
-                }
-                false => (router.local_disk.blocking.in_place(|| cursor.next_chunk()), cursor),
+                true => router.local_disk.blocking.run(move || ((step(&mut cursor), cursor), timer).0).await,
+                false => (router.local_disk.blocking.in_place(|| step(&mut cursor)), cursor),
             };
             match chunk {
                 Ok(chunk) => {
@@ -117,6 +131,8 @@ impl Router {
 fn failure_of(next: Next) -> Failure {
     match next {
         Next::Wait(failure) | Next::Refuse(failure) => failure,
-        Next::Forward(..) | Next::Fetch(..) => Failure::unavailable("a shard of the range has moved"),
+        Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) => {
+            Failure::unavailable("a shard of the range has moved")
+        }
     }
 }

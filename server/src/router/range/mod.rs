@@ -4,6 +4,8 @@ mod cursor;
 mod gather;
 mod limiter;
 mod local;
+mod owners;
+mod whole;
 
 use disco_proto::v1::Entry;
 pub use limiter::RangeLimiter;

@@ -19,7 +19,7 @@ pub use self::admission::Admission;
 pub use self::problems::{Problems, Resolved};
 pub use self::responder::{CONGESTED, Outbox, Responder};
 pub use self::shard::{Job, NO_LEASE, Refusal, Shard};
-pub use self::wire::{command_of, failure_of};
+pub use self::wire::{Piece, Proposal, failure_of};
 use crate::cluster::Cluster;
 use crate::env::{Hook, Point, Tasks};
 

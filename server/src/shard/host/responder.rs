@@ -17,6 +17,7 @@ const MAX_REPLY_BYTES: usize = 1 << 20;
 /// Past this, values that were already on their way are dropped, and their callers told to ask again.
 const OVERFLOW_BYTES: usize = MAX_REPLY_BYTES + 4 * MAX_VALUE_BYTES;
 const REPLY_OVERHEAD_BYTES: usize = 64;
+const REPLY_PART_BYTES: usize = 24;
 pub const CONGESTED: &str = "the caller is behind in reading its replies";
 
 /// Answers exactly once. If it is dropped first, the answer is "unknown" (I11).
@@ -94,6 +95,11 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
         + match outcome {
             Some(Outcome::Read(read)) => read.value.len(),
             Some(Outcome::Failure(failure)) => failure.message.len(),
+            Some(Outcome::Updated(updated)) => updated.sums.len() * REPLY_PART_BYTES,
+            Some(Outcome::Peeked(peeked)) => {
+                peeked.reads.iter().map(|read| read.value.len() + REPLY_PART_BYTES).sum()
+            }
+            Some(Outcome::PieceDeleted(piece)) => piece.next.len(),
             _ => 0,
         }
 }
@@ -116,7 +122,7 @@ impl Outbox {
 
     fn push(&self, id: u64, mut outcome: Outcome) {
         let mut queue = self.queue.lock();
-        if queue.bytes > OVERFLOW_BYTES && matches!(outcome, Outcome::Read(_)) {
+        if queue.bytes > OVERFLOW_BYTES && matches!(outcome, Outcome::Read(_) | Outcome::Peeked(_)) {
             outcome = Outcome::Failure(Failure::unavailable(CONGESTED));
         }
         queue.bytes += size_of_reply(Some(&outcome));

@@ -15,10 +15,10 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::admission::Buffered;
-use super::wire::outcome_of;
+use super::wire::{Form, Proposal};
 use super::{Host, Responder};
 use crate::env::Point;
-use crate::shard::machine::{Command, Machine, Verdict};
+use crate::shard::machine::{Action, Machine, Verdict};
 
 /// 1. A write is decided, given its version and queued for the log under one lock, so all three orders agree.
 /// 2. No disk is waited for under that lock, or anywhere in this file. A row that is not in memory is asked for.
@@ -50,6 +50,7 @@ struct Waiter {
     segment: u32,
     /// `None` if it was answered when it was buffered.
     responder: Option<Responder>,
+    form: Form,
     _buffered: Option<Buffered>,
 }
 
@@ -146,27 +147,40 @@ impl Shard {
         if self.is_serving() { self.instance.snapshot().map_err(Refusal::Engine) } else { Err(STOPPED) }
     }
 
+    /// No write that has been acknowledged has a greater version, and every later write does.
+    pub fn newest_version(&self) -> Result<Version, Refusal> {
+        let state = self.state.lock();
+        if self.is_serving() { Ok(state.machine.last()) } else { Err(STOPPED) }
+    }
+
+    /// A snapshot that has every write up to `version`, unless that write was lost.
+    pub fn snapshot_with(&self, host: &Host, version: Version) -> Result<Arc<Snapshot>, Refusal> {
+        self.flush_for_read(host, None, &mut Some(version))?;
+        self.snapshot()
+    }
+
     /// Decides a write and queues it for the log, which takes `responder`. A repeat returns its first outcome.
     pub fn write(
         self: &Arc<Self>,
         host: &Host,
         namespace: &Namespace,
-        (command, tick): (Command, u64),
+        Proposal { command, tick, form }: Proposal,
         fetched: &[Fetched],
         responder: &mut Option<Responder>,
     ) -> Result<Option<Outcome>, Refusal> {
-        let has_puts = command.writes.iter().any(|write| write.value.is_some());
-        let may_buffer = namespace.mode() == Mode::Write && command.conditions.is_empty();
+        let has_puts = command.action.stores_values();
+        let is_plain = command.conditions.is_empty() && matches!(command.action, Action::Write(_));
+        let may_buffer = is_plain && namespace.mode() == Mode::Write;
         let mut state = self.state.lock();
         if !self.is_serving() {
             return Err(STOPPED);
         }
         let (version, entry) = match state
             .machine
-            .decide(command, tick, |key| self.instance.current_version(key, fetched))
+            .decide(command, tick, |key| self.instance.current_row(key, fetched))
         {
             Verdict::Log(version, entry) => (version, entry),
-            Verdict::Repeat(decision) => return Ok(Some(outcome_of(decision))),
+            Verdict::Repeat(decision) => return Ok(Some(form.repeated().outcome(decision))),
             Verdict::NeedsRows(keys) => return self.admit(host, has_puts).and(Err(Refusal::NeedsRows(keys))),
             Verdict::Busy(why) => return Err(Refusal::Wait(why)),
             Verdict::RepeatOfPending => {
@@ -189,12 +203,12 @@ impl Shard {
             // A log that ran out of room refuses deletes too.
             return Err(no_space(host).unwrap_or(STOPPED));
         }
-        let decision = state.machine.append(version, entry);
+        state.machine.append(version, entry);
         if let Some(responder) = responder.take_if(|_| buffered.is_some()) {
             state.last_buffered = version;
-            responder.answer(outcome_of(decision), leased);
+            responder.answer(Outcome::Written(version.0), leased);
         }
-        state.waiters.push_back(Waiter { segment, responder: responder.take(), _buffered: buffered });
+        state.waiters.push_back(Waiter { segment, responder: responder.take(), form, _buffered: buffered });
         if state.machine.needs_new_epoch() {
             self.wake.notify_one();
         }
@@ -224,7 +238,7 @@ impl Shard {
             self.serving.store(false, SeqCst);
             state.is_broken = true;
         })?;
-        Ok(waiter.responder.map(|responder| (responder, outcome_of(decision))))
+        Ok(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))))
     }
 
     /// Seals what has been applied for a checkpoint, and says where the log goes on from there.

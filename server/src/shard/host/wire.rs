@@ -1,34 +1,92 @@
 //! Translates between the protocol and the machine.
 
+use bytes::Bytes;
 use disco_proto::ids::Version;
 use disco_proto::limits::CLIENT_ID_BYTES;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{self, Failure, Reason};
+use disco_proto::v1::{self, Failure, PieceDeleted, Reason, RequestId, UpdateResponse, change};
 use disco_storage::keys;
-use disco_storage::log::{Request, Unmet, Write};
+use disco_storage::log::{Cause, Request, Unmet, Write};
 use disco_storage::requests::Decision;
 
-use crate::shard::machine::{Command, Condition};
+use crate::shard::machine::{Action, Change, Command, Condition};
 
 /// How far another server's view of the tick may be ahead of this one's.
 const TICK_SLACK: u64 = 2;
 
-pub fn command_of(namespace_id: u32, write: &v1::Write, tick: u64) -> Result<Command, Failure> {
-    let stored = |key| keys::stored(namespace_id, key);
-    let conditions = write
-        .conditions
-        .iter()
-        .map(|it| Condition { key: stored(&it.key), version: it.version.map(Version) });
-    let writes = write.mutations.iter().map(|it| Write { key: stored(&it.key), value: it.value.clone() });
-    Ok(Command {
-        request: request_of(write, tick)?,
-        conditions: conditions.collect(),
-        writes: writes.collect(),
-    })
+/// A command on its way to a shard.
+pub struct Proposal {
+    pub command: Command,
+    /// The cluster's.
+    pub tick: u64,
+    pub form: Form,
 }
 
-fn request_of(write: &v1::Write, tick: u64) -> Result<Request, Failure> {
-    let id = write.request_id.as_ref().ok_or_else(|| Failure::invalid("the write has no request id"))?;
+/// How a decision is told to its caller.
+pub enum Form {
+    Version,
+    Sums,
+    /// All but its count.
+    Piece(Box<PieceDeleted>),
+}
+
+/// What the scan for a piece of a range's deletion found.
+pub struct Piece {
+    /// Stored keys.
+    pub keys: Vec<Bytes>,
+    /// The user's key at which the next piece starts, if there is one.
+    pub next: Option<Bytes>,
+}
+
+impl Proposal {
+    pub fn write(namespace_id: u32, write: &v1::Write, tick: u64) -> Result<Self, Failure> {
+        let stored =
+            |it: &v1::Mutation| Write { key: keys::stored(namespace_id, &it.key), value: it.value.clone() };
+        let action = Action::Write(write.mutations.iter().map(stored).collect());
+        let conditions = conditions_of(namespace_id, &write.conditions);
+        let command = Command { request: request_of(&write.request_id, tick)?, conditions, action };
+        Ok(Self { command, tick, form: Form::Version })
+    }
+
+    /// `update` must have been validated.
+    pub fn update(namespace_id: u32, update: &v1::Update, tick: u64) -> Result<Self, Failure> {
+        let stored = |it: &v1::Change| {
+            let key = keys::stored(namespace_id, &it.key);
+            match &it.action {
+                Some(change::Action::Add(amount)) => Change::Add(key, *amount),
+                Some(change::Action::Put(value)) => Change::Write(Write { key, value: Some(value.clone()) }),
+                Some(change::Action::Delete(_)) | None => Change::Write(Write { key, value: None }),
+            }
+        };
+        let action = Action::Update(update.changes.iter().map(stored).collect());
+        let conditions = conditions_of(namespace_id, &update.conditions);
+        let command = Command { request: request_of(&update.request_id, tick)?, conditions, action };
+        Ok(Self { command, tick, form: Form::Sums })
+    }
+
+    pub fn delete_piece(asked: &v1::DeletePiece, found: &Piece, tick: u64) -> Result<Self, Failure> {
+        let action = Action::DeleteUpTo(found.keys.clone(), Version(asked.up_to));
+        let command =
+            Command { request: request_of(&asked.request_id, tick)?, conditions: Vec::new(), action };
+        let reply = PieceDeleted {
+            deleted: 0,
+            done: found.next.is_none(),
+            next: found.next.clone().unwrap_or_default(),
+        };
+        Ok(Self { command, tick, form: Form::Piece(Box::new(reply)) })
+    }
+}
+
+fn conditions_of(namespace_id: u32, conditions: &[v1::Condition]) -> Vec<Condition> {
+    let stored = |it: &v1::Condition| Condition {
+        key: keys::stored(namespace_id, &it.key),
+        version: it.version.map(Version),
+    };
+    conditions.iter().map(stored).collect()
+}
+
+fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Request, Failure> {
+    let id = id.as_ref().ok_or_else(|| Failure::invalid("the write has no request id"))?;
     let client =
         <[u8; CLIENT_ID_BYTES]>::try_from(&id.client[..]).map(u128::from_be_bytes).map_err(|_| {
             Failure::invalid(format!(
@@ -55,15 +113,40 @@ fn request_of(write: &v1::Write, tick: u64) -> Result<Request, Failure> {
     })
 }
 
-pub fn outcome_of(decision: Decision) -> Outcome {
-    let Some(Unmet { condition, version }) = decision.unmet else {
-        return Outcome::Written(decision.version.0);
+impl Form {
+    pub fn outcome(self, Decision { version, unmet, results }: Decision) -> Outcome {
+        match (unmet, self) {
+            (Some(unmet), _) => Outcome::Failure(refusal_of(unmet)),
+            (None, Self::Version) => Outcome::Written(version.0),
+            (None, Self::Sums) => Outcome::Updated(UpdateResponse { version: version.0, sums: results }),
+            (None, Self::Piece(piece)) => {
+                let deleted = results.first().map_or(0, |&count| count as u64);
+                Outcome::PieceDeleted(PieceDeleted { deleted, ..*piece })
+            }
+        }
+    }
+
+    /// For a request that was decided before. A piece may then have ended earlier than this attempt's scan did.
+    pub fn repeated(self) -> Self {
+        if matches!(self, Self::Piece(_)) { Self::Piece(Box::default()) } else { self }
+    }
+}
+
+fn refusal_of(unmet: Unmet) -> Failure {
+    let Unmet { condition, version, .. } = unmet;
+    let (reason, message) = match (unmet.cause(), version) {
+        (Cause::Condition, 0) => {
+            (Reason::ConditionFailed, "the condition failed: the key is absent".to_owned())
+        }
+        (Cause::Condition, _) => {
+            (Reason::ConditionFailed, format!("the condition failed: the key has version {version}"))
+        }
+        (Cause::NotACounter, _) => {
+            (Reason::CannotAdd, "cannot add: the key's value is not a signed 64-bit decimal".to_owned())
+        }
+        (Cause::Overflow, _) => (Reason::CannotAdd, "cannot add: the sum would overflow 64 bits".to_owned()),
     };
-    let message = match version {
-        0 => "the condition failed: the key is absent".to_owned(),
-        version => format!("the condition failed: the key has version {version}"),
-    };
-    Outcome::Failure(Failure { condition, version, ..Failure::new(Reason::ConditionFailed, message) })
+    Failure { condition, version, ..Failure::new(reason, message) }
 }
 
 /// What a caller is told of a storage error. The attempt that met it had no effect.

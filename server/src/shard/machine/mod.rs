@@ -9,6 +9,7 @@
 //!
 //! A replay takes steps 2 and 3 for each entry that it finds, so it cannot differ from what happened live.
 
+mod action;
 #[cfg(test)]
 mod tests;
 
@@ -16,20 +17,24 @@ use std::collections::{HashMap, VecDeque};
 
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, Version};
-use disco_storage::log::{Entry, Request, Unmet, Write};
+use disco_storage::Record;
+use disco_storage::log::{Cause, Entry, Request, Unmet, Write};
 use disco_storage::requests::{Decision, Requests, SavedRequests, Seen};
+
+use self::action::Stop;
+pub use self::action::{Action, Change};
 
 /// Clients and decisions that one shard remembers (I12).
 const MAX_REQUESTS: usize = 32 << 10;
 /// A shard moves on to a new epoch when it has used this many versions.
 const VERSIONS_AN_EPOCH: u32 = u32::MAX - (1 << 24);
 
-/// What a caller asks for: all of `writes`, if every condition holds. Its keys are stored keys.
+/// What a caller asks for: all of `action`, if every condition holds. Its keys are stored keys.
 #[derive(Clone, Debug)]
 pub struct Command {
     pub request: Request,
     pub conditions: Vec<Condition>,
-    pub writes: Vec<Write>,
+    pub action: Action,
 }
 
 #[derive(Clone, Debug)]
@@ -41,7 +46,7 @@ pub struct Condition {
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
-    /// The command is new. Its entry has no writes if a condition failed, but is logged all the same (I5).
+    /// The command is new. Its entry has no writes if a condition or an add failed, but is logged all the same (I5).
     Log(Version, Entry),
     /// Fetch these keys, which are in order, and ask again.
     NeedsRows(Vec<Bytes>),
@@ -59,8 +64,8 @@ pub struct Machine {
     applied: Version,
     /// Oldest first, with the versions after `applied`.
     pending: VecDeque<Entry>,
-    /// The newest pending write of each key: its version, and whether it leaves the key present.
-    pending_keys: HashMap<Bytes, (Version, bool)>,
+    /// The newest pending write of each key: its entry's version, and its place in that entry.
+    pending_keys: HashMap<Bytes, (Version, usize)>,
     requests: Requests,
 }
 
@@ -81,15 +86,15 @@ impl Machine {
         self.applied = Version::start_of(epoch);
     }
 
-    /// `tick` is the cluster's. `version_of` gives a key's version as the applied entries left it, or `None` if
-    /// that has to be fetched.
+    /// `tick` is the cluster's. `row_of` gives a key as the applied entries left it, or `None` if that has to be
+    /// fetched.
     pub fn decide(
         &mut self,
         command: Command,
         tick: u64,
-        version_of: impl Fn(&[u8]) -> Option<Option<Version>>,
+        row_of: impl Fn(&[u8]) -> Option<Option<Record>>,
     ) -> Verdict {
-        let Command { request, conditions, writes } = command;
+        let Command { request, conditions, mut action } = command;
         match self.requests.check(&request) {
             Seen::Never => {}
             Seen::Before(decision) if decision.version <= self.applied => return Verdict::Repeat(decision),
@@ -105,35 +110,36 @@ impl Machine {
         let Some(version) = self.last().next() else {
             return Verdict::Busy("it is moving on to a new epoch");
         };
-        for (index, condition) in conditions.iter().enumerate() {
-            let pending =
-                self.pending_keys.get(&condition.key).map(|&(version, present)| present.then_some(version));
-            let Some(found) = pending.or_else(|| version_of(&condition.key)) else {
-                return Verdict::NeedsRows(keys_of(&conditions));
-            };
-            if found != condition.version {
-                let unmet = Unmet { condition: index as u32, version: found.unwrap_or_default().0 };
-                return Verdict::Log(version, Entry { request, writes: Vec::new(), unmet: Some(unmet) });
-            }
-        }
-        Verdict::Log(version, Entry { request, writes, unmet: None })
+        let current = |key: &[u8]| self.pending_row(key).or_else(|| row_of(key)).ok_or(Stop::NeedsRows);
+        let (writes, results, unmet) = match check(&conditions, current).and_then(|()| action.run(current)) {
+            Ok((writes, results)) => (writes, results, None),
+            Err(Stop::Unmet(unmet)) => (Vec::new(), Vec::new(), Some(unmet)),
+            Err(Stop::NeedsRows) => return Verdict::NeedsRows(keys_of(&conditions, &action)),
+        };
+        Verdict::Log(version, Entry { request, writes, unmet, results })
     }
 
-    /// Returns what the entry's caller is to be told.
-    pub fn append(&mut self, version: Version, entry: Entry) -> Decision {
+    /// The key as its newest pending write leaves it, if it has one.
+    fn pending_row(&self, key: &[u8]) -> Option<Option<Record>> {
+        let &(version, index) = self.pending_keys.get(key)?;
+        let entry = &self.pending[(version.0 - self.applied.0 - 1) as usize];
+        Some(entry.writes[index].value.clone().map(|value| Record { version, value }))
+    }
+
+    pub fn append(&mut self, version: Version, entry: Entry) {
         assert!(self.last().next() == Some(version), "I6: {version:?} does not follow {:?}", self.last());
-        let decision = Decision { version, unmet: entry.unmet };
+        let decision = Decision { version, unmet: entry.unmet, results: entry.results.clone() };
         self.requests.record(&entry.request, decision);
-        for write in &entry.writes {
-            self.pending_keys.insert(write.key.clone(), (version, write.value.is_some()));
+        for (index, write) in entry.writes.iter().enumerate() {
+            self.pending_keys.insert(write.key.clone(), (version, index));
         }
         self.pending.push_back(entry);
-        decision
     }
 
     /// Call it when the oldest pending entry is durable (I1), and give the engine its effects before the next `decide`.
     pub fn apply(&mut self) -> (Decision, Vec<Write>) {
-        let Entry { writes, unmet, .. } = self.pending.pop_front().expect("I1: a durable entry was appended");
+        let Entry { writes, unmet, results, .. } =
+            self.pending.pop_front().expect("I1: a durable entry was appended");
         self.applied.0 += 1;
         if self.pending.is_empty() {
             self.pending_keys.clear();
@@ -143,7 +149,7 @@ impl Machine {
                 self.pending_keys.remove(key);
             }
         }
-        (Decision { version: self.applied, unmet }, writes)
+        (Decision { version: self.applied, unmet, results }, writes)
     }
 
     pub fn applied(&self) -> Version {
@@ -175,9 +181,24 @@ impl Machine {
     }
 }
 
+fn check(
+    conditions: &[Condition],
+    current: impl Fn(&[u8]) -> Result<Option<Record>, Stop>,
+) -> Result<(), Stop> {
+    for (index, condition) in conditions.iter().enumerate() {
+        let found = current(&condition.key)?.map(|row| row.version);
+        if found != condition.version {
+            let (version, cause) = (found.unwrap_or_default().0, Cause::Condition.into());
+            return Err(Stop::Unmet(Unmet { condition: index as u32, version, cause }));
+        }
+    }
+    Ok(())
+}
+
 /// All of them, since one that is in memory now may not be by the time that the others are fetched.
-fn keys_of(conditions: &[Condition]) -> Vec<Bytes> {
-    let mut keys: Vec<_> = conditions.iter().map(|condition| condition.key.clone()).collect();
+fn keys_of(conditions: &[Condition], action: &Action) -> Vec<Bytes> {
+    let mut keys: Vec<_> =
+        conditions.iter().map(|condition| condition.key.clone()).chain(action.keys_read()).collect();
     keys.sort();
     keys.dedup();
     keys

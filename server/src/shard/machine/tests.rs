@@ -17,14 +17,18 @@ struct Rig {
     rows_are_cold: bool,
 }
 
-/// Such as `a=1 b= if a@2 c@-`: put `a` and delete `b`, if `a` has the second version of epoch 1 and `c` is absent.
+/// Such as `a=1 b= n=+5 if a@2 c@-`: put `a`, delete `b` and add 5 to `n`, if `a` has the second version of epoch 1
+/// and `c` is absent.
 fn command(sequence: u64, text: &str) -> Command {
     let (writes, conditions) = text.split_once(" if ").unwrap_or((text, ""));
     let pairs = |text: &str, separator| -> Vec<(Bytes, String)> {
         let pairs = text.split_whitespace().map(|pair| pair.split_once(separator).unwrap());
         pairs.map(|(key, rest)| (key.to_owned().into(), rest.to_owned())).collect()
     };
-    let write = |(key, value): (_, String)| Write { key, value: (!value.is_empty()).then(|| value.into()) };
+    let change = |(key, value): (_, String)| match value.strip_prefix('+') {
+        Some(amount) => Change::Add(key, amount.parse().unwrap()),
+        None => Change::Write(Write { key, value: (!value.is_empty()).then(|| value.into()) }),
+    };
     let condition = |(key, count): (_, String)| Condition {
         key,
         version: count.parse::<u64>().ok().map(|count| Version(Version::start_of(Epoch(1)).0 + count)),
@@ -32,13 +36,27 @@ fn command(sequence: u64, text: &str) -> Command {
     Command {
         request: Request { sequence, ..Request::default() },
         conditions: pairs(conditions, '@').into_iter().map(condition).collect(),
-        writes: pairs(writes, '=').into_iter().map(write).collect(),
+        action: action_of(pairs(writes, '=').into_iter().map(change).collect()),
     }
 }
 
-fn tell(Decision { version, unmet }: Decision) -> String {
-    let failed = unmet.map(|unmet| format!(", condition {} found {}", unmet.condition, unmet.version as u32));
-    format!("{}.{}{}", version.epoch().0, version.counter(), failed.unwrap_or_default())
+fn action_of(changes: Vec<Change>) -> Action {
+    let plain = changes
+        .iter()
+        .map(|change| if let Change::Write(write) = change { Some(write.clone()) } else { None });
+    plain.collect::<Option<_>>().map_or(Action::Update(changes), Action::Write)
+}
+
+fn tell(Decision { version, unmet, results }: &Decision) -> String {
+    let rest = match unmet.map(|unmet| (unmet.cause(), unmet)) {
+        Some((Cause::Condition, unmet)) => {
+            format!(", condition {} found {}", unmet.condition, unmet.version as u32)
+        }
+        Some((cause, unmet)) => format!(", change {} met {cause:?}", unmet.condition),
+        None if results.is_empty() => String::new(),
+        None => format!(" {results:?}"),
+    };
+    format!("{}.{}{rest}", version.epoch().0, version.counter())
 }
 
 fn write_to(rows: &mut Rows, version: Version, writes: Vec<Write>) {
@@ -62,13 +80,15 @@ impl Rig {
     }
 
     fn submit(&mut self, command: Command) -> String {
-        let row = |key: &[u8]| (!self.rows_are_cold).then(|| self.rows.get(key).map(|row| row.version));
+        let row = |key: &[u8]| (!self.rows_are_cold).then(|| self.rows.get(key).cloned());
         match self.machine.decide(command, self.tick, row) {
             Verdict::Log(version, entry) => {
                 self.log.push((version, entry.clone()));
-                format!("logged {}", tell(self.machine.append(version, entry)))
+                let decision = Decision { version, unmet: entry.unmet, results: entry.results.clone() };
+                self.machine.append(version, entry);
+                format!("logged {}", tell(&decision))
             }
-            Verdict::Repeat(decision) => format!("repeat of {}", tell(decision)),
+            Verdict::Repeat(decision) => format!("repeat of {}", tell(&decision)),
             other => format!("{other:?}"),
         }
     }
@@ -77,7 +97,7 @@ impl Rig {
     fn sync(&mut self) -> String {
         let (decision, effects) = self.machine.apply();
         write_to(&mut self.rows, decision.version, effects);
-        tell(decision)
+        tell(&decision)
     }
 
     fn checkpoint(&mut self) {
@@ -141,6 +161,50 @@ fn only_conditions_that_no_pending_write_settles_need_rows() {
 }
 
 #[test]
+fn adds_see_pending_writes_and_their_own_batch_and_happen_once() {
+    let mut rig = Rig::new();
+    assert_eq!(rig.send(1, "n=+5"), "logged 1.1 [5]");
+    assert_eq!(rig.send(2, "n=+-7 m=40 m=+2 n= n=+1"), "logged 1.2 [-2, 42, 1]");
+    rig.sync();
+    rig.checkpoint();
+    rig.fail_over(0);
+    assert_eq!(rig.send(1, "n=+5"), "repeat of 1.1 [5]");
+    assert_eq!(rig.send(2, "n=+-7 m=40 m=+2 n= n=+1"), "repeat of 1.2 [-2, 42, 1]");
+    assert_eq!(rig.keys(), "m=42 n=1");
+    rig.rows_are_cold = true;
+    assert_eq!(rig.send(3, "x=1 n=+1 if m@2"), r#"NeedsRows([b"m", b"n"])"#);
+}
+
+#[test]
+fn an_add_that_cannot_be_done_writes_nothing_now_or_later() {
+    let mut rig = Rig::new();
+    rig.send(1, "text=1.5 long=000000000000000000001 most=9223372036854775807 least=-9223372036854775808");
+    assert_eq!(rig.send(2, "a=x text=+1"), "logged 1.2, change 1 met NotACounter");
+    assert_eq!(rig.send(3, "long=+1"), "logged 1.3, change 0 met NotACounter");
+    assert_eq!(rig.send(4, "most=+1"), "logged 1.4, change 0 met Overflow");
+    assert_eq!(rig.send(5, "least=+0 least=+-1"), "logged 1.5, change 1 met Overflow");
+    rig.send(6, "text= long= most= least=");
+    rig.fail_over(0);
+    assert_eq!(rig.send(2, "a=x text=+1"), "repeat of 1.2, change 1 met NotACounter");
+    assert_eq!(rig.keys(), "");
+}
+
+#[test]
+fn a_piece_of_a_range_deletes_nothing_newer_than_its_bound() {
+    let mut rig = Rig::new();
+    rig.send(1, "a=old b=old c=old d=old");
+    let (keys, bound) = (["a", "b", "c", "d"].map(Bytes::from).to_vec(), rig.machine.last());
+    rig.send(2, "b=applied");
+    rig.sync();
+    rig.sync();
+    rig.send(3, "c=pending d=");
+    let piece = Command { action: Action::DeleteUpTo(keys, bound), ..command(4, "") };
+    assert_eq!(rig.submit(piece), "logged 1.4 [1]");
+    rig.fail_over(0);
+    assert_eq!(rig.keys(), "b=applied c=pending");
+}
+
+#[test]
 fn a_repeat_gets_its_first_result_at_any_owner_unless_that_was_lost() {
     let mut rig = Rig::new();
     assert_eq!(rig.send(1, "a=x if a@7"), "logged 1.1, condition 0 found 0");
@@ -182,13 +246,61 @@ fn an_epoch_asks_to_be_replaced_long_before_its_versions_run_out() {
     assert!(matches!(at(u32::MAX).decide(command(1, "a=x"), 0, |_| None), Verdict::Busy(_)));
 }
 
+/// Runs a command on rows that are all there, and all durable.
+fn run_simply(rows: &mut Rows, command: &Command, version: Version) -> Decision {
+    let failed = |condition, version, cause: Cause| {
+        Some(Unmet { condition: condition as u32, version, cause: cause.into() })
+    };
+    let mut decision = Decision { version, unmet: None, results: Vec::new() };
+    for (index, condition) in command.conditions.iter().enumerate() {
+        let found = rows.get(&condition.key).map(|row| row.version);
+        if found != condition.version {
+            return Decision {
+                unmet: failed(index, found.unwrap_or_default().0, Cause::Condition),
+                ..decision
+            };
+        }
+    }
+    let mut after = rows.clone();
+    match &command.action {
+        Action::Write(writes) => write_to(&mut after, version, writes.clone()),
+        Action::DeleteUpTo(keys, bound) => {
+            after.retain(|key, row| !keys.contains(key) || row.version > *bound);
+            decision.results.push((rows.len() - after.len()) as i64);
+        }
+        Action::Update(changes) => {
+            for (index, change) in changes.iter().cloned().enumerate() {
+                let (key, amount) = match change {
+                    Change::Add(key, amount) => (key, amount),
+                    Change::Write(write) => {
+                        write_to(&mut after, version, vec![write]);
+                        continue;
+                    }
+                };
+                let text = after.get(&key).map_or("0".into(), |row| row.value.escape_ascii().to_string());
+                let Ok(before) = text.parse::<i64>() else {
+                    return Decision {
+                        version,
+                        unmet: failed(index, 0, Cause::NotACounter),
+                        results: Vec::new(),
+                    };
+                };
+                decision.results.push(before + amount);
+                after.insert(key, Record { version, value: (before + amount).to_string().into() });
+            }
+        }
+    }
+    *rows = after;
+    decision
+}
+
 /// The model has no pending state and no checkpoints: it is the list of commands that were logged and not lost.
 #[test]
 fn any_steps_agree_with_running_each_command_once_in_order() {
     let play = |history: &[(Command, Decision)]| {
         let mut rows = Rows::new();
-        for (command, decision) in history.iter().filter(|(_, decision)| decision.unmet.is_none()) {
-            write_to(&mut rows, decision.version, command.writes.clone());
+        for (command, decision) in history {
+            run_simply(&mut rows, command, decision.version);
         }
         rows
     };
@@ -201,7 +313,7 @@ fn any_steps_agree_with_running_each_command_once_in_order() {
             let (rows, pending) = (play(&history), history.len() - durable);
             match rng.u8(..10) {
                 0..3 if pending > 0 => {
-                    assert_eq!(rig.sync(), tell(history[durable].1));
+                    assert_eq!(rig.sync(), tell(&history[durable].1));
                     durable += 1;
                 }
                 3 => rig.checkpoint(),
@@ -215,7 +327,7 @@ fn any_steps_agree_with_running_each_command_once_in_order() {
                     let index = rng.usize(..history.len());
                     let (command, decision) = history[index].clone();
                     let told = if index < durable {
-                        format!("repeat of {}", tell(decision))
+                        format!("repeat of {}", tell(&decision))
                     } else {
                         "RepeatOfPending".into()
                     };
@@ -223,25 +335,27 @@ fn any_steps_agree_with_running_each_command_once_in_order() {
                 }
                 _ => {
                     let version_of = |key: &Bytes| rows.get(key).map(|row| row.version);
-                    let mut command = command(sequence, "");
+                    let (mut command, mut changes) = (command(sequence, ""), Vec::new());
                     for _ in 0..rng.usize(1..5) {
                         let key = Bytes::from(vec![rng.u8(b'a'..b'e')]);
                         match rng.u8(..8) {
                             0 => command.conditions.push(Condition { key, version: None }),
                             1 | 2 => command.conditions.push(Condition { version: version_of(&key), key }),
-                            kind => command
-                                .writes
-                                .push(Write { key, value: (kind > 3).then(|| vec![rng.u8(..)].into()) }),
+                            3 => changes.push(Change::Add(key, rng.i64(-9..9))),
+                            kind => {
+                                let value = (kind > 4).then(|| vec![rng.u8(b'0'..b'<')].into());
+                                changes.push(Change::Write(Write { key, value }));
+                            }
                         }
                     }
-                    let failed =
-                        (0..).zip(&command.conditions).find(|(_, it)| version_of(&it.key) != it.version);
-                    let unmet = failed.map(|(condition, it)| Unmet {
-                        condition,
-                        version: version_of(&it.key).unwrap_or_default().0,
-                    });
-                    let decision = Decision { version: next, unmet };
-                    assert_eq!(rig.submit(command.clone()), format!("logged {}", tell(decision)));
+                    command.action = match rng.u8(..8) {
+                        0 => {
+                            Action::DeleteUpTo(vec!["a".into(), "c".into()], Version(next.0 - rng.u64(1..6)))
+                        }
+                        _ => action_of(changes),
+                    };
+                    let decision = run_simply(&mut rows.clone(), &command, next);
+                    assert_eq!(rig.submit(command.clone()), format!("logged {}", tell(&decision)));
                     history.push((command, decision));
                     next.0 += 1;
                 }

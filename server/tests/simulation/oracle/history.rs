@@ -69,13 +69,14 @@ impl History {
         self.changes.keys()
     }
 
+    /// `least`, and the safe versions after it.
+    pub fn safe_states(&self, least: Version) -> impl Iterator<Item = Version> {
+        let later = self.entries.range(least..).map(|(version, _)| *version);
+        [least].into_iter().chain(later.take_while(|&at| at <= self.safe))
+    }
+
     /// The first state, from `least` on and safe, in which every one of these keys holds what was seen.
     pub fn explain(&self, least: Version, seen: &BTreeMap<Bytes, Held>) -> Option<Version> {
-        let later =
-            self.entries.range(least..).map(|(version, _)| *version).take_while(|&at| at <= self.safe);
-        [least]
-            .into_iter()
-            .chain(later)
-            .find(|&at| seen.iter().all(|(key, held)| self.held(key, at) == *held))
+        self.safe_states(least).find(|&at| seen.iter().all(|(key, held)| self.held(key, at) == *held))
     }
 }

@@ -11,6 +11,7 @@ macro_rules! ensure {
     };
 }
 
+mod decisions;
 mod history;
 mod reads;
 mod records;
@@ -23,10 +24,11 @@ use std::sync::Arc;
 use disco_coordinator::backend::{Folder, Key, Stored};
 use disco_coordinator::records::{Member, Namespaces, Record, Shard, Singleton};
 use disco_proto::first_token;
-use disco_proto::ids::{IncarnationId, ShardId, Version};
+use disco_proto::ids::{Format, IncarnationId, ShardId, Version};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Namespace, Reason};
+use disco_storage::layout;
 
 use self::history::History;
 use self::reads::Horizon;
@@ -52,17 +54,22 @@ pub struct Oracle {
     namespaces: BTreeMap<u32, Namespace>,
     /// Those whose drop has returned.
     dropped: BTreeSet<u32>,
+    /// The format whose features the records allow.
+    offered: Format,
+    /// No server may refuse a feature any more.
+    is_upgraded: bool,
 }
 
 /// What was known when a call began.
 pub struct Question {
     namespace_id: u32,
     was_dropped: bool,
+    was_upgraded: bool,
     horizons: BTreeMap<ShardId, Horizon>,
 }
 
 impl Oracle {
-    pub fn new(shards: u32, trace: Arc<Trace>) -> Self {
+    pub fn new(shards: u32, format: Format, trace: Arc<Trace>) -> Self {
         Self {
             records: Records::new(shards),
             trace,
@@ -72,11 +79,17 @@ impl Oracle {
             unsynced: BTreeMap::new(),
             namespaces: BTreeMap::new(),
             dropped: BTreeSet::new(),
+            offered: format,
+            is_upgraded: format == Format::NEWEST,
         }
     }
 
     pub fn shard_of(&self, namespace_id: u32, key: &[u8]) -> ShardId {
-        let (token, count) = (self.namespaces[&namespace_id].token(key), self.histories.len() as u32);
+        self.shard_at(self.namespaces[&namespace_id].token(key))
+    }
+
+    fn shard_at(&self, token: u64) -> ShardId {
+        let count = self.histories.len() as u32;
         ShardId((0..count).rfind(|&shard| first_token(shard, count) <= token).unwrap_or(0))
     }
 
@@ -87,6 +100,26 @@ impl Oracle {
     pub fn namespace_dropped(&mut self, id: u32) {
         self.trace.count("namespaces dropped", 1);
         self.dropped.insert(id);
+    }
+
+    pub fn upgraded(&mut self) -> Verdict {
+        self.trace.count("upgrades", usize::from(!self.is_upgraded));
+        self.is_upgraded = true;
+        let is_whole = self.records.shards.iter().all(|shard| shard.format == Format::NEWEST);
+        ensure!(is_whole && self.offered == Format::NEWEST, "I13: an upgrade returns before it is done");
+        Ok(())
+    }
+
+    fn offer(&mut self, format: Format, files: &Files) -> Verdict {
+        ensure!(format >= self.offered, "I13: the format of the namespaces went back");
+        let mark = format!("\"format\":{format}");
+        let has_format = |data: &[u8]| data.windows(mark.len()).any(|part| part == mark.as_bytes());
+        let mut catalogs = files.paths().filter(|path| path.starts_with(layout::CATALOG));
+        let is_on_mount =
+            format == self.offered || catalogs.any(|path| files.durable(path).is_some_and(has_format));
+        ensure!(is_on_mount, "I13: features start before their catalog is durable");
+        self.offered = format;
+        Ok(())
     }
 
     pub fn committed(&mut self, pid: u32, key: &Key, stored: Option<&Stored>, files: &Files) -> Verdict {
@@ -114,19 +147,21 @@ impl Oracle {
             }
             Folder::Cluster => {
                 let namespaces = decode::<Namespaces>(key, stored.filter(|_| *key == Namespaces::key()));
-                let list = namespaces.map(|namespaces| namespaces.list).unwrap_or_default();
-                list.iter().for_each(|namespace| self.learn_namespace(namespace.into()));
-                Ok(())
+                let Some(namespaces) = namespaces else { return Ok(()) };
+                namespaces.list.iter().for_each(|namespace| self.learn_namespace(namespace.into()));
+                self.offer(namespaces.offered_format(), files)
             }
         }
     }
 
     pub fn ask(&self, namespace_id: u32, operation: &Operation) -> Question {
-        let key = match operation {
-            Operation::Get(key) => key,
-            Operation::Write(write) => &write.mutations[0].key,
-        };
-        self.question(namespace_id, [self.shard_of(namespace_id, key)])
+        match operation {
+            Operation::Peek(_) => self.ask_range(namespace_id),
+            _ => self.question(
+                namespace_id,
+                [self.shard_at(operation.token(&self.namespaces[&namespace_id]).unwrap())],
+            ),
+        }
     }
 
     pub fn ask_range(&self, namespace_id: u32) -> Question {
@@ -135,7 +170,12 @@ impl Oracle {
 
     fn question(&self, namespace_id: u32, shards: impl IntoIterator<Item = ShardId>) -> Question {
         let horizons = shards.into_iter().map(|shard| (shard, self.horizon(shard))).collect();
-        Question { namespace_id, was_dropped: self.dropped.contains(&namespace_id), horizons }
+        Question {
+            namespace_id,
+            was_dropped: self.dropped.contains(&namespace_id),
+            was_upgraded: self.is_upgraded,
+            horizons,
+        }
     }
 
     pub fn answered(
@@ -146,23 +186,41 @@ impl Oracle {
         outcome: &Outcome,
     ) -> Verdict {
         match (operation, outcome) {
-            (_, Outcome::Failure(failure)) if failure.reason() != Reason::ConditionFailed => {
+            (_, Outcome::Failure(failure)) if !failure.is_decided() => {
                 self.trace.event(format_args!("p{pid} refuses a call: {:?}", failure.reason()));
                 self.trace.count("requests forgotten", usize::from(failure.reason() == Reason::Forgotten));
-                self.check_failure(question.namespace_id, failure)
+                self.check_failure(&question, failure)
             }
             _ if question.was_dropped => Err(format!("p{pid} answers for a namespace that was dropped")),
             (Operation::Get(key), Outcome::Read(read)) => self.check_get(pid, &question, key, read),
-            (Operation::Write(write), outcome) => self.check_write(pid, &question, write, outcome),
-            _ => Err(format!("p{pid} answers a get with {outcome:?}")),
+            (Operation::Peek(peek), Outcome::Peeked(peeked)) => {
+                self.trace.count("keys peeked", peeked.reads.len());
+                let mut reads = peeked.indexes.iter().zip(&peeked.reads);
+                reads.try_for_each(|(&index, read)| {
+                    self.check_get(pid, &question, &peek.keys[index as usize], read)
+                })
+            }
+            (Operation::ShardVersion(_), &Outcome::ShardVersion(version)) => {
+                let mut horizons = question.horizons.values();
+                let newest =
+                    |horizon: &Horizon| horizon.promised.keys().fold(horizon.shown, |a, &b| a.max(b));
+                ensure!(
+                    horizons.all(|it| newest(it).0 <= version),
+                    "p{pid} gives a stale version of a shard"
+                );
+                Ok(())
+            }
+            (write, outcome) if write.is_write() => self.check_write(pid, &question, write, outcome),
+            _ => Err(format!("p{pid} answers a read with {outcome:?}")),
         }
     }
 
     /// Nothing here damages a synced byte, or sends a bad request.
-    pub fn check_failure(&self, namespace_id: u32, failure: &Failure) -> Verdict {
+    pub fn check_failure(&self, question: &Question, failure: &Failure) -> Verdict {
         let is_due = match failure.reason() {
             Reason::Unknown | Reason::Unavailable | Reason::Forgotten | Reason::NoSpace => true,
-            Reason::NoNamespace => namespace_id > crate::clients::LASTING_NAMESPACES,
+            Reason::NoNamespace => question.namespace_id > crate::clients::LASTING_NAMESPACES,
+            Reason::Invalid => !question.was_upgraded && failure.message.contains("disco upgrade"),
             _ => false,
         };
         ensure!(is_due, "I11: a call fails as {:?} for no cause: {}", failure.reason(), failure.message);

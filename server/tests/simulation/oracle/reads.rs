@@ -1,10 +1,10 @@
-//! Judges gets and ranges.
+//! Judges gets, ranges and counts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use disco_proto::ids::{ShardId, Version};
-use disco_proto::v1::{Entry, GetRangeRequest, GetResponse};
+use disco_proto::v1::{Entry, GetResponse, RangeRequest};
 use disco_storage::keys;
 
 use super::history::{Fate, Held};
@@ -18,6 +18,10 @@ pub struct Horizon {
     pub shown: Version,
     /// Buffered writes and their stamps. A read of their keys must show them, unless a crash loses them.
     pub promised: BTreeMap<Version, u64>,
+}
+
+fn is_within(range: &RangeRequest, key: &[u8]) -> bool {
+    key.starts_with(&range.prefix) && *key >= *range.start && (range.end.is_empty() || *key < *range.end)
 }
 
 impl Oracle {
@@ -43,30 +47,22 @@ impl Oracle {
         self.check_view(question, self.shard_of(question.namespace_id, key), seen, |other| other == key)
     }
 
-    pub fn check_range(
-        &mut self,
-        question: &Question,
-        range: &GetRangeRequest,
-        entries: &[Entry],
-    ) -> Verdict {
+    pub fn check_range(&mut self, question: &Question, range: &RangeRequest, entries: &[Entry]) -> Verdict {
         self.trace.event(format_args!("a range has {} entries", entries.len()));
         self.trace.count("ranges checked", 1);
         ensure!(!question.was_dropped, "a range is read from a namespace that was dropped");
-        ensure!(entries.is_sorted_by(|a, b| a.key < b.key), "a range is out of order");
+        self.trace.count("ranges in reverse", usize::from(range.reverse && entries.len() > 1));
+        let precedes = |a: &[u8], b: &[u8]| if range.reverse { a > b } else { a < b };
+        ensure!(entries.is_sorted_by(|a, b| precedes(&a.key, &b.key)), "a range is out of order");
         ensure!(range.limit == 0 || entries.len() as u64 <= range.limit, "a range is past its limit");
         let end = entries.last().filter(|_| entries.len() as u64 == range.limit).map(|last| &last.key);
-        let covers = |key: &[u8]| {
-            key.starts_with(&range.prefix)
-                && key > &range.start_after[..]
-                && end.is_none_or(|end| key <= &end[..])
-        };
+        let covers = |key: &[u8]| is_within(range, key) && end.is_none_or(|end| !precedes(end, key));
         ensure!(entries.iter().all(|entry| covers(&entry.key)), "a range has a key outside it");
 
         let bytes: usize = entries.iter().map(|entry| entry.value.len() + 2 * size_of::<Entry>()).sum();
         self.trace.count("ranges of several chunks", usize::from(bytes > 2 * ONE_CHUNK_BYTES));
         let id = question.namespace_id;
-        let is_snapshot =
-            bytes < ONE_CHUNK_BYTES || self.namespaces[&id].range_token(&range.prefix).is_some();
+        let is_snapshot = bytes < ONE_CHUNK_BYTES || self.namespaces[&id].range_token(range).is_some();
         let mut views = vec![BTreeMap::new(); self.histories.len()];
         for entry in entries {
             let held = Some((Version(entry.version), entry.value.clone()));
@@ -87,6 +83,34 @@ impl Oracle {
                 self.check_view(question, shard, BTreeMap::from([(key, held)]), |other| other == user_key)?;
             }
         }
+        Ok(())
+    }
+
+    /// It must be a sum of what each shard held at one safe moment that is no older than the call.
+    pub fn check_count(&mut self, question: &Question, range: &RangeRequest, count: u64) -> Verdict {
+        self.trace.event(format_args!("a range counts {count}"));
+        self.trace.count("counts checked", 1);
+        ensure!(!question.was_dropped, "a range is counted in a namespace that was dropped");
+        let is_counted = |key: &&Bytes| {
+            keys::namespace_of(key) == Some(question.namespace_id)
+                && is_within(range, &key[keys::NAMESPACE_BYTES..])
+        };
+        let mut sums = BTreeSet::from([0]);
+        for (shard, horizon) in &question.horizons {
+            let history = &self.histories[shard.0 as usize];
+            let is_ours = |stamp: u64| self.intents[stamp as usize].namespace_id == question.namespace_id;
+            let promised = horizon
+                .promised
+                .iter()
+                .filter(|&(&at, &stamp)| is_ours(stamp) && history.fate(at) == Fate::Safe);
+            let least = promised.fold(horizon.shown, |least, (&at, _)| least.max(at));
+            let count_at =
+                |at| history.keys().filter(is_counted).filter(|key| history.held(key, at).is_some()).count();
+            let counts: BTreeSet<_> = history.safe_states(least).map(count_at).collect();
+            sums = sums.iter().flat_map(|sum| counts.iter().map(move |&count| sum + count as u64)).collect();
+        }
+        let limited = |sum: u64| if range.limit == 0 { sum } else { sum.min(range.limit) };
+        ensure!(sums.iter().any(|&sum| limited(sum) == count), "a range counts {count}, and held {sums:?}");
         Ok(())
     }
 

@@ -90,6 +90,7 @@ impl Records {
         let before = std::mem::replace(&mut self.shards[id.0 as usize], after.clone());
         let same_data = (before.checkpoint, before.log) == (after.checkpoint, after.log);
         ensure!(after.epoch >= before.epoch, "I6: the epoch of shard {id} went back");
+        ensure!(after.format >= before.format, "I13: the record of shard {id} went back to an older format");
         if after.epoch > before.epoch {
             let is_free = before.owner_id().is_none_or(|owner| !self.members.contains_key(&owner));
             ensure!(is_free, "I2: shard {id} is given away while its owner is a member");

@@ -2,16 +2,16 @@
 
 use bytes::Bytes;
 use disco_coordinator::records::Shard;
-use disco_proto::ids::{ShardId, Version};
+use disco_proto::ids::{Format, ShardId, Version};
+use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{self, Mode};
+use disco_proto::v1::{Mode, Reason};
 use disco_storage::checkpoint::Checkpoint;
-use disco_storage::keys;
-use disco_storage::log::{Entry, Unmet, Write, segment};
+use disco_storage::log::{Entry, segment};
 use disco_storage::requests::{Requests, Seen};
 
 use super::history::Fate;
-use super::{Oracle, Question, Verdict};
+use super::{Oracle, Question, Verdict, decisions};
 
 /// The first half of every client's id. Its writes have their stamp as their sequence number.
 ///
@@ -20,7 +20,7 @@ pub const CLIENT_MARK: u64 = 0xc11e;
 
 pub struct Intent {
     pub namespace_id: u32,
-    write: v1::Write,
+    write: Operation,
     /// Where it stands in its shard's history.
     logged: Option<Version>,
     /// Where it has ever been synced, if only by a deposed owner.
@@ -31,8 +31,10 @@ pub struct Intent {
 }
 
 impl Intent {
+    /// Of a plain write, the only kind that is ever buffered.
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
-        self.write.mutations.iter().map(|mutation| &mutation.key[..])
+        let mutations = if let Operation::Write(write) = &self.write { &write.mutations[..] } else { &[] };
+        mutations.iter().map(|mutation| &mutation.key[..])
     }
 }
 
@@ -47,16 +49,17 @@ fn stamp_in(value: Option<&Bytes>) -> u64 {
     u64::from_be_bytes(*value.and_then(|value| value.first_chunk()).expect("a value opens with its stamp"))
 }
 
-fn stamp_of(write: &v1::Write) -> u64 {
-    match &write.request_id {
-        Some(id) if id.client.starts_with(&CLIENT_MARK.to_be_bytes()) => id.sequence,
-        _ => stamp_in(write.mutations[0].value.as_ref()),
+fn stamp_of(write: &Operation) -> u64 {
+    match (write.clone().request_id(), write) {
+        (Some(Some(id)), _) if id.client.starts_with(&CLIENT_MARK.to_be_bytes()) => id.sequence,
+        (_, Operation::Write(write)) => stamp_in(write.mutations[0].value.as_ref()),
+        _ => panic!("{write:?} has no stamp"),
     }
 }
 
 impl Oracle {
     /// Gives the next stamp to the write that `make` builds around it.
-    pub fn intend(&mut self, namespace_id: u32, make: impl FnOnce(u64) -> v1::Write) -> v1::Write {
+    pub fn intend(&mut self, namespace_id: u32, make: impl FnOnce(u64) -> Operation) -> Operation {
         let write = make(self.intents.len() as u64);
         self.intents.push(Intent {
             namespace_id,
@@ -71,14 +74,14 @@ impl Oracle {
     }
 
     /// Returns whether the network may repeat it. A server that makes up an id counts on knowing every attempt.
-    pub fn duplicate(&mut self, write: &v1::Write) -> bool {
+    pub fn duplicate(&mut self, write: &Operation) -> bool {
         let intent = &mut self.intents[stamp_of(write) as usize];
-        intent.duplicated = intent.write.request_id.is_some();
+        intent.duplicated = matches!(intent.write.request_id(), Some(Some(_)));
         intent.duplicated
     }
 
     /// Its caller was told that it is certainly not done. That says nothing of a twin that the network made.
-    pub fn refused(&mut self, write: &v1::Write) -> Verdict {
+    pub fn refused(&mut self, write: &Operation) -> Verdict {
         let intent = &mut self.intents[stamp_of(write) as usize];
         intent.refused = !intent.duplicated;
         ensure!(
@@ -137,19 +140,12 @@ impl Oracle {
         let promised = self.promised[shard.0 as usize].get(&version);
         ensure!(promised.is_none_or(|&other| other == stamp), "I6: shard {shard} uses {number:#x} twice");
 
-        let stored = |key| keys::stored(intent.namespace_id, key);
-        let unmet = (0..).zip(&intent.write.conditions).find_map(|(index, condition)| {
-            let found = history.held(&stored(&condition.key), version).map(|(version, _)| version.0);
-            (found != condition.version).then(|| Unmet { condition: index, version: found.unwrap_or(0) })
-        });
-        let writes = intent.write.mutations.iter().filter(|_| unmet.is_none());
-        let writes =
-            writes.map(|mutation| Write { key: stored(&mutation.key), value: mutation.value.clone() });
         ensure!(
-            entry.unmet == unmet && writes.eq(entry.writes.iter().cloned()),
-            "shard {shard} decides {number:#x} as {:?}, and its history says {unmet:?}",
-            entry.unmet
+            entry.results.is_empty() || self.offered == Format::NEWEST,
+            "I13: {number:#x} is logged before an upgrade"
         );
+        decisions::check_entry(history, intent.namespace_id, &intent.write, version, &entry)
+            .map_err(|why| format!("shard {shard} decides {number:#x} wrongly: {why}"))?;
         history.append(version, stamp, entry);
         Ok(())
     }
@@ -200,41 +196,43 @@ impl Oracle {
         &mut self,
         pid: u32,
         question: &Question,
-        write: &v1::Write,
+        write: &Operation,
         outcome: &Outcome,
     ) -> Verdict {
         let (stamp, (&shard, horizon)) = (stamp_of(write), question.horizons.first_key_value().unwrap());
         let (history, intent) = (&mut self.histories[shard.0 as usize], &mut self.intents[stamp as usize]);
         let namespace = &self.namespaces[&intent.namespace_id];
-        let (written, unmet) = match outcome {
-            Outcome::Written(version) => (Some(Version(*version)), None),
-            Outcome::Failure(failure) => {
-                (None, Some(Unmet { condition: failure.condition, version: failure.version }))
-            }
-            Outcome::Read(_) => return Err(format!("p{pid} answers a write with a read")),
+        self.trace.event(format_args!("p{pid} answers request {stamp}: {outcome:?}"));
+        let what = match outcome {
+            Outcome::Failure(failure) if failure.reason() == Reason::CannotAdd => "adds refused",
+            Outcome::Failure(_) => "conditions failed",
+            Outcome::Updated(_) => "adds acknowledged",
+            Outcome::PieceDeleted(piece) if piece.deleted > 0 => "pieces of ranges deleted",
+            _ => "writes acknowledged",
         };
-        self.trace.event(format_args!("p{pid} answers request {stamp}: {written:x?} {unmet:x?}"));
-        self.trace.count(if written.is_some() { "writes acknowledged" } else { "conditions failed" }, 1);
+        self.trace.count(what, 1);
         self.trace.count("repeats answered", usize::from(intent.duplicated && intent.answered));
         intent.answered = true;
 
-        let is_buffered = namespace.mode() == Mode::Write && write.conditions.is_empty();
-        let Some(version) = written.filter(|_| is_buffered) else {
+        let is_plain = matches!(write, Operation::Write(write) if write.conditions.is_empty());
+        let (true, &Outcome::Written(number)) = (is_plain && namespace.mode() == Mode::Write, outcome) else {
             let Some(version) = intent.logged.filter(|&version| history.fate(version) == Fate::Safe) else {
                 return Err(format!("I1: p{pid} answers a write to shard {shard} that is not safely synced"));
             };
-            let is_first = written.is_none_or(|written| written == version)
-                && history.entries[&version].1.unmet == unmet;
+            let is_first = decisions::is_outcome_of(version, &history.entries[&version].1, outcome);
             ensure!(
                 is_first,
                 "I5: p{pid} answers {outcome:?} to what shard {shard} logged as {:#x}",
                 version.0
             );
+            if let (Operation::DeletePiece(piece), Outcome::PieceDeleted(reply)) = (write, outcome) {
+                decisions::check_progress(history, intent.namespace_id, piece, reply, version)?;
+            }
             history.shown = history.shown.max(version);
             return Ok(());
         };
 
-        let number = version.0;
+        let version = Version(number);
         let promised = self.promised[shard.0 as usize].insert(version, stamp);
         let holder = promised.or(history.entries.get(&version).map(|(stamp, _)| *stamp));
         ensure!(holder.is_none_or(|holder| holder == stamp), "I6: shard {shard} uses {number:#x} twice");

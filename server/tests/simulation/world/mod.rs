@@ -49,7 +49,7 @@ impl World {
         let local_disks =
             TempDir::with_prefix_in("disco-simulation-", "/dev/shm").or_else(|_| TempDir::new());
         Arc::new(Self {
-            oracle: Mutex::new(Oracle::new(shape.shards, trace.clone())),
+            oracle: Mutex::new(Oracle::new(shape.shards, shape.format, trace.clone())),
             weather: Weather::default(),
             store: Store::default(),
             files: Mutex::default(),

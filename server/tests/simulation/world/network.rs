@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ScanRequest};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -74,9 +74,9 @@ impl Link {
 
     /// One attempt at a get or a write. A twin of a write may arrive long after it.
     pub async fn call(&self, namespace_id: u32, operation: Operation) -> Result<Outcome, Undelivered> {
-        if let Operation::Write(write) = &operation
+        if operation.is_write()
             && self.world.one_in(if self.is_flaky() { 3 } else { 40 })
-            && self.world.oracle.lock().duplicate(write)
+            && self.world.oracle.lock().duplicate(&operation)
         {
             let (link, twin) = (self.clone(), operation.clone());
             tokio::spawn(async move {
@@ -145,7 +145,7 @@ impl Peers for Network {
         self.link(address).await.call(namespace_id, operation).await
     }
 
-    async fn scan(&self, address: &str, request: ScanRequest) -> Result<Chunks, Failure> {
+    async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure> {
         let link = self.link(address).await;
         let unavailable = |undelivered| Failure::unavailable(describe(undelivered));
         let chunks = link
@@ -157,6 +157,12 @@ impl Peers for Network {
             async move { link.travel(Some(link.to), link.from).await.map_err(unavailable).and(chunk) }
         });
         Ok(carried.boxed())
+    }
+
+    async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure> {
+        let link = self.link(address).await;
+        let count = link.request(|node| async move { node.router.count_owned(request).await }).await;
+        count.map_err(|undelivered| Failure::unavailable(describe(undelivered)))?
     }
 
     fn keep_only(&self, _: &[String]) {}

@@ -1,4 +1,4 @@
-//! Writes a namespace out, as JSON Lines or as a LevelDB directory.
+//! Writes a range of keys out, as JSON Lines or as a LevelDB directory.
 
 mod staged;
 
@@ -79,8 +79,8 @@ impl Export {
     }
 
     /// Returns how many records it wrote, and tells `progress` on the way. It blocks on its output.
-    pub async fn run(mut self, client: &Client, progress: impl Fn(u64)) -> Result<u64, Error> {
-        let (mut entries, mut records) = (client.get_range(Range::prefix("")), 0);
+    pub async fn run(mut self, client: &Client, range: Range, progress: impl Fn(u64)) -> Result<u64, Error> {
+        let (mut entries, mut records) = (client.get_range(range), 0);
         while let Some(entry) = entries.next_entry().await? {
             self.write(&entry)?;
             records += 1;

@@ -1,0 +1,43 @@
+//! What clients and servers alike must know of each kind of call.
+
+use crate::v1::call::Operation;
+use crate::v1::{Failure, Namespace, RequestId};
+use crate::validate;
+
+impl Operation {
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::Write(_) | Self::Update(_) | Self::DeletePiece(_))
+    }
+
+    /// `None` for a read.
+    pub fn request_id(&mut self) -> Option<&mut Option<RequestId>> {
+        match self {
+            Self::Write(write) => Some(&mut write.request_id),
+            Self::Update(update) => Some(&mut update.request_id),
+            Self::DeletePiece(piece) => Some(&mut piece.request_id),
+            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) => None,
+        }
+    }
+
+    /// What people call it, if it needs format 2.
+    pub fn new_feature(&self) -> Option<&'static str> {
+        match self {
+            Self::Get(_) | Self::Write(_) => None,
+            Self::Update(_) => Some("`add`"),
+            Self::Peek(_) => Some("a peek"),
+            Self::ShardVersion(_) | Self::DeletePiece(_) => Some("deleting a range"),
+        }
+    }
+
+    /// Checks it against the limits, and returns a token of its shard. A peek has that of its first key.
+    pub fn token(&self, namespace: &Namespace) -> Result<u64, Failure> {
+        match self {
+            Self::Get(key) => validate::key(key).map(|()| namespace.token(key)),
+            Self::Write(write) => validate::write(namespace, &write.conditions, &write.mutations),
+            Self::Update(update) => validate::update(namespace, &update.conditions, &update.changes),
+            Self::Peek(peek) => validate::peek(&peek.keys).map(|first| namespace.token(first)),
+            Self::ShardVersion(token) => Ok(*token),
+            Self::DeletePiece(piece) => validate::bounds(&piece.start, &piece.end).map(|()| piece.token),
+        }
+    }
+}
