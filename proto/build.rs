@@ -4,7 +4,8 @@ use protox::prost::Message;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=disco");
-    let descriptors = protox::compile(["disco/v1/kv.proto", "disco/internal/peer.proto"], ["."])?;
+    let files = ["v1/kv", "v1/usage", "internal/peer", "internal/report"];
+    let descriptors = protox::compile(files.map(|file| format!("disco/{file}.proto")), ["."])?;
     let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
     // Boxed, since every call is as large as the largest kind.

@@ -1,9 +1,14 @@
 //! Keys, values and reports as text.
 
 use std::fmt::{self, Display, Write as _};
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+use serde_json::Value;
 
 use crate::failure::Failure;
+
+pub const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
 /// Bytes as text that fits in one tab-separated field, and from which they can be recovered.
 pub struct Escaped<'a>(pub &'a [u8]);
@@ -65,6 +70,20 @@ pub fn table<const COLUMNS: usize>(rows: &[[String; COLUMNS]]) -> String {
         cells.join("  ").trim_end().to_owned()
     };
     rows.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+/// Adds the field `name` to a JSON object, or `name_base64` for bytes that are not UTF-8.
+pub fn with_bytes(mut object: Value, name: &str, bytes: &[u8]) -> Value {
+    match str::from_utf8(bytes) {
+        Ok(text) => object[name] = text.into(),
+        Err(_) => object[format!("{name}_base64")] = BASE64_STANDARD.encode(bytes).into(),
+    }
+    object
+}
+
+/// Whether stdout is a terminal that obeys [`CLEAR_SCREEN`].
+pub fn can_redraw() -> bool {
+    io::stdout().is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb")
 }
 
 pub fn print_line(line: impl Display) -> Result<(), Failure> {

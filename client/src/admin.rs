@@ -1,19 +1,15 @@
 //! Calls on the cluster as a whole.
 
-use std::time::Duration;
-
 use disco_proto::v1::admin_client::AdminClient;
-use disco_proto::v1::{DrainRequest, DropNamespaceRequest, GetStatusRequest, Mode, UpgradeRequest};
+use disco_proto::v1::{
+    DrainRequest, DropNamespaceRequest, GetStatusRequest, Mode, UndrainRequest, UpgradeRequest,
+};
 use disco_proto::validate;
-use tokio::time::Instant;
 
 use crate::deadline::Deadline;
 use crate::retry::Retry;
 use crate::wire::Channel;
 use crate::{Client, Error, ErrorKind, Namespace, NamespaceOptions, Status};
-
-/// How long one request waits for a drain. A longer wait takes several.
-const DRAIN_WAIT: Duration = Duration::from_secs(10);
 
 impl Client {
     /// Creates a namespace, and returns a handle on it once every server knows it.
@@ -62,21 +58,30 @@ impl Client {
 
     /// Moves all shards off the server that advertises `address`, and returns once others own them.
     ///
-    /// That server takes no shard until it restarts. The last one that takes shards is refused. A drain goes on
-    /// after a timeout, and calling this again waits for it.
+    /// That server takes no shard until it is [undrained](Self::undrain) or restarts. The last one that takes shards
+    /// is refused. A drain goes on after a timeout, and calling this again waits for it.
     pub async fn drain(&self, address: &str) -> Result<(), Error> {
         let request = DrainRequest { address: address.to_owned(), cluster_id: self.cluster.id.clone() };
         let mut retry = Retry::new(&self.cluster, self.timeout);
-        let end = retry.deadline.end;
-        let drain = |mut admin: AdminClient<_>, request| async move {
-            // So that the server says how far it has got before the time is up.
-            let mut request = tonic::Request::new(request);
-            request.set_timeout(end.saturating_duration_since(Instant::now()).min(DRAIN_WAIT));
-            admin.drain(request).await
-        };
+        let deadline = retry.deadline;
+        let drain =
+            |mut admin: AdminClient<_>, request| async move { admin.drain(deadline.request(request)).await };
         let drained = self.ask(&mut retry, request, drain).await;
-        let is_open = |error: &Error| retry.in_doubt && error.kind() == ErrorKind::Unavailable;
-        drained.map(drop).map_err(|error| if is_open(&error) { error.in_doubt() } else { error })
+        drained.map(drop).map_err(|error| of_order(error, &retry))
+    }
+
+    /// Lets the server that advertises `address` take shards again, and returns before they arrive.
+    ///
+    /// It calls off a drain that is under way, and changes nothing on a server that is not drained.
+    pub async fn undrain(&self, address: &str) -> Result<(), Error> {
+        let request = UndrainRequest { address: address.to_owned(), cluster_id: self.cluster.id.clone() };
+        let mut retry = self.at_format_2("`undrain`").await?;
+        let deadline = retry.deadline;
+        let undrain = |mut admin: AdminClient<_>, request| async move {
+            admin.undrain(deadline.request(request)).await
+        };
+        let undrained = self.ask(&mut retry, request, undrain).await;
+        undrained.map(drop).map_err(|error| of_order(error, &retry))
     }
 
     /// Raises the cluster's format to the newest, and returns it once every server offers its features.
@@ -91,7 +96,13 @@ impl Client {
         upgraded.map(|it| it.format).map_err(|error| if retry.in_doubt { error.in_doubt() } else { error })
     }
 
-    /// Sends a request that is safe to repeat to one server after another, until one has an answer.
+    /// Begins a call that a cluster of format 1 refuses.
+    pub(crate) async fn at_format_2(&self, what: &str) -> Result<Retry<'_>, Error> {
+        let retry = Retry::new(&self.cluster, self.timeout);
+        self.cluster.require_format_2(what, retry.deadline).await?;
+        Ok(retry)
+    }
+
     async fn ask<Request: Clone, Response, Answer>(
         &self,
         retry: &mut Retry<'_>,
@@ -101,12 +112,30 @@ impl Client {
     where
         Answer: Future<Output = Result<tonic::Response<Response>, tonic::Status>>,
     {
+        self.ask_any(retry, request, |channel, request| send(AdminClient::new(channel), request)).await
+    }
+
+    /// Sends a request that is safe to repeat to one server after another, until one has an answer.
+    pub(crate) async fn ask_any<Request: Clone, Response, Answer>(
+        &self,
+        retry: &mut Retry<'_>,
+        request: Request,
+        send: impl Fn(Channel, Request) -> Answer,
+    ) -> Result<Response, Error>
+    where
+        Answer: Future<Output = Result<tonic::Response<Response>, tonic::Status>>,
+    {
         loop {
             let peer = self.cluster.routes().for_channel(None);
-            match retry.attempt(&peer, send(AdminClient::new(peer.channel()), request.clone())).await {
+            match retry.attempt(&peer, send(peer.channel(), request.clone())).await {
                 Ok(response) => return Ok(response.into_inner()),
                 Err(failure) => retry.recover(&peer, failure).await?,
             }
         }
     }
+}
+
+/// An order to a server may stand although the call timed out.
+fn of_order(error: Error, retry: &Retry) -> Error {
+    if retry.in_doubt && error.kind() == ErrorKind::Unavailable { error.in_doubt() } else { error }
 }

@@ -13,6 +13,9 @@ pub(crate) const MAX_PAUSE: Duration = Duration::from_millis(25);
 /// A longer timeout is cut to this, which an `Instant` can hold.
 const MAX_TIMEOUT: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 
+/// How long one request waits at a server. A longer wait takes several.
+const REQUEST_WAIT: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy)]
 pub(crate) struct Deadline {
     pub start: Instant,
@@ -30,6 +33,13 @@ impl Deadline {
     pub fn next_attempt(self, pause: Duration) -> Instant {
         let (next, margin) = (Instant::now() + pause, MAX_PAUSE.min((self.end - self.start) / 10));
         if next + margin < self.end { next } else { self.end }
+    }
+
+    /// A request that waits at the server, which says how far it has got before the time is up.
+    pub fn request<T>(self, message: T) -> tonic::Request<T> {
+        let mut request = tonic::Request::new(message);
+        request.set_timeout(self.end.saturating_duration_since(Instant::now()).min(REQUEST_WAIT));
+        request
     }
 
     pub fn missed(self, cause: &str) -> Error {

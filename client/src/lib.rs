@@ -48,6 +48,7 @@ mod range;
 mod retry;
 mod status;
 mod trace;
+mod usage;
 mod whole_range;
 #[doc(hidden)]
 pub mod wire;
@@ -65,6 +66,7 @@ pub use status::{ServerStatus, Status};
 #[doc(hidden)]
 pub use trace::Recorder;
 pub use trace::Trace;
+pub use usage::{KeyLoad, Latency, Load, Location, NamespaceStats, ServerLoad, ShardLoad, Top};
 
 /// The longest key, in bytes. The shortest has one.
 pub const MAX_KEY_BYTES: usize = disco_proto::limits::MAX_KEY_BYTES;

@@ -20,6 +20,8 @@ pub struct Status {
     pub shards_moving: u32,
     /// What is wrong, for people.
     pub problems: Vec<String>,
+    /// Advice, for people, on namespaces that the caller may read. It has no bearing on `healthy`.
+    pub warnings: Vec<String>,
     /// The format whose features it offers. [`Client::upgrade`](crate::Client::upgrade) raises it.
     pub format: u32,
 }
@@ -38,7 +40,7 @@ pub struct ServerStatus {
     pub shards: u32,
     /// Whether it answered at its address.
     pub reachable: bool,
-    /// Whether it gives its shards away, or has, and takes none until it restarts.
+    /// Whether it gives its shards away, or has, and takes none until it is undrained or restarts.
     pub draining: bool,
 }
 
@@ -55,6 +57,7 @@ impl Status {
             shards_served: status.shards_served,
             shards_moving: status.shards_moving,
             problems: status.problems,
+            warnings: status.warnings,
             format: status.format.max(1),
         }
     }

@@ -37,7 +37,7 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has been drained for an hour. Restart or remove it."
+          summary: "{{ $labels.instance }} has been drained for an hour. Undrain or remove it."
       - alert: DiscoLeaseMarginLow
         expr: avg_over_time(disco_lease_margin_seconds[5m]) < disco_lease_length_seconds / 2
         for: 5m

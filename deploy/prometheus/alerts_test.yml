@@ -66,7 +66,7 @@ tests:
         exp_alerts:
           - exp_labels: {job: disco, instance: b, severity: warning}
             exp_annotations:
-              summary: "b has been drained for an hour. Restart or remove it."
+              summary: "b has been drained for an hour. Undrain or remove it."
   - name: late renewals and evictions
     interval: 1m
     input_series:

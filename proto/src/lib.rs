@@ -1,13 +1,14 @@
 //! The `disco.v1` protocol: messages, services, the key-to-token function and limits.
 //!
 //! The protocol on the wire is stable. This crate's Rust items are internal to DISCO and are not: generated
-//! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/kv.proto`.
+//! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/*.proto`.
 
 mod address;
 pub mod delete_range;
 mod failure;
 pub mod ids;
 pub mod limits;
+mod load;
 mod operation;
 mod request_ids;
 mod routing;

@@ -135,6 +135,17 @@ pub const LINGER: Duration = ms(50);
 /// How long `status` waits for each server.
 pub const STATUS_WAIT: Duration = ms(500);
 
+// Sizes and load.
+
+/// `top` and the status page show the load of this long.
+pub const LOAD_WINDOW: Duration = ms(10_000);
+/// How long a server may measure sizes before it answers `status`, which then has time left to arrive.
+pub const SIZES_WAIT: Duration = ms(400);
+/// `status`, its page and the metrics accept any size that is this recent.
+pub const SIZES_KEPT: Duration = ms(1_000);
+/// How long a server measures sizes before it begins to pause between namespaces.
+pub const MEASURING_BURST: Duration = ms(2_000);
+
 // The master.
 
 /// How often it looks at the cluster: usually, and while a lease is about to run out and every wait adds to an outage.

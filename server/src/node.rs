@@ -41,7 +41,7 @@ impl Node {
         let mut rng = fastrand::Rng::with_seed(env.seed);
         let member = Arc::new(Member::new(env.clone(), settings, cluster.clone(), storage.clone()));
         let router = Arc::new(Router::new(&env, cluster, member.host.clone(), &storage, rng.fork()));
-        let observer = Arc::new(Observer::new(member.clone(), env.peers.clone(), rng.u64(..)));
+        let observer = Arc::new(Observer::new(&env, member.clone(), router.traffic.clone(), rng.u64(..)));
         let admin = Arc::new(Admin::new(member.clone(), env.peers.clone(), rng.fork()));
         Ok((
             Self { router, admin, observer: observer.clone() },

@@ -1,6 +1,6 @@
 //! Clients and data for tests.
 
-use disco_client::{Client, Entry, Mode, NamespaceOptions, Range};
+use disco_client::{Batch, Client, Entry, Mode, NamespaceOptions, Range};
 use disco_testbed::cluster::Cluster;
 use futures::stream::{self, StreamExt, TryStreamExt};
 
@@ -23,6 +23,15 @@ pub async fn fill(client: &Client, prefix: &str, count: usize, value_bytes: usiz
     let puts = stream::iter(&keys).map(|key| client.put(key, &value)).buffer_unordered(128);
     puts.try_collect::<Vec<_>>().await.unwrap();
     keys
+}
+
+/// Stores 15,000 small keys under `tenants/N/`, in a LOCALITY namespace. Returns their size with their values.
+pub async fn fill_tenants(client: &Client) -> u64 {
+    let key = |tenant, number| format!("tenants/{tenant:03}/{number:03}");
+    let batch = |tenant| (0..100).fold(Batch::new(), |batch, number| batch.put(key(tenant, number), "value"));
+    let writes = stream::iter(0..150).map(|tenant| client.batch(batch(tenant))).buffer_unordered(16);
+    writes.try_collect::<Vec<_>>().await.unwrap();
+    15_000 * (key(0, 0) + "value").len() as u64
 }
 
 pub async fn read_all(client: &Client, range: Range) -> Vec<Entry> {

@@ -4,10 +4,13 @@ mod drain;
 mod export;
 mod import;
 mod keys;
+mod locate;
 mod namespace;
 mod options;
 mod range;
+mod stats;
 mod status;
+mod top;
 mod upgrade;
 
 use clap::{Args, Subcommand};
@@ -37,13 +40,19 @@ pub enum Command {
     Import(With<import::Import>),
     /// Write a namespace, or a range of it, out as JSON Lines, or as a LevelDB directory
     Export(With<export::Export>),
-    /// Create, list and drop namespaces
+    /// Create, list, measure and drop namespaces
     #[command(subcommand_required = true, arg_required_else_help = true, mut_args(|option| option.global(true)))]
     Namespace(With<namespace::Namespace>),
     /// Show the cluster's servers, and whether every shard is served
     Status(With<status::Status>),
-    /// Move all shards off a server, and keep it without any until it restarts
+    /// Show a key's routing key, shard and server
+    Locate(With<locate::Locate>),
+    /// Show the busiest servers, shards and keys
+    Top(With<top::Top>),
+    /// Move all shards off a server, and keep it without any
     Drain(With<drain::Drain>),
+    /// Let a drained server take shards again
+    Undrain(With<drain::Undrain>),
     /// Raise the cluster's format, once every server runs this version, to switch on the new features
     Upgrade(With<upgrade::Upgrade>),
 }
@@ -76,6 +85,9 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Export(With { own, options }) => own.run(options.over(before)?).await,
             Command::Namespace(With { own, options }) => own.run(options.over(before)?).await,
             Command::Drain(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Undrain(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Locate(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Top(With { own, options }) => own.run(options.over(before)?).await,
             Command::Status(With { own, options }) => own.run(options.over(before)?).await,
         }
     });

@@ -1,6 +1,5 @@
-//! `namespace create`, `list` and `drop`.
+//! `namespace create`, `list` and `drop`, and the way to `stats`.
 
-use base64::prelude::{BASE64_STANDARD, Engine};
 use clap::{Args, Subcommand};
 use disco_client::{ErrorKind, Range};
 use disco_proto::validate;
@@ -11,7 +10,7 @@ use super::options::Target;
 use crate::confirm;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
-use crate::output::{Escaped, Printable, counted, print_line, table};
+use crate::output::{Escaped, Printable, counted, print_line, table, with_bytes};
 
 /// Counting more keys would hold up the question.
 const MAX_COUNTED: u64 = 10_000;
@@ -37,6 +36,14 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    /// Show how many keys and bytes namespaces hold, and how evenly
+    Stats {
+        /// [default: every namespace that you may read]
+        name: Option<String>,
+        /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share
+        #[arg(long)]
+        json: bool,
+    },
     /// Drop a namespace with all its keys, for good. On a terminal it asks first
     Drop {
         /// Exits with 1 if there is no such namespace
@@ -52,6 +59,7 @@ impl Namespace {
         match self.action {
             Action::Create { name, settings } => create(&target, &name, &settings).await,
             Action::List { json } => list(&target, json).await,
+            Action::Stats { name, json } => super::stats::run(&target, name.as_deref(), json).await,
             Action::Drop { name, yes } => remove(&target, &name, yes).await,
         }
     }
@@ -92,7 +100,7 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
     let namespaces = target.connect().await?.namespaces().await?;
     if json {
         return namespaces.iter().try_for_each(|namespace| {
-            let mut line = json!({
+            let line = json!({
                 "name": namespace.name,
                 "mode": namespace.mode.to_string(),
                 "prefix_len": namespace.prefix_len,
@@ -100,12 +108,9 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
                 "delimiter": null,
                 "segments": namespace.segments,
             });
-            match namespace.delimiter.as_deref().map(|bytes| str::from_utf8(bytes).map_err(|_| bytes)) {
-                Some(Ok(text)) => line["delimiter"] = text.into(),
-                Some(Err(bytes)) => line["delimiter_base64"] = BASE64_STANDARD.encode(bytes).into(),
-                None => {}
-            }
-            print_line(line)
+            print_line(
+                namespace.delimiter.iter().fold(line, |line, bytes| with_bytes(line, "delimiter", bytes)),
+            )
         });
     }
     let row = |namespace: &disco_client::Namespace| {

@@ -43,6 +43,7 @@ fn as_json(status: &disco_client::Status) -> Value {
         "shards_served": status.shards_served,
         "shards_moving": status.shards_moving,
         "problems": status.problems,
+        "warnings": status.warnings,
         "format": status.format,
     })
 }
@@ -64,6 +65,7 @@ fn report(status: &disco_client::Status) -> String {
     let problems: Vec<_> =
         status.problems.iter().map(|problem| format!("problem: {}", Printable(problem))).collect();
     parts.extend((!problems.is_empty()).then(|| problems.join("\n")));
+    parts.extend(status.warnings.iter().map(|warning| format!("warning: {}", Printable(warning))));
     if status.format < Format::NEWEST.0 {
         parts.push(format!(
             "the cluster is at format {}; once every server runs this version, `disco upgrade` switches on the new features",

@@ -1,13 +1,9 @@
 //! What `disco monitor` prints each second.
 
-use std::io::{self, IsTerminal};
-
 use disco_monitor::{Damage, Phi, Snapshot, Visibility};
 
 use super::Args;
-use crate::output::{Printable, counted, table};
-
-const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
+use crate::output::{CLEAR_SCREEN, Printable, can_redraw, counted, table};
 
 pub fn describe_damage(Damage { shard, server, instance, file }: &Damage) -> String {
     let (server, file) = (Printable(server), Printable(file));
@@ -18,11 +14,10 @@ pub fn render(args: &Args, snapshot: &Snapshot) -> String {
     if args.json {
         return serde_json::json!(snapshot).to_string();
     }
-    let redraws = io::stdout().is_terminal() && std::env::var_os("TERM").is_some_and(|name| name != "dumb");
     let mut lines = vec![
         format!(
             "{}after {:.0} s, over the last {}: {}, {} raced with writes",
-            if redraws { CLEAR_SCREEN } else { "" },
+            if can_redraw() { CLEAR_SCREEN } else { "" },
             snapshot.elapsed_seconds,
             humantime::format_duration(args.window),
             counted(snapshot.keys as u64, "key"),

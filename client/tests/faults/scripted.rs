@@ -206,6 +206,10 @@ impl Admin for Server {
         unscripted()
     }
 
+    async fn undrain(&self, _: Request<UndrainRequest>) -> Answer<UndrainResponse> {
+        unscripted()
+    }
+
     async fn drain(&self, _: Request<DrainRequest>) -> Answer<DrainResponse> {
         unscripted()
     }

@@ -59,7 +59,7 @@ impl Addresses {
 
 /// Refuses an advertised address at which another server answers.
 pub async fn check_advertised(peers: &dyn Peers, address: &str, process: u64) -> Result<(), Error> {
-    match ask(peers, address, false).await {
+    match ask(peers, address, Default::default()).await {
         Ok(answer) if answer.process == process => {}
         Ok(_) => {
             return Err(Error::Refused(format!("another server answers at {address}; check --advertise")));

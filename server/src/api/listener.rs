@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use disco_proto::internal::control_server::ControlServer;
+use disco_proto::internal::reports_server::ReportsServer;
 use disco_proto::internal::shards_server::ShardsServer;
 use disco_proto::timing::{KEEPALIVE, LINGER, RETRY, STOP_CALLS};
 use disco_proto::v1::admin_server::AdminServer;
 use disco_proto::v1::kv_server::KvServer;
+use disco_proto::v1::usage_server::UsageServer;
 use futures::StreamExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
@@ -46,6 +48,8 @@ impl Listener {
             .add_routes(super::standard::routes(&node.observer.member))
             .add_service(KvServer::new(services.clone()))
             .add_service(AdminServer::new(services.clone()))
+            .add_service(UsageServer::new(services.clone()))
+            .add_service(ReportsServer::new(services.clone()))
             .add_service(ShardsServer::new(services));
         // The end of the connections would send the GOAWAY too, before the listener has closed.
         let connections = data_connections.chain(futures::stream::pending());

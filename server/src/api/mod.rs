@@ -13,6 +13,7 @@ mod multiplex;
 mod peers;
 mod services;
 mod standard;
+mod usage;
 
 pub use acceptor::Acceptor;
 pub use access::{Credentials, DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions};

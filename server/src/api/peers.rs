@@ -4,8 +4,12 @@ use async_trait::async_trait;
 use dashmap::DashMap;
 use disco_client::wire::{Channel, Dialer, Link, LinkError, describe};
 use disco_proto::internal::control_client::ControlClient;
+use disco_proto::internal::reports_client::ReportsClient;
 use disco_proto::internal::shards_client::ShardsClient;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest, ScanRequest};
+use disco_proto::internal::{
+    HeartbeatRequest, HeartbeatResponse, LoadRequest, LoadResponse, ReadRequest, ScanRequest, SizesRequest,
+    SizesResponse,
+};
 use disco_proto::timing::Timing;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -27,6 +31,7 @@ pub struct GrpcPeers {
     heartbeats: DashMap<String, Channel>,
     links: DashMap<String, Link>,
     scans: DashMap<String, Channel>,
+    reports: DashMap<String, Channel>,
 }
 
 impl GrpcPeers {
@@ -40,6 +45,7 @@ impl GrpcPeers {
             heartbeats: DashMap::new(),
             links: DashMap::new(),
             scans: DashMap::new(),
+            reports: DashMap::new(),
         }
     }
 
@@ -50,6 +56,10 @@ impl GrpcPeers {
         let endpoint = endpoint.http2_keep_alive_interval(silence).keep_alive_timeout(silence);
         let _on_control_threads = self.control_threads.enter();
         Ok(self.dialer.open(endpoint.connect_timeout(silence), Some(CONTROL_PREFIX)))
+    }
+
+    fn reports_of(&self, address: &str) -> Result<ReportsClient<Channel>, String> {
+        cached(&self.reports, address, || self.dialer.channel(address)).map(ReportsClient::new)
     }
 
     fn shards_of(&self, address: &str) -> Result<ShardsClient<Channel>, Failure> {
@@ -83,6 +93,10 @@ fn explain(status: &Status) -> String {
     }
 }
 
+fn answer_of<T>(answer: Result<tonic::Response<T>, Status>) -> Result<T, String> {
+    answer.map(tonic::Response::into_inner).map_err(|status| explain(&status))
+}
+
 fn cached<T: Clone, E>(
     map: &DashMap<String, T>,
     address: &str,
@@ -98,8 +112,7 @@ fn cached<T: Clone, E>(
 impl Peers for GrpcPeers {
     async fn heartbeat(&self, address: &str, request: HeartbeatRequest) -> Result<HeartbeatResponse, String> {
         let channel = cached(&self.heartbeats, address, || self.control_channel(address))?;
-        let answer = ControlClient::new(channel).heartbeat(request).await;
-        answer.map(tonic::Response::into_inner).map_err(|status| explain(&status))
+        answer_of(ControlClient::new(channel).heartbeat(request).await)
     }
 
     async fn forward(
@@ -138,9 +151,18 @@ impl Peers for GrpcPeers {
         Ok(self.shards_of(address)?.count(request).await.map_err(failure_at(address))?.into_inner().count)
     }
 
+    async fn sizes(&self, address: &str, request: SizesRequest) -> Result<SizesResponse, String> {
+        answer_of(self.reports_of(address)?.get_sizes(request).await)
+    }
+
+    async fn load(&self, address: &str, request: LoadRequest) -> Result<LoadResponse, String> {
+        answer_of(self.reports_of(address)?.get_load(request).await)
+    }
+
     fn keep_only(&self, addresses: &[String]) {
         self.heartbeats.retain(|address, _| addresses.contains(address));
         self.links.retain(|address, _| addresses.contains(address));
+        self.reports.retain(|address, _| addresses.contains(address));
         self.scans.retain(|address, _| addresses.contains(address));
     }
 }

@@ -13,6 +13,7 @@ use futures::{StreamExt, TryStreamExt};
 use tokio::time::Instant;
 use tonic::{Request, Response, Status};
 
+use super::usage::may_read;
 use crate::api::access::{Caller, Right};
 use crate::env::Chunks;
 use crate::node::Node;
@@ -89,13 +90,19 @@ impl Admin for Services {
 
     async fn get_status(&self, request: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
         self.node.router.routing().check_cluster(&request.get_ref().cluster_id)?;
-        Ok(Response::new(self.node.observer.status().await))
+        Ok(Response::new(self.node.observer.status(may_read(&request)?).await))
     }
 
     async fn drain(&self, request: Request<DrainRequest>) -> Answer<DrainResponse> {
         let (request, deadline) = unpack(request);
         self.node.admin.drain(request, deadline).await?;
         Ok(Response::new(DrainResponse {}))
+    }
+
+    async fn undrain(&self, request: Request<UndrainRequest>) -> Answer<UndrainResponse> {
+        let (request, deadline) = unpack(request);
+        self.node.admin.undrain(request, deadline).await?;
+        Ok(Response::new(UndrainResponse {}))
     }
 
     async fn upgrade(&self, request: Request<UpgradeRequest>) -> Answer<UpgradeResponse> {

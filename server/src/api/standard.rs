@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use disco_proto::timing::HOUSEKEEPING;
-use disco_proto::v1::{admin_server, kv_server};
+use disco_proto::v1::{admin_server, kv_server, usage_server};
 use futures::StreamExt;
 use futures::stream::{self, BoxStream};
 use tokio::time::sleep;
@@ -16,7 +16,12 @@ use tonic_reflection::server::Builder;
 
 use crate::member::Member;
 
-const PUBLIC: [&str; 3] = [kv_server::SERVICE_NAME, admin_server::SERVICE_NAME, health_server::SERVICE_NAME];
+const PUBLIC: [&str; 4] = [
+    kv_server::SERVICE_NAME,
+    admin_server::SERVICE_NAME,
+    usage_server::SERVICE_NAME,
+    health_server::SERVICE_NAME,
+];
 /// Anyone may send a health check, so it may not be large.
 const MAX_HEALTH_BYTES: usize = 4 << 10;
 

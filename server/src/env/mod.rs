@@ -9,7 +9,9 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use disco_coordinator::Clock;
 use disco_coordinator::backend::Coordinator;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
+use disco_proto::internal::{
+    HeartbeatRequest, HeartbeatResponse, LoadRequest, LoadResponse, ReadRequest, SizesRequest, SizesResponse,
+};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Entry, Failure};
@@ -80,6 +82,10 @@ pub trait Peers: Send + Sync + 'static {
     async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure>;
 
     async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure>;
+
+    async fn sizes(&self, address: &str, request: SizesRequest) -> Result<SizesResponse, String>;
+
+    async fn load(&self, address: &str, request: LoadRequest) -> Result<LoadResponse, String>;
 
     /// Lets go of connections to any server but these.
     fn keep_only(&self, addresses: &[String]);

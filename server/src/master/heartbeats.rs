@@ -69,8 +69,9 @@ impl Heartbeats {
         let mut early_tries = period.as_millis() / RETRY.as_millis();
         while candidate.cluster.view.get().members.contains_key(&id) {
             let probe_mount = self.healths.lock().values().any(|health| health.stalled >= DISK_SLOW);
-            let mut beat =
-                pin!(candidate.peers.heartbeat(&address, HeartbeatRequest { probe_mount, drain: false }));
+            let mut beat = pin!(
+                candidate.peers.heartbeat(&address, HeartbeatRequest { probe_mount, ..Default::default() })
+            );
             let mut answer = Err("no answer".to_owned());
             for _ in 0..HEARTBEATS_TO_EVICT {
                 if let Ok(result) = timeout(period, &mut beat).await {

@@ -9,7 +9,7 @@ use disco_coordinator::{Membership, View};
 
 use crate::cluster::Cluster;
 
-/// Outlives incarnations and not the process, so an eviction does not end a drain and a restart does.
+/// Outlives incarnations and not the process, so an eviction does not end a drain, and a restart does.
 #[derive(Default)]
 pub struct DrainOrder(AtomicBool);
 
@@ -20,7 +20,15 @@ impl DrainOrder {
 
     pub fn give(&self) {
         if !self.0.swap(true, SeqCst) {
-            tracing::info!("draining: this server gives its shards away, and takes none until it restarts");
+            tracing::info!(
+                "draining: this server gives its shards away, and takes none until it is undrained"
+            );
+        }
+    }
+
+    pub fn withdraw(&self) {
+        if self.0.swap(false, SeqCst) {
+            tracing::info!("undrained: this server takes shards again");
         }
     }
 

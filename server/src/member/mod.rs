@@ -90,7 +90,7 @@ impl Member {
     pub fn readiness(&self) -> Result<(), String> {
         let membership = &self.incarnation()?.membership;
         let why = match membership.state() {
-            MemberState::Draining => "it is drained until it restarts",
+            MemberState::Draining => "it is drained until `disco undrain` or a restart",
             MemberState::Leaving => "it is stopping",
             _ if membership.lease.check().is_none() => "its lease has lapsed",
             _ => return Ok(()),

@@ -14,6 +14,7 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::Instant;
 
+use super::latency::RecentLatency;
 use crate::member::BUCKETS;
 
 /// Of the calls on a stream, one in this many is timed.
@@ -64,6 +65,8 @@ pub struct CallMeter {
     series: [[Series; OPS.len()]; VIAS.len()],
     failures: [AtomicU64; MAX_REASONS],
     pub ranges: Counter,
+    /// Of reads, and of writes.
+    pub(super) recent: [RecentLatency; 2],
     unary_in_flight: AtomicU64,
     streams: AtomicU64,
     rate: Mutex<Option<Rate>>,
@@ -88,6 +91,17 @@ impl CallMeter {
         &self.series[via as usize][op]
     }
 
+    /// Times a call that stands for `weight` of them.
+    fn time(&self, via: Via, op: Op, started: Instant, weight: u32) {
+        let took = started.elapsed();
+        self.of(via, op).latency.observe(took.as_secs_f64());
+        match OPS[op] {
+            "get" | "get_many" => self.recent[0].observe(took, weight),
+            "write" | "add" => self.recent[1].observe(took, weight),
+            _ => {}
+        }
+    }
+
     pub fn fail(&self, failure: &Failure) {
         if let Some(count) = self.failures.get(failure.reason() as usize) {
             count.fetch_add(1, Relaxed);
@@ -100,12 +114,12 @@ impl CallMeter {
         operation: Operation,
         execute: impl FnOnce(Operation) -> F,
     ) -> Result<Outcome, Failure> {
-        let (series, started) = (self.of(Via::Unary, op_of(Some(&operation)).0), Instant::now());
-        series.count.inc();
+        let (op, started) = (op_of(Some(&operation)).0, Instant::now());
+        self.of(Via::Unary, op).count.inc();
         self.unary_in_flight.fetch_add(1, Relaxed);
         let _in_flight = InFlight(&self.unary_in_flight);
         let result = execute(operation).await;
-        series.latency.observe(started.elapsed().as_secs_f64());
+        self.time(Via::Unary, op, started, 1);
         result.inspect_err(|failure| self.fail(failure))
     }
 
@@ -184,7 +198,7 @@ impl StreamMeter {
             if self.is_sampled(reply.id)
                 && let Some((started, via, op)) = self.timed.lock().remove(&reply.id)
             {
-                self.meter.of(via, op).latency.observe(started.elapsed().as_secs_f64());
+                self.meter.time(via, op, started, SAMPLE as u32);
             }
         }
     }

@@ -5,7 +5,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use disco_proto::ids::ShardId;
-use disco_proto::v1::Reason;
+use disco_proto::v1::{Load, Reason};
 use disco_storage::mount::Space;
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
 use prometheus_client::metrics::counter::ConstCounter;
@@ -13,6 +13,7 @@ use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
 
+use super::stats::total_of;
 use super::{CallMeter, Observer};
 use crate::member::{Incarnation, Member, reserve_of};
 
@@ -24,6 +25,7 @@ impl Observer {
         membership(&mut out, &self.member, incarnation.as_deref());
         shards(&mut out, &self.member, incarnation.as_deref());
         storage(&mut out, &self.member, incarnation.as_deref());
+        self.usage(&mut out);
         let expiry = certificate_expiry.and_then(|expiry| expiry.duration_since(UNIX_EPOCH).ok());
         let expiry = ConstGauge::new(expiry.map_or(f64::INFINITY, |expiry| expiry.as_secs() as f64));
         out.register(
@@ -35,6 +37,30 @@ impl Observer {
         let _ = prometheus_text::encode(&mut text, &out);
         // A label is text, so this bound would be a new series to those who have scraped it as it was released.
         text.replace("le=\"5e-05\"", "le=\"0.00005\"")
+    }
+
+    fn usage(&self, out: &mut Registry) {
+        let map = &self.member.cluster.routing.get().map;
+        let namespaces: Vec<_> = map.namespaces.iter().map(|namespace| namespace.id).collect();
+        // Never 0 for "not measured yet", which would make a sum over the servers too low.
+        let total = total_of(&self.sizes.latest(&namespaces), namespaces.len());
+        let [keys, bytes] = total.map_or([f64::NAN; 2], |total| [total.keys as f64, total.bytes as f64]);
+        let busiest = self.traffic.loads(|_| false).shards.into_values().map(Load::total).fold(0.0, f64::max);
+        out.register(
+            "data_keys",
+            "Keys in the shards that this server serves, estimated",
+            ConstGauge::new(keys),
+        );
+        out.register(
+            "data_bytes",
+            "The size of those keys and their values, estimated",
+            ConstGauge::new(bytes),
+        );
+        out.register(
+            "busiest_shard_calls_per_second",
+            "Reads and writes of this server's busiest shard, lately",
+            ConstGauge::new(busiest),
+        );
     }
 }
 
@@ -89,7 +115,11 @@ fn membership(out: &mut Registry, member: &Member, incarnation: Option<&Incarnat
         by("version", [(env!("CARGO_PKG_VERSION"), count(1))]),
     );
     out.register("ready", "1 if this server should be sent calls", count(member.readiness().is_ok()));
-    out.register("draining", "1 from a drain until the restart", count(member.drain_order.stands()));
+    out.register(
+        "draining",
+        "1 from a drain until an undrain or a restart",
+        count(member.drain_order.stands()),
+    );
     out.register("master", "1 on the master", count(is_master));
     out.register(
         "cluster_servers",

@@ -1,11 +1,17 @@
-//! What a server shows of itself and its cluster: heartbeats, status, metrics and the status page.
+//! What a server shows of itself and its cluster: heartbeats, status, sizes, load, metrics and the status page.
 
 mod calls;
+mod latency;
 mod metrics;
 mod moves;
 pub mod page;
+mod page_usage;
+mod sizes;
+mod skew;
+mod stats;
 mod status;
 pub mod systemd;
+mod top;
 
 use std::sync::{Arc, OnceLock};
 
@@ -15,9 +21,11 @@ use parking_lot::Mutex;
 
 pub use self::calls::{CallMeter, StreamMeter};
 use self::moves::Moves;
+use self::sizes::Sizes;
 pub use self::status::ask;
-use crate::env::Peers;
+use crate::env::{Environment, Peers};
 use crate::member::Member;
+use crate::router::Traffic;
 
 pub struct Observer {
     pub(crate) member: Arc<Member>,
@@ -27,18 +35,22 @@ pub struct Observer {
     pub(crate) process: u64,
     peers: Arc<dyn Peers>,
     moves: Mutex<Moves>,
+    sizes: Arc<Sizes>,
+    traffic: Arc<Traffic>,
 }
 
 impl Observer {
-    pub(crate) fn new(member: Arc<Member>, peers: Arc<dyn Peers>, process: u64) -> Self {
+    pub(crate) fn new(env: &Environment, member: Arc<Member>, traffic: Arc<Traffic>, process: u64) -> Self {
         let mut moves = Moves::default();
         moves.follow(&member.cluster.view.get());
         Self {
+            sizes: Sizes::new(member.clone(), env.data.clone()),
             member,
             calls: Arc::default(),
             http_address: OnceLock::new(),
             process,
-            peers,
+            peers: env.peers.clone(),
+            traffic,
             moves: Mutex::new(moves),
         }
     }
@@ -54,7 +66,12 @@ impl Observer {
     pub fn heartbeat(&self, request: HeartbeatRequest) -> HeartbeatResponse {
         if request.drain {
             self.member.drain_order.give();
+        } else if request.undrain {
+            self.member.drain_order.withdraw();
         }
+        // The master's heartbeats come often enough for these, which thus need no timer.
+        self.traffic.advance();
+        self.calls.recent.iter().for_each(|recent| recent.advance());
         let report = match self.member.incarnation() {
             Ok(incarnation) => {
                 if request.probe_mount {

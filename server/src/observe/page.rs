@@ -1,4 +1,4 @@
-//! The status page. All text that comes from outside this file goes through [`escape`].
+//! The status page. All text that comes from outside the server's code goes through [`escape`].
 
 use std::collections::BTreeSet;
 use std::f64::consts::TAU;
@@ -8,16 +8,20 @@ use disco_proto::v1::{GetStatusResponse, ServerStatus, ShardRoute};
 
 use super::Observer;
 use super::moves::Move;
+use super::page_usage::UsageFigures;
 
 pub const SCRIPT: &str = include_str!("refresh.js");
 const STYLE: &str = include_str!("page.css");
 /// As many as the style sheet has.
 const COLOURS: usize = 10;
 const RING_RADIUS: f64 = 84.0;
+const AT_FORMAT_1: &str = r#"<h2>Data and latency</h2><p class="note">These are shown once <code>disco upgrade</code> has run.</p>"#;
 
 pub async fn draw(observer: &Observer) -> String {
     let cluster = &observer.member.cluster;
-    let (status, served) = observer.survey().await;
+    let ((status, served), usage) = tokio::join!(observer.survey(), UsageFigures::gather(observer));
+    let warnings = usage.as_ref().map_or("", UsageFigures::warning);
+    let usage = usage.map_or(AT_FORMAT_1.to_owned(), |usage| usage.draw(&status));
     let (verdict, tone) = match (status.healthy, status.problems.is_empty()) {
         (true, true) => ("Healthy", "good"),
         (true, false) => ("Serving, with problems", "warn"),
@@ -36,19 +40,19 @@ pub async fn draw(observer: &Observer) -> String {
 <body><p id="stale" role="alert" hidden>This server has stopped answering. What follows is out of date.</p>
 <main><h1 class="{tone}">{verdict}</h1>
 <p class="note">DISCO cluster {cluster}, as {me} sees it · <a href="metrics">metrics</a></p>
-<ul id="problems" class="{tone}">{problems}</ul>
-<div class="columns">{ring}<div><h2>Servers</h2>{servers}<h2>Recent moves</h2>{moves}</div></div>
+<ul id="problems" class="{tone}">{problems}</ul><ul id="warnings" class="warn">{warnings}</ul>
+<div class="columns">{ring}<div><h2>Servers</h2>{servers}{usage}<h2>Recent moves</h2>{moves}</div></div>
 </main></body></html>
 "#
     )
 }
 
-fn escape(text: &str) -> String {
+pub(super) fn escape(text: &str) -> String {
     let text = text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
     text.replace('"', "&quot;").replace(char::is_control, "\u{fffd}")
 }
 
-fn colour(status: &GetStatusResponse, address: &str) -> String {
+pub(super) fn colour(status: &GetStatusResponse, address: &str) -> String {
     let index = status.servers.iter().position(|server| server.address == address && server.reachable);
     index.map_or("down".to_owned(), |index| format!("c{}", index % COLOURS))
 }

@@ -1,13 +1,14 @@
 //! How the cluster is, and why. Any server finds out by asking all the others, with no help from the coordinator.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use disco_coordinator::View;
 use disco_coordinator::records::{Member, MemberState};
 use disco_proto::ids::IncarnationId;
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
 use disco_proto::timing::STATUS_WAIT;
-use disco_proto::v1::{GetStatusResponse, ServerStatus};
+use disco_proto::v1::{GetStatusResponse, Namespace, ServerStatus};
 use futures::future::join_all;
 use tokio::time::timeout;
 
@@ -18,18 +19,20 @@ use crate::env::Peers;
 type Reports = BTreeMap<IncarnationId, HeartbeatResponse>;
 
 impl Observer {
-    pub async fn status(&self) -> GetStatusResponse {
-        self.survey().await.0
+    /// It warns only of namespaces that the caller may read.
+    pub async fn status(&self, may_read: impl Fn(&Namespace) -> bool) -> GetStatusResponse {
+        let ((status, _), warnings) = tokio::join!(self.survey(), self.skew_warnings(may_read));
+        GetStatusResponse { warnings, ..status }
     }
 
-    /// The status, and which shards are served.
+    /// The status without its warnings, and which shards are served.
     pub(crate) async fn survey(&self) -> (GetStatusResponse, BTreeSet<u32>) {
         let view = self.member.cluster.view.get();
         let mut members: Vec<_> =
             view.members.iter().filter(|(_, seen)| seen.member.state != MemberState::Revoked).collect();
         members.sort_by_key(|(_, seen)| &seen.member.address);
-        let answers =
-            join_all(members.iter().map(|(_, seen)| ask(&*self.peers, &seen.member.address, false))).await;
+        let ask = |address| ask(&*self.peers, address, HeartbeatRequest::default());
+        let answers = join_all(members.iter().map(|(_, seen)| ask(&seen.member.address))).await;
         let (mut servers, mut of_servers, mut reports) = (Vec::new(), Vec::new(), Reports::new());
         for ((&id, seen), answer) in members.into_iter().zip(answers) {
             let Member { address, pid, state, .. } = &seen.member;
@@ -75,14 +78,26 @@ impl Observer {
             shards_moving: view.shards.iter().filter(|shard| shard.record.moving.is_some()).count() as u32,
             problems,
             format: view.namespaces.record.offered_format().0,
+            warnings: Vec::new(),
         };
         (status, served)
     }
 }
 
-pub async fn ask(peers: &dyn Peers, address: &str, drain: bool) -> Result<HeartbeatResponse, String> {
-    let answer = peers.heartbeat(address, HeartbeatRequest { drain, ..Default::default() });
-    timeout(STATUS_WAIT, answer).await.unwrap_or_else(|_| Err("no answer".to_owned()))
+pub async fn ask(
+    peers: &dyn Peers,
+    address: &str,
+    request: HeartbeatRequest,
+) -> Result<HeartbeatResponse, String> {
+    within(STATUS_WAIT, peers.heartbeat(address, request)).await
+}
+
+/// Another server's answer, or why there is none.
+pub async fn within<T>(
+    patience: Duration,
+    answer: impl Future<Output = Result<T, String>>,
+) -> Result<T, String> {
+    timeout(patience, answer).await.unwrap_or_else(|_| Err("no answer".to_owned()))
 }
 
 fn all_lapsed(reports: &Reports) -> bool {
@@ -99,7 +114,7 @@ fn of_cluster(view: &View, reports: &Reports) -> Option<String> {
     } else if states().any(|state| state == MemberState::Draining)
         && !states().any(|state| state == MemberState::Active)
     {
-        "only drained servers are left, and they take no shards: restart one"
+        "only drained servers are left, and they take no shards: `disco undrain` or restart one"
     } else if view.master.record.holder.is_none_or(|master| !reports.contains_key(&master)) {
         "no master answers, so no shard can move until another server takes the post"
     } else {

@@ -9,7 +9,7 @@ use disco_proto::v1::{Failure, GetResponse, Mode, Namespace, Peeked};
 use disco_storage::{Fetched, keys};
 
 use super::snapshot::{Next, RouteSnapshot};
-use super::{Call, Router};
+use super::{Call, Router, Traffic};
 use crate::env::Point;
 use crate::shard::host::{Host, NO_LEASE, Proposal, Refusal, Shard};
 
@@ -52,7 +52,7 @@ impl Router {
             }
             (Operation::Peek(peek), _) => {
                 let host = (*routes.host).as_deref().map_err(Failure::unavailable)?;
-                (host, Some(Outcome::Peeked(peek_at(host, routes, namespace, &peek.keys))))
+                (host, Some(Outcome::Peeked(peek_at(host, routes, &self.traffic, namespace, &peek.keys))))
             }
         };
         if let Some(outcome) = outcome {
@@ -61,18 +61,26 @@ impl Router {
                 responder.answer(outcome, leased);
             }
         }
+        self.traffic.count(id, namespace.id, &call.operation);
         Ok(())
     }
 }
 
 /// Reads the keys that are owned here and in memory, until they fill a message.
-fn peek_at(host: &Host, routes: &RouteSnapshot, namespace: &Namespace, keys: &[Bytes]) -> Peeked {
+fn peek_at(
+    host: &Host,
+    routes: &RouteSnapshot,
+    traffic: &Traffic,
+    namespace: &Namespace,
+    keys: &[Bytes],
+) -> Peeked {
     let (mut peeked, mut bytes) = (Peeked::default(), 0);
     for (index, key) in (0..).zip(keys) {
         if bytes < MESSAGE_TARGET_BYTES
             && let Some(shard) = host.shard(routes.routing.shard_of(namespace.token(key)))
             && let Ok(read) = get(host, &shard, namespace, key, &mut None, &[])
         {
+            traffic.count_read(shard.id, namespace.id, key);
             bytes += read.value.len();
             peeked.indexes.push(index);
             peeked.reads.push(read);

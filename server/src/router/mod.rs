@@ -7,6 +7,8 @@ mod piece;
 mod range;
 mod read_pool;
 mod snapshot;
+mod traffic;
+mod window;
 
 use std::sync::Arc;
 
@@ -19,6 +21,8 @@ pub use self::dispatch::Call;
 use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 use self::snapshot::RouteSnapshot;
+pub use self::traffic::Traffic;
+pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
 use crate::env::{Environment, Hook, Peers, Spawner};
 use crate::shard::host::CurrentHost;
@@ -32,6 +36,7 @@ pub struct Router {
     peers: Arc<dyn Peers>,
     spawner: Arc<dyn Spawner>,
     hook: Hook,
+    pub(crate) traffic: Arc<Traffic>,
     /// Bytes of calls that wait, or are being forwarded.
     waiting: Arc<Semaphore>,
     /// Bytes of calls that need a row from the disk. Writers that are held back must not keep those out.
@@ -63,6 +68,7 @@ impl Router {
             peers: env.peers.clone(),
             spawner: env.data.clone(),
             hook: env.hook.clone(),
+            traffic: Arc::default(),
             waiting: limit(budget.queue_limit()),
             fetching: limit(budget.queue_limit() / 2),
             reads: ReadPool::start(&*env.data, local_disk.blocking),

@@ -131,7 +131,7 @@ async fn is_settled(world: &Arc<World>) -> Verdict {
     }
     let processes = world.live_processes();
     let node = processes.first().and_then(|process| process.node()).ok_or("a server does not start")?;
-    let status = node.observer.status().await;
+    let status = node.observer.status(|_| true).await;
     let loads = || status.servers.iter().map(|server| server.shards);
     let mut pids: Vec<_> =
         status.servers.iter().filter(|server| server.reachable).map(|server| server.pid).collect();

@@ -1,4 +1,4 @@
-//! `disco drain`.
+//! `disco drain` and `undrain`.
 
 use disco_client::ErrorKind;
 use disco_faults::{Command, DiskFault};
@@ -47,6 +47,46 @@ async fn a_drained_server_stays_empty_until_it_restarts(backend: Backend) {
     cluster.start(drained).unwrap();
     cluster.settled().await;
     assert_eq!(state(&cluster, drained).await, json!([false, 6]));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_undrained_server_takes_shards_again_in_the_same_process() {
+    let mut cluster = harness::start(plan(Backend::Embedded).servers(2).faulty()).await;
+    let (address, site, client) = (cluster.address(0), site(&cluster, 0).await, connect(&cluster).await);
+    refused(&mut cluster.disco(&["undrain", "nobody"]), &address).await;
+    client.undrain(&address).await.unwrap();
+    client.put("key", "value").await.unwrap();
+
+    drain(&cluster, 0).await;
+    assert!(printed(&mut cluster.disco(&["undrain", &address])).await.contains("takes shards again"));
+    until_answer(&site, "/ready", 200, "ready").await;
+    until_state(&cluster, json!([false, 6])).await;
+    cluster.settled().await;
+    assert_eq!(client.get("key").await.unwrap().unwrap().value, "value");
+
+    // A drain that still waits does not give its order again.
+    let hang = async |fault| {
+        for server in [0, 1] {
+            cluster.inject(server, Command::Mount(fault)).await.unwrap();
+        }
+    };
+    hang(Some(DiskFault::Hung)).await;
+    let call_off = async {
+        until_state(&cluster, json!([true, 6])).await;
+        client.undrain(&address).await.unwrap();
+    };
+    let mut waiting = cluster.disco(&["drain", &address, "--timeout", "50s"]);
+    tokio::join!(refused(&mut waiting, "called off"), call_off);
+    hang(None).await;
+    until_state(&cluster, json!([false, 6])).await;
+}
+
+async fn until_state(cluster: &TestCluster, wanted: Value) {
+    let is_so = async || {
+        let found = state(cluster, 0).await;
+        if found == wanted { Ok(()) } else { Err(found.to_string()) }
+    };
+    wait::until(&format!("the state {wanted}"), is_so).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -9,7 +9,7 @@ use disco_proto::v1::GetRequest;
 use disco_proto::v1::kv_client::KvClient;
 use tokio::process::Command;
 
-use super::{fetch, plan, printed, site};
+use super::{fetch, plan, printed, site, until_answer};
 use crate::harness::{self, Backend};
 use crate::sample::{connect, fill, read_all};
 
@@ -59,6 +59,7 @@ async fn they_count_what_happened_and_are_those_that_rules_and_docs_name() {
         ("disco_lease_margin_seconds", 0.001..=1.5),
         ("disco_shards_served", 12.0..=12.0),
         ("disco_master", 1.0..=1.0),
+        ("disco_busiest_shard_calls_per_second", 1.0..=500.0),
         ("disco_certificate_expiry_timestamp_seconds", f64::INFINITY..=f64::INFINITY),
         ("disco_log_bytes", 5e3..=1e6),
         (r#"disco_disk_free_bytes{disk="local"}"#, 1e6..=1e20),
@@ -66,6 +67,9 @@ async fn they_count_what_happened_and_are_those_that_rules_and_docs_name() {
     ] {
         assert!(range.contains(&before[series]), "{series} is {}", before[series]);
     }
+
+    assert!(before["disco_data_keys"].is_nan());
+    until_answer(&site, "/metrics", 200, "disco_data_keys 500").await;
 
     let other = cluster.join().unwrap();
     cluster.settled().await;

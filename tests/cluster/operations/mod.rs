@@ -1,4 +1,4 @@
-//! Watching and running a cluster: metrics, probes, the status page, drains and restarts.
+//! Watching and running a cluster: metrics, probes, the status page, sizes and load, drains and restarts.
 
 mod diagnosis;
 mod drain;
@@ -7,6 +7,7 @@ mod page;
 mod probes;
 mod process;
 mod rolling_restart;
+mod usage;
 
 use disco_testbed::cluster::{Plan, status_at};
 use disco_testbed::wait;

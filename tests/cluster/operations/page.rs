@@ -48,7 +48,7 @@ async fn relay(site: String, next: String) -> String {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs Chromium"]
-async fn it_shows_the_ring_the_servers_and_the_moves_and_keeps_itself_fresh() {
+async fn it_shows_the_ring_the_servers_the_data_and_the_moves_and_keeps_itself_fresh() {
     let mut cluster = harness::start(plan(Backend::Embedded).faulty().init_args(&["--lease", "3s"])).await;
     let site = site(&cluster, 0).await;
     fill(&connect(&cluster).await, "secret/", 20, 1).await;
@@ -61,7 +61,26 @@ async fn it_shows_the_ring_the_servers_and_the_moves_and_keeps_itself_fresh() {
     cluster.inject(2, faults::Command::Local(Some(DiskFault::Full { free: 1 << 20 }))).await.unwrap();
     until_answer(&site, "/", 200, "no space").await;
 
-    let page = browse(&site).await;
+    let client = connect(&cluster).await;
+    let load = async {
+        loop {
+            client.get("secret/000000").await.unwrap();
+        }
+    };
+    let look = async {
+        until_answer(&site, "/", 200, " ms</td>").await;
+        browse(&site).await
+    };
+    let page = tokio::select! { () = load => unreachable!(), page = look => page };
+    let cells = |table: &str, column: usize| -> Vec<&str> {
+        let rows =
+            page.split(table).nth(1).unwrap().split("</table>").next().unwrap().split("<tr class").skip(1);
+        rows.map(|row| row.split("</td>").nth(column).unwrap().rsplit('>').next().unwrap()).collect()
+    };
+    let keys = cells(r#"id="data""#, 1).into_iter().map(|keys| keys.parse::<u64>().unwrap());
+    assert_eq!(keys.sum::<u64>(), 20, "{page}");
+    let busiest = client.locate("secret/000000").await.unwrap().shard;
+    assert_eq!(cells(r#"id="shards""#, 0)[0], busiest.to_string(), "{page}");
     let count = |text: &str| page.matches(text).count();
     assert_eq!((count("<path"), count(&format!(": {}</title>", cluster.address(0)))), (12, 6), "{page}");
     for text in ["Serving, with problems", "12 of 12", "drained</td>", "<td>drain</td>", "<td>failover</td>"]

@@ -43,12 +43,18 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Admin/CreateNamespace", Needs::Admin),
     ("/disco.v1.Admin/DropNamespace", Needs::Admin),
     ("/disco.v1.Admin/Drain", Needs::AdminEverywhere),
+    ("/disco.v1.Admin/Undrain", Needs::AdminEverywhere),
     ("/disco.v1.Admin/CompareShard", Needs::AdminEverywhere),
+    ("/disco.v1.Usage/GetNamespaceStats", Needs::Read),
+    ("/disco.v1.Usage/Locate", Needs::Read),
+    ("/disco.v1.Usage/GetTop", Needs::AnyToken),
     ("/grpc.health.v1.Health/Check", Needs::Nothing),
     ("/grpc.health.v1.Health/Watch", Needs::Nothing),
     ("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo", Needs::AnyToken),
     ("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo", Needs::AnyToken),
     ("/disco.internal.Control/Heartbeat", Needs::ClusterKey),
+    ("/disco.internal.Reports/GetSizes", Needs::ClusterKey),
+    ("/disco.internal.Reports/GetLoad", Needs::ClusterKey),
     ("/disco.internal.Shards/Scan", Needs::ClusterKey),
 ];
 

@@ -5,6 +5,7 @@ mod limits;
 mod reload;
 mod rights;
 mod settings;
+mod usage;
 mod zookeeper;
 
 use std::fs;

@@ -4,7 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
+use disco_proto::internal::{
+    HeartbeatRequest, HeartbeatResponse, LoadRequest, LoadResponse, ReadRequest, SizesRequest, SizesResponse,
+};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -45,6 +47,14 @@ impl Peers for ProxiedPeers {
 
     async fn count(&self, address: &str, request: ReadRequest) -> Result<u64, Failure> {
         self.real.count(&self.proxy_of(address), request).await
+    }
+
+    async fn sizes(&self, address: &str, request: SizesRequest) -> Result<SizesResponse, String> {
+        self.real.sizes(&self.proxy_of(address), request).await
+    }
+
+    async fn load(&self, address: &str, request: LoadRequest) -> Result<LoadResponse, String> {
+        self.real.load(&self.proxy_of(address), request).await
     }
 
     fn keep_only(&self, addresses: &[String]) {

@@ -5,7 +5,7 @@
 pub enum Rule {
     /// Even without TLS, which the probes of orchestrators may not speak.
     Anyone,
-    /// It tells how the cluster is laid out, and nothing of keys or values.
+    /// It tells how the cluster is laid out, and of a namespace's keys only if the token may read them.
     AnyToken,
     /// Its handler checks the right to the namespace, which only the message names.
     ByNamespace,
@@ -21,12 +21,14 @@ impl Rule {
                 "disco.v1.Kv",
                 "ReadRange" | "Count" | "DeleteRange" | "GetMany" | "PutMany" | "Add" | "Update",
             )
+            | ("disco.v1.Usage", "GetNamespaceStats" | "Locate")
             | ("disco.v1.Admin", "CreateNamespace" | "DropNamespace") => Self::ByNamespace,
             ("disco.v1.Admin", "GetRouteMap" | "GetStatus")
+            | ("disco.v1.Usage", "GetTop")
             | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {
                 Self::AnyToken
             }
-            ("disco.v1.Admin", "Drain" | "CompareShard" | "Upgrade") => Self::AdminEverywhere,
+            ("disco.v1.Admin", "Drain" | "Undrain" | "CompareShard" | "Upgrade") => Self::AdminEverywhere,
             ("grpc.health.v1.Health", _) => Self::Anyone,
             (service, _) if service.starts_with("disco.internal.") => Self::Member,
             _ => return None,

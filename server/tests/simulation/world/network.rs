@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ReadRequest};
+use disco_proto::internal::{
+    HeartbeatRequest, HeartbeatResponse, LoadRequest, LoadResponse, ReadRequest, SizesRequest, SizesResponse,
+};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -163,6 +165,18 @@ impl Peers for Network {
         let link = self.link(address).await;
         let count = link.request(|node| async move { node.router.count_owned(request).await }).await;
         count.map_err(|undelivered| Failure::unavailable(describe(undelivered)))?
+    }
+
+    async fn sizes(&self, address: &str, request: SizesRequest) -> Result<SizesResponse, String> {
+        let link = self.link(address).await;
+        let answer = link.request(|node| async move { node.observer.own_sizes(request).await }).await;
+        answer.map_err(describe)?.map_err(|failure| failure.message)
+    }
+
+    async fn load(&self, address: &str, request: LoadRequest) -> Result<LoadResponse, String> {
+        let link = self.link(address).await;
+        let answer = link.request(|node| async move { node.observer.own_load(request) }).await;
+        answer.map_err(describe)?.map_err(|failure| failure.message)
     }
 
     fn keep_only(&self, _: &[String]) {}

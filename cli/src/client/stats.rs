@@ -1,0 +1,47 @@
+//! `namespace stats`.
+
+use bytesize::ByteSize;
+use disco_client::NamespaceStats;
+use disco_proto::validate;
+use serde_json::json;
+
+use super::options::Target;
+use crate::failure::Failure;
+use crate::output::{Printable, print_line, table};
+
+pub(super) async fn run(target: &Target, name: Option<&str>, json: bool) -> Result<(), Failure> {
+    name.map_or(Ok(()), validate::namespace_name)?;
+    let client = target.connect().await?;
+    let namespaces = match name {
+        Some(name) => vec![client.namespace_stats(name).await?],
+        None => client.all_namespace_stats().await?,
+    };
+    if !json {
+        return print_line(report(&namespaces));
+    }
+    namespaces.iter().try_for_each(|stats| {
+        print_line(json!({
+            "name": stats.name,
+            "keys": stats.keys,
+            "bytes": stats.bytes,
+            "estimated": stats.estimated,
+            "largest_shard": stats.largest_shard,
+            "largest_shard_share": stats.largest_shard_share,
+        }))
+    })
+}
+
+fn report(namespaces: &[NamespaceStats]) -> String {
+    let mut rows = vec![["NAMESPACE", "KEYS", "SIZE", "LARGEST SHARD", ""].map(String::from)];
+    rows.extend(namespaces.iter().map(|stats| {
+        let share = |shard| format!("{:.0}% in shard {shard}", 100.0 * stats.largest_shard_share);
+        [
+            Printable(&stats.name).to_string(),
+            stats.keys.to_string(),
+            ByteSize(stats.bytes).to_string(),
+            stats.largest_shard.map_or("-".to_owned(), share),
+            if stats.estimated { "estimated" } else { "" }.to_owned(),
+        ]
+    }));
+    table(&rows)
+}
