@@ -7,11 +7,13 @@ pub const RECORD_BYTES: usize = 64 << 20;
 /// Operations are numbered in 32 bits, with room for the steps that ranges add.
 pub const OPERATIONS: usize = 1 << 31;
 /// The newest trace format that this build reads.
-pub const TRACE_FORMAT: u64 = 1;
+pub const TRACE_FORMAT: u64 = 2;
 /// The default memory limit. It fits ten million operations.
 pub const MEMORY_BYTES: u64 = 4 << 30;
 /// Violations that get a witness. Shrinking one takes many small searches.
 pub const WITNESSES: usize = 20;
+/// Keys whose last accesses the witness of a wrong count shows. A count may cover millions.
+pub const COUNT_WITNESS_KEYS: usize = 16;
 /// Pairs of values that are scored one by one, for each value in an anomaly. Pairs can be quadratic.
 pub const PAIRS_PER_VALUE: usize = 32;
 /// Keys in the page's picker.
@@ -42,6 +44,8 @@ pub const POLL_BYTES: usize = 4 << 20;
 pub const EVIDENCE_PER_KEY: usize = 256;
 /// The effort of each of a follower's searches. More would hold up every other key.
 pub const FOLLOW_EFFORT: u64 = 32_000;
+/// Range deletes that never ended, which a follower must hold against every new key.
+pub const ENDLESS_DELETES: usize = 1_000;
 /// Violations that wait to be confirmed.
 pub const UNCONFIRMED_VIOLATIONS: usize = 1_000;
 

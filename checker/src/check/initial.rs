@@ -27,6 +27,9 @@ pub enum Initial {
 pub fn add_ghost_writes(register: &mut Register, history: &History) -> u64 {
     let before = register.accesses.len();
     register.initial = UNNAMED;
+    if register.accesses.iter().any(|access| access.role.is_of_add()) {
+        return for_counters(register, history);
+    }
     let has_appends = register.accesses.iter().any(|access| access.role == Role::Append);
     let mut ghosts = if has_appends { for_appends(register, history) } else { for_values(register) };
     let missing = before - register.accesses.len();
@@ -116,6 +119,25 @@ fn is_settled_without_ghosts(register: &Register, lead: i64) -> bool {
         true => register.accesses.iter().all(|access| !access.tied),
         false => fails_anyway(),
     })
+}
+
+/// An add hides the value that it began from, so a counter has no ghosts. Its tests count from its first known value.
+fn for_counters(register: &mut Register, history: &History) -> u64 {
+    let lead = first_end(register, |access| access.role == Role::Put);
+    register.accesses.retain(|test| test.writes() || test.negated || test.start > lead);
+    let before = register.accesses.len();
+    let written =
+        || register.accesses.iter().filter(|a| a.role == Role::Put || a.role.clears()).map(|a| a.value);
+    let values: HashSet<_> = written().collect();
+    let numbers: HashSet<_> = written().map(|value| history.counter(value)).collect();
+    let versions: HashSet<_> = register.accesses.iter().filter(|a| a.writes()).map(Access::version).collect();
+    register.accesses.retain(|test| match test.role {
+        _ if !is_evidence(test) => true,
+        Role::Number => numbers.contains(&history.counter(test.value)),
+        Role::Equals => values.contains(&test.value),
+        _ => versions.contains(&None) || !test.has_version || versions.contains(&test.version()),
+    });
+    (before - register.accesses.len()) as u64
 }
 
 /// A read shows the initial value only with appends after it, so every stem of a leading read is a candidate.

@@ -1,10 +1,12 @@
 //! Checks a whole history: of a key-value store, or of a user's own model.
 
+pub mod counts;
 mod groups;
 pub mod initial;
 mod lost;
 mod model;
 mod run;
+mod sums;
 
 use std::fmt;
 use std::path::Path;

@@ -7,10 +7,10 @@ use hashbrown::HashSet;
 use rayon::prelude::*;
 
 use super::initial::{Initial, add_ghost_writes};
-use super::{groups, lost};
+use super::{counts, groups, lost, sums};
 use crate::budget::{Budget, Progress, Spent};
 use crate::history::access::{Access, Register, Splitter};
-use crate::history::{History, KeyId};
+use crate::history::{History, KeyId, NEVER};
 use crate::limits::WITNESSES;
 use crate::report::{Findings, Metrics, Report, UNFINISHED, Violation};
 use crate::search::{self, Context, Decision, Refutation};
@@ -31,6 +31,9 @@ enum By {
     /// With the operations of its witness.
     Zones(Vec<u32>),
     Search(Refutation),
+    /// A count out of its bounds: its witness, and why.
+    Count(Vec<u32>, String),
+    Flaw(u32, &'static str),
 }
 
 /// What a pass over all keys proved.
@@ -60,21 +63,37 @@ fn fill_findings(
     findings: &mut Findings,
 ) -> Result<(), Spent> {
     budget.check()?;
-    let (mut registers, reads) = Splitter::new(history, skew).split(initial == Initial::Absent, budget)?;
+    let splitter = Splitter::new(history, skew);
+    let (mut registers, reads) = splitter.split(initial == Initial::Absent, budget)?;
     findings.reads = reads;
     findings.missing_writes = (registers.par_iter_mut())
         .map(|register| {
             budget.check()?;
             register.accesses.par_sort_unstable_by_key(Access::order);
+            if initial == Initial::Absent && history.losses.writes_from.is_none() {
+                sums::order_adds(register, history);
+            }
             Ok(if initial == Initial::Unknown { add_ghost_writes(register, history) } else { 0 })
         })
         .sum::<Result<u64, Spent>>()?;
 
-    let mut pass = decide(Context { history, registers: &registers, budget });
+    let decide = |registers: &[Register], complete_until| {
+        let mut answers = flaws(history);
+        if initial == Initial::Absent {
+            let miscounts = counts::find(history, &splitter, registers, complete_until, budget)?;
+            answers.extend(miscounts.into_iter().map(|counts::Found { end, keys, operations, reason }| {
+                Proof { time: end, keys, by: By::Count(operations, reason) }
+            }));
+        }
+        Ok(decide(answers, Context { history, registers, budget }))
+    };
+    findings.counts_set_aside =
+        initial != Initial::Absent && history.ranges.iter().any(|r| r.count.is_some());
+    let mut pass = decide(&registers, NEVER)?;
     if let Some(from) = history.losses.writes_from.filter(|_| !pass.proofs.is_empty()) {
         let from = from.saturating_sub(skew.max(0));
         registers.par_iter_mut().for_each(|register| lost::set_aside(register, from));
-        pass = decide(Context { history, registers: &registers, budget });
+        pass = decide(&registers, from)?;
         pass.metrics = Metrics::none("the recorder dropped writes");
         findings.undecided = Some("the recorder dropped writes that could explain what looks wrong");
     }
@@ -85,7 +104,17 @@ fn fill_findings(
     budget.spent().filter(|_| pass.open > 0).map_or(Ok(()), Err)
 }
 
-fn decide(context: Context) -> Pass {
+fn flaws(history: &History) -> Vec<Proof> {
+    let proof = |&(number, flaw): &(u32, _)| Proof {
+        time: history.operations[number as usize].end,
+        keys: Vec::new(),
+        by: By::Flaw(number, flaw),
+    };
+    history.flaws.iter().map(proof).collect()
+}
+
+/// `answers` are the violations that are known already.
+fn decide(mut answers: Vec<Proof>, context: Context) -> Pass {
     let Context { history, registers, budget } = context;
     let groups = groups::find(registers);
     let total = (registers.len() + groups.iter().map(Vec::len).sum::<usize>()) as u64;
@@ -135,7 +164,11 @@ fn decide(context: Context) -> Pass {
             }
         }
         let open = rounds.iter().flatten().flatten().collect::<HashSet<_>>().len();
-        if open == 0 || !proofs.is_empty() || budget.spent().is_some() {
+        if open == 0 || !proofs.is_empty() || !answers.is_empty() || budget.spent().is_some() {
+            // A wrong count is no news where one of its keys has a violation.
+            let violated: HashSet<_> = proofs.iter().flat_map(|proof| &proof.keys).copied().collect();
+            answers.retain(|answer| !answer.keys.iter().any(|key| violated.contains(key)));
+            proofs.append(&mut answers);
             return Pass { open, proofs, metrics };
         }
         effort = effort.saturating_mul(EFFORT_GROWTH);
@@ -146,8 +179,8 @@ fn decide(context: Context) -> Pass {
 fn accesses_of<'a>(keys: &[KeyId], context: Context<'a>) -> Result<Cow<'a, [Access]>, Spent> {
     let registers = || keys.iter().map(|&key| -> &'a Register { &context.registers[key as usize] });
     if let [key] = *keys {
-        // A failed batch may have failed on another key.
-        let elsewhere = |access: &Access| access.negated && access.tied;
+        // A failed batch may have failed on another key, and a count have found another.
+        let elsewhere = |access: &Access| access.needs_whole_step() && access.tied;
         let all = &context.registers[key as usize].accesses;
         let kept = || all.iter().filter(|access| !elsewhere(access)).copied().collect();
         return Ok(if all.iter().any(elsewhere) { Cow::Owned(kept()) } else { Cow::Borrowed(all) });
@@ -165,6 +198,8 @@ fn witnesses(mut proofs: Vec<Proof>, context: Context) -> Vec<Violation> {
     let unlimited = Budget::unlimited();
     let witness = |Proof { keys, by, .. }| match by {
         By::Zones(witness) => Violation::new(context.history, keys, witness),
+        By::Flaw(operation, flaw) => Violation::of_flaw(context.history, operation, flaw),
+        By::Count(witness, reason) => Violation::new(context.history, keys, witness).because(reason),
         By::Search(refutation) => {
             let accesses = accesses_of(&keys, Context { budget: &unlimited, ..context }).unwrap_or_default();
             let part = search::witness(&accesses, &refutation, context);

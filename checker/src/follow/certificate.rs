@@ -5,7 +5,7 @@ use hashbrown::HashSet;
 use super::key::Slot;
 use super::keys::Keys;
 use super::state::{State, Value};
-use super::view::View;
+use super::view::{Order, View};
 use crate::history::EARLIEST;
 use crate::history::access::{Access, FIRST_ADDED, Role};
 
@@ -13,11 +13,20 @@ use crate::history::access::{Access, FIRST_ADDED, Role};
 const OPEN_STEPS: usize = 256;
 
 /// Commits as much of `order` as is settled. No test that is still to be judged began before `limit`.
-pub fn commit(keys: &mut Keys, view: &View, order: &[&[Access]], limit: i64) {
+pub fn commit(keys: &mut Keys, view: &View, order: &Order, limit: i64) {
     let mut states: Vec<_> = (0..view.slots.len()).map(|key| State::new(view.initial(key))).collect();
     let mut committed = HashSet::new();
-    for access in order[..settled(view, order, limit)].iter().copied().flatten() {
-        states[access.key as usize].apply(access, || Value::of(access, &view.history));
+    // A range delete can spare only a write that is still open beside it.
+    let mut count = settled(view, &order.steps, limit);
+    let clears = order.steps[count..].iter().map(|step| step[0]);
+    let sparing = clears.filter(|clear| order.spared.contains(&(clear.operation, clear.key)));
+    if let Some(start) = sparing.map(|clear| clear.start).min() {
+        count = settled(view, &order.steps, limit.min(start));
+    }
+    for access in order.steps[..count].iter().copied().flatten() {
+        if !(access.role == Role::Clear && order.spared.contains(&(access.operation, access.key))) {
+            states[access.key as usize].apply(access, || Value::of(access, &view.history));
+        }
         committed.extend(view.records.get(access.operation as usize).map(|record| (access.key, record.id)));
     }
     for ((key, &slot), state) in (0..).zip(&view.slots).zip(states) {
@@ -31,7 +40,8 @@ pub fn commit(keys: &mut Keys, view: &View, order: &[&[Access]], limit: i64) {
 /// How many steps to commit. A write is settled once something later has shown or replaced its key's value.
 fn settled(view: &View, order: &[&[Access]], limit: i64) -> usize {
     let mut shown_from = vec![EARLIEST; view.slots.len()];
-    let shows = |access: &&Access| matches!(access.role, Role::Put | Role::Equals) && !access.negated;
+    let shows =
+        |access: &&Access| matches!(access.role, Role::Put | Role::Equals | Role::Clear) && !access.negated;
     for access in view.accesses.iter().filter(shows).filter(|access| access.end < limit) {
         shown_from[access.key as usize] = access.start.max(shown_from[access.key as usize]);
     }

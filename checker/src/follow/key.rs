@@ -6,7 +6,7 @@ use hashbrown::HashMap;
 
 use super::state::{State, Value};
 use crate::history::access::{Access, Role};
-use crate::history::{EARLIEST, NEVER, Operation};
+use crate::history::{EARLIEST, NEVER, Operation, Range};
 
 /// An index into the table of keys.
 pub type Slot = usize;
@@ -23,8 +23,8 @@ pub struct Record {
     pub client: Arc<[u8]>,
     /// For its times, status, version and line. Its numbers are those of a history that is gone.
     pub operation: Operation,
-    /// The prefix of a range.
-    pub prefix: Option<Box<[u8]>>,
+    /// Without its entries.
+    pub range: Option<Arc<Range>>,
     pub accesses: usize,
     /// The keys that it ties together. One that was evicted since may now be another, which does no harm.
     pub tied: OnceLock<Box<[Slot]>>,
@@ -80,7 +80,11 @@ pub struct Key {
     pub lost_from: i64,
     /// Whether the entries are all that ever happened to it.
     pub whole: bool,
+    /// Whether it has had an append, and an add whose sum is not known.
     pub appended: bool,
+    pub added: bool,
+    /// Counts and range deletes that ended by this time were applied before the key was known.
+    pub missed_until: i64,
     /// Whether it has had its violation, and is checked no longer.
     pub violated: bool,
     /// Whether it has gained a version since versions were last checked ahead of the horizon.
@@ -112,6 +116,8 @@ impl Key {
             lost_from: NEVER,
             whole: true,
             appended: false,
+            added: false,
+            missed_until: EARLIEST,
             violated: false,
             unpeeked: false,
             due: NEVER,
@@ -145,11 +151,19 @@ impl Key {
                 .map(|test| test.access.start)
                 .fold(*ends.select_nth_unstable(kept_from).1, i64::min);
             // A test that began after this put had ended can have seen nothing that ended before the put began.
-            let puts = self.entries.iter().filter(|entry| entry.is_certain_put() && entry.access.end < old);
-            let (start, end) =
-                puts.map(|put| (put.access.start, put.access.end)).max().unwrap_or((EARLIEST, EARLIEST));
-            self.cut = self.cut.max(end);
+            let latest = |role| {
+                let over = |write: &&Access| write.role == role && !write.optional && write.end < old;
+                let writes = self.entries.iter().map(|entry| &entry.access).filter(over);
+                writes.map(|write| (write.start, write.end)).max().unwrap_or((EARLIEST, EARLIEST))
+            };
+            // So it is with a range delete, unless what it spared was made from an older value.
+            let put = latest(Role::Put);
+            let (start, end) = if self.appended || self.added { put } else { put.max(latest(Role::Clear)) };
+            self.cut = self.cut.max(end).max(put.1);
             self.entries.retain(|entry| {
+                if entry.access.role == Role::LateClear {
+                    return entry.access.operand() >= put.0;
+                }
                 let gone =
                     is_past(entry) && entry.access.end < if entry.access.writes() { start } else { old };
                 if gone && entry.access.writes() {
@@ -168,7 +182,10 @@ impl Key {
 
     /// An unknown write whose value was seen, and that alone could have written it, was over by then.
     fn settle_unknown_writes(&mut self, trimming: Trimming) {
-        if self.appended || !self.entries.iter().any(|entry| entry.committed && entry.access.optional) {
+        if self.appended
+            || self.added
+            || !self.entries.iter().any(|entry| entry.committed && entry.access.optional)
+        {
             return;
         }
         let after = if trimming.starts_absent { self.cut } else { self.cut.max(self.first_put_end()) };

@@ -61,11 +61,8 @@ impl Keys {
         self.by_name.get(name).copied()
     }
 
-    /// The key's slot, and whether it is back after an eviction.
-    pub fn find_or_add(&mut self, name: &[u8]) -> (Slot, bool) {
-        if let Some(slot) = self.find(name) {
-            return (slot, false);
-        }
+    /// The new key's slot, and whether it is back after an eviction.
+    pub fn insert(&mut self, name: &[u8]) -> (Slot, bool) {
         let (word, bit) = self.eviction_bit(name);
         let is_back = self.evicted[word] & bit != 0;
         let is_absent = self.settings.initial == Initial::Absent && !is_back;
@@ -100,6 +97,7 @@ impl Keys {
         key.due = key.due.min(entry.due());
         key.touched = key.touched.max(entry.record.id);
         key.appended |= entry.access.role == Role::Append;
+        key.added |= entry.access.role == Role::Add;
         key.unpeeked |= entry.access.has_version;
         key.bytes += entry.bytes();
         self.bytes += entry.bytes();

@@ -1,7 +1,7 @@
 //! What a key holds after its committed past.
 
 use crate::history::access::{Access, FIRST_ADDED, Role};
-use crate::history::{ABSENT, EARLIEST, History, KeyId, UNNAMED, ValueId};
+use crate::history::{ABSENT, EARLIEST, History, KeyId, UNNAMED, ValueId, counter};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Value {
@@ -41,11 +41,18 @@ pub struct State {
     bound: bool,
     /// Otherwise, versions that failed conditions say it does not have.
     excluded: Vec<u64>,
+    /// The latest start of a write, other than a range delete.
+    newest: i64,
 }
 
 impl State {
     pub fn new(value: Value) -> Self {
-        Self { value, floor: None, bound: false, excluded: Vec::new() }
+        Self { value, floor: None, bound: false, excluded: Vec::new(), newest: EARLIEST }
+    }
+
+    /// Whether an access is of a range delete that can no longer take effect.
+    pub fn has_outlived(&self, access: &Access) -> bool {
+        access.role == Role::LateClear && access.operand() < self.newest
     }
 
     pub fn bytes(&self) -> usize {
@@ -87,7 +94,17 @@ impl State {
             (Role::Append, Value::Absent | Value::Bytes(_)) => {
                 self.value = Value::Bytes([self.value.bytes(), value().bytes()].concat().into());
             }
+            (Role::Clear | Role::LateClear, _) => self.value = Value::Absent,
+            (Role::Add, old) => {
+                let number = if *old == Value::Absent { Some(0) } else { counter::parse(old.bytes()) };
+                if let Some(sum) = number.and_then(|n| counter::sum(n, counter::amount(value().bytes()))) {
+                    self.value = Value::Bytes(sum.to_string().into_bytes().into());
+                }
+            }
             _ => {}
+        }
+        if access.writes() && !access.role.clears() {
+            self.newest = self.newest.max(access.start);
         }
         if access.writes() || version.is_some() {
             (self.floor, self.bound) = (self.floor.max(version), version.is_some());

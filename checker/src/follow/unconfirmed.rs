@@ -25,6 +25,7 @@ pub enum Needs {
 
 pub struct Finding {
     pub violation: Violation,
+    /// None for a count that is out of bounds, which any key's write might mend.
     pub keys: Vec<Arc<[u8]>>,
     /// A write that begins at this time or later cannot explain it.
     pub time: i64,
@@ -40,6 +41,15 @@ impl Finding {
         let names = names.sorted_unstable().dedup().collect();
         let time = time.unwrap_or(part.first()?.start).saturating_add(1);
         Some(Self { violation: witness::describe(view, part, keys), keys: names, time, needs })
+    }
+
+    pub fn of_count(violation: Violation, end: i64, too_high: bool) -> Self {
+        let needs = if too_high { Needs::Marks } else { Needs::Lateness };
+        Self { violation, keys: Vec::new(), time: end.saturating_add(1), needs }
+    }
+
+    pub fn rests_on(&self, key: &Arc<[u8]>) -> bool {
+        self.keys.is_empty() || self.keys.contains(key)
     }
 }
 

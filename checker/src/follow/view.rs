@@ -5,7 +5,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 
 use super::key::{Entry, Key, Record, Slot};
 use super::keys::Keys;
@@ -30,6 +30,13 @@ pub struct View {
     pub slots: Vec<Slot>,
 }
 
+/// A linearization.
+pub struct Order<'a> {
+    pub steps: Vec<&'a [Access]>,
+    /// The operation and key of each `Clear` that spared its key.
+    pub spared: HashSet<(u32, KeyId)>,
+}
+
 /// Whether an entry takes part in judging what ended before `horizon`.
 pub fn is_before_horizon(entry: &Entry, horizon: i64) -> bool {
     if entry.access.writes() { entry.access.start < horizon } else { entry.due() < horizon }
@@ -38,8 +45,11 @@ pub fn is_before_horizon(entry: &Entry, horizon: i64) -> bool {
 impl View {
     /// What is not yet committed, after each key's certified state.
     pub fn uncommitted(keys: &Keys, slots: &[Slot], horizon: i64) -> Self {
-        let mut view =
-            Self::gather(keys, slots, true, |_, entry| !entry.committed && is_before_horizon(entry, horizon));
+        let mut view = Self::gather(keys, slots, true, |at, entry| {
+            !entry.committed
+                && is_before_horizon(entry, horizon)
+                && !keys[slots[at]].state.has_outlived(&entry.access)
+        });
         for (key, &slot) in (0..).zip(slots) {
             view.registers[key as usize].initial =
                 keys[slot].state.replay(key, &mut view.history, &mut view.accesses);
@@ -101,7 +111,7 @@ impl View {
         view.sorted()
     }
 
-    /// A failed condition is left out unless all of it is here, and so is an unknown write if `exact`.
+    /// A failed condition or a count is left out unless all of it is here, and so is an unknown write if `exact`.
     fn gather(keys: &Keys, slots: &[Slot], exact: bool, keep: impl Fn(usize, &Entry) -> bool) -> Self {
         let mut entries = Vec::new();
         for (at, &slot) in slots.iter().enumerate() {
@@ -112,7 +122,12 @@ impl View {
         let (mut history, mut accesses, mut records) = (History::new(), Vec::new(), Vec::new());
         for parts in entries.chunk_by(|a, b| a.1.record.id == b.1.record.id) {
             let Entry { access, record, .. } = parts[0].1;
-            if parts.len() == record.accesses || !(access.negated || exact && access.optional) {
+            let whole = match access.role {
+                Role::Clear | Role::LateClear => parts.len(),
+                Role::Counted => record.tied.get().map_or(0, |slots| slots.len()),
+                _ => record.accesses,
+            };
+            if parts.len() == whole || !(access.needs_whole_step() || exact && access.optional) {
                 for &(key, entry) in parts {
                     let (operation, value) = (records.len() as u32, entry.value.intern(&mut history));
                     accesses.push(Access { operation, key, value, ..entry.access });
@@ -134,11 +149,15 @@ impl View {
     }
 
     /// The steps of a linearization, if one is found.
-    pub fn linearize(&self) -> Option<Vec<&[Access]>> {
+    pub fn linearize(&self) -> Option<Order<'_>> {
         let budget = Budget::unlimited();
         let order = search::linearize(&self.accesses, FOLLOW_EFFORT, self.context(&budget)).ok()??;
         let steps: Vec<_> = self.accesses.chunk_by(Access::same_step).collect();
-        Some(order.into_iter().map(|step| steps[step as usize]).collect())
+        let spared = order.iter().filter(|done| done.spared).map(|done| steps[done.step as usize][0]);
+        Some(Order {
+            spared: spared.map(|clear| (clear.operation, clear.key)).collect(),
+            steps: order.iter().map(|done| steps[done.step as usize]).collect(),
+        })
     }
 
     /// Accesses that conflict by themselves, if some are found.

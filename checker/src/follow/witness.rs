@@ -2,6 +2,7 @@
 
 use hashbrown::HashSet;
 
+use super::key::Record;
 use super::keys::{Keys, split_name};
 use super::view::View;
 use crate::history::access::{Access, Role};
@@ -27,38 +28,59 @@ pub fn describe(view: View, mut part: Vec<Access>, keys: &Keys) -> Violation {
     let shown: Vec<_> = accesses.iter().filter(is_shown).copied().collect();
     for parts in shown.chunk_by(|a, b| a.operation == b.operation) {
         let Some(record) = records.get(parts[0].operation as usize) else { continue };
-        let action = action(&mut history, parts, record.prefix.as_deref());
-        let client = history.labels.intern(&record.client);
-        let caller = Caller { client, user: client, cluster: NO_LABEL, region: NO_LABEL, server: NO_LABEL };
-        let caller = history.intern_caller(caller);
-        history.add_source(&record.file);
-        history.operations.push(Operation { action, caller, ..record.operation });
+        let action = action(&mut history, parts, record.range.as_deref());
+        add_operation(&mut history, record, action);
     }
     Violation::new(&history, Vec::from_iter(key_ids), (0..history.len() as u32).collect())
 }
 
-fn action(history: &mut History, parts: &[Access], prefix: Option<&[u8]>) -> Action {
+/// The witness that is one range by itself.
+pub fn of_range(record: &Record, range: &Range, namespace: &[u8]) -> Violation {
+    let mut history = History::new();
+    let namespace = history.labels.intern(namespace);
+    let action = history.add_range(Range { namespace, ..range.clone() });
+    add_operation(&mut history, record, action);
+    Violation::new(&history, Vec::new(), vec![0])
+}
+
+fn add_operation(history: &mut History, record: &Record, action: Action) {
+    let client = history.labels.intern(&record.client);
+    let caller = Caller { client, user: client, cluster: NO_LABEL, region: NO_LABEL, server: NO_LABEL };
+    let caller = history.intern_caller(caller);
+    history.add_source(&record.file);
+    history.operations.push(Operation { action, caller, ..record.operation });
+}
+
+fn action(history: &mut History, parts: &[Access], range: Option<&Range>) -> Action {
     let observation = |test: &Access| Observation {
         key: test.key,
         value: (test.role == Role::Equals).then_some(test.value),
         version: test.version(),
     };
-    let tests = parts.iter().filter(|access| !access.writes()).map(observation).collect();
-    match (parts, prefix) {
-        (_, Some(prefix)) => history.add_range(Range {
+    let is_test = |access: &&Access| matches!(access.role, Role::Equals | Role::Present);
+    let tests = parts.iter().filter(is_test).map(observation).collect();
+    match (parts, range) {
+        (_, Some(range)) => history.add_range(Range {
             namespace: history.key(parts[0].key).0,
-            prefix: prefix.into(),
-            start_after: None,
             extent: Extent::Nowhere,
             entries: tests,
-            snapshot: parts[0].tied,
-            sample: 1,
+            ..range.clone()
         }),
         ([Access { role: Role::Append, key, value, .. }], _) => Action::Append(*key, *value),
         ([only], _) if !only.writes() && !only.condition => Action::Get(only.key, only.value),
         _ => {
-            let writes = parts.iter().filter(|access| access.writes()).map(|write| (write.key, write.value));
-            history.add_batch(Batch { conditions: tests, writes: writes.collect() })
+            let puts = parts.iter().filter(|access| access.role == Role::Put);
+            let writes = puts.map(|put| (put.key, put.value)).collect();
+            let add = |part: &Access| match part.role {
+                Role::Number => Add {
+                    key: part.key,
+                    amount: history.intern_number(part.operand()),
+                    before: Some(part.value),
+                },
+                _ => Add { key: part.key, amount: part.value, before: None },
+            };
+            let adds = parts.iter().filter(|access| access.role.is_of_add()).map(add).collect();
+            history.add_batch(Batch { conditions: tests, writes, adds })
         }
     }
 }

@@ -14,8 +14,32 @@ pub enum Role {
     Equals,
     /// Tests that the key is not absent.
     Present,
+    /// Tests that an add would find in the key the counter that the value is.
+    Number,
+    /// Tests, with the other accesses of its step, how many of their keys are present.
+    Counted,
     Put,
     Append,
+    /// An add whose sum is not known. Where it would be refused, it writes the key's value again.
+    Add,
+    /// A range delete that ended well. It deletes the key, but may spare a value that was written while it ran.
+    Clear,
+    /// One of unknown outcome. It may delete the key until a write that began after its end has taken effect.
+    LateClear,
+}
+
+impl Role {
+    pub fn writes(self) -> bool {
+        matches!(self, Self::Put | Self::Append | Self::Add | Self::Clear | Self::LateClear)
+    }
+
+    pub fn clears(self) -> bool {
+        matches!(self, Self::Clear | Self::LateClear)
+    }
+
+    pub fn is_of_add(self) -> bool {
+        matches!(self, Self::Number | Self::Add)
+    }
 }
 
 /// The accesses of an operation that take effect at one moment form a *step*, tests first.
@@ -23,7 +47,8 @@ pub enum Role {
 pub struct Access {
     pub start: i64,
     pub end: i64,
-    /// Kept apart from `has_version` because an `Option` would make every access 8 bytes larger.
+    /// Kept apart from `has_version` because an `Option` would make every access 8 bytes larger. For the same
+    /// reason, roles that have no version keep their [operand](Self::operand) here.
     pub version: u64,
     pub has_version: bool,
     pub operation: u32,
@@ -40,6 +65,8 @@ pub struct Access {
     pub optional: bool,
     /// The step spans keys.
     pub tied: bool,
+    /// More keys than were counted may be present.
+    pub at_least: bool,
 }
 
 impl Access {
@@ -58,6 +85,7 @@ impl Access {
             negated: false,
             optional: false,
             tied: false,
+            at_least: false,
         }
     }
 
@@ -70,7 +98,47 @@ impl Access {
     }
 
     pub fn writes(&self) -> bool {
-        matches!(self.role, Role::Put | Role::Append)
+        self.role.writes()
+    }
+
+    /// The number of a `Counted`, the amount that was added to a `Number`, or when the call of a clear ended.
+    pub fn operand(&self) -> i64 {
+        self.version.cast_signed()
+    }
+
+    fn with_operand(self, role: Role, value: ValueId, operand: i64) -> Self {
+        Self { role, value, version: operand.cast_unsigned(), has_version: false, ..self }
+    }
+
+    /// Whether it says nothing without the other accesses of its step.
+    pub fn needs_whole_step(&self) -> bool {
+        self.negated || self.role == Role::Counted
+    }
+
+    /// An operation's times and outcome, for its accesses to start from.
+    pub fn of(number: u32, operation: &Operation, skew: i64) -> Self {
+        let optional = operation.status == Status::Unknown;
+        let (start, end) = widen(operation.start, if optional { NEVER } else { operation.end }, skew);
+        Self { start, end, optional, ..Self::new(number, 0, Role::Put, ABSENT) }
+    }
+
+    /// What a range delete does to each key that it covers.
+    pub fn clear(number: u32, operation: &Operation, skew: i64) -> Self {
+        let base = Self::of(number, operation, skew);
+        let role = if base.optional { Role::LateClear } else { Role::Clear };
+        base.with_operand(role, ABSENT, widen(operation.start, operation.end, skew).1.max(base.start))
+    }
+
+    /// What a count says of each key, where only `covered` keys can have been there.
+    pub fn count(self, range: &Range, covered: usize) -> Option<Self> {
+        let Count { keys, at_least } = range.count?;
+        let base = Self { tied: range.snapshot, at_least, ..self };
+        match keys {
+            0 => Some(Self { role: Role::Equals, value: ABSENT, ..base }),
+            _ if keys == covered as u64 => Some(Self { role: Role::Present, value: UNNAMED, ..base }),
+            _ if keys > covered as u64 || !range.snapshot => None,
+            _ => Some(base.with_operand(Role::Counted, UNNAMED, keys.cast_signed())),
+        }
     }
 
     pub fn bytes<'h>(&self, history: &'h History) -> &'h [u8] {
@@ -105,9 +173,20 @@ pub struct Register {
     pub accesses: Vec<Access>,
 }
 
+/// What is known of a key before ranges are split.
+#[derive(Clone)]
+struct Census {
+    accesses: usize,
+    /// It is absent before this time, and nothing writes it after the next.
+    first_write: i64,
+    last_write: i64,
+    /// By this time a range delete has removed it for good.
+    gone_by: i64,
+}
+
 pub struct Splitter<'h> {
     history: &'h History,
-    skew: i64,
+    pub skew: i64,
     /// All keys in order, if there are ranges.
     sorted_keys: Vec<KeyId>,
 }
@@ -120,34 +199,56 @@ impl<'h> Splitter<'h> {
     }
 
     /// One register for each key, and the number of reads. If keys start absent, a range that misses a key
-    /// before anything could have written it is counted but not kept: loading a store makes very many.
+    /// before anything could have written it is counted but not kept: loading a store makes very many. Nor is a
+    /// range delete kept for a key that is not yet written, or gone for good: a queue makes very many.
     pub fn split(&self, start_absent: bool, budget: &Budget) -> Result<(Vec<Register>, u64), Spent> {
         let keys = self.history.key_count();
-        budget.check_before(keys * (size_of::<Register>() + size_of::<(usize, i64)>()))?;
-        let mut census = vec![(0, if start_absent { NEVER } else { EARLIEST }); keys];
-        self.each_access(false, budget, |access| {
-            let (count, first_write) = &mut census[access.key as usize];
-            *count += 1;
-            if access.writes() {
-                *first_write = access.start.min(*first_write);
-            }
-        })?;
-        let empty = |&(count, _): &_| Register { initial: ABSENT, accesses: Vec::with_capacity(count) };
+        budget.check_before(keys * (size_of::<Register>() + size_of::<Census>()))?;
+        let (first_write, last_write) = if start_absent { (NEVER, EARLIEST) } else { (EARLIEST, NEVER) };
+        let mut census = vec![Census { accesses: 0, first_write, last_write, gone_by: NEVER }; keys];
+        self.each_access(
+            |_| false,
+            budget,
+            |access| {
+                let key = &mut census[access.key as usize];
+                key.accesses += 1;
+                if access.writes() {
+                    (key.first_write, key.last_write) =
+                        (access.start.min(key.first_write), access.end.max(key.last_write));
+                }
+            },
+        )?;
+        let empty = |key: &Census| Register { initial: ABSENT, accesses: Vec::with_capacity(key.accesses) };
         let (mut registers, mut reads): (Vec<_>, _) = (census.iter().map(empty).collect(), 0);
-        self.each_access(true, budget, |access| {
-            reads += u64::from(!access.writes() && !access.condition);
-            let is_range =
-                matches!(self.history.operations[access.operation as usize].action, Action::Range(_));
-            if !(is_range && access.value == ABSENT && access.end < census[access.key as usize].1) {
-                registers[access.key as usize].accesses.push(access);
-            }
-        })?;
+        // Keys that the history never names may have been counted, unless all start absent.
+        self.each_access(
+            |range| start_absent || range.kind != RangeKind::Count,
+            budget,
+            |access| {
+                reads += u64::from(!access.writes() && !access.condition);
+                let is_range =
+                    matches!(self.history.operations[access.operation as usize].action, Action::Range(_));
+                let key = &mut census[access.key as usize];
+                let is_needless = match access.role {
+                    Role::Clear | Role::LateClear => {
+                        access.operand() < key.first_write || access.start > key.gone_by
+                    }
+                    _ => is_range && access.value == ABSENT && access.end < key.first_write,
+                };
+                if access.role == Role::Clear && access.start > key.last_write {
+                    key.gone_by = key.gone_by.min(access.end);
+                }
+                if !is_needless {
+                    registers[access.key as usize].accesses.push(access);
+                }
+            },
+        )?;
         Ok((registers, reads))
     }
 
     fn each_access(
         &self,
-        with_ranges: bool,
+        takes: impl Fn(&Range) -> bool,
         budget: &Budget,
         mut emit: impl FnMut(Access),
     ) -> Result<(), Spent> {
@@ -156,11 +257,11 @@ impl<'h> Splitter<'h> {
         for (source, end) in sources.iter().zip(ends) {
             for number in source.first_operation..end {
                 let operation = &self.history.operations[number];
-                let is_range = matches!(operation.action, Action::Range(_));
-                if number % 1024 == 0 || is_range {
+                let range = self.history.range_of(operation);
+                if number % 1024 == 0 || range.is_some() {
                     budget.check()?;
                 }
-                if !is_ignored(self.history, operation) && (with_ranges || !is_range) {
+                if !is_ignored(self.history, operation) && range.is_none_or(&takes) {
                     self.accesses(number as u32, if source.clocked { self.skew } else { 0 }, &mut emit);
                 }
             }
@@ -170,9 +271,7 @@ impl<'h> Splitter<'h> {
 
     pub fn accesses(&self, number: u32, skew: i64, emit: &mut impl FnMut(Access)) {
         let operation = &self.history.operations[number as usize];
-        let optional = operation.status == Status::Unknown;
-        let (start, end) = widen(operation.start, if optional { NEVER } else { operation.end }, skew);
-        let base = Access { start, end, optional, ..Access::new(number, 0, Role::Put, ABSENT) };
+        let base = Access::of(number, operation, skew);
         let version = operation.version;
         let write = base.with_version(version);
         match operation.action {
@@ -186,33 +285,52 @@ impl<'h> Splitter<'h> {
                 writes.sort_by_key(|&(key, _)| key);
                 writes.dedup_by_key(|&mut (key, _)| key);
                 let tested = batch.conditions.iter().map(|condition| condition.key);
-                let tied = !tested.chain(writes.iter().map(|write| write.0)).all_equal();
+                let adds = || batch.adds.iter().filter(|_| !negated);
+                let written = writes.iter().map(|write| write.0).chain(adds().map(|add| add.key));
+                let tied = !tested.chain(written).all_equal();
                 for &observation in &batch.conditions {
                     emit(Access { condition: true, negated, tied, ..base }.test(observation));
+                }
+                for &Add { key, amount, before } in adds() {
+                    if let Some(before) = before {
+                        let test = Access { key, condition: true, tied, ..base };
+                        let amount = counter::amount(self.history.value(amount)) as i64;
+                        emit(test.with_operand(Role::Number, before, amount));
+                    } else if writes.binary_search_by_key(&key, |write| write.0).is_err() {
+                        emit(Access { key, value: amount, role: Role::Add, tied, ..base });
+                    }
                 }
                 writes.iter().for_each(|&(key, value)| emit(Access { key, value, tied, ..write }));
             }
             Action::Range(at) => {
                 let range = &self.history.ranges[at as usize];
-                let base = Access { tied: range.snapshot, ..base };
-                range.entries.iter().for_each(|&observation| emit(base.test(observation)));
-                for key in self.missed_by(range) {
-                    emit(base.test(Observation { key, value: Some(ABSENT), version: None }));
+                let each = match range.kind {
+                    RangeKind::List => return self.list(range, base, emit),
+                    RangeKind::Count => base.count(range, self.covered_by(range).count()),
+                    RangeKind::Delete => Some(Access::clear(number, operation, skew)),
+                };
+                if let Some(each) = each {
+                    self.covered_by(range).for_each(|key| emit(Access { key, ..each }));
                 }
             }
         }
     }
 
-    fn missed_by(&self, range: &'h Range) -> impl Iterator<Item = KeyId> {
+    fn list(&self, range: &Range, base: Access, emit: &mut impl FnMut(Access)) {
+        let base = Access { tied: range.snapshot, ..base };
+        range.entries.iter().for_each(|&observation| emit(base.test(observation)));
         let listed = range.entries.iter().map(|entry| entry.key).sorted_unstable().collect_vec();
-        let from =
-            (range.namespace, range.prefix.as_slice().max(range.start_after.as_deref().unwrap_or_default()));
+        for key in self.covered_by(range).filter(|key| listed.binary_search(key).is_err()) {
+            emit(base.test(Observation { key, value: Some(ABSENT), version: None }));
+        }
+    }
+
+    pub fn covered_by(&self, range: &Range) -> impl Iterator<Item = KeyId> {
+        let from = (range.namespace, range.lowest());
         let first = self.sorted_keys.partition_point(|&key| self.history.key(key) < from);
         (self.sorted_keys[first..].iter().map(|&key| (key, self.history.key(key))))
-            .take_while(|&(_, (namespace, bytes))| {
-                namespace == range.namespace && bytes.starts_with(&range.prefix) && range.reaches(bytes)
-            })
-            .filter(move |&(key, (_, bytes))| range.covers(bytes) && listed.binary_search(&key).is_err())
+            .take_while(|&(_, (namespace, bytes))| namespace == range.namespace && !range.ends_before(bytes))
+            .filter(|&(_, (_, bytes))| range.covers(bytes))
             .map(|(key, _)| key)
     }
 }
@@ -220,8 +338,12 @@ impl<'h> Splitter<'h> {
 /// Whether an operation says nothing about the store: it failed, or it only read and got no answer.
 pub fn is_ignored(history: &History, operation: &Operation) -> bool {
     match (operation.status, operation.action) {
-        (Status::Fail, _) | (Status::Unknown, Action::Get(..) | Action::Range(_)) => true,
-        (Status::Unknown, Action::Batch(at)) => history.batches[at as usize].writes.is_empty(),
+        (Status::Fail, _) | (Status::Unknown, Action::Get(..)) => true,
+        (Status::Unknown, Action::Range(at)) => history.ranges[at as usize].kind != RangeKind::Delete,
+        (Status::Unknown, Action::Batch(at)) => {
+            let Batch { writes, adds, .. } = &history.batches[at as usize];
+            writes.is_empty() && adds.is_empty()
+        }
         _ => false,
     }
 }

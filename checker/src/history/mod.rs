@@ -1,11 +1,14 @@
 //! A history in memory, whatever format it came in.
 
 pub mod access;
-mod interner;
+pub mod counter;
+pub mod interner;
+mod range;
 
 use std::fmt;
 
 use interner::Interner;
+pub use range::{Count, Extent, Range, RangeKind};
 
 pub type KeyId = u32;
 pub type ValueId = u32;
@@ -50,29 +53,22 @@ pub enum Action {
     Range(u32),
 }
 
-/// Writes under conditions. A `cas` and a conditional put or delete are batches of one.
+/// Writes under conditions. A `cas`, an `add` and a conditional put or delete are batches of one.
+#[derive(Default)]
 pub struct Batch {
     pub conditions: Vec<Observation>,
     pub writes: Vec<(KeyId, ValueId)>,
+    pub adds: Vec<Add>,
 }
 
-#[derive(Clone)]
-pub struct Range {
-    pub namespace: LabelId,
-    pub prefix: Vec<u8>,
-    pub start_after: Option<Vec<u8>>,
-    pub extent: Extent,
-    pub entries: Vec<Observation>,
-    pub snapshot: bool,
-    pub sample: u64,
-}
-
-/// How far a range got.
-#[derive(Clone)]
-pub enum Extent {
-    Complete,
-    Through(Vec<u8>),
-    Nowhere,
+/// The adds of a batch to one key, up to its first other write there.
+#[derive(Clone, Copy)]
+pub struct Add {
+    pub key: KeyId,
+    /// Their total, in decimal.
+    pub amount: ValueId,
+    /// What the counter was, if the sum is known. Then the batch's `writes` have what it left.
+    pub before: Option<ValueId>,
 }
 
 #[derive(Clone, Copy)]
@@ -152,6 +148,10 @@ pub struct History {
     pub(crate) operations: Vec<Operation>,
     pub(crate) batches: Vec<Batch>,
     pub(crate) ranges: Vec<Range>,
+    /// Operations whose answers contradict their own requests, and how.
+    pub(crate) flaws: Vec<(u32, &'static str)>,
+    /// Whether a record of format 1 has fields that only format 2 gives a meaning.
+    pub(crate) has_unmarked_bounds: bool,
     pub(crate) faults: Vec<Fault>,
     pub(crate) losses: Losses,
     /// The last that was read.
@@ -208,6 +208,9 @@ impl History {
             })
             .collect();
 
+        let first = self.len() as u32;
+        self.flaws.extend(piece.flaws.iter().map(|&(operation, flaw)| (first + operation, flaw)));
+        self.has_unmarked_bounds |= piece.has_unmarked_bounds;
         let (batches, ranges) = (self.batches.len() as u32, self.ranges.len() as u32);
         self.operations.extend(piece.operations.into_iter().map(|operation| Operation {
             action: match operation.action {
@@ -224,6 +227,9 @@ impl History {
         for mut batch in piece.batches {
             renumber(&mut batch.conditions);
             batch.writes.iter_mut().for_each(|write| *write = (key(write.0), value(write.1)));
+            for add in &mut batch.adds {
+                *add = Add { key: key(add.key), amount: value(add.amount), before: add.before.map(value) };
+            }
             self.batches.push(batch);
         }
         for mut range in piece.ranges {
@@ -242,6 +248,10 @@ impl History {
     pub(crate) fn add_range(&mut self, range: Range) -> Action {
         self.ranges.push(range);
         Action::Range(self.ranges.len() as u32 - 1)
+    }
+
+    pub(crate) fn range_of(&self, operation: &Operation) -> Option<&Range> {
+        if let Action::Range(at) = operation.action { self.ranges.get(at as usize) } else { None }
     }
 
     pub(crate) fn default_namespace(&mut self) -> LabelId {
@@ -300,9 +310,10 @@ impl History {
         match operation.action {
             Action::Get(key, _) | Action::Put(key, _) | Action::Append(key, _) => visit(key),
             Action::Batch(batch) => {
-                let Batch { conditions, writes } = &self.batches[batch as usize];
+                let Batch { conditions, writes, adds } = &self.batches[batch as usize];
                 conditions.iter().for_each(|condition| visit(condition.key));
                 writes.iter().for_each(|write| visit(write.0));
+                adds.iter().filter(|add| add.before.is_none()).for_each(|add| visit(add.key));
             }
             Action::Range(range) => {
                 self.ranges[range as usize].entries.iter().for_each(|entry| visit(entry.key))
@@ -324,23 +335,5 @@ pub fn short_line(line: u64) -> u32 {
 impl fmt::Debug for History {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("History").field("operations", &self.len()).finish_non_exhaustive()
-    }
-}
-
-impl Range {
-    /// Whether the range says something about `key`, which is in its namespace.
-    pub fn covers(&self, key: &[u8]) -> bool {
-        key.starts_with(&self.prefix)
-            && self.start_after.as_deref().is_none_or(|after| key > after)
-            && self.reaches(key)
-            && (self.sample == 1 || xxhash_rust::xxh3::xxh3_64(key).is_multiple_of(self.sample))
-    }
-
-    pub fn reaches(&self, key: &[u8]) -> bool {
-        match &self.extent {
-            Extent::Complete => true,
-            Extent::Through(last) => key <= last.as_slice(),
-            Extent::Nowhere => false,
-        }
     }
 }

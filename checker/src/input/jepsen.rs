@@ -238,16 +238,14 @@ impl Events {
                 let cause = "unknown model: only strings can be appended, not to lists";
                 return Err(Error::at(call.invoked.line, cause));
             }
-            Function::Append if stored(shape.whole) == ABSENT => {
-                history.add_batch(Batch { conditions: Vec::new(), writes: Vec::new() })
-            }
+            Function::Append if stored(shape.whole) == ABSENT => history.add_batch(Batch::default()),
             Function::Append => Action::Append(key, shape.whole),
             Function::Cas => {
                 let (old, new) =
                     shape.pair.ok_or_else(|| Error::at(call.invoked.line, "a cas needs [old new]"))?;
                 let conditions = vec![Observation { key, value: Some(stored(old)), version: None }];
                 let writes = vec![(key, stored(new))];
-                history.add_batch(Batch { conditions, writes })
+                history.add_batch(Batch { conditions, writes, adds: Vec::new() })
             }
         })
     }

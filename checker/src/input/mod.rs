@@ -6,6 +6,7 @@ pub(crate) mod line;
 mod pieces;
 pub(crate) mod pipe;
 mod trace;
+mod writes;
 
 use std::fs::File;
 use std::io::{self, Read};

@@ -6,6 +6,7 @@ use disco_text::fields;
 use disco_text::quote::quote;
 use disco_text::records::{Datum, Field, Kind, bytes, given};
 
+use super::writes::{self, Write};
 use crate::history::*;
 use crate::limits::{OPERATIONS, TRACE_FORMAT};
 
@@ -16,18 +17,35 @@ fields! { Fields {
     expect, expect_base64, if_version, if_absent, conditions, writes,
     prefix, prefix_base64, start_after, start_after_base64, through, through_base64,
     entries, keys_only, limit, complete, snapshot, sample,
-    name, target, count, line, last
+    name, target, count, line, last,
+    amount, add, sum, start_key, start_key_base64, end_key, end_key_base64, reverse
 } }
 
 type Parsed<T> = Result<T, String>;
 
-const OPS: [&str; 10] =
-    ["put", "get", "delete", "cas", "append", "batch", "getrange", "fault", "dropped", "mark"];
+const OPS: [&str; 13] = [
+    "put",
+    "get",
+    "delete",
+    "cas",
+    "append",
+    "add",
+    "batch",
+    "getrange",
+    "count",
+    "deleterange",
+    "fault",
+    "dropped",
+    "mark",
+];
+
+const PAST_LIMIT: &str = "the answer is past the limit that was asked for";
 
 pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
     let fields = Fields::of(record)?;
-    if let Some(format) = unsigned(fields.format, "format")?.filter(|n| !(1..=TRACE_FORMAT).contains(n)) {
-        return Err(format!("trace format {format} is not known; this checker reads format {TRACE_FORMAT}"));
+    let format = unsigned(fields.format, "format")?.unwrap_or(1);
+    if !(1..=TRACE_FORMAT).contains(&format) {
+        return Err(format!("trace format {format} is not known; this checker reads 1 to {TRACE_FORMAT}"));
     }
     let op = required(given(fields.op), "op")?;
     let Some(name) = op.word().filter(|name| OPS.contains(&name.as_ref())) else {
@@ -44,7 +62,7 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
         _ if history.len() >= OPERATIONS => return Err(format!("more than {OPERATIONS} operations")),
         _ => {}
     }
-    let (start, status) = (required(start, "start")?, status(fields.status)?);
+    let (start, mut status) = (required(start, "start")?, status(fields.status)?);
     let end = match status {
         Status::Ok | Status::ConditionFailed => required(end, "end")?,
         Status::Fail | Status::Unknown => end.unwrap_or(NEVER),
@@ -53,7 +71,8 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
         NO_LABEL => history.default_namespace(),
         named => named,
     };
-    let action = Scope { history, namespace }.action(&name, &fields, status)?;
+    let mut scope = Scope { history, namespace, format, flaw: None };
+    let (action, flaw) = (scope.action(&name, &fields, status)?, scope.flaw);
     let conditional =
         matches!(action, Action::Batch(at) if !history.batches[at as usize].conditions.is_empty());
     if status == Status::ConditionFailed && !conditional {
@@ -66,6 +85,11 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
     let caller = history.intern_caller(Caller { client, user, cluster, region, server });
     let version = unsigned(fields.version, "version")?.filter(|_| status == Status::Ok);
     let line = short_line(line);
+    match (flaw, status) {
+        (Some(flaw), Status::Ok) => history.flaws.push((history.len() as u32, flaw)),
+        (Some(_), Status::Unknown) => status = Status::Fail,
+        _ => {}
+    }
     history.operations.push(Operation { start, end, version, action, status, caller, line });
     Ok(())
 }
@@ -74,21 +98,29 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
 struct Scope<'a> {
     history: &'a mut History,
     namespace: LabelId,
+    format: u64,
+    /// Why no store could have done what the record asks, or have answered so.
+    flaw: Option<&'static str>,
 }
 
 impl Scope<'_> {
     fn action(&mut self, op: &str, fields: &Fields, status: Status) -> Parsed<Action> {
         let batch = match op {
-            "getrange" => return self.range(fields, status),
-            "batch" => Batch {
-                conditions: self.conditions(fields.conditions)?,
-                writes: (list(fields.writes, "writes")?)
-                    .map(|write| {
-                        let write = Fields::of(&write)?;
-                        Ok((self.key(&write)?, required(self.value(&write)?, "value")?))
-                    })
-                    .collect::<Parsed<_>>()?,
-            },
+            "getrange" => return self.range(RangeKind::List, fields, status),
+            "count" => return self.range(RangeKind::Count, fields, status),
+            "deleterange" => return self.range(RangeKind::Delete, fields, status),
+            "batch" => {
+                let conditions = self.conditions(fields.conditions)?;
+                let writes =
+                    list(fields.writes, "writes")?.map(|write| self.write(&Fields::of(&write)?, status));
+                let writes = writes.collect::<Parsed<_>>()?;
+                self.batch(conditions, writes)
+            }
+            "add" => {
+                let (key, mut conditions) = (self.key(fields)?, Vec::new());
+                self.add_conditions(key, fields, false, &mut conditions)?;
+                self.batch(conditions, vec![(key, addition(fields.amount, "amount", fields, status)?)])
+            }
             _ => {
                 let key = self.key(fields)?;
                 let value = match (op, self.value(fields)?) {
@@ -108,11 +140,27 @@ impl Scope<'_> {
                     "append" => return Err("an append cannot have a condition".into()),
                     "cas" if conditions.is_empty() => return required(None, "expect"),
                     _ if conditions.is_empty() => return Ok(Action::Put(key, value)),
-                    _ => Batch { conditions, writes: vec![(key, value)] },
+                    _ => Batch { conditions, writes: vec![(key, value)], adds: Vec::new() },
                 }
             }
         };
         Ok(self.history.add_batch(batch))
+    }
+
+    fn write(&mut self, fields: &Fields, status: Status) -> Parsed<(KeyId, Write)> {
+        let (key, value) = (self.key(fields)?, self.value(fields)?);
+        let write = match (given(fields.add), value) {
+            (Some(_), None) => addition(fields.add, "add", fields, status)?,
+            (Some(_), _) if self.format > 1 => return Err("a write has both \"add\" and \"value\"".into()),
+            _ => Write::Put(required(value, "value")?),
+        };
+        Ok((key, write))
+    }
+
+    fn batch(&mut self, conditions: Vec<Observation>, writes: Vec<(KeyId, Write)>) -> Batch {
+        let mut batch = Batch { conditions, writes: Vec::with_capacity(writes.len()), adds: Vec::new() };
+        self.flaw = writes::fold(self.history, writes, &mut batch);
+        batch
     }
 
     fn conditions(&mut self, listed: Field) -> Parsed<Vec<Observation>> {
@@ -151,21 +199,49 @@ impl Scope<'_> {
         Ok(())
     }
 
-    fn range(&mut self, fields: &Fields, status: Status) -> Parsed<Action> {
+    fn range(&mut self, kind: RangeKind, fields: &Fields, status: Status) -> Parsed<Action> {
         let mut range = Range {
+            kind,
             namespace: self.namespace,
             prefix: required(bytes(fields.prefix, fields.prefix_base64, "prefix")?, "prefix")?.into(),
             start_after: bytes(fields.start_after, fields.start_after_base64, "start_after")?.map(Vec::from),
+            start_key: Vec::new(),
+            end_key: Vec::new(),
+            reverse: false,
             extent: Extent::Complete,
             entries: Vec::new(),
+            count: None,
             snapshot: flag(fields.snapshot, "snapshot")?.unwrap_or(false),
             sample: unsigned(fields.sample, "sample")?.unwrap_or(1),
         };
         if range.sample == 0 {
             return Err("\"sample\" must be at least 1".into());
         }
-        if status == Status::Ok {
-            self.fill_range(&mut range, fields)?;
+        if kind == RangeKind::List && self.format == 1 {
+            let bounds = [fields.start_key, fields.start_key_base64, fields.end_key, fields.end_key_base64];
+            self.history.has_unmarked_bounds |= bounds.into_iter().any(|field| given(field).is_some())
+                || fields.reverse == Some(&Datum::Bool(true));
+        } else {
+            let bound =
+                |plain, encoded, name| Parsed::Ok(bytes(plain, encoded, name)?.unwrap_or_default().into());
+            range.start_key = bound(fields.start_key, fields.start_key_base64, "start_key")?;
+            range.end_key = bound(fields.end_key, fields.end_key_base64, "end_key")?;
+            range.reverse = flag(fields.reverse, "reverse")?.unwrap_or(false);
+        }
+        // Only a list is cut down to a sample. The count of all keys says nothing of the sampled ones.
+        let is_whole = kind == RangeKind::List || std::mem::replace(&mut range.sample, 1) == 1;
+        match kind {
+            _ if status != Status::Ok || !is_whole => {}
+            RangeKind::List => self.fill_range(&mut range, fields)?,
+            RangeKind::Count => {
+                let keys = required(unsigned(fields.count, "count")?, "count")?;
+                let limit = unsigned(fields.limit, "limit")?.filter(|&limit| limit > 0);
+                self.flaw = limit.filter(|&limit| keys > limit).map(|_| PAST_LIMIT);
+                range.count = Some(Count { keys, at_least: limit.is_some_and(|limit| keys >= limit) });
+            }
+            RangeKind::Delete => {
+                range.count = unsigned(fields.count, "count")?.map(|keys| Count { keys, at_least: false });
+            }
         }
         Ok(self.history.add_range(range))
     }
@@ -179,23 +255,30 @@ impl Scope<'_> {
             range.entries.push(Observation { key, value, version });
         }
         let keys = || range.entries.iter().map(|entry| self.history.key(entry.key).1);
-        let full = unsigned(fields.limit, "limit")?.is_some_and(|limit| range.entries.len() as u64 >= limit);
+        let limit = unsigned(fields.limit, "limit")?;
+        let full = limit.is_some_and(|limit| range.entries.len() as u64 >= limit);
         let complete = flag(fields.complete, "complete")?;
         if range.sample > 1 {
             required(complete, "complete")?;
         }
         if !complete.unwrap_or(!full) {
             let through = bytes(fields.through, fields.through_base64, "through")?;
-            range.extent =
-                through.as_deref().or(keys().max()).map_or(Extent::Nowhere, |k| Extent::Through(k.into()));
+            let last = if range.reverse { keys().min() } else { keys().max() };
+            range.extent = through.as_deref().or(last).map_or(Extent::Nowhere, |k| Extent::Through(k.into()));
         }
-        let outside = |key: &&[u8]| {
-            !key.starts_with(&range.prefix) || range.start_after.as_deref().is_some_and(|after| *key <= after)
+        let in_order = |a: &&[u8], b: &&[u8]| if range.reverse { a > b } else { a < b };
+        self.flaw = match keys().find(|key| !range.asks_for(key)) {
+            Some(key) if self.format == 1 => {
+                return Err(format!("the entry {} is outside the range that was asked for", quote(key)));
+            }
+            Some(_) => Some("an entry is outside the range that was asked for"),
+            None if self.format == 1 => None,
+            None if !keys().is_sorted_by(in_order) => Some("the entries are out of order"),
+            None => {
+                limit.filter(|&limit| (1..range.entries.len() as u64).contains(&limit)).map(|_| PAST_LIMIT)
+            }
         };
-        match keys().find(outside) {
-            Some(key) => Err(format!("the entry {} is outside the range that was asked for", quote(key))),
-            None => Ok(()),
-        }
+        Ok(())
     }
 
     fn key(&mut self, fields: &Fields) -> Parsed<KeyId> {
@@ -211,6 +294,11 @@ impl Scope<'_> {
         let value = bytes(plain, encoded, name)?.map(|bytes| self.history.intern_value(&bytes));
         Ok(value.or(plain.or(encoded).map(|_| ABSENT)))
     }
+}
+
+fn addition(amount: Field, name: &str, fields: &Fields, status: Status) -> Parsed<Write> {
+    let sum = if status == Status::Ok { Some(required(signed(fields.sum, "sum")?, "sum")?) } else { None };
+    Ok(Write::Add { amount: required(signed(amount, name)?, name)?, sum })
 }
 
 fn add_fault(history: &mut History, fields: &Fields, start: i64, end: Option<i64>) -> Parsed<()> {
@@ -259,6 +347,12 @@ fn time(field: Field, name: &str) -> Parsed<Option<i64>> {
 fn unsigned(field: Field, name: &str) -> Parsed<Option<u64>> {
     // JSON made from protocol buffers puts 64-bit integers in quotes.
     typed(field, name, "an unsigned 64-bit integer", |datum| {
+        datum.integer().or_else(|| datum.name()?.parse().ok())
+    })
+}
+
+fn signed(field: Field, name: &str) -> Parsed<Option<i64>> {
+    typed(field, name, "a signed 64-bit integer", |datum| {
         datum.integer().or_else(|| datum.name()?.parse().ok())
     })
 }

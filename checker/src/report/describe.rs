@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use disco_text::quote::{self, quote};
+use hashbrown::HashMap;
 use serde::Serialize;
 
 use crate::history::*;
@@ -35,6 +36,21 @@ pub fn key(history: &History, key: KeyId) -> String {
         file if bytes.is_empty() && !history.clocked() => format!("the register of {}", quote::name(file)),
         namespace => format!("key {} in {}", quote(bytes), quote::name(namespace)),
     }
+}
+
+/// The keys that a range asks for.
+pub fn range(history: &History, range: &Range) -> String {
+    match history.label(range.namespace) {
+        b"default" => format!("range {}", bounds(range)),
+        namespace => format!("range {} in {}", bounds(range), quote::name(namespace)),
+    }
+}
+
+fn bounds(range: &Range) -> String {
+    let after = range.start_after.as_deref().filter(|_| range.kind != RangeKind::List).unwrap_or_default();
+    let named = [("from", &range.start_key[..]), ("after", after), ("below", &range.end_key[..])];
+    let given = named.into_iter().filter(|(_, key)| !key.is_empty());
+    given.fold(quote(&range.prefix), |text, (word, key)| format!("{text} {word} {}", quote(key)))
 }
 
 pub fn value(history: &History, value: ValueId) -> String {
@@ -71,15 +87,21 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
         Action::Put(key, written) => write(&(key, written)) + &version,
         Action::Append(key, added) => format!("append {}+ {}{version}", name(key), value(history, added)),
         Action::Batch(batch) => {
-            let Batch { conditions, writes } = &history.batches[batch as usize];
+            let Batch { conditions, writes, adds } = &history.batches[batch as usize];
+            let changes = changes(history, writes, adds);
             let alone =
-                |observation: &Observation| matches!(writes[..], [(key, _)] if key == observation.key);
+                |observation: &Observation| matches!(changes[..], [(key, _)] if key == observation.key);
             let condition =
                 |s: &Observation| if alone(s) { seen(s) } else { format!("{}is {}", name(s.key), seen(s)) };
             let conditions = list(conditions, |observation| keys.contains(&observation.key), condition);
             let joint = if conditions.is_empty() { "" } else { " if " };
-            let kind = if writes.len() == 1 { "" } else { "batch: " };
-            let writes = list(writes, |(key, _)| keys.contains(key), write);
+            let kind = if changes.len() == 1 { "" } else { "batch: " };
+            let change = |&(key, ref change): &(KeyId, Change)| match *change {
+                Change::Put(value) => write(&(key, value)),
+                Change::Add(amount, None) => format!("add {}{amount:+}", name(key)),
+                Change::Add(amount, Some(sum)) => format!("add {}{amount:+} → {sum}", name(key)),
+            };
+            let writes = list(&changes, |(key, _)| keys.contains(key), change);
             format!("{kind}{writes}{version}{joint}{conditions}")
         }
         Action::Range(range) => {
@@ -90,8 +112,17 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
             let missed = |&&key: &&KeyId| misses(history, range, key) && operation.status == Status::Ok;
             let missed = keys.iter().filter(missed).take(LISTED);
             let missed: String = missed.map(|&key| format!(", {}absent", name(key))).collect();
-            let kind = if range.snapshot { "snapshot" } else { "getrange" };
-            format!("{kind} {} → [{entries}]{missed}", quote(&range.prefix))
+            let count =
+                |Count { keys, at_least }| format!(" → {keys}{}", if at_least { ", its limit" } else { "" });
+            let (bounds, count) = (bounds(range), range.count.map(count).unwrap_or_default());
+            let order = if range.reverse { " reversed" } else { "" };
+            match (range.kind, range.snapshot) {
+                (RangeKind::List, true) => format!("snapshot {bounds}{order} → [{entries}]{missed}"),
+                (RangeKind::List, false) => format!("getrange {bounds}{order} → [{entries}]{missed}"),
+                (RangeKind::Count, true) => format!("snapshot count {bounds}{count}"),
+                (RangeKind::Count, false) => format!("count {bounds}{count}"),
+                (RangeKind::Delete, _) => format!("deleterange {bounds}{count}"),
+            }
         }
     };
     match operation.status {
@@ -100,6 +131,24 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
         Status::Fail => text + " (failed)",
         Status::Unknown => text + " (outcome unknown)",
     }
+}
+
+enum Change {
+    Put(ValueId),
+    /// With its sum, if that is known.
+    Add(i128, Option<i128>),
+}
+
+/// The adds of a batch, and then its writes but for those that only store a sum.
+fn changes(history: &History, writes: &[(KeyId, ValueId)], adds: &[Add]) -> Vec<(KeyId, Change)> {
+    let number = |value| counter::amount(history.value(value));
+    let sum = |add: &Add| add.before.map(|before| number(before) + number(add.amount));
+    let sums: HashMap<_, _> = adds.iter().filter_map(|add| Some((add.key, sum(add)?.to_string()))).collect();
+    let is_sum = |key, value| sums.get(&key).is_some_and(|sum| sum.as_bytes() == history.value(value));
+    let puts = writes.iter().filter(|&&(key, value)| !is_sum(key, value));
+    (adds.iter().map(|add| (add.key, Change::Add(number(add.amount), sum(add)))))
+        .chain(puts.map(|&(key, value)| (key, Change::Put(value))))
+        .collect()
 }
 
 fn misses(history: &History, range: &Range, key: KeyId) -> bool {

@@ -136,10 +136,11 @@ impl View<'_> {
         let shown = shown.sorted_unstable_by_key(|number| by_start(number)).dedup();
         let row = |&number: &u32| {
             let operation = &history.operations[number as usize];
+            let deletes = history.range_of(operation).is_some_and(|range| range.kind == RangeKind::Delete);
             let kind = match (operation.status, operation.action) {
                 (Status::Fail, _) => "failed",
                 (Status::Unknown, _) => "unknown",
-                (Status::ConditionFailed, _) | (_, Action::Get(..) | Action::Range(_)) => "read",
+                (Status::ConditionFailed, _) | (_, Action::Get(..) | Action::Range(_)) if !deletes => "read",
                 _ => "write",
             };
             json!({
@@ -152,9 +153,14 @@ impl View<'_> {
                 "witness": witness.contains(&number),
             })
         };
+        let name = match self.violation {
+            Some(Violation { place, reason: Some(reason), .. }) => format!("{place}: {reason}"),
+            Some(violation) => violation.place.clone(),
+            None => describe::key(history, self.keys[0]),
+        };
         json!({
-            "name": self.violation.map_or_else(|| describe::key(history, self.keys[0]), |v| v.place.clone()),
-            "total": self.operations.len(),
+            "name": name,
+            "total": self.operations.len().max(witness.len()),
             "operations": shown.map(row).collect::<Value>(),
         })
     }

@@ -143,6 +143,8 @@ fn explain(history: &History, key: KeyId, reason: Unmeasurable) -> String {
         Unmeasurable::Conditions => "conditional writes".into(),
         Unmeasurable::UnknownStart => "an unknown initial value that a write may repeat".into(),
         Unmeasurable::Appends => "appends".into(),
+        Unmeasurable::Adds => "adds".into(),
+        Unmeasurable::RangeDeletes => "range deletes".into(),
         Unmeasurable::KeysOnly => "reads with no value".into(),
     };
     format!("they need unique written values, and {} has {what}", describe::key(history, key))

@@ -13,6 +13,9 @@ use crate::history::access::is_ignored;
 pub(crate) use metrics::{Metrics, UNFINISHED};
 pub(crate) use violation::Violation;
 
+pub(crate) const UNMARKED_BOUNDS: &str =
+    "start_key, end_key and reverse were ignored in a getrange that lacks \"format\":2";
+
 /// Whether a history is linearizable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -42,6 +45,7 @@ pub(crate) struct Findings {
     pub open_keys: usize,
     pub reads: u64,
     pub missing_writes: u64,
+    pub counts_set_aside: bool,
     pub metrics: Metrics,
 }
 
@@ -74,6 +78,14 @@ impl Report {
             warnings.push(format!(
                 "reads of a value that nobody wrote were set aside (missing_write): {missing}"
             ));
+        }
+        if findings.counts_set_aside {
+            warnings.push(
+                "counts were not checked, since the store may hold keys that the history never names".into(),
+            );
+        }
+        if history.has_unmarked_bounds {
+            warnings.push(UNMARKED_BOUNDS.into());
         }
         if skew != 0 && !history.clocked() {
             warnings.push("skew does not apply to a Jepsen history, whose order is that of its file".into());

@@ -110,7 +110,7 @@ impl Display for Violation {
         let skipped = self.witness.len().saturating_sub(SHOWN_OPERATIONS);
         let rows: Vec<_> = self.witness[skipped..].iter().map(row).collect();
         let [a, b, c] = [0, 1, 2].map(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
-        write!(f, "Witness on {}: no order explains", self.place)?;
+        write!(f, "Witness on {}: {}", self.place, self.reason.as_deref().unwrap_or("no order explains"))?;
         if skipped > 0 {
             write!(f, "\n  … {}, then", count(skipped, "earlier operation"))?;
         }

@@ -18,6 +18,9 @@ pub struct Violation {
     pub clocked: bool,
     keys: Vec<KeyName>,
     pub witness: Vec<Entry>,
+    /// What is wrong with one answer, where no order of operations is at fault.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
 }
 
 #[derive(Debug, Serialize)]
@@ -54,12 +57,29 @@ impl Violation {
         if keys.len() > 3 {
             place += &format!(" and {} more", keys.len() - 3);
         }
+        if let ([only], []) = (&operations[..], &keys[..])
+            && let Some(range) = history.range_of(&history.operations[*only as usize])
+        {
+            place = describe::range(history, range);
+        }
         Self {
+            reason: None,
             place,
             clocked: operations.iter().all(|&number| history.source_of(number).clocked),
             witness: operations.iter().map(entry).collect(),
             keys: keys.iter().map(|&key| KeyName::new(history, key)).collect(),
             key_ids: keys,
         }
+    }
+
+    /// Of an operation whose answer contradicts its own request.
+    pub fn of_flaw(history: &History, operation: u32, flaw: &str) -> Self {
+        let mut keys = Vec::new();
+        history.each_named_key(&history.operations[operation as usize], |key| keys.push(key));
+        Self::new(history, keys, vec![operation]).because(flaw.into())
+    }
+
+    pub fn because(self, reason: String) -> Self {
+        Self { reason: Some(reason), ..self }
     }
 }

@@ -10,7 +10,8 @@ const LOOKAHEAD: usize = 256;
 /// A read of an appended key that its present value can no longer grow into, and that no put can bring about.
 pub fn unsatisfiable_read(position: &Position, key: u32) -> Option<u32> {
     let problem = position.problem;
-    let prefixes = problem.keys[key as usize].prefixes.as_ref()?;
+    let info = &problem.keys[key as usize];
+    let prefixes = info.prefixes.as_ref().filter(|_| !info.has_adds)?;
     let state = position.states[key as usize];
     let is_read = |(_, test): &(u32, &Touch)| test.role == Role::Equals && !problem.step(test.step).negated;
     let (_, read) = position.ahead(key).take(LOOKAHEAD).filter(is_read).find(|&(at, read)| {
@@ -24,7 +25,9 @@ pub fn unsatisfiable_read(position: &Position, key: u32) -> Option<u32> {
         let optional = position.optional(key, end).flat_map(|step| problem.step(step).touches.clone());
         !certain.chain(optional).any(|at| {
             let put = &problem.touches[at as usize];
-            put.role == Role::Put && put.key == key && wanted.starts_with(problem.bytes(at))
+            (put.role == Role::Put || put.role.clears())
+                && put.key == key
+                && wanted.starts_with(problem.bytes(at))
         })
     })?;
     Some(read.step)

@@ -4,6 +4,7 @@
 //! violation, which [`refute`] can often prove from a small window without exhausting everything before it.
 //! What is still open after that goes to a [`sweep`].
 
+mod counters;
 mod lookahead;
 mod memo;
 mod moves;
@@ -18,6 +19,7 @@ mod walk;
 
 use crate::budget::Spent;
 use crate::history::access::Access;
+pub use position::Done;
 pub use problem::Context;
 use problem::Problem;
 pub use refute::Refutation;
@@ -83,7 +85,7 @@ pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Deci
 }
 
 /// The steps of sorted `accesses` in the order of a linearization, if one is found. `None` proves nothing.
-pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Vec<u32>>, Spent> {
+pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Vec<Done>>, Spent> {
     let problem = Problem::new(accesses, context)?;
     let mut walk = Walk::new(&problem, false);
     let mut ending = walk.run(effort / 32)?;

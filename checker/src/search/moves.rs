@@ -87,6 +87,15 @@ impl Chooser {
             }
             return blocked;
         }
+        if position.shortfall(step) != 0 {
+            touches.iter().for_each(|test| self.visit_writers(position, test.key, optional));
+            return true;
+        }
+        match touches {
+            [clear] if position.has_expired(clear) => return true,
+            [clear] if clear.role == Role::Clear && position.may_spare(clear) => return false,
+            _ => {}
+        }
         let failing = || touches.iter().filter(|test| !test.writes() && position.judge(test) == Truth::Fails);
         let written = |test: &&Touch| test.rank != UNVERSIONED && !problem.is_unwritten(test.rank);
         // A version that has been reached does not come again, whatever value it had.
@@ -123,6 +132,11 @@ impl Chooser {
         if info.negated {
             let open = info.touches.clone().zip(touches).filter(|(_, test)| is_open(test));
             self.tasks.extend(open.map(|(failing, _)| Task::Offer(Move { step, failing })));
+        } else if touches[0].role == Role::Clear && position.may_spare(&touches[0]) {
+            self.tasks.push(Task::Offer(Move { step, failing: info.touches.start }));
+            if last_chance(position, &touches[0]).is_none() {
+                self.tasks.push(Task::Offer(Move { step, failing: NONE }));
+            }
         } else {
             self.tasks.push(Task::Offer(Move { step, failing: NONE }));
         }
@@ -158,7 +172,7 @@ impl Chooser {
     /// Visits the steps that could make a failing test hold.
     fn visit_value_writers(&mut self, position: &Position, test: &Touch, optional: Optional) {
         let problem = position.problem;
-        if test.role != Role::Equals || problem.keys[test.key as usize].prefixes.is_some() {
+        if test.role != Role::Equals || problem.keys[test.key as usize].derives_values() {
             return self.visit_writers(position, test.key, optional);
         }
         if !first_time(&mut self.value_writers_visited[test.slot as usize], self.round) {
@@ -205,7 +219,7 @@ fn last_chance(position: &Position, write: &Touch) -> Option<u32> {
     let by_value = || {
         find(problem.slots[slot].last_reader, &|test| test.role == Role::Equals && test.slot == state.slot)
     };
-    let for_good = position.slot_writers[slot] == 0 && problem.keys[write.key as usize].prefixes.is_none();
+    let for_good = position.slot_writers[slot] == 0 && !problem.keys[write.key as usize].derives_values();
     ((state.bound && position.rank_readers[rank] > 0).then(by_version).flatten())
         .or_else(|| (for_good && position.slot_readers[slot] > 0).then(by_value).flatten())
 }

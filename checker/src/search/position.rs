@@ -9,8 +9,8 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::prefixes::{EMPTY, Prefix};
 use super::problem::{NONE, Problem, Touch, UNVERSIONED, absent_slot, untested_slot};
-use crate::history::NEVER;
 use crate::history::access::Role;
+use crate::history::{NEVER, UNNAMED, counter};
 
 /// How many optional steps of a key count as recent.
 const RECENT: usize = 48;
@@ -25,6 +25,12 @@ pub struct State {
     /// Names the set of versions that a failed condition says this value does not have.
     excluded: u32,
     pub prefix: Option<Prefix>,
+    /// Of a [counter](super::counters).
+    text: u32,
+    /// The `Clear`s whose steps are below this had started when the value was written, and so may spare it.
+    spared_below: u32,
+    /// How many of the key's `limits` some write began after. Those `LateClear`s can no longer take effect.
+    expired: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -35,15 +41,23 @@ pub enum Truth {
     Open,
 }
 
-/// A step to do. For a failed condition, `failing` is the open test that is taken to be false.
+/// A step to do. For a failed condition, `failing` is the open test that is taken to be false. For a
+/// `Clear`, it is its own touch if it spares the key.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Move {
     pub step: u32,
     pub failing: u32,
 }
 
+/// A step of a linearization, and whether it is a `Clear` that spared its key.
+#[derive(Clone, Copy)]
+pub struct Done {
+    pub step: u32,
+    pub spared: bool,
+}
+
 enum Change {
-    Done(u32),
+    Done(Done),
     State(u32, State),
 }
 
@@ -56,7 +70,7 @@ pub struct Mark {
 
 /// How a position of one key differs from an earlier mark.
 pub struct Snapshot {
-    done: Vec<u32>,
+    done: Vec<Done>,
     state: State,
     pub due: u32,
     admitted: u32,
@@ -98,7 +112,12 @@ impl<'a> Position<'a> {
         }
         let initial = |(key, info): (u32, &super::problem::Key)| {
             let prefix = (info.prefixes.is_some() && info.initial == absent_slot(key)).then_some(EMPTY);
-            State { slot: info.initial, floor: UNVERSIONED, bound: false, excluded: NONE, prefix }
+            let text = match info.is_counter && info.initial_value < UNNAMED {
+                true => problem.counters.text(problem.context.history.value(info.initial_value)),
+                false => NONE,
+            };
+            let (slot, floor, excluded) = (info.initial, UNVERSIONED, NONE);
+            State { slot, floor, bound: false, excluded, prefix, text, spared_below: 0, expired: 0 }
         };
         let mut position = Self {
             problem,
@@ -195,10 +214,12 @@ impl<'a> Position<'a> {
     }
 
     fn judge_in(&self, state: &State, test: &Touch) -> Truth {
-        let fits = if test.role == Role::Equals {
-            state.slot == test.slot
-        } else {
-            state.slot != absent_slot(test.key)
+        let fits = match test.role {
+            Role::Equals => state.slot == test.slot,
+            Role::Number => self.number(state, test.key).is_some_and(|n| Some(n) == self.wanted_number(test)),
+            // No key decides it alone. See `shortfall`.
+            Role::Counted => true,
+            _ => state.slot != absent_slot(test.key),
         };
         let excluded = std::iter::successors(self.exclusions.get(state.excluded as usize), |&&(rest, _)| {
             self.exclusions.get(rest as usize)
@@ -217,19 +238,100 @@ impl<'a> Position<'a> {
         }
     }
 
-    /// What a key would hold after a write.
-    pub fn after(&self, write: u32) -> State {
-        let Touch { key, mut slot, rank, role, .. } = self.problem.touches[write as usize];
-        let (old, mut prefix) = (self.states[key as usize], None);
-        if let Some(prefixes) = &self.problem.keys[key as usize].prefixes {
-            prefix = if role == Role::Append { old.prefix } else { Some(EMPTY) };
-            if slot != absent_slot(key) {
-                let found = prefix.and_then(|prefix| prefixes.extend(prefix, self.problem.bytes(write)));
-                prefix = found.map(|(prefix, _)| prefix);
-                slot = found.and_then(|(_, slot)| slot).unwrap_or(untested_slot(key));
+    /// What an add would find in a key.
+    pub fn number(&self, state: &State, key: u32) -> Option<i64> {
+        if state.slot == absent_slot(key) { Some(0) } else { self.problem.counters.number(state.text) }
+    }
+
+    /// The counter that a `Number` or an `Equals` names.
+    pub fn wanted_number(&self, test: &Touch) -> Option<i64> {
+        self.problem.counters.number(test.operand)
+    }
+
+    /// The least and the most that the unused optional steps that have started could add to a key.
+    pub fn reach(&self, key: u32) -> (i128, i128) {
+        let (problem, mut reach) = (self.problem, (0, 0));
+        for &class in &problem.keys[key as usize].classes {
+            let steps = &problem.classes[class as usize];
+            let started = steps.partition_point(|&step| self.has_started(step));
+            if started == 0 {
+                break;
+            }
+            let unused = started.saturating_sub(self.class_done[class as usize] as usize) as i128;
+            for add in problem.touches_of(steps[0]).iter().filter(|t| t.role == Role::Add && t.key == key) {
+                let total = problem.counters.amount(add.operand).saturating_mul(unused);
+                let side: &mut i128 = if total < 0 { &mut reach.0 } else { &mut reach.1 };
+                *side = side.saturating_add(total);
             }
         }
-        State { slot, floor: old.floor.max(rank), bound: rank != UNVERSIONED, excluded: NONE, prefix }
+        reach
+    }
+
+    /// For a count, how many more of its keys must be present, which may be fewer than none. Otherwise 0.
+    pub fn shortfall(&self, step: u32) -> i64 {
+        let touches = self.problem.touches_of(step);
+        if touches[0].role != Role::Counted {
+            return 0;
+        }
+        let present =
+            touches.iter().filter(|test| self.states[test.key as usize].slot != absent_slot(test.key));
+        let shortfall = i64::from(touches[0].operand) - present.count() as i64;
+        let at_least = self.problem.accesses[self.problem.step(step).touches.start as usize].at_least;
+        if at_least { shortfall.max(0) } else { shortfall }
+    }
+
+    /// Whether a `Clear` may leave the present value in its key.
+    pub fn may_spare(&self, clear: &Touch) -> bool {
+        let state = &self.states[clear.key as usize];
+        clear.step < state.spared_below && state.slot != absent_slot(clear.key)
+    }
+
+    /// Whether a write is a `LateClear` that can no longer take effect.
+    pub fn has_expired(&self, write: &Touch) -> bool {
+        write.role == Role::LateClear && write.operand < self.states[write.key as usize].expired
+    }
+
+    /// What a key would hold after a write.
+    pub fn after(&self, write: u32) -> State {
+        let problem = self.problem;
+        let Touch { step, key, slot, rank, role, operand } = problem.touches[write as usize];
+        let (info, old) = (&problem.keys[key as usize], self.states[key as usize]);
+        let mut new = State { floor: old.floor.max(rank), bound: rank != UNVERSIONED, excluded: NONE, ..old };
+        if !role.clears() {
+            let started = &info.clears[..info.clears.partition_point(|&clear| self.has_started(clear))];
+            new.spared_below = started.last().map_or(0, |last| last + 1);
+            let passed = info.limits.partition_point(|&limit| limit < problem.step(step).start);
+            new.expired = old.expired.max(passed as u32);
+        }
+        let sum;
+        let bytes = if role == Role::Add {
+            let amount = problem.counters.amount(operand);
+            let Some(number) = self.number(&old, key).and_then(|n| counter::sum(n, amount)) else {
+                return new;
+            };
+            sum = number.to_string();
+            new.text = problem.counters.text(sum.as_bytes());
+            new.slot = problem.counters.slots.get(&(key, new.text)).copied().unwrap_or(untested_slot(key));
+            sum.as_bytes()
+        } else {
+            (new.slot, new.text) = (slot, if role.clears() { NONE } else { operand });
+            if info.prefixes.is_none() {
+                return new;
+            }
+            problem.bytes(write)
+        };
+        if role == Role::Append && old.slot != absent_slot(key) {
+            new.text = problem.counters.appended(old.text, bytes);
+        }
+        if let Some(prefixes) = &info.prefixes {
+            new.prefix = if role == Role::Append { old.prefix } else { Some(EMPTY) };
+            if slot != absent_slot(key) {
+                let found = new.prefix.and_then(|prefix| prefixes.extend(prefix, bytes));
+                new.prefix = found.map(|(prefix, _)| prefix);
+                new.slot = found.and_then(|(_, slot)| slot).unwrap_or(untested_slot(key));
+            }
+        }
+        new
     }
 
     pub fn mark(&self) -> Mark {
@@ -239,7 +341,7 @@ impl<'a> Position<'a> {
     pub fn undo(&mut self, mark: Mark) {
         while self.changes.len() > mark.changes {
             match self.changes.pop() {
-                Some(Change::Done(step)) => self.flip(step, false),
+                Some(Change::Done(done)) => self.flip(done.step, false),
                 Some(Change::State(key, state)) => self.set_state(key, state),
                 None => {}
             }
@@ -248,8 +350,8 @@ impl<'a> Position<'a> {
     }
 
     /// The steps that were done, in the order in which they take effect.
-    pub fn done_since(&self, since: Mark) -> Vec<u32> {
-        let step = |change: &Change| if let Change::Done(step) = *change { Some(step) } else { None };
+    pub fn done_since(&self, since: Mark) -> Vec<Done> {
+        let step = |change: &Change| if let Change::Done(done) = *change { Some(done) } else { None };
         self.changes[since.changes..].iter().filter_map(step).collect()
     }
 
@@ -267,7 +369,7 @@ impl<'a> Position<'a> {
     }
 
     pub fn restore(&mut self, snapshot: &Snapshot) {
-        for &step in &snapshot.done {
+        for &Done { step, .. } in &snapshot.done {
             if !self.done[step as usize] {
                 self.finish(step);
             }
@@ -281,8 +383,15 @@ impl<'a> Position<'a> {
     pub fn play(&mut self, Move { step, failing }: Move) -> bool {
         let problem = self.problem;
         let first_change = self.changes.len();
-        if let [write @ Touch { role: Role::Put, .. }] = problem.touches_of(step) {
-            self.hide_behind(write);
+        match problem.touches_of(step) {
+            [write @ Touch { role: Role::Put, .. }] => self.hide_behind(write),
+            [Touch { role: Role::Clear, .. }] if failing != NONE => {
+                self.flip(step, true);
+                self.changes.push(Change::Done(Done { step, spared: true }));
+                self.advance();
+                return true;
+            }
+            _ => {}
         }
         for (at, touch) in problem.step(step).touches.clone().zip(problem.touches_of(step)) {
             let old = self.states[touch.key as usize];
@@ -348,7 +457,7 @@ impl<'a> Position<'a> {
         let mut truths = self.problem.touches_of(step).iter().map(|test| self.judge(test));
         let mut passes = || match info.negated {
             true => truths.any(|truth| truth == Truth::Fails),
-            false => truths.all(|truth| truth == Truth::Holds),
+            false => truths.all(|truth| truth == Truth::Holds) && self.shortfall(step) == 0,
         };
         if !info.writes && !info.optional && !self.done[step as usize] && passes() {
             self.finish(step);
@@ -371,7 +480,7 @@ impl<'a> Position<'a> {
 
     fn finish(&mut self, step: u32) {
         self.flip(step, true);
-        self.changes.push(Change::Done(step));
+        self.changes.push(Change::Done(Done { step, spared: false }));
     }
 
     /// Marks a step done or undone. Undoing must go in the reverse order of doing, for the rings' sake.
@@ -409,8 +518,12 @@ impl<'a> Position<'a> {
         let old = std::mem::replace(&mut self.states[key as usize], new);
         for state in [old, new] {
             let Prefix { first, length } = state.prefix.unwrap_or(Prefix { first: NONE, length: NONE });
-            let words = [key, state.slot, state.floor, state.bound.into(), state.excluded, first, length];
-            self.hash ^= xxh3_128(words.map(u32::to_le_bytes).as_flattened());
+            let State { slot, floor, bound, excluded, text, spared_below, expired, .. } = state;
+            let words =
+                [key, slot, floor, bound.into(), excluded, first, length, text, spared_below, expired];
+            // Most keys have no use for the last three, and up to 32 bytes hash faster.
+            let used = if (text, spared_below, expired) == (NONE, 0, 0) { 7 } else { words.len() };
+            self.hash ^= xxh3_128(words.map(u32::to_le_bytes)[..used].as_flattened());
         }
     }
 

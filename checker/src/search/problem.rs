@@ -4,10 +4,11 @@ use std::ops::Range;
 
 use hashbrown::HashMap;
 
+use super::counters::Counters;
 use super::prefixes::Prefixes;
 use crate::budget::{Budget, Spent};
 use crate::history::access::{Access, Register, Role};
-use crate::history::{ABSENT, History, UNNAMED};
+use crate::history::{ABSENT, History, UNNAMED, ValueId};
 
 /// What every search of one check shares.
 #[derive(Clone, Copy)]
@@ -28,6 +29,9 @@ pub struct Touch {
     pub key: u32,
     pub slot: u32,
     pub rank: u32,
+    /// The amount of an `Add`, the number of a `Counted`, or for a `LateClear` its place in the key's `limits`.
+    /// Otherwise, on a counter, the text of its value.
+    pub operand: u32,
     pub role: Role,
 }
 
@@ -61,6 +65,7 @@ const NO_DEMAND: Demand =
 #[derive(Default)]
 pub struct Key<'a> {
     pub initial: u32,
+    pub initial_value: ValueId,
     /// The writes that have versions, as ranks and steps, in the order that they must take.
     pub chain: Vec<(u32, u32)>,
     /// The classes of optional steps that touch the key, in the order of their first steps.
@@ -73,6 +78,12 @@ pub struct Key<'a> {
     pub prefixes: Option<Prefixes<'a>>,
     /// Whether a write can matter to a test that does not name its value.
     pub has_vague_tests: bool,
+    /// Whether it is added to, and whether by an add whose sum is not known.
+    pub is_counter: bool,
+    pub has_adds: bool,
+    /// The steps of its `Clear`s, and when the calls of its `LateClear`s ended, both in order.
+    pub clears: Vec<u32>,
+    pub limits: Vec<i64>,
 }
 
 pub struct Problem<'a> {
@@ -91,6 +102,7 @@ pub struct Problem<'a> {
     /// The steps that are not optional, in the order of their ends.
     pub deadlines: Vec<u32>,
     pub has_tied_optional: bool,
+    pub counters: Counters,
 }
 
 pub fn absent_slot(key: u32) -> u32 {
@@ -103,7 +115,14 @@ pub fn untested_slot(key: u32) -> u32 {
 
 impl Touch {
     pub fn writes(&self) -> bool {
-        matches!(self.role, Role::Put | Role::Append)
+        self.role.writes()
+    }
+}
+
+impl Key<'_> {
+    /// Whether a write can leave a value that it does not name.
+    pub fn derives_values(&self) -> bool {
+        self.prefixes.is_some() || self.has_adds
     }
 }
 
@@ -122,8 +141,10 @@ impl<'a> Problem<'a> {
             classes: Vec::new(),
             deadlines: Vec::new(),
             has_tied_optional: false,
+            counters: Counters::default(),
         };
         problem.number_steps_and_values();
+        problem.fill_operands();
         context.budget.check()?;
         let versions = problem.infer_from_sole_writers();
         problem.rank_versions(&versions);
@@ -164,7 +185,8 @@ impl<'a> Problem<'a> {
                     initial.push(self.context.registers[access.key as usize].initial);
                     initial.len() as u32 - 1
                 });
-                self.touches.push(Touch { step, key, slot: NONE, rank: UNVERSIONED, role: access.role });
+                let role = access.role;
+                self.touches.push(Touch { step, key, slot: NONE, rank: UNVERSIONED, operand: NONE, role });
             }
             let Access { start, end, optional, negated, key, .. } = accesses[0];
             let (writes, tied) = (accesses.iter().any(Access::writes), accesses.iter().any(|a| a.key != key));
@@ -196,7 +218,11 @@ impl<'a> Problem<'a> {
             _ => slots.get(&(key, value)).copied().unwrap_or(untested_slot(key)),
         };
         for (at, (touch, access)) in (0..).zip(self.touches.iter_mut().zip(self.accesses)) {
-            touch.slot = slot_of(touch.key, access.value);
+            touch.slot = if touch.role == Role::Add {
+                untested_slot(touch.key)
+            } else {
+                slot_of(touch.key, access.value)
+            };
             if touch.writes() {
                 self.slots[touch.slot as usize].writers += 1;
                 self.slots[touch.slot as usize].last_write = at;
@@ -204,10 +230,45 @@ impl<'a> Problem<'a> {
         }
         let key = |(key, (initial, tested)): (u32, (_, Option<_>))| Key {
             initial: slot_of(key, initial),
+            initial_value: initial,
             prefixes: tested.map(Prefixes::new),
             ..Key::default()
         };
         self.keys = (0..).zip(initial.into_iter().zip(tested)).map(key).collect();
+    }
+
+    /// Notes the adds, counts and clears of each key.
+    fn fill_operands(&mut self) {
+        let mut found = false;
+        for (touch, access) in self.touches.iter().zip(self.accesses) {
+            let key = &mut self.keys[touch.key as usize];
+            match touch.role {
+                Role::Equals | Role::Present | Role::Put | Role::Append => continue,
+                Role::Counted => {}
+                Role::Number => key.is_counter = true,
+                Role::Add => (key.is_counter, key.has_adds) = (true, true),
+                Role::Clear => key.clears.push(touch.step),
+                Role::LateClear => key.limits.push(access.operand()),
+            }
+            (key.has_vague_tests, found) = (true, true);
+        }
+        if !found {
+            return;
+        }
+        self.keys.iter_mut().for_each(|key| key.limits.sort_unstable());
+        for (touch, access) in self.touches.iter_mut().zip(self.accesses) {
+            let (key, bytes) = (&self.keys[touch.key as usize], access.bytes(self.context.history));
+            touch.operand = match touch.role {
+                Role::Add => self.counters.amount_id(bytes),
+                Role::Counted => access.operand() as u32,
+                Role::LateClear => key.limits.partition_point(|&limit| limit < access.operand()) as u32,
+                _ if key.is_counter && access.value < UNNAMED => self.counters.text(bytes),
+                _ => NONE,
+            };
+            if touch.role == Role::Equals && touch.operand != NONE {
+                self.counters.slots.insert((touch.key, touch.operand), touch.slot);
+            }
+        }
     }
 
     /// A value with one writer, once seen, shows that the write took effect, by when, and at which version.
@@ -220,8 +281,11 @@ impl<'a> Problem<'a> {
             for test in self.step(reader).touches.clone().map(|test| test as usize) {
                 let Touch { key, slot, role, .. } = self.touches[test];
                 let (key, demand) = (&self.keys[key as usize], self.slots[slot as usize]);
-                let has_sole_writer = demand.writers == 1 && slot != key.initial && key.prefixes.is_none();
-                if role != Role::Equals || !has_sole_writer {
+                let has_sole_writer = demand.writers == 1 && slot != key.initial && !key.derives_values();
+                if role != Role::Equals
+                    || !has_sole_writer
+                    || self.touches[demand.last_write as usize].role.clears()
+                {
                     continue;
                 }
                 let write = demand.last_write as usize;
@@ -281,7 +345,7 @@ impl<'a> Problem<'a> {
                 let touch = self.touches[at as usize];
                 let bytes =
                     if self.keys[touch.key as usize].prefixes.is_some() { self.bytes(at) } else { &[] };
-                (touch.key, touch.role, touch.slot, touch.rank, bytes)
+                (touch.key, touch.role, touch.slot, touch.rank, touch.operand, bytes)
             };
             let effects: Vec<_> = self.step(step).touches.clone().map(effect).collect();
             let class = *classes.entry(effects).or_insert_with_key(|effects| {

@@ -4,6 +4,7 @@
 //! linearization of the whole would also linearize the part.
 
 use hashbrown::HashMap;
+use itertools::Itertools;
 
 use super::problem::Context;
 use crate::history::access::{Access, Role};
@@ -16,6 +17,10 @@ struct Writes {
     optional: Vec<u32>,
     by_version: HashMap<u64, u32>,
     appends: bool,
+    /// Whether some add has no known sum, so that any write may have a part in any value.
+    adds: bool,
+    /// By operation: for an add with a version, the write with the version before it, if there is one.
+    previous: HashMap<u32, Option<u32>>,
 }
 
 pub struct ReadsFrom<'a> {
@@ -30,12 +35,23 @@ impl<'a> ReadsFrom<'a> {
         for (at, write) in (0..).zip(accesses).filter(|(_, access)| access.writes()) {
             let writes = keys.entry(write.key).or_default();
             writes.appends |= write.role == Role::Append;
+            writes.adds |= write.role == Role::Add;
             writes.by_version.extend(write.version().map(|version| (version, at)));
             if write.optional {
                 writes.optional.push(at);
             } else {
                 let latest_end = writes.certain.last().map_or(EARLIEST, |last| last.1).max(write.end);
                 writes.certain.push((at, latest_end));
+            }
+        }
+        for add in accesses.iter().filter(|access| access.role == Role::Number) {
+            keys.entry(add.key).or_default().previous.insert(add.operation, None);
+        }
+        for writes in keys.values_mut().filter(|writes| !writes.previous.is_empty()) {
+            let (adds, mut previous) = (std::mem::take(&mut writes.previous), None);
+            for (_, &at) in writes.by_version.iter().sorted_unstable() {
+                let (operation, before) = (accesses[at as usize].operation, previous.replace(at));
+                writes.previous.extend(adds.contains_key(&operation).then_some((operation, before)));
             }
         }
         Self { accesses, context, keys }
@@ -56,7 +72,20 @@ impl<'a> ReadsFrom<'a> {
             found.extend(barrier.into_iter().chain([write]));
             return;
         }
-        let fits = |&at: &u32| self.could_satisfy(access(at), test, writes.appends);
+        // An add with a version saw the version before it, or a write that has none.
+        let previous =
+            writes.previous.get(&test.operation).filter(|_| test.role == Role::Number && !writes.appends);
+        if let Some(&previous) = previous {
+            let shown = previous.into_iter().chain(barrier.filter(|&at| !access(at).has_version));
+            let since = shown.clone().map(|at| access(at).start).max().unwrap_or(EARLIEST);
+            let recent = begun.iter().rev().take_while(|w| w.1 >= since).map(|w| w.0);
+            let may_be_seen =
+                |write: &Access| !write.has_version && write.start <= test.end && write.end >= since;
+            found.extend(recent.chain(writes.optional.iter().copied()).filter(|&at| may_be_seen(access(at))));
+            found.extend(shown);
+            return;
+        }
+        let fits = |&at: &u32| writes.adds || self.could_satisfy(access(at), test, writes.appends);
         let since = barrier.map_or(EARLIEST, |at| access(at).start);
         let may_reach = begun.iter().rev().take_while(|w| w.1 >= since).map(|w| w.0);
         let recent = may_reach.filter(|&at| access(at).end >= since);
@@ -76,6 +105,11 @@ impl<'a> ReadsFrom<'a> {
 
     fn could_satisfy(&self, write: &Access, test: &Access, appends: bool) -> bool {
         let history = self.context.history;
+        match test.role {
+            Role::Counted => return true,
+            Role::Number => return appends || history.counter(write.value) == history.counter(test.value),
+            _ => {}
+        }
         if appends {
             let (whole, part) = (test.bytes(history), write.bytes(history));
             return match write.role {

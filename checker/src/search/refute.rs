@@ -125,8 +125,8 @@ impl<'a> Refuter<'a> {
         let mut chosen = Vec::new();
         for &step in core {
             let accesses = self.step(step);
-            // A failed batch says nothing about some of its conditions.
-            if accesses[0].negated && !accesses.iter().all(kept) {
+            // A failed batch says nothing about some of its conditions, nor a count about some of its keys.
+            if accesses[0].needs_whole_step() && !accesses.iter().all(kept) {
                 continue;
             }
             for (at, access) in

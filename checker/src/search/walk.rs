@@ -5,8 +5,9 @@ use fastrand::Rng;
 use super::lookahead;
 use super::memo::Memo;
 use super::moves::{Chooser, Optional};
-use super::position::{Mark, Move, Position};
+use super::position::{Done, Mark, Move, Position};
 use super::problem::{Problem, absent_slot};
+use super::relevance::is_detour;
 use crate::budget::Spent;
 use crate::history::EARLIEST;
 
@@ -99,7 +100,7 @@ impl<'a> Walk<'a> {
     }
 
     /// The steps that it has taken.
-    pub fn order(&self) -> Vec<u32> {
+    pub fn order(&self) -> Vec<Done> {
         self.position.done_since(Mark::default())
     }
 
@@ -169,7 +170,13 @@ impl<'a> Walk<'a> {
         more.sort_by_key(|found| {
             let (step, touches) = (problem.step(found.step), problem.touches_of(found.step));
             let deletes = touches.iter().any(|touch| touch.writes() && touch.slot == absent_slot(touch.key));
-            (step.optional, step.tied, deletes, std::cmp::Reverse(touches.len()))
+            (
+                step.optional,
+                is_detour(&self.position, found.step),
+                step.tied,
+                deletes,
+                std::cmp::Reverse(touches.len()),
+            )
         });
         if let Some((rng, _)) = &mut self.retry {
             // A write whose outcome is unknown most often took effect soon after it was sent.

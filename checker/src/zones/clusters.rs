@@ -17,6 +17,8 @@ pub enum Unmeasurable {
     /// An early read may have seen an equal value from before the trace.
     UnknownStart,
     Appends,
+    Adds,
+    RangeDeletes,
     KeysOnly,
     /// A limit of the check was reached first.
     Unfinished,
@@ -63,12 +65,14 @@ impl Clusters {
         let mut writes = 1;
         for access in &register.accesses {
             match access.role {
+                Role::Number | Role::Add => return Err(Unmeasurable::Adds),
+                Role::Clear | Role::LateClear => return Err(Unmeasurable::RangeDeletes),
                 _ if access.condition && access.operation >= FIRST_ADDED => {
                     return Err(Unmeasurable::UnknownStart);
                 }
                 _ if access.condition => return Err(Unmeasurable::Conditions),
                 Role::Append => return Err(Unmeasurable::Appends),
-                Role::Present => return Err(Unmeasurable::KeysOnly),
+                Role::Present | Role::Counted => return Err(Unmeasurable::KeysOnly),
                 Role::Put => writes += 1,
                 Role::Equals => {}
             }

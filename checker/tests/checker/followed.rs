@@ -6,15 +6,15 @@ use fastrand::Rng;
 use serde_json::Value;
 
 use crate::delivery::{Recorders, deliver};
-use crate::random::{long_random_text, random_text, seeds};
+use crate::random::{cases, long_random_text, random_text, seeds};
 use crate::simulated::{FAULTY, text_of};
 use crate::simulation::Workload;
 use crate::{check, check_with};
 
 #[test]
 fn short_histories_of_every_kind_get_the_offline_verdict() {
-    for seed in seeds().step_by(9) {
-        let (text, skew) = (random_text(seed), [0, 0, 1, -1][seed as usize / 2 % 4]);
+    for (format, seed) in cases(9) {
+        let (text, skew) = (random_text(format, seed), [0, 0, 1, -1][seed as usize / 2 % 4]);
         let recorders = [Recorders::Marking, Recorders::Punctual][seed as usize % 2];
         let followed = deliver(&text, recorders, 8, seed, Settings { skew, ..Settings::default() });
         let offline = check_with(Checker::new().skew_nanos(skew), &text);
@@ -24,8 +24,8 @@ fn short_histories_of_every_kind_get_the_offline_verdict() {
 
 #[test]
 fn with_the_least_evidence_a_verdict_is_the_offline_one_or_undecided() {
-    for seed in seeds().step_by(40) {
-        let text = long_random_text(seed);
+    for (format, seed) in cases(40) {
+        let text = long_random_text(format, seed);
         let followed =
             deliver(&text, Recorders::Marking, 20, seed, Settings { evidence: 2, ..Settings::default() });
         let verdicts = [Value::Null, check(&text)["linearizable"].take()];
@@ -36,8 +36,8 @@ fn with_the_least_evidence_a_verdict_is_the_offline_one_or_undecided() {
 #[test]
 fn lost_and_stalled_records_never_make_an_alarm() {
     let mut undecided = 0;
-    for seed in seeds().step_by(19) {
-        let text = random_text(seed);
+    for (format, seed) in cases(19) {
+        let text = random_text(format, seed);
         if check(&text)["linearizable"] == true {
             let recorders = [Recorders::Failing, Recorders::Dropping, Recorders::Rotated][seed as usize % 3];
             let initial = [Initial::Absent, Initial::Unknown][seed as usize % 2];
@@ -46,26 +46,26 @@ fn lost_and_stalled_records_never_make_an_alarm() {
             undecided += u64::from(followed["linearizable"].is_null());
         }
     }
-    assert!(undecided > seeds().end / 200, "{undecided}");
+    assert!(undecided > seeds().end / 150, "{undecided}");
 }
 
 #[test]
 fn with_unknown_initial_values_a_verdict_is_the_offline_one_or_undecided() {
     let (mut decided, settings) = (0, Settings { initial: Initial::Unknown, ..Settings::default() });
-    for seed in seeds().step_by(20) {
-        let text = random_text(seed);
+    for (format, seed) in cases(20) {
+        let text = random_text(format, seed);
         let followed = deliver(&text, Recorders::Marking, 8, seed, settings)["linearizable"].take();
         let offline = check_with(Checker::new().initial(Initial::Unknown), &text)["linearizable"].take();
         assert!(followed.is_null() || followed == offline, "seed {seed}: {followed}\n{text}");
         decided += u64::from(!followed.is_null());
     }
-    assert!(decided > seeds().end / 40, "{decided}");
+    assert!(decided > seeds().end / 27, "{decided}");
 }
 
 /// A history that is long enough for most of it to be forgotten, of which half have one stale read.
 fn long_history(seed: u64) -> (Workload, String) {
     let mut rng = Rng::with_seed(seed);
-    let kinds = rng.usize(1..=5);
+    let kinds = if seed < long_seeds().end / 3 * 2 { rng.usize(1..=5) } else { rng.usize(6..=8) };
     let workload = Workload {
         seed,
         operations: 600,
@@ -80,7 +80,7 @@ fn long_history(seed: u64) -> (Workload, String) {
 }
 
 fn long_seeds() -> std::ops::Range<u64> {
-    0..seeds().end / 400
+    0..seeds().end / 400 / 2 * 3
 }
 
 fn within(memory: usize) -> Settings {
@@ -123,7 +123,11 @@ fn short_of_memory_or_of_records_a_verdict_may_be_undecided_but_never_wrong() {
 
 #[test]
 fn a_long_history_with_every_kind_of_operation_is_checked_in_full() {
-    let text = text_of(Workload { clients: 16, unknown: 10, ..FAULTY });
+    [5, 8].into_iter().for_each(is_checked_in_full);
+}
+
+fn is_checked_in_full(kinds: usize) {
+    let text = text_of(Workload { clients: 16, unknown: 10, kinds, ..FAULTY });
     let followed = deliver(&text, Recorders::Marking, 60, 1, Settings::default());
     assert_eq!(
         (&followed["linearizable"], &followed["operations"]),

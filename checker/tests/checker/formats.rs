@@ -6,9 +6,11 @@ use disco_checker::{Checker, History, InputError};
 use flate2::write::GzEncoder;
 use serde_json::{Value, json};
 
+use crate::format_2::records;
 use crate::{check, trace, witness_lines};
 
 const TRACE: &str = include_str!("../fixtures/format-1.jsonl");
+const TRACE_2: &str = include_str!("../fixtures/format-2.jsonl");
 const EDN: &str = include_str!("../fixtures/stale.edn");
 const JSON: &str = include_str!("../fixtures/stale.json");
 const LOG: &str = include_str!("../fixtures/stale.log");
@@ -42,7 +44,7 @@ fn jepsens_three_formats_tell_the_same_story() {
 
 #[test]
 fn the_way_a_file_is_saved_makes_no_difference() {
-    for text in [TRACE, EDN, JSON, LOG] {
+    for text in [TRACE, TRACE_2, EDN, JSON, LOG] {
         let utf16 =
             |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
         let (marked, (head, tail)) = (format!("\u{feff}{text}"), text.as_bytes().split_at(50));
@@ -104,11 +106,19 @@ fn a_malformed_record_is_refused_with_its_line() {
         (good.replace("\"value\"", "\"valu\""), "\"value\" is missing"),
         (good.replace("put", "cas"), "\"expect\" is missing"),
         (good.replace('}', ""), "expected a comma"),
-        (trace(r#"put 1 0 1 "format":2"#), "format 2 is not known"),
+        (trace(r#"put 1 0 1 "format":3"#), "format 3 is not known"),
         (trace(r#"put 1 0 1 "status":"maybe""#), "not \"maybe\""),
         (trace(r#"put 1 0 1 "status":"condition_failed""#), "no condition"),
         (trace(r#"put 1 0 1 "Start":1"#), "given twice"),
         (trace(r#"put - 0 1 "value_base64":"!""#), "not base64"),
+        (records("add 0 1 key=n amount=1"), "\"sum\" is missing"),
+        (records("add 0 1 key=n amount=9223372036854775808 sum=1"), "a signed 64-bit integer"),
+        (
+            records(r#"batch 0 1 writes=[{"key":"n","add":1,"sum":1,"value":1}]"#),
+            "both \"add\" and \"value\"",
+        ),
+        (records("count 0 1"), "\"count\" is missing"),
+        (records("getrange 0 1 entries=[] reverse=yes"), "true or false"),
         ("a title\n".into(), "found \"a title\""),
         ("{\"client\":\"c\n".into(), "inside a string"),
         (deep, "nested more than 64"),

@@ -4,6 +4,7 @@ mod brute_force;
 mod delivery;
 mod followed;
 mod following;
+mod format_2;
 mod formats;
 mod levels;
 mod limits;

@@ -9,7 +9,8 @@ use crate::simulation::Workload;
 
 /// Over 1 MiB, with every kind of record.
 fn long_trace(seed: u64) -> String {
-    let text = text_of(Workload { seed, operations: 9_000, keys: 300, stale_reads: seed % 2, ..FAULTY });
+    let text =
+        text_of(Workload { seed, operations: 9_000, keys: 300, kinds: 8, stale_reads: seed % 2, ..FAULTY });
     assert!(text.len() > 1 << 20);
     text
 }

@@ -4,7 +4,7 @@ use disco_checker::{Call, Checker, Initial, Model, Verdict};
 use fastrand::Rng;
 use serde_json::{Value, json};
 
-use crate::brute_force::{Step, Store, Test, is_linearizable};
+use crate::brute_force::{Change, Part, Step, Store, Test, Total, is_linearizable};
 use crate::{check, check_with, witness_lines};
 
 /// `DISCO_CHECKER_SEEDS` asks for a longer run.
@@ -24,17 +24,22 @@ struct Generator {
     clock: u64,
     /// It makes no mistake before this many operations.
     honest_for: u64,
+    format: u8,
+    /// Whether some values are no counters.
+    has_words: bool,
+    /// Range deletes of unknown outcome that may yet remove a key, with the newest version that each may.
+    twins: Vec<(usize, u64)>,
 }
 
 /// A record, and the steps that it stands for.
 type Operation = (Value, Vec<Step>);
 
 impl Generator {
-    fn history(seed: u64) -> Vec<Operation> {
-        Self::after(0, seed)
+    fn history(format: u8, seed: u64) -> Vec<Operation> {
+        Self::after(0, format, seed)
     }
 
-    fn after(honest_for: u64, seed: u64) -> Vec<Operation> {
+    fn after(honest_for: u64, format: u8, seed: u64) -> Vec<Operation> {
         let mut rng = Rng::with_seed(seed);
         let mut kinds = vec!["put", "get"];
         kinds.extend(
@@ -42,14 +47,37 @@ impl Generator {
                 .iter()
                 .filter(|_| rng.bool()),
         );
+        if format == 2 {
+            kinds.retain(|kind| ["put", "get"].contains(kind) || rng.bool());
+            let new = ["add", "add", "adds", "bounded", "count", "deleterange"];
+            kinds.extend(new.iter().filter(|_| rng.bool()).chain([&new[seed as usize % new.len()]]));
+        }
+        let has_words = format == 1 || rng.u8(..4) == 0;
         let (keys, repeats, versions) = (rng.usize(1..=3), rng.bool(), [0, 7, 10][rng.usize(..3)]);
         let (count, spread) = (rng.i64(2..=8), rng.i64(1..8));
-        let mut generator =
-            Self { rng, keys, kinds, repeats, versions, stores: vec![Store::new()], clock: 0, honest_for };
+        let (stores, twins) = (vec![Store::new()], Vec::new());
+        let mut generator = Self {
+            rng,
+            keys,
+            kinds,
+            repeats,
+            versions,
+            stores,
+            clock: 0,
+            honest_for,
+            format,
+            has_words,
+            twins,
+        };
         (0..count + honest_for as i64).map(|at| generator.operation(2 * at, spread)).collect()
     }
 
     fn value(&mut self) -> Option<String> {
+        if self.format == 2 && self.repeats {
+            return Some(
+                ["0", "1", "2", "01", "a"][self.rng.usize(..4 + usize::from(self.has_words))].into(),
+            );
+        }
         Some(if self.repeats { self.rng.char('a'..='b').into() } else { format!("{}", self.clock) })
     }
 
@@ -83,7 +111,36 @@ impl Generator {
         let (kind, key) = (self.kinds[self.rng.usize(..self.kinds.len())], self.rng.usize(..self.keys));
         let mut record = json!({"client": "c", "op": kind, "key": key, "start": start, "end": end});
         let mut step = Step { start, end: Some(end), appends: kind == "append", ..Step::default() };
+        if self.format == 2 {
+            record["format"] = json!(2);
+            self.deliver_twins();
+        }
         match kind {
+            "bounded" | "count" | "deleterange" => return self.range(record, step, time),
+            "add" => {
+                let amount = self.rng.i64(-1..3);
+                record["amount"] = json!(amount);
+                step.changes.push((key, Change::Add(amount, None)));
+            }
+            "adds" => {
+                let (mut writes, mut conditions) = (Vec::new(), Vec::new());
+                if self.rng.u8(..4) == 0 {
+                    conditions.push(json!({"key": key}));
+                    step.tests.push(self.condition(key, false, &mut conditions[0]));
+                }
+                for _ in 0..self.rng.u8(1..4) {
+                    let (key, amount) = (self.rng.usize(..self.keys), self.rng.i64(-1..3));
+                    let value = self.value().filter(|_| self.rng.u8(..3) > 0);
+                    let (write, change) = match self.rng.u8(..3) {
+                        0 => (json!({"key": key, "value": value}), Change::Put(value)),
+                        _ => (json!({"key": key, "add": amount}), Change::Add(amount, None)),
+                    };
+                    writes.push(write);
+                    step.changes.push((key, change));
+                }
+                (record["op"], record["writes"], record["conditions"]) =
+                    (json!("batch"), json!(writes), json!(conditions));
+            }
             "get" | "getrange" => return self.read(record, step, key),
             "batch" => {
                 let mut conditions = Vec::new();
@@ -115,9 +172,14 @@ impl Generator {
 
     fn write(&mut self, mut record: Value, mut step: Step) -> Operation {
         let (passes, unknown) = (step.tests_hold(&self.recalled(4)), self.rng.u8(..3) == 0);
+        let basis = if step.changes.is_empty() { Store::new() } else { self.recalled(6) };
+        let Some((net, sums)) = step.net(&basis) else {
+            record["status"] = json!(if unknown { "unknown" } else { "fail" });
+            return (record, Vec::from_iter(unknown.then_some(Step { end: None, ..step })));
+        };
         if passes && if unknown { self.rng.u8(..3) > 0 } else { !self.errs(12) } {
             let mut store = self.stores[self.stores.len() - 1].clone();
-            for (key, value) in &step.writes {
+            for (key, value) in &net {
                 step.write(store.entry(*key).or_default(), value, Some(self.clock));
             }
             self.stores.push(store);
@@ -128,6 +190,14 @@ impl Generator {
             let version = if self.errs(12) { self.rng.u64(1..9) } else { self.clock };
             step.version = self.reported(Some(version));
             record["version"] = json!(step.version);
+            let mut sums = sums.into_iter();
+            for (at, (_, change)) in step.changes.iter_mut().enumerate() {
+                if let Change::Add(_, sum) = change {
+                    *sum = sums.next().map(|sum| sum + i64::from(self.errs(24)));
+                    let add = if record["op"] == "add" { &mut record } else { &mut record["writes"][at] };
+                    add["sum"] = json!(sum);
+                }
+            }
         } else {
             (record["status"], step.negated) = (json!("condition_failed"), true);
         }
@@ -154,19 +224,121 @@ impl Generator {
             .map(|tests| Step { tests: tests.into(), ..step.clone() });
         (record, steps.collect())
     }
+
+    fn change_store(&mut self, change: impl FnOnce(&mut Store)) {
+        let mut store = self.stores[self.stores.len() - 1].clone();
+        change(&mut store);
+        self.stores.push(store);
+    }
+
+    fn remove(&mut self, key: usize, up_to: u64) -> bool {
+        let cell = self.stores[self.stores.len() - 1].get(&key);
+        let goes = cell.is_some_and(|cell| cell.value.is_some() && cell.version <= Some(up_to));
+        if goes {
+            self.change_store(|store| assert!(store.entry(key).or_default().remove()));
+        }
+        goes
+    }
+
+    fn deliver_twins(&mut self) {
+        for (key, up_to) in std::mem::take(&mut self.twins) {
+            if self.rng.bool() {
+                let up_to = if self.errs(2) { u64::MAX } else { up_to };
+                self.remove(key, up_to);
+            } else {
+                self.twins.push((key, up_to));
+            }
+        }
+    }
+
+    fn range(&mut self, mut record: Value, step: Step, time: i64) -> Operation {
+        let keys = usize::from(self.rng.u8(..4) == 0)..self.keys.max(2) - usize::from(self.rng.u8(..4) == 0);
+        (record["prefix"], record["start_key"], record["end_key"]) =
+            (json!(""), json!(keys.start), json!(keys.end));
+        let (call, end) = (self.clock, step.end.unwrap());
+        let part = |part| Step { part: Some(part), ..step.clone() };
+        // A total is known only once all of its parts are done.
+        let report =
+            |total| Step { start: end + 1, end: Some(end + 1), ..part(Part::Report { call, total }) };
+        if record["op"] == "deleterange" {
+            // The operation before this one took effect two ticks ago.
+            let up_to = call - u64::from(step.start <= time - 2 && self.rng.bool()).min(call / 2) * 2;
+            if self.rng.u8(..3) == 0 {
+                record["status"] = json!("unknown");
+                self.twins.extend(keys.clone().map(|key| (key, up_to)));
+                return (
+                    record,
+                    keys.map(|key| Step { end: None, ..part(Part::RemoveLate { end, key }) }).collect(),
+                );
+            }
+            let removed = keys.clone().filter(|&key| !self.errs(8) && self.remove(key, up_to)).count();
+            let parts = keys.flat_map(|key| [Part::Learn { call, key }, Part::Remove { call, key }]);
+            let mut steps: Vec<_> = parts.map(part).collect();
+            if self.rng.u8(..4) == 0 {
+                record["count"] = json!(removed);
+                steps.push(report(Total { keys: removed, at_least: false }));
+            }
+            return (record, steps);
+        }
+        let (snapshot, limit) = (self.rng.u8(..4) > 0, self.rng.usize(1..6));
+        let reverse = record["op"] == "bounded" && self.rng.bool();
+        (record["snapshot"], record["limit"], record["reverse"]) =
+            (json!(snapshot), json!(limit), json!(reverse));
+        let mut order: Vec<_> = keys.clone().collect();
+        if reverse {
+            order.reverse();
+        }
+        let (mut entries, mut tests) = (Vec::new(), Vec::new());
+        for key in order {
+            if entries.len() < limit {
+                let value = self.recalled(4).remove(&key).unwrap_or_default().value;
+                entries.extend(value.iter().map(|value| json!({"key": key, "value": value})));
+                tests.push((key, Test::Value(value, None)));
+            }
+        }
+        if record["op"] == "count" {
+            record["count"] = json!(entries.len());
+            let total = Total { keys: entries.len(), at_least: entries.len() == limit };
+            let steps = match snapshot {
+                true => vec![part(Part::Snapshot(keys.collect(), total))],
+                false => keys.map(|key| part(Part::Count { call, key })).chain([report(total)]).collect(),
+            };
+            return (record, steps);
+        }
+        (record["op"], record["entries"]) = (json!("getrange"), json!(entries));
+        let steps = tests
+            .chunks(if snapshot { 3 } else { 1 })
+            .map(|tests| Step { tests: tests.into(), ..step.clone() });
+        (record, steps.collect())
+    }
 }
 
 fn text_of(operations: &[Operation]) -> String {
     operations.iter().map(|(record, _)| format!("{record}\n")).collect()
 }
 
-pub fn random_text(seed: u64) -> String {
-    text_of(&Generator::history(seed))
+pub fn random_text(format: u8, seed: u64) -> String {
+    text_of(&Generator::history(format, seed))
 }
 
 /// A short history after a longer one that is linearizable.
-pub fn long_random_text(seed: u64) -> String {
-    text_of(&Generator::after(30, seed))
+pub fn long_random_text(format: u8, seed: u64) -> String {
+    text_of(&Generator::after(30, format, seed))
+}
+
+/// Every `step`th seed of format 1, and half as many of format 2.
+pub fn cases(step: usize) -> impl Iterator<Item = (u8, u64)> {
+    let of = |format: u8| (0..seeds().end / u64::from(format)).step_by(step).map(move |seed| (format, seed));
+    of(1).chain(of(2))
+}
+
+/// Whether the checker is bound to find every violation. It only bounds a total that is not of one moment, and lets
+/// an add of unknown outcome pass over a value that is no counter.
+fn is_complete_for(operations: &[Operation]) -> bool {
+    let steps = steps_of(operations);
+    let adds_blindly = |step: &Step| step.end.is_none() && !step.changes.is_empty();
+    !steps.iter().any(|step| matches!(step.part, Some(Part::Report { .. })))
+        && !(steps.iter().any(adds_blindly) && text_of(operations).contains(r#""value":"a""#))
 }
 
 fn steps_of<'a>(operations: impl IntoIterator<Item = &'a Operation>) -> Vec<Step> {
@@ -175,11 +347,23 @@ fn steps_of<'a>(operations: impl IntoIterator<Item = &'a Operation>) -> Vec<Step
 
 #[test]
 fn verdicts_agree_with_brute_force_and_witnesses_conflict_by_themselves() {
+    agree_with_brute_force(1, seeds());
+}
+
+#[test]
+fn so_they_do_with_adds_bounds_counts_and_range_deletes() {
+    agree_with_brute_force(2, 0..seeds().end / 4);
+}
+
+fn agree_with_brute_force(format: u8, seeds: std::ops::Range<u64>) {
     let mut violations = 0;
-    for seed in seeds() {
-        let operations = Generator::history(seed);
+    for seed in seeds.clone() {
+        let operations = Generator::history(format, seed);
         let (text, expected) = (text_of(&operations), is_linearizable(&steps_of(&operations)));
         let report = check(&text);
+        if !expected && report["linearizable"] == true && !is_complete_for(&operations) {
+            continue;
+        }
         assert_eq!(report["linearizable"], expected, "seed {seed}\n{text}");
         if expected {
             let unknown = check_with(Checker::new().initial(Initial::Unknown), &text);
@@ -191,13 +375,13 @@ fn verdicts_agree_with_brute_force_and_witnesses_conflict_by_themselves() {
             violations += 1;
         }
     }
-    assert!((seeds().end / 10..seeds().end * 9 / 10).contains(&violations), "{violations} violations");
+    assert!((seeds.end / 10..seeds.end * 9 / 10).contains(&violations), "{violations} violations");
 }
 
 #[test]
 fn dropping_a_write_never_makes_a_violation() {
-    for seed in seeds().step_by(4) {
-        let mut operations = Generator::history(seed);
+    for (format, seed) in cases(4) {
+        let mut operations = Generator::history(format, seed);
         if is_linearizable(&steps_of(&operations)) {
             let (lost, _) = operations.remove(Rng::with_seed(seed).usize(..operations.len()));
             let text = format!(
@@ -235,7 +419,7 @@ impl Model for Strings {
 #[test]
 fn a_model_of_the_users_own_agrees_with_brute_force() {
     for seed in seeds().step_by(4) {
-        let mut steps = steps_of(&Generator::history(seed));
+        let mut steps = steps_of(&Generator::history(1, seed));
         for step in &mut steps {
             step.version = None;
             for (_, test) in &mut step.tests {

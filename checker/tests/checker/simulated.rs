@@ -23,7 +23,9 @@ pub fn text_of(workload: Workload) -> String {
 #[test]
 fn a_correct_store_passes_and_one_stale_read_gets_a_small_witness() {
     let shapes = [(1, 1, false), (1, 2, false), (1, 3, true), (3, 5, true), (10, 4, true), (30, 5, true)];
-    for (seed, (keys, kinds, versions)) in (0..12).zip(shapes.into_iter().cycle()) {
+    let of_format_2 =
+        [(1, 6, true), (10, 6, true), (10, 7, true), (3, 8, true), (10, 8, true), (30, 8, true)];
+    for (seed, (keys, kinds, versions)) in (0..).zip([shapes, shapes, of_format_2].concat()) {
         let workload = Workload { seed, keys, kinds, versions, ..FAULTY };
         assert_eq!(check(&text_of(workload))["linearizable"], true, "{workload:?}");
 

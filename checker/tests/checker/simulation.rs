@@ -16,7 +16,8 @@ pub struct Workload {
     pub operations: u64,
     pub keys: u64,
     pub clients: usize,
-    /// How many of these kinds are used: put and get; delete; conditional put and delete; batch; range.
+    /// How many of these kinds are used: put and get; delete; conditional put and delete; batch; range; add;
+    /// count; range delete.
     pub kinds: usize,
     pub versions: bool,
     /// Writes with an unknown outcome, per thousand.
@@ -34,11 +35,14 @@ struct Store {
     old_values: BTreeMap<u64, u64>,
     /// The last value of each key that a client has learned.
     known: BTreeMap<u64, u64>,
+    /// One for each family.
+    counters: BTreeMap<u64, u64>,
 }
 
 pub fn write(workload: Workload, mut out: impl Write) -> io::Result<()> {
-    let (values, old_values, known) = Default::default();
-    let mut store = Store { workload, rng: Rng::with_seed(workload.seed), values, old_values, known };
+    let (values, old_values, known, counters) = Default::default();
+    let mut store =
+        Store { workload, rng: Rng::with_seed(workload.seed), values, old_values, known, counters };
     let delay = |rng: &mut Rng| rng.u64(1..200_000) * if rng.u8(..100) == 0 { 20 } else { 1 };
     let mut queue: BinaryHeap<_> =
         (0..workload.clients).map(|client| Reverse((EPOCH + 1, EPOCH, client))).collect();
@@ -79,6 +83,20 @@ impl Store {
                 keys.truncate(self.rng.usize(..3));
                 self.write(number, true, &keys, &writes)
             }
+            8 => self.add(number, key),
+            9 => {
+                let (count, snapshot) = (self.values.range(key..family.end).count(), self.rng.bool());
+                let bounds = bounds(key, family.end);
+                format!(r#""format":2,"op":"count",{bounds},"count":{count},"snapshot":{snapshot}"#)
+            }
+            10 => {
+                let (end, unknown) = (family.end.min(key + 3), self.is_unknown());
+                let applies = !(unknown && self.rng.bool());
+                let count = (key..end).filter(|key| applies && self.values.remove(key).is_some()).count();
+                let outcome =
+                    if unknown { r#""status":"unknown""#.into() } else { format!(r#""count":{count}"#) };
+                format!(r#""format":2,"op":"deleterange",{},{outcome}"#, bounds(key, end))
+            }
             _ => {
                 let entries = self
                     .values
@@ -90,6 +108,31 @@ impl Store {
                     self.rng.bool()
                 )
             }
+        }
+    }
+
+    fn is_unknown(&mut self) -> bool {
+        self.rng.u32(..1_000) < self.workload.unknown
+    }
+
+    /// Adds to the counter of a key's family: alone, or in a batch that puts the key.
+    fn add(&mut self, number: u64, key: u64) -> String {
+        let (amount, puts, unknown) = (self.rng.u64(1..3), self.rng.u8(..4) == 0, self.is_unknown());
+        let counter = self.counters.entry(key / FAMILY).or_default();
+        if !(unknown && self.rng.bool()) {
+            *counter += amount;
+            self.values.extend(puts.then_some((key, number)));
+        }
+        let (sum, name) = (*counter, format!(r#""key":"n{}""#, key / FAMILY));
+        let (sum, outcome) = match unknown {
+            true => (String::new(), r#","status":"unknown""#.into()),
+            false => (format!(r#","sum":{sum}"#), self.version(Some(number))),
+        };
+        if puts {
+            let put = pair(key, Some(number));
+            format!(r#""format":2,"op":"batch","writes":[{{{put}}},{{{name},"add":{amount}{sum}}}]{outcome}"#)
+        } else {
+            format!(r#""format":2,"op":"add",{name},"amount":{amount}{sum}{outcome}"#)
         }
     }
 
@@ -138,7 +181,7 @@ impl Store {
             format!(r#""op":"{op}",{pairs}{}"#, conditions.iter().map(condition).collect::<String>())
         };
         let holds = conditions.iter().all(|key| self.known.get(key) == self.values.get(key));
-        let unknown = self.rng.u32(..1_000) < self.workload.unknown;
+        let unknown = self.is_unknown();
         if holds && !(unknown && self.rng.bool()) {
             for &(key, puts) in writes {
                 set(&mut self.values, key, puts.then_some(number));
@@ -160,6 +203,10 @@ fn set(map: &mut BTreeMap<u64, u64>, key: u64, value: Option<u64>) {
         Some(value) => map.insert(key, value),
         None => map.remove(&key),
     };
+}
+
+fn bounds(start: u64, end: u64) -> String {
+    format!(r#""prefix":"k","start_key":"k{start:06}","end_key":"k{end:06}""#)
 }
 
 fn pair(key: u64, value: Option<u64>) -> String {

@@ -5,17 +5,26 @@ use std::sync::{Arc, OnceLock};
 use disco_text::quote;
 use itertools::Itertools;
 
-use super::{Follower, WaitingRange};
+use super::Follower;
+use super::ranges::WaitingRange;
 use crate::follow::key::{Entry, Record, Slot};
 use crate::follow::keys;
 use crate::follow::outcome::Cause;
 use crate::follow::state::Value;
 use crate::follow::tail::Piece;
 use crate::history::access::{Access, Role, Splitter, is_ignored, widen};
-use crate::history::{ABSENT, Action, EARLIEST, History, NEVER, Range};
+use crate::history::{ABSENT, EARLIEST, History, NEVER, Range, RangeKind, Source, Status};
+use crate::report::{UNMARKED_BOUNDS, Violation};
 
 impl Follower {
-    pub(super) fn admit(&mut self, Piece { file, history, .. }: Piece) {
+    pub(super) fn admit(&mut self, Piece { file, mut history, .. }: Piece) {
+        history.sources.push(Source { name: file.to_string(), first_operation: 0, clocked: true });
+        for &(number, flaw) in &history.flaws {
+            self.summary.alarm(&Violation::of_flaw(&history, number, flaw));
+        }
+        if history.has_unmarked_bounds && !std::mem::replace(&mut self.warned_of_bounds, true) {
+            self.summary.warn(UNMARKED_BOUNDS.into());
+        }
         let dropped = history.losses.records;
         self.summary.skip(Cause::Dropped, dropped, || {
             format!("{}: the recorder dropped records", quote::path(&file))
@@ -34,20 +43,21 @@ impl Follower {
                 self.summary.ignored += 1;
                 continue;
             }
-            let range =
-                if let Action::Range(at) = operation.action { history.ranges.get(at as usize) } else { None };
+            let range = history.range_of(operation);
             accesses.clear();
-            splitter.accesses(number, self.settings.skew, &mut |access: Access| {
-                if range.is_none() || access.value != ABSENT {
-                    accesses.push(ending(access));
-                }
-            });
+            if range.is_none_or(|range| range.kind == RangeKind::List) {
+                splitter.accesses(number, self.settings.skew, &mut |access: Access| {
+                    if range.is_none() || access.value != ABSENT {
+                        accesses.push(ending(access));
+                    }
+                });
+            }
             let record = Arc::new(Record {
                 id: self.summary.operations,
                 file: file.clone(),
                 client: clients[operation.caller as usize].clone(),
                 operation: *operation,
-                prefix: range.map(|range| range.prefix[..].into()),
+                range: range.map(|range| Arc::new(Range { entries: Vec::new(), ..range.clone() })),
                 accesses: accesses.len(),
                 tied: OnceLock::new(),
             });
@@ -59,15 +69,23 @@ impl Follower {
             }
             let named = accesses.iter().filter_map(|access| slots[access.key as usize]);
             let (start, end) = widen(operation.start, operation.end, self.settings.skew);
-            if let Some(range) = range {
+            if let Some(range) = record.range.clone() {
                 let read = Access::new(0, 0, Role::Equals, ABSENT);
                 let absence = ending(Access { start, end, tied: range.snapshot, ..read });
                 let listed = named.map(|slot| self.keys[slot].name.clone()).sorted_unstable().collect();
-                let (namespace, range) =
-                    (history.label(range.namespace).into(), Range { entries: Vec::new(), ..range.clone() });
-                (latest, bytes) =
-                    (latest.max(absence.end), bytes + 2 * Entry::BYTES + 3 * range.prefix.len());
-                self.ranges.push(WaitingRange { record: record.clone(), absence, namespace, range, listed });
+                let (namespace, kind) = (history.label(range.namespace).into(), range.kind);
+                let bounds = 3 * range.prefix.len() + range.start_key.len() + range.end_key.len();
+                let due = if operation.status == Status::Unknown { start } else { absence.end };
+                (latest, bytes) = (latest.max(due), bytes + 2 * Entry::BYTES + bounds);
+                let waiting =
+                    WaitingRange { record: record.clone(), access: absence, namespace, range, listed };
+                if kind == RangeKind::Delete {
+                    let access = ending(Access::clear(number, operation, self.settings.skew));
+                    self.begin_delete(WaitingRange { access, ..waiting.clone() });
+                }
+                if kind == RangeKind::List || waiting.range.count.is_some() {
+                    self.ranges.push(waiting);
+                }
             } else if accesses.first().is_some_and(|access| access.tied) {
                 record.tied.get_or_init(|| named.collect());
             }
@@ -84,24 +102,27 @@ impl Follower {
 
     fn slot_of(&mut self, history: &History, access: &Access) -> Slot {
         let (namespace, key) = history.key(access.key);
-        let (slot, is_back) = self.keys.find_or_add(&keys::name(history.label(namespace), key));
+        let name = keys::name(history.label(namespace), key);
+        if let Some(slot) = self.keys.find(&name) {
+            return slot;
+        }
+        let (slot, is_back) = self.keys.insert(&name);
+        self.catch_up(slot);
         self.summary.skip(Cause::Memory, is_back.into(), || {
             format!("key {} may be forgotten; raise --memory-limit, or record a sample", quote::quote(key))
         });
         slot
     }
 
-    fn file(&mut self, slot: Slot, entry: Entry) {
+    pub(super) fn file(&mut self, slot: Slot, entry: Entry) {
         if self.keys[slot].violated {
             return self.summary.skip(Cause::AfterViolation, 1, String::new);
         }
         let start = entry.access.start;
         if entry.access.writes() && start < self.reached.judged {
             let key = &mut self.keys[slot];
-            self.unconfirmed.discard(
-                |finding| start < finding.time && finding.keys.contains(&key.name),
-                &mut self.summary,
-            );
+            self.unconfirmed
+                .discard(|finding| start < finding.time && finding.rests_on(&key.name), &mut self.summary);
             if start < self.reached.trusted {
                 // Trimming may have relied on there being no such write.
                 key.lost_from = if key.whole { key.lost_from } else { key.lost_from.min(start) };
@@ -110,45 +131,17 @@ impl Follower {
                     self.summary.warn(warning.into());
                 }
             }
-            if start < self.reached.proved {
+            // A count or a range delete that the key missed would have had to cover it.
+            if start < self.reached.proved || start <= key.missed_until {
                 self.lose_writes_from(start);
             }
         }
         self.keys.add(slot, entry);
     }
 
-    fn lose_writes_from(&mut self, time: i64) {
+    pub(super) fn lose_writes_from(&mut self, time: i64) {
         self.lost_from = self.lost_from.min(time);
         self.unconfirmed.discard(|finding| time < finding.time, &mut self.summary);
-    }
-
-    /// Makes each range that is due a read of every known key that it covers and does not list. A key that is not
-    /// known had no write that began in time.
-    pub(super) fn expand_ranges(&mut self) {
-        let horizon = self.reached.judged;
-        let due: Vec<_> = self.ranges.extract_if(.., |waiting| waiting.absence.end < horizon).collect();
-        for WaitingRange { record, absence, namespace, range, listed } in due {
-            let mut tied: Vec<_> = listed.iter().filter_map(|name| self.keys.find(name)).collect();
-            let is_full = self.keys.is_overfull();
-            self.summary.skip(Cause::Memory, (is_full || self.keys.has_evicted).into(), || {
-                quote::place(&record.file, record.operation.line) + ": the range may cover forgotten keys"
-            });
-            let prefix = keys::name(&namespace, &range.prefix);
-            let from = keys::name(&namespace, range.start_after.as_deref().unwrap_or_default());
-            let missed: Vec<_> = (self.keys.with_prefix(&prefix, &from))
-                .take_while(|(name, _)| !is_full && range.reaches(keys::split_name(name).1))
-                .filter(|(name, _)| range.covers(keys::split_name(name).1))
-                .filter(|(name, _)| listed.binary_search_by(|other| other[..].cmp(name)).is_err())
-                .map(|(_, slot)| slot)
-                .collect();
-            for &slot in &missed {
-                self.file(slot, Entry::new(absence, Value::Absent, &record));
-            }
-            if range.snapshot {
-                tied.extend(missed);
-                record.tied.get_or_init(|| tied.into());
-            }
-        }
     }
 }
 

@@ -8,15 +8,15 @@ use crate::check::Initial;
 use crate::follow::key::{Entry, Slot};
 use crate::follow::outcome::Cause;
 use crate::follow::unconfirmed::{Finding, Needs};
-use crate::follow::view::{View, is_before_horizon};
+use crate::follow::view::{Order, View, is_before_horizon};
 use crate::follow::{certificate, keys};
 use crate::history::EARLIEST;
-use crate::history::access::Access;
+use crate::history::access::{Access, Role};
 
 impl Follower {
     pub(super) fn judge_due_keys(&mut self, trusted: i64) {
         let horizon = self.reached.judged;
-        let limit = self.ranges.iter().map(|range| range.absence.start).fold(horizon, i64::min);
+        let limit = self.ranges.iter().map(|range| range.access.start).fold(horizon, i64::min);
         for first in self.keys.waiting.clone() {
             if self.keys[first].due >= horizon {
                 continue;
@@ -37,10 +37,11 @@ impl Follower {
         }
     }
 
-    /// A test that has not ended yet may have to come before whatever it overlaps.
+    /// A test or a range delete that has not ended yet may have to come before whatever it overlaps.
     fn commit_limit(&self, group: &[Slot], limit: i64) -> i64 {
         let entries = group.iter().flat_map(|&slot| &self.keys[slot].entries);
-        let open = entries.filter(|entry| entry.is_certain_test() && entry.access.end >= self.reached.judged);
+        let looks = |entry: &Entry| entry.is_certain_test() || entry.access.role == Role::Clear;
+        let open = entries.filter(|entry| looks(entry) && entry.access.end >= self.reached.judged);
         open.map(|test| test.access.start).fold(limit, i64::min)
     }
 
@@ -83,7 +84,7 @@ impl Follower {
     }
 
     /// Replaces the group's certificate by one from a linearization of its evidence.
-    fn adopt(&mut self, view: &View, order: &[&[Access]], limit: i64) {
+    fn adopt(&mut self, view: &View, order: &Order, limit: i64) {
         let record = |access: &Access| view.records.get(access.operation as usize);
         let shown_tests: HashSet<_> = (view.accesses.iter().filter(|access| !access.writes()))
             .filter_map(|test| Some((view.slots[test.key as usize], record(test)?.id)))

@@ -2,20 +2,19 @@
 
 mod intake;
 mod judge;
+mod ranges;
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use self::ranges::WaitingRange;
 use super::files::Files;
 use super::horizons::Horizons;
-use super::key::Record;
 use super::keys::Keys;
 use super::outcome::{Cause, Event, Summary};
 use super::settings::Settings;
 use super::unconfirmed::Unconfirmed;
-use crate::history::access::Access;
-use crate::history::{EARLIEST, NEVER, Range};
+use crate::history::{EARLIEST, NEVER};
 use crate::input::InputError;
 use crate::limits::POLL_BYTES;
 use crate::report::nothing_to_check;
@@ -34,23 +33,18 @@ pub struct Polled {
     pub ended: bool,
 }
 
-/// A range whose missing keys cannot be named until every write that began before its end has been read.
-struct WaitingRange {
-    record: Arc<Record>,
-    /// The read of a key that it missed.
-    absence: Access,
-    namespace: Vec<u8>,
-    range: Range,
-    /// Sorted.
-    listed: Vec<Arc<[u8]>>,
-}
-
 /// Follows files, folders of `*.jsonl` files, and pipes.
 pub struct Follower {
     settings: Settings,
     files: Files,
     keys: Keys,
     ranges: Vec<WaitingRange>,
+    /// Range deletes that may cover keys that are still to appear.
+    deletes: Vec<WaitingRange>,
+    /// The latest end of a count or a range delete that waits for keys no longer.
+    expanded_until: i64,
+    /// Whether it has warned of bounds in a record of format 1.
+    warned_of_bounds: bool,
     unconfirmed: Unconfirmed,
     summary: Summary,
     /// The furthest that each horizon has been.
@@ -73,6 +67,9 @@ impl Follower {
             files: Files::new(paths, settings),
             keys: Keys::new(settings),
             ranges: Vec::new(),
+            deletes: Vec::new(),
+            expanded_until: EARLIEST,
+            warned_of_bounds: false,
             unconfirmed: Unconfirmed::default(),
             summary: Summary::default(),
             reached: Horizons::all(EARLIEST),
