@@ -23,7 +23,8 @@ pub struct Builder {
     timeout: Duration,
     trace: Option<Trace>,
     roots: Option<Roots>,
-    token: Option<Secret>,
+    /// Or why it cannot be one.
+    token: Option<Result<Secret, String>>,
     coordinator_login: Option<Secret>,
 }
 
@@ -106,7 +107,13 @@ impl Builder {
 
     /// Sends this bearer token with every call. Without TLS, whoever sees the network can read it.
     pub fn token(self, token: &str) -> Self {
-        Self { token: Some(Secret::new(token.trim())), ..self }
+        Self { token: Some(Secret::token(token.trim())), ..self }
+    }
+
+    /// For the Python package, which leaves it to the servers to refuse a short token; not a stable API.
+    #[doc(hidden)]
+    pub fn token_of_any_length(self, token: &str) -> Self {
+        Self { token: Some(Ok(Secret::new(token))), ..self }
     }
 
     /// The `user:password` for the ZooKeeper of [`coordinator`](Self::coordinator).
@@ -127,7 +134,7 @@ impl Builder {
             None => {}
         }
         if let Some(token) = &self.token {
-            dialer.set_token(&Secret::token(token.expose()).map_err(|why| format!("the token {why}"))?);
+            dialer.set_token(token.as_ref().map_err(|why| format!("the token {why}"))?);
         }
         Ok(dialer)
     }

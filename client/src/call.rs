@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Cluster, Peer, Routes};
 use crate::deadline::{Backoff, Deadline, MAX_PAUSE, STALL};
-use crate::wire::{LinkError, Pending};
+use crate::wire::{Link, LinkError, Pending};
 use crate::{Error, ErrorKind};
 
 /// Returns the result of `operation`, which is never `Outcome::Failure`.
@@ -101,7 +101,9 @@ impl Call<'_> {
             if now >= self.deadline.end {
                 // A deadline shorter than `STALL` would otherwise never show that the owner has changed.
                 self.cluster.refresh_soon();
-                return Err(self.timed_out());
+                let error = self.timed_out();
+                self.leave_silent_servers(now);
+                return Err(error);
             }
             timer.as_mut().reset(self.advance(&self.cluster.routes(), now));
         }
@@ -205,9 +207,19 @@ impl Call<'_> {
         }
     }
 
+    /// A new stream carries nothing until its server has accepted it, so the next write to a server that is still
+    /// silent ends as not done, and not as unknown.
+    fn leave_silent_servers(&mut self, now: Instant) {
+        let links: Vec<_> = self.in_flight().map(|attempt| attempt.peer.link.clone()).collect();
+        self.abandon_attempts();
+        if now >= self.deadline.start + STALL {
+            links.iter().filter(|link| !link.heard_within(STALL)).for_each(Link::close_if_idle);
+        }
+    }
+
     fn timed_out(&self) -> Error {
         let waiting =
-            self.in_flight().next().map(|attempt| format!("no answer from {}", attempt.peer.address()));
+            self.in_flight().next().map(|attempt| format!("{} does not answer", attempt.peer.address()));
         self.deadline.missed(self.cause.as_deref().or(waiting.as_deref()).unwrap_or("no answer"))
     }
 

@@ -34,6 +34,7 @@
 
 mod admin;
 mod batch;
+mod binding;
 mod builder;
 mod call;
 mod client;
@@ -54,6 +55,8 @@ mod whole_range;
 pub mod wire;
 
 pub use batch::{Applied, Batch, Condition};
+#[doc(hidden)]
+pub use binding::Pages;
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use client::Client;

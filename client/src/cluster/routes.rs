@@ -60,6 +60,10 @@ impl Routes {
         Arc::new(Peer::new(link, channel))
     }
 
+    pub fn seeds(&self) -> &[Arc<Peer>] {
+        &self.seeds
+    }
+
     pub fn version(&self) -> u64 {
         self.map.version
     }

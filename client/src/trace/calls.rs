@@ -13,19 +13,33 @@ pub(super) fn now() -> u64 {
 #[derive(Default)]
 pub(super) struct Calls {
     tick: u64,
-    open: BTreeMap<u64, usize>,
+    open: BTreeMap<u64, u64>,
+    open_writes: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Begun {
+    tick: u64,
+    is_write: bool,
 }
 
 impl Calls {
     /// Read the call's start after this, and give the result to [`end`](Self::end).
-    pub fn begin(&mut self) -> u64 {
+    pub fn begin(&mut self, is_write: bool) -> Begun {
         *self.open.entry(self.tick).or_default() += 1;
-        self.tick
+        self.open_writes += u64::from(is_write);
+        Begun { tick: self.tick, is_write }
     }
 
     /// Queue the call's record before this.
-    pub fn end(&mut self, tick: u64) {
-        self.open.entry(tick).and_modify(|count| *count -= 1);
+    pub fn end(&mut self, call: Begun) {
+        self.open.entry(call.tick).and_modify(|count| *count -= 1);
+        self.open_writes -= u64::from(call.is_write);
+    }
+
+    /// How many are in flight, and how many of those are writes.
+    pub fn in_flight(&self) -> (u64, u64) {
+        (self.open.values().sum(), self.open_writes)
     }
 
     /// Every call that began before the time that this returns has been queued.
@@ -44,9 +58,9 @@ mod tests {
     fn a_call_in_flight_holds_the_mark_back() {
         let mut calls = Calls::default();
         calls.tick();
-        let (slow, start) = (calls.begin(), now());
+        let (slow, start) = (calls.begin(false), now());
         calls.tick();
-        let quick = calls.begin();
+        let quick = calls.begin(false);
         calls.end(quick);
         assert!(calls.tick() <= start);
         calls.end(slow);

@@ -44,14 +44,33 @@ impl Trace {
     /// Records every call in a new file at `path`, replacing any that is there.
     pub fn create(path: impl AsRef<Path>) -> io::Result<Self> {
         let path = path.as_ref();
-        // A follower that sees this mark waits for the next, however long the writer stalls.
-        let mark = format!("{}\n", record::mark(Self::now(), 1, false));
-        let file = File::create(path)
-            .and_then(|mut file| file.write_all(mark.as_bytes()).map(|()| file))
-            .map_err(|error| {
-                io::Error::new(error.kind(), format!("cannot create the trace {}: {error}", path.display()))
-            })?;
-        Ok(Self { writer: Arc::new(Writer::start(file)?), one_in: 1, client_name: None })
+        let created = File::create(path).and_then(|mut file| Self::begin(&mut file).map(|()| file));
+        let file = created.map_err(|error| {
+            io::Error::new(error.kind(), format!("cannot create the trace {}: {error}", path.display()))
+        })?;
+        Writer::start(file, Ok(())).map(Self::of)
+    }
+
+    /// For the Python package; not a stable API. Even an error in writing the first line waits for [`close`](Self::close).
+    #[doc(hidden)]
+    pub fn in_file(mut file: File) -> io::Result<Self> {
+        let begun = Self::begin(&mut file);
+        Writer::start(file, begun).map(Self::of)
+    }
+
+    /// For the Python package; not a stable API. Ends the file now, and counts the calls in flight as dropped.
+    #[doc(hidden)]
+    pub fn close(&self) -> io::Result<()> {
+        self.writer.close()
+    }
+
+    /// A follower that sees this mark waits for the next, however long the writer stalls.
+    fn begin(file: &mut File) -> io::Result<()> {
+        file.write_all(format!("{}\n", record::mark(Self::now(), 1, false)).as_bytes())
+    }
+
+    fn of(writer: Writer) -> Self {
+        Self { writer: Arc::new(writer), one_in: 1, client_name: None }
     }
 
     /// Records only one key in `one_in`, chosen by its hash. Give every client of a cluster the same number, so

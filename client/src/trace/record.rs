@@ -70,10 +70,15 @@ fn value_of(change: &Change) -> Option<&Bytes> {
     if let Some(Action::Put(value)) = &change.action { Some(value) } else { None }
 }
 
+impl Operation {
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::Write(..) | Self::DeleteRange(_))
+    }
+}
+
 impl Record {
     pub fn may_have_written(&self) -> bool {
-        matches!(self.operation, Operation::Write(..) | Operation::DeleteRange(_))
-            && matches!(self.status, Status::Ok | Status::Unknown)
+        self.operation.is_write() && matches!(self.status, Status::Ok | Status::Unknown)
     }
 
     /// About how much memory it holds.

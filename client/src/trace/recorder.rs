@@ -6,6 +6,7 @@ use bytes::Bytes;
 use disco_proto::v1::{self, change::Action};
 
 use super::Trace;
+use super::calls::Begun;
 use super::record::{Operation, RangeRead, Record, Status, Tally, footprint};
 use crate::{Applied, Batch, Entry, Error, ErrorKind, Range, Version};
 
@@ -75,19 +76,19 @@ impl Recorder {
     }
 
     fn begin(&self, namespace: &Arc<str>, operation: Operation) -> Box<Recording> {
-        let tick = self.trace.writer.calls().begin();
+        let begun = self.trace.writer.calls().begin(operation.is_write());
         let (client, namespace, start) = (self.client.clone(), namespace.clone(), Trace::now());
         let status = Status::Unknown;
         let record = Record { client, namespace, start, end: start, status, version: None, operation };
         let (trace, record) = (self.trace.clone(), Some(record));
-        Box::new(Recording { trace, tick, record, lacks_conditions: false, sampled_adds: Vec::new() })
+        Box::new(Recording { trace, begun, record, lacks_conditions: false, sampled_adds: Vec::new() })
     }
 }
 
 /// A call in flight. Dropped before it has ended, it is recorded as unknown.
 pub struct Recording {
     trace: Trace,
-    tick: u64,
+    begun: Begun,
     /// `None` for a call that is left out.
     record: Option<Record>,
     lacks_conditions: bool,
@@ -151,7 +152,7 @@ impl Drop for Recording {
         if let Some(record) = self.record.take() {
             self.trace.writer.push(record);
         }
-        self.trace.writer.calls().end(self.tick);
+        self.trace.writer.calls().end(self.begun);
     }
 }
 

@@ -3,10 +3,10 @@
 use std::io::{self, BufWriter, Write};
 use std::mem;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 use serde_json::{Value, json};
 use tokio::sync::oneshot;
 
@@ -22,13 +22,14 @@ const MARK_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Writer {
     shared: Arc<Shared>,
-    thread: Option<JoinHandle<()>>,
+    /// Woken directly. A thread that waits on a `Condvar` is in a global table, which a forked child would inherit.
+    thread: Thread,
+    ending: Mutex<Option<JoinHandle<io::Result<()>>>>,
 }
 
 #[derive(Default)]
 struct Shared {
     queue: Mutex<Queue>,
-    urgent: Condvar,
     calls: Mutex<Calls>,
 }
 
@@ -49,14 +50,24 @@ struct Dropped {
     start: u64,
 }
 
+impl Queue {
+    fn count_dropped(&mut self, count: u64, writes: u64, start: u64) {
+        let dropped = self.dropped.get_or_insert(Dropped { count: 0, writes: 0, start });
+        dropped.count += count;
+        dropped.writes += writes;
+        dropped.start = dropped.start.min(start);
+    }
+}
+
 impl Writer {
-    /// `file` holds one line, its first mark.
-    pub fn start(file: impl Write + Send + 'static) -> io::Result<Self> {
+    /// `file` holds one line, its first mark, if `begun` is no error.
+    pub fn start(file: impl Write + Send + 'static, begun: io::Result<()>) -> io::Result<Self> {
         let shared = Arc::new(Shared::default());
         let for_thread = shared.clone();
-        let thread =
-            thread::Builder::new().name("disco-trace".to_owned()).spawn(move || run(&for_thread, file))?;
-        Ok(Self { shared, thread: Some(thread) })
+        let ending = thread::Builder::new()
+            .name("disco-trace".to_owned())
+            .spawn(move || run(&for_thread, file, begun))?;
+        Ok(Self { shared, thread: ending.thread().clone(), ending: Mutex::new(Some(ending)) })
     }
 
     pub fn calls(&self) -> MutexGuard<'_, Calls> {
@@ -66,46 +77,53 @@ impl Writer {
     pub fn push(&self, record: Record) {
         let bytes = record.footprint();
         let mut queue = self.shared.queue.lock();
-        if queue.bytes + bytes <= MAX_QUEUE_BYTES {
+        if !queue.closed && queue.bytes + bytes <= MAX_QUEUE_BYTES {
             queue.bytes += bytes;
             queue.records.push(record);
         } else {
-            let dropped = queue.dropped.get_or_insert(Dropped { count: 0, writes: 0, start: u64::MAX });
-            dropped.count += 1;
-            dropped.writes += u64::from(record.may_have_written());
-            dropped.start = dropped.start.min(record.start);
+            queue.count_dropped(1, record.may_have_written().into(), record.start);
         }
     }
 
     pub async fn flush(&self) -> io::Result<()> {
         let (sender, flushed) = oneshot::channel();
-        self.shared.queue.lock().flushes.push(sender);
-        self.shared.urgent.notify_one();
+        match &mut *self.shared.queue.lock() {
+            Queue { closed: true, .. } => return Err(io::Error::other("the trace is closed")),
+            queue => queue.flushes.push(sender),
+        }
+        self.thread.unpark();
         flushed.await.map_err(io::Error::other)?
+    }
+
+    /// Waits for the last line. Only the first call gets the error that stopped the recording.
+    pub fn close(&self) -> io::Result<()> {
+        self.shared.queue.lock().closed = true;
+        self.thread.unpark();
+        self.ending.lock().take().and_then(|ending| ending.join().ok()).unwrap_or(Ok(()))
     }
 }
 
 impl Drop for Writer {
     fn drop(&mut self) {
-        self.shared.queue.lock().closed = true;
-        self.shared.urgent.notify_one();
         // Waits, as a buffered file does, so that a program that simply ends leaves a whole trace.
-        let _ = self.thread.take().map(JoinHandle::join);
+        let _ = self.close();
     }
 }
 
-fn run(shared: &Shared, file: impl Write) {
+/// Nothing is written after an error, which may have left half a line.
+fn run(shared: &Shared, file: impl Write, mut result: io::Result<()>) -> io::Result<()> {
     let mut file = BufWriter::with_capacity(256 << 10, file);
-    // Nothing is written after an error, which may have left half a line.
-    let mut result = Ok(());
     let (mut lines, mut marked) = (1, Instant::now());
     loop {
-        let mut queue = shared.queue.lock();
-        if queue.flushes.is_empty() && !queue.closed {
-            shared.urgent.wait_for(&mut queue, WRITE_INTERVAL);
+        thread::park_timeout(WRITE_INTERVAL);
+        let (mut queue, mut calls) = (shared.queue.lock(), shared.calls.lock());
+        let complete_before = calls.tick();
+        if let (true, (count @ 1.., writes)) = (queue.closed, calls.in_flight()) {
+            queue.count_dropped(count, writes, complete_before);
         }
-        let complete_before = shared.calls.lock().tick();
-        let Queue { records, dropped, flushes, closed, .. } = mem::take(&mut *queue);
+        drop(calls);
+        let emptied = Queue { closed: queue.closed, ..Queue::default() };
+        let Queue { records, dropped, flushes, closed, .. } = mem::replace(&mut *queue, emptied);
         drop(queue);
         lines += records.len() as u64 + u64::from(dropped.is_some());
         let mark = (closed || marked.elapsed() >= MARK_INTERVAL).then(|| {
@@ -123,7 +141,7 @@ fn run(shared: &Shared, file: impl Write) {
             let _ = flush.send(result.as_ref().copied().map_err(explain));
         }
         if closed {
-            return;
+            return result;
         }
     }
 }
@@ -153,7 +171,7 @@ mod tests {
     #[test]
     fn a_stalled_file_blocks_nobody_and_every_dropped_record_is_counted() {
         let (output, stalled) = io::pipe().unwrap();
-        let writer = Writer::start(stalled).unwrap();
+        let writer = Writer::start(stalled, Ok(())).unwrap();
         // The thread is stuck on this line until the pipe is read.
         writer.push(put(0, 1 << 20));
         let mut output = BufReader::new(output);
@@ -172,7 +190,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_flush_reports_an_error_in_writing() {
-        let writer = Writer::start(io::Cursor::new([0; 8])).unwrap();
+        let writer = Writer::start(io::Cursor::new([0; 8]), Ok(())).unwrap();
         writer.push(put(0, 1));
         assert!(writer.flush().await.unwrap_err().to_string().contains("cannot write the trace"));
     }

@@ -33,7 +33,7 @@ pub(super) fn endpoint(address: &str, stream_window: u32) -> Result<Endpoint, St
 pub(crate) fn refusal(address: &str, status: &Status) -> Option<Failure> {
     let mut causes = std::iter::successors(status.source(), |&error| error.source());
     let failure = match causes.find_map(|error| error.downcast_ref::<Mismatch>()) {
-        Some(mismatch) => Failure::invalid(mismatch.to_string()),
+        Some(mismatch) => Failure::invalid(format!("the TLS handshake failed: {mismatch}")),
         None => Failure::from_status(status).filter(|failure| failure.reason() == Reason::Unauthenticated)?,
     };
     Some(Failure { message: format!("{address}: {}", failure.message), ..failure })

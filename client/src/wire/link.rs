@@ -124,6 +124,24 @@ impl Link {
         }
     }
 
+    /// Ends the stream, unless a call is waiting on it.
+    pub(crate) fn close_if_idle(&self) {
+        let mut state = self.shared().state.lock();
+        if state.phase == Phase::Open
+            && state.slots.is_empty()
+            && let Some(task) = state.task.take()
+        {
+            // So that nothing more is sent before the task has ended.
+            state.phase = Phase::Opening;
+            drop(state);
+            task.abort();
+        }
+    }
+
+    pub(crate) fn is_open(&self) -> bool {
+        self.shared().state.lock().phase == Phase::Open
+    }
+
     /// Whether the last stream broke or could not be opened, and none has been opened since.
     pub fn is_down(&self) -> bool {
         self.shared().down.load(Relaxed)

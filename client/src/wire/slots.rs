@@ -65,6 +65,10 @@ impl Slots {
         Some(slot.id)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.free.len() == self.slots.len()
+    }
+
     /// Takes one message's worth of queued calls. From here on the server may have them.
     pub fn take_queued(&mut self) -> Vec<Call> {
         let mut calls = Vec::with_capacity(self.queue.len().min(1_024));

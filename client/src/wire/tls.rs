@@ -143,6 +143,6 @@ fn explain(error: &rustls::Error) -> String {
             "the server's certificate is that of an authority (CA:TRUE); it needs one with CA:FALSE".to_owned()
         }
         rustls::Error::InvalidCertificate(why) => format!("the server's certificate is refused: {why}"),
-        other => format!("the TLS handshake failed: {other}"),
+        other => other.to_string(),
     }
 }
