@@ -10,6 +10,7 @@ mod latency;
 mod local_copy;
 mod locality;
 mod members;
+mod python;
 mod redis_load;
 mod tail;
 mod throughput;
@@ -53,6 +54,7 @@ macro_rules! experiment {
 pub const ALL: &[Experiment] = &[
     experiment!("latency", latency::run, true, "Latency with one call in flight, and its floors"),
     experiment!("redis-load", redis_load::run, true, "Redis under our load and under its own"),
+    experiment!("python", python::run, true, "The Python package beside redis-py"),
     experiment!("locality", locality::run, true, "Ranges and puts in LOCALITY mode"),
     experiment!("throughput", throughput::run, true, "Throughput beside etcd and Redis"),
     experiment!("tail", tail::run, true, "Tail latency at half of the peak"),
