@@ -2,11 +2,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import pytest
 
 import disco_kv
+from proxy import Proxies
 from scratch import PATIENCE, Cluster, ZooKeeper, reserve_address
 
 _numbers = itertools.count()
@@ -41,6 +43,20 @@ def cluster(zookeeper: ZooKeeper, tmp_path_factory: pytest.TempPathFactory) -> I
     started = Cluster(zookeeper, tmp_path_factory.mktemp("cluster"), [reserve_address(), reserve_address()])
     yield started
     started.kill_all()
+
+
+@pytest.fixture
+def proxied(monkeypatch: pytest.MonkeyPatch) -> Iterator[None]:
+    """Clients that connect after this reach each server through a proxy, on which `faults` acts."""
+    proxies = Proxies()
+
+    def through_proxies(connect: Callable[..., Any], endpoints: str, **options: Any) -> Any:
+        return connect(list(map(proxies.before, endpoints.split(","))), **options)
+
+    for module in (disco_kv, disco_kv.aio):
+        monkeypatch.setattr(module, "connect", partial(through_proxies, module.connect))
+    yield
+    proxies.stop()
 
 
 @pytest.fixture

@@ -7,6 +7,8 @@ import os
 import signal
 import socket
 import subprocess
+import sys
+import textwrap
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -39,6 +41,14 @@ def wait_until(what: str, condition: Callable[[], object]) -> None:
 def disco(*arguments: object) -> subprocess.CompletedProcess[str]:
     command = [DISCO, *map(str, arguments)]
     return subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True, timeout=PATIENCE)
+
+
+def python(script: str, *arguments: object, cwd: Path | None = None) -> str:
+    """Runs a script in a new interpreter, which must end well and quietly. Returns what it printed."""
+    command = [sys.executable, "-c", textwrap.dedent(script), *map(str, arguments)]
+    ran = subprocess.run(command, cwd=cwd, capture_output=True, text=True, timeout=PATIENCE)
+    assert (ran.returncode, ran.stderr) == (0, ""), ran.stderr
+    return ran.stdout
 
 
 def spawn(command: Sequence[object], log: Path) -> subprocess.Popen[bytes]:

@@ -10,8 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import disco_kv
-from disco_kv import Batch, Entry, Namespace, _proto
-from disco_kv._peer import Peer
+from disco_kv import Batch, Entry, Namespace
+from protocol import _proto
+from proxy import Proxy
 from scratch import ROOT, wait_until
 
 
@@ -111,8 +112,9 @@ def test_a_namespace_that_another_client_replaces_is_followed(db, cluster, name)
     assert Namespace(name, "write", None, 7) in db.namespaces()
 
 
+@pytest.mark.usefixtures("proxied")
 def test_calls_go_straight_to_the_owner(db, monkeypatch):
-    real, refusals = Peer.call, []
+    real, refusals = Proxy.call, []
 
     def unforwarded(peer, calls, timeout):
         calls.no_forward = True
@@ -127,7 +129,7 @@ def test_calls_go_straight_to_the_owner(db, monkeypatch):
             db.get(f"{number:02}/key")
         return not refusals
 
-    monkeypatch.setattr(Peer, "call", unforwarded)
+    monkeypatch.setattr(Proxy, "call", unforwarded)
     wait_until("a round of calls that need no forwarding", all_arrive)
 
 

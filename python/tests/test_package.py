@@ -1,15 +1,20 @@
 """The package as it is installed."""
 
+import inspect
 import subprocess
 import sys
 
-import generate
+import disco_kv
 from scratch import ROOT
 
 
-def test_the_generated_code_matches_the_protocol():
-    for path, text in generate.generate().items():
-        assert path.read_text() == text, "kv.proto has changed: run target/python/bin/python python/generate.py"
+def test_the_asyncio_client_has_every_call_with_the_same_arguments():
+    def calls(client):
+        public = {name: call for name, call in vars(client).items() if not name.startswith("_")}
+        return {name: inspect.signature(call).parameters for name, call in public.items()}
+
+    assert calls(disco_kv.aio.Client) == calls(disco_kv.Client)
+    assert inspect.signature(disco_kv.aio.connect).parameters == inspect.signature(disco_kv.connect).parameters
 
 
 def test_it_does_not_clash_with_a_users_own_copy_of_the_protocol(tmp_path):

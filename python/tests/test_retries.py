@@ -3,11 +3,12 @@
 import pytest
 
 import disco_kv
-from disco_kv import _proto
 from faults import lose_reply, on_next_attempts, refuse
+from protocol import _proto
 from scratch import PATIENCE
 
 
+@pytest.mark.usefixtures("proxied")
 def test_a_write_whose_reply_is_lost_with_its_server_takes_effect_once(start, monkeypatch):
     cluster = start(2)
     with disco_kv.connect(cluster.endpoints, timeout=PATIENCE) as db:
@@ -22,6 +23,7 @@ def test_a_write_whose_reply_is_lost_with_its_server_takes_effect_once(start, mo
         assert db.get("k") == b"later"
 
 
+@pytest.mark.usefixtures("proxied")
 def test_a_condition_that_failed_unheard_is_not_decided_again(db, monkeypatch):
     db.put("k", "there")
     on_next_attempts(monkeypatch, lose_reply(then=lambda _: db.delete("k")))
@@ -31,6 +33,7 @@ def test_a_condition_that_failed_unheard_is_not_decided_again(db, monkeypatch):
 
 
 @pytest.mark.parametrize("reason", [_proto.REASON_NO_SPACE, _proto.REASON_FORGOTTEN, _proto.REASON_FORBIDDEN])
+@pytest.mark.usefixtures("proxied")
 def test_a_refusal_says_nothing_of_an_earlier_attempt(db, monkeypatch, reason):
     on_next_attempts(monkeypatch, lose_reply(), refuse(reason))
     with pytest.raises(disco_kv.UnknownOutcomeError):
@@ -38,6 +41,7 @@ def test_a_refusal_says_nothing_of_an_earlier_attempt(db, monkeypatch, reason):
     assert db.get("k") == b"v"
 
 
+@pytest.mark.usefixtures("proxied")
 def test_refusals_alone_are_certain_unless_the_reason_is_new(db, monkeypatch):
     on_next_attempts(monkeypatch, refuse(_proto.REASON_UNAVAILABLE), refuse(_proto.REASON_NO_SPACE))
     with pytest.raises(disco_kv.NoSpaceError):
@@ -47,6 +51,7 @@ def test_refusals_alone_are_certain_unless_the_reason_is_new(db, monkeypatch):
         db.put("k", "v")
 
 
+@pytest.mark.usefixtures("proxied")
 def test_the_tick_is_renewed_only_while_no_attempt_can_have_been_applied(db, monkeypatch):
     ticks = []
 
@@ -64,6 +69,7 @@ def test_the_tick_is_renewed_only_while_no_attempt_can_have_been_applied(db, mon
     assert ticks[1:] == [1000, 1000]
 
 
+@pytest.mark.usefixtures("proxied")
 def test_a_write_in_doubt_does_not_follow_its_name_to_a_new_namespace(db, name, monkeypatch):
     on_next_attempts(monkeypatch, lose_reply(then=lambda _: (db.drop_namespace(name), db.create_namespace(name))))
     with pytest.raises(disco_kv.UnknownOutcomeError, match="dropped"):

@@ -99,3 +99,10 @@ def test_files_are_read_as_people_save_them(start_secured, secrets, tmp_path):
         with pytest.raises(disco_kv.InvalidError, match=cause) as refused:
             disco_kv.connect(address, **mistake)
         assert READER not in str(refused.value)
+
+
+def test_a_short_token_is_the_servers_to_judge(start_secured, cluster, secrets, monkeypatch):
+    disco_kv.connect(cluster.endpoints, token="unneeded").close()
+    monkeypatch.setenv("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", str(secrets / "ca.pem"))
+    with pytest.raises(disco_kv.UnauthenticatedError):
+        disco_kv.connect(start_secured(1).endpoints, tls=True, token="wrong")

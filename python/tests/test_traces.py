@@ -11,8 +11,9 @@ import pytest
 from xxhash import xxh3_64_intdigest
 
 import disco_kv
-from disco_kv import Batch, _call, _proto
+from disco_kv import Batch
 from faults import lose_reply, on_next_attempts, refuse
+from protocol import _proto
 from scratch import PATIENCE, check, disco, lines, records, wait_until
 
 
@@ -75,6 +76,7 @@ def test_no_call_fails_and_the_history_is_linearizable_through_a_kill_and_a_free
     assert check(trace)["linearizable"] is False
 
 
+@pytest.mark.usefixtures("proxied")
 def test_each_ending_and_any_bytes_are_recorded(db, cluster, name, tmp_path, monkeypatch):
     trace = tmp_path / "trace.jsonl"
     with disco_kv.connect(cluster.endpoints, namespace=name, trace=trace) as traced:
@@ -125,23 +127,24 @@ def test_a_trace_that_cannot_be_written_fails_the_close_and_no_call(cluster):
         db.close()
 
 
+@pytest.mark.usefixtures("proxied")
 def test_marks_wait_for_a_slow_delete_so_that_a_follower_raises_no_alarm(db, cluster, name, tmp_path, monkeypatch):
-    trace, write = tmp_path / "trace.jsonl", _call.write
+    trace = tmp_path / "trace.jsonl"
     with disco_kv.connect(cluster.endpoints, namespace=name, trace=trace) as traced:
         assert lines(trace)[0].items() >= {"op": "mark", "format": 1}.items()
         # The read of absence then has a recorded write, which is all that an alarm by the lateness needs.
         traced.delete("k")
         traced.put("k", "v")
 
-        def answer_late(*arguments):
-            version = write(*arguments)
+        def answer_late(address, calls, send):
+            version = send()
             assert traced.get("k") is None
             wait_until("a mark after the read", lambda: lines(trace)[-1]["op"] == "mark")
             followed = disco("check", "--follow", trace, "--lateness", "10ms", "--until-idle", "500ms")
             assert followed.returncode == 3, followed.stdout + followed.stderr
             return version
 
-        monkeypatch.setattr(_call, "write", answer_late)
+        on_next_attempts(monkeypatch, answer_late)
         traced.delete("k")
         end = records(trace)[-1]["end"]
         wait_until("a mark past the delete", lambda: lines(trace)[-1]["start"] > end)
@@ -150,10 +153,12 @@ def test_marks_wait_for_a_slow_delete_so_that_a_follower_raises_no_alarm(db, clu
     assert disco("check", "--follow", trace, "--until-idle", "100ms").returncode == 0
 
 
+@pytest.mark.usefixtures("proxied")
 def test_a_call_in_flight_at_the_close_is_counted_as_dropped(db, cluster, name, tmp_path, monkeypatch):
     trace = tmp_path / "trace.jsonl"
     traced = disco_kv.connect(cluster.endpoints, namespace=name, trace=trace)
-    monkeypatch.setattr(_call, "write", lambda *_: traced.close())
-    traced.put("k", "v")
+    on_next_attempts(monkeypatch, lambda *_: traced.close())
+    with pytest.raises(disco_kv.UnknownOutcomeError, match="closed"):
+        traced.put("k", "v")
     [dropped] = records(trace)
     assert (dropped["op"], dropped["count"], dropped["writes"]) == ("dropped", 1, 1)

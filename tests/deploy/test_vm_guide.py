@@ -49,8 +49,7 @@ def can_make_machines() -> bool:
 
 @pytest.mark.skipif(not can_make_machines(), reason="needs root, and namespaces")
 def test_the_vm_guide_works_as_written(tmp_path):
-    wheels = Path(sys.prefix, "wheels")
-    machines = [ROOT / "tests/deploy/machines", tmp_path, DISCO, Path(sys.executable).resolve(), wheels]
+    machines = [ROOT / "tests/deploy/machines", tmp_path, DISCO, Path(sys.executable).resolve(), sys.prefix]
     ran = subprocess.run(machines, input=guide() + AFTERWARDS, capture_output=True, text=True, timeout=600)
     print(ran.stdout, ran.stderr)
     assert ran.returncode == 0

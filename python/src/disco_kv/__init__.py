@@ -3,8 +3,11 @@
 with disco_kv.connect("127.0.0.1:7400") as db:
     db.put("users/ann", "admin")
     assert db.get("users/ann") == b"admin"
+
+`disco_kv.aio` has the same calls for asyncio.
 """
 
+from . import aio
 from ._batch import Batch
 from ._client import Client, connect
 from ._errors import (
@@ -23,10 +26,10 @@ from ._errors import (
     UnknownOutcomeError,
     WrongClusterError,
 )
-from ._namespaces import Namespace
-from ._values import Entry
+from ._results import Applied, Entry, Namespace, ServerStatus, Status
 
 __all__ = [
+    "Applied",
     "Batch",
     "Client",
     "ConditionFailedError",
@@ -41,13 +44,17 @@ __all__ = [
     "NoSpaceError",
     "NotDoneError",
     "RangeChangedError",
+    "ServerStatus",
+    "Status",
     "UnauthenticatedError",
     "UnavailableError",
     "UnknownOutcomeError",
     "WrongClusterError",
+    "aio",
     "connect",
 ]
 
 # Tracebacks and pickles name the public module, so that the private ones are free to change.
 for _name in __all__:
-    globals()[_name].__module__ = __name__
+    if _name != "aio":
+        globals()[_name].__module__ = __name__

@@ -2,45 +2,45 @@
 
 from __future__ import annotations
 
-from . import _proto
+from typing import Optional
+
 from ._errors import InvalidError
-from ._values import (
-    MAX_BATCH_BYTES,
-    MAX_BATCH_OPERATIONS,
-    MAX_VALUE_BYTES,
-    Data,
-    at_most,
-    to_bytes,
-    to_key,
-    to_unsigned,
-)
+from ._native import MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS
+from ._values import Data, Unset, at_most, to_amount, to_key, to_unsigned, to_value
+
+# A key with the version that it must have, or with None if it must be absent.
+Condition = tuple[bytes, Optional[int]]
+# A key with its new value, with an amount to add, or with neither to delete it.
+Write = tuple[bytes, Optional[bytes], Optional[int]]
 
 
 class Batch:
-    """Conditions and writes for `Client.batch`. Each method adds one, and returns the batch.
+    """Conditions and writes for `Client.batch` and `Client.apply`. Each method adds one, and returns the batch.
 
-    All keys must share a routing key: in a locality namespace their first `prefix_len` bytes, and otherwise the whole
-    key. Conditions see none of the batch's own writes, and of two writes to one key the later wins.
+    All keys must share a routing key: in a locality namespace their first `prefix_len` bytes or `segments` segments,
+    and otherwise the whole key. Conditions see none of the batch's own writes, and writes take effect in order.
     """
 
     def __init__(self) -> None:
-        self._conditions: list[_proto.Condition] = []
-        self._mutations: list[_proto.Mutation] = []
+        self._conditions: list[Condition] = []
+        self._writes: list[Write] = []
         self._bytes = 0
 
     def put(self, key: Data, value: Data) -> Batch:
         """Stores a value."""
-        key, value = to_key(key), to_bytes("the value", value, MAX_VALUE_BYTES)
-        self._admit(len(key) + len(value))
-        self._mutations.append(_proto.Mutation(key=key, value=value))
-        return self
+        return self._write(to_key(key), to_value(value), None)
 
     def delete(self, key: Data) -> Batch:
         """Removes a key, present or not."""
-        key = to_key(key)
-        self._admit(len(key))
-        self._mutations.append(_proto.Mutation(key=key))
-        return self
+        return self._write(to_key(key), None, None)
+
+    def add(self, key: Data, amount: int) -> Batch:
+        """Adds to a counter, as `Client.add` does. `Client.apply` returns the sum."""
+        return self._write(to_key(key), None, to_amount(amount))
+
+    def require(self, key: Data, expected_version: int | None) -> Batch:
+        """Writes nothing unless the key is present at this version, or with None, absent."""
+        return self.require_absent(key) if expected_version is None else self.require_version(key, expected_version)
 
     def require_version(self, key: Data, version: int) -> Batch:
         """Writes nothing unless the key is present at this version."""
@@ -52,23 +52,32 @@ class Batch:
 
     def _require(self, key: bytes, version: int | None) -> Batch:
         self._admit(len(key))
-        self._conditions.append(_proto.Condition(key=key, version=version))
+        self._conditions.append((key, version))
+        return self
+
+    def _write(self, key: bytes, value: bytes | None, amount: int | None) -> Batch:
+        self._admit(len(key) + len(value or b""))
+        self._writes.append((key, value, amount))
         return self
 
     def _admit(self, size: int) -> None:
-        at_most("the batch", len(self._conditions) + len(self._mutations) + 1, MAX_BATCH_OPERATIONS, "operations")
+        at_most("the batch", len(self._conditions) + len(self._writes) + 1, MAX_BATCH_OPERATIONS, "operations")
         at_most("the batch", self._bytes + size, MAX_BATCH_BYTES)
         self._bytes += size
 
 
-def to_write(batch: Batch) -> _proto.Write:
-    if not batch._mutations:
-        raise InvalidError("the batch has no put or delete")
-    return _proto.Write(conditions=batch._conditions, mutations=batch._mutations)
+def parts(batch: Batch) -> tuple[list[Condition], list[Write]]:
+    if not batch._writes:
+        raise InvalidError("the batch has no put or delete, and no add")
+    return batch._conditions, batch._writes
 
 
-def conditional(key: Data, if_version: int | None, if_absent: bool) -> Batch:
+def conditional(key: Data, if_version: int | None, if_absent: bool, expected_version: int | Unset | None) -> Batch:
     """A batch with the condition of one put or delete, if it has any."""
+    if expected_version is not Unset.UNSET:
+        if if_version is not None or if_absent:
+            raise InvalidError("give expected_version or one of if_version and if_absent, not both")
+        return Batch().require(key, expected_version)
     if if_version is None:
         return Batch().require_absent(key) if if_absent else Batch()
     if if_absent:

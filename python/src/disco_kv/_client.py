@@ -1,26 +1,24 @@
-"""The client and its calls."""
+"""The blocking client."""
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Generator, Iterable
-from functools import partial
 
-from . import _call, _namespaces
-from ._batch import Batch, conditional, to_write
-from ._cluster import Cluster
-from ._deadline import Deadline, to_timeout
-from ._namespaces import DEFAULT, Namespace, checked_name
-from ._progress import Range
-from ._range import Reader
-from ._settings import FilePath, load_credentials, parse_endpoints
-from ._trace import RangeRecording, Trace
-from ._values import MAX_KEY_BYTES, Data, Entry, to_bytes, to_key, to_unsigned
+from ._batch import Batch, conditional
+from ._connection import Connection
+from ._errors import InvalidError
+from ._native import Cursor
+from ._requests import Key, Pairs, Requests, select
+from ._results import Applied, Entry, Namespace, Status
+from ._settings import FilePath
+from ._values import DEFAULT_NAMESPACE, Data, Unset, to_amount, to_key, to_namespace
 
 
 def connect(
     endpoints: str | Iterable[str],
     *,
-    namespace: str = DEFAULT,
+    namespace: str = DEFAULT_NAMESPACE,
     timeout: float = 10.0,
     tls: bool = False,
     tls_ca: FilePath | None = None,
@@ -35,22 +33,15 @@ def connect(
         endpoints: Servers to start from, as "host:port,…" or a list. One that answers is enough.
         namespace: The namespace of the client's keys.
         timeout: Seconds for connecting, and the default for each call with its retries.
-        tls: Uses TLS, and trusts gRPC's default authorities.
+        tls: Uses TLS, and trusts the authorities of the system.
         tls_ca: Uses TLS, and trusts only the authorities in this PEM file.
         token: The bearer token.
         token_file: A file that holds the token.
         trace: Records every call in this file, which it replaces, for `disco check`.
         trace_sample: Records only one key in this many. Give every client of a cluster the same number.
     """
-    namespace, timeout = checked_name(namespace or DEFAULT), to_timeout(timeout)
-    one_in = to_unsigned("trace_sample", trace_sample, least=1)
-    cluster = Cluster(parse_endpoints(endpoints), load_credentials(tls, tls_ca, token, token_file), Deadline(timeout))
-    try:
-        recorder = None if trace is None else Trace(trace, one_in)
-    except OSError:
-        cluster.close()
-        raise
-    return Client(cluster, recorder, namespace, timeout, True)
+    with Connection(endpoints, namespace, timeout, tls, tls_ca, token, token_file, trace, trace_sample) as made:
+        return Client(Requests(made, made.opened(made.opening.wait()), made.namespace), True)
 
 
 class Client:
@@ -61,20 +52,24 @@ class Client:
     `NotDoneError` had no effect, and a write that raises `UnknownOutcomeError` may have had one.
     """
 
-    def __init__(self, cluster: Cluster, trace: Trace | None, namespace: str, timeout: float, owns: bool, /) -> None:
-        self._cluster, self._trace, self._owns_them = cluster, trace, owns
-        self._namespace, self._default_timeout = namespace, timeout
+    def __init__(self, requests: Requests, owns_connection: bool, /) -> None:
+        self._requests, self._owns_connection = requests, owns_connection
+        self._handle, self._begin = requests.handle, requests.begin
 
     def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
         """Returns the key's value, or None if it is absent."""
-        entry = self.get_entry(key, timeout=timeout)
-        return None if entry is None else entry.value
+        return self._handle.get(to_key(key), self._begin(timeout)).wait()
 
     def get_entry(self, key: Data, *, timeout: float | None = None) -> Entry | None:
         """Returns the key's value with its version, or None if it is absent."""
-        key = to_key(key)
-        call = partial(_call.read, self._cluster, self._namespace, key, self._timeout(timeout))
-        return call() if self._trace is None else self._trace.get(self._namespace, key, call)
+        return self._handle.get_entry(to_key(key), self._begin(timeout)).wait()
+
+    def get_many(self, keys: Iterable[Data], *, timeout: float | None = None) -> list[bytes | None]:
+        """Returns the value of each key, or None, in order. The keys are read at once, but not as one snapshot.
+
+        If any key fails, the error's `outcomes` has the value or the error of each.
+        """
+        return self._requests.get_many(keys, timeout).wait()
 
     def put(
         self,
@@ -83,25 +78,58 @@ class Client:
         *,
         if_version: int | None = None,
         if_absent: bool = False,
+        expected_version: int | Unset | None = Unset.UNSET,
         timeout: float | None = None,
     ) -> int:
-        """Stores a value, and returns its version. Raises `ConditionFailedError` if a condition does not hold."""
-        return self.batch(conditional(key, if_version, if_absent).put(key, value), timeout=timeout)
+        """Stores a value, and returns its version. Raises `ConditionFailedError` if a condition does not hold.
 
-    def delete(self, key: Data, *, if_version: int | None = None, timeout: float | None = None) -> int:
-        """Removes a key, present or not, and returns the version of the deletion."""
-        return self.batch(conditional(key, if_version, False).delete(key), timeout=timeout)
+        `expected_version=None` requires that the key is absent, whereas `if_version=None` requires nothing.
+        """
+        batch = conditional(key, if_version, if_absent, expected_version).put(key, value)
+        return self.batch(batch, timeout=timeout)
+
+    def put_many(self, pairs: Pairs[Key], *, timeout: float | None = None) -> list[int]:
+        """Stores a mapping, or (key, value) pairs, and returns the version of each, in order. It is not atomic.
+
+        If any key fails, the error's `outcomes` has the version or the error of each. That error is a `NotDoneError`
+        only if no key was written.
+        """
+        return self._requests.put_many(pairs, timeout).wait()
+
+    def delete(
+        self,
+        key: Data,
+        *,
+        if_version: int | None = None,
+        expected_version: int | Unset | None = Unset.UNSET,
+        timeout: float | None = None,
+    ) -> int:
+        """Removes a key, present or not, and returns the version of the deletion. Conditions are as in `put`."""
+        return self.batch(conditional(key, if_version, False, expected_version).delete(key), timeout=timeout)
+
+    def add(self, key: Data, amount: int, *, timeout: float | None = None) -> int:
+        """Adds to a counter exactly once, and returns the sum.
+
+        A counter is a signed 64-bit number in decimal, and an absent key counts as 0. Any other value, or an overflow,
+        raises `InvalidError`.
+        """
+        return self._handle.add(to_key(key), to_amount(amount), self._begin(timeout)).wait()
 
     def batch(self, batch: Batch, *, timeout: float | None = None) -> int:
         """Applies all writes of a batch at one moment if all its conditions hold, and returns their one version."""
-        write = to_write(batch)
-        call = partial(_call.write, self._cluster, self._namespace, write, self._timeout(timeout))
-        return call() if self._trace is None else self._trace.write(self._namespace, write, call)
+        return self._requests.batch(batch, timeout).wait()
+
+    def apply(self, batch: Batch, *, timeout: float | None = None) -> Applied:
+        """Does what `batch` does, and also returns the sums of the batch's adds."""
+        return self._requests.apply(batch, timeout).wait()
 
     def getrange(
         self,
         prefix: Data = b"",
         *,
+        start: Data | None = None,
+        end: Data | None = None,
+        reverse: bool = False,
         start_after: Data | None = None,
         limit: int | None = None,
         keys_only: bool = False,
@@ -109,21 +137,44 @@ class Client:
     ) -> Generator[Entry, None, None]:
         """Yields the entries whose keys start with `prefix`, in key order, each once, through any failover.
 
-        It reads as you iterate, and `timeout` limits each wait for more. With `keys_only` the values are empty. In a
-        locality namespace, a prefix of at least `prefix_len` bytes is one snapshot. Any other range is linearizable for
-        each key, but not as a whole.
+        `start` is included and `end` is not, also with `reverse`, which yields the greatest key first. It reads as you
+        iterate, and `timeout` limits each wait for more. With `keys_only` the values are empty. A range within one
+        routing key is one snapshot. Any other is linearizable for each key, but not as a whole.
         """
-        wanted = Range(
-            to_bytes("the prefix", prefix, MAX_KEY_BYTES),
-            b"" if start_after is None else to_bytes("start_after", start_after, MAX_KEY_BYTES),
-            None if limit is None else to_unsigned("the limit", limit),
-            bool(keys_only),
-        )
-        return self._entries(Reader(self._cluster, self._namespace, wanted, self._timeout(timeout)))
+        keys = select(prefix, start, end, start_after, limit, reverse, keys_only)
+        return self._entries(self._requests.get_range(keys, timeout))
+
+    def count(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        start_after: Data | None = None,
+        limit: int | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Returns how many entries `getrange` would yield, without fetching them."""
+        return self._handle.count(select(prefix, start, end, start_after, limit), self._begin(timeout)).wait()
+
+    def delete_range(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        all: bool = False,
+        timeout: float | None = None,
+    ) -> int:
+        """Removes the keys of a range, and returns how many. The whole namespace needs `all=True`.
+
+        It is not atomic: after `UnknownOutcomeError`, some of the keys may be left.
+        """
+        return self._requests.delete_range(select(prefix, start, end), all, timeout).wait()
 
     def with_namespace(self, name: str) -> Client:
         """Returns a handle on another namespace, which need not exist yet. It shares this one's connections."""
-        return Client(self._cluster, self._trace, checked_name(name or DEFAULT), self._default_timeout, False)
+        return Client(self._requests.with_namespace(name), False)
 
     def create_namespace(
         self,
@@ -132,29 +183,41 @@ class Client:
         mode: str = "default",
         prefix_len: int | None = None,
         batch_size: int | None = None,
+        delimiter: Data | None = None,
+        segments: int | None = None,
         timeout: float | None = None,
     ) -> Client:
-        """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it."""
-        _namespaces.create(self._cluster, Namespace(name, mode, prefix_len, batch_size), self._timeout(timeout))
+        """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it.
+
+        With "locality", keys share a shard if they are the same in their first `prefix_len` bytes, or else through
+        their first `segments` (by default 1) of `delimiter`.
+        """
+        self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, timeout).wait()
         return self.with_namespace(name)
 
     def drop_namespace(self, name: str, *, timeout: float | None = None) -> None:
         """Drops a namespace with all its keys."""
-        _namespaces.drop(self._cluster, name, self._timeout(timeout))
+        self._handle.drop_namespace(to_namespace(name), self._begin(timeout)).wait()
 
     def namespaces(self, *, timeout: float | None = None) -> list[Namespace]:
         """Lists the namespaces, by name."""
-        return _namespaces.list_all(self._cluster, self._timeout(timeout))
+        return self._handle.namespaces(self._begin(timeout)).wait()
+
+    def status(self, *, timeout: float | None = None) -> Status:
+        """Reports how the cluster is. It succeeds whenever one server answers."""
+        return self._handle.status(self._begin(timeout)).wait()
+
+    def drain(self, address: str, *, timeout: float | None = None) -> None:
+        """Moves all shards off the server that advertises `address`. After a timeout it goes on: call again to wait."""
+        self._handle.drain(address, self._begin(timeout)).wait()
 
     def close(self) -> None:
         """Closes the connections and the trace, and raises `OSError` if the trace could not be written.
 
         It does nothing on a handle from `with_namespace` or `create_namespace`: that ends with its client.
         """
-        if self._owns_them and not self._cluster.is_inherited():
-            self._cluster.close()
-            if self._trace is not None:
-                self._trace.file.close()
+        if self._owns_connection:
+            self._requests.connection.close()
 
     def __enter__(self) -> Client:
         return self
@@ -163,23 +226,18 @@ class Client:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<disco_kv.Client of cluster {self._cluster.id}, namespace {self._namespace!r}>"
+        return f"<disco_kv.Client {self._requests.describe()}>"
 
-    def _timeout(self, timeout: float | None) -> float:
-        return self._default_timeout if timeout is None else to_timeout(timeout)
-
-    def _entries(self, reader: Reader) -> Generator[Entry, None, None]:
-        self._cluster.check_usable()
-        recording = None if self._trace is None else RangeRecording(self._trace, self._namespace, reader.progress)
+    def _entries(self, cursor: Cursor) -> Generator[Entry, None, None]:
         try:
             while True:
-                page = reader.next_page()
-                if recording is not None:
-                    recording.page(page)
+                self._begin(None)
+                page = cursor.next_page().wait()
                 if not page:
                     return
                 yield from page
         finally:
-            reader.close()
-            if recording is not None:
-                recording.finish()
+            if recording := cursor.close():
+                # A client that is closed has counted the range as dropped.
+                with contextlib.suppress(InvalidError):
+                    recording.wait()

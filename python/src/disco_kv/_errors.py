@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
-from . import _proto
+from collections.abc import Sequence
 
 
 class Error(Exception):
     """A call gave no result. It is either a `NotDoneError` or an `UnknownOutcomeError`."""
+
+    outcomes: Sequence[bytes | int | Error | None] = ()
+    """After `get_many` or `put_many`: each key's result or error, in order. Empty if the whole call was refused."""
 
 
 class UnknownOutcomeError(Error):
@@ -64,31 +67,3 @@ class NoSpaceError(NotDoneError):
 
 class DamagedError(NotDoneError):
     """A stored file is damaged or missing. The message names it."""
-
-
-_FINAL: dict[int, type[NotDoneError]] = {
-    _proto.REASON_CONDITION_FAILED: ConditionFailedError,
-    _proto.REASON_INVALID: InvalidError,
-    _proto.REASON_NO_NAMESPACE: NoNamespaceError,
-    _proto.REASON_NAMESPACE_EXISTS: NamespaceExistsError,
-    _proto.REASON_NO_SPACE: NoSpaceError,
-    _proto.REASON_DAMAGED: DamagedError,
-    _proto.REASON_UNAUTHENTICATED: UnauthenticatedError,
-    _proto.REASON_FORBIDDEN: ForbiddenError,
-}
-_PASSING = {_proto.REASON_UNAVAILABLE, _proto.REASON_FORGOTTEN, _proto.REASON_WRONG_CLUSTER}
-
-
-def may_have_acted(failure: _proto.Failure) -> bool:
-    """True of REASON_UNKNOWN, and of any reason that is newer than this client."""
-    return failure.reason not in _FINAL and failure.reason not in _PASSING
-
-
-def final_error(failure: _proto.Failure) -> NotDoneError | None:
-    """The error for a failure that another attempt would only repeat."""
-    if failure.reason not in _FINAL:
-        return None
-    error = _FINAL[failure.reason](failure.message)
-    if isinstance(error, ConditionFailedError):
-        error.condition, error.found_version = failure.condition, failure.version or None
-    return error

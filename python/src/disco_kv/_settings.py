@@ -6,57 +6,43 @@ import codecs
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from typing import Union
 
-import grpc
-
 from ._errors import InvalidError
+from ._native import MAX_TOKEN_CHARS
 from ._values import at_most
 
 FilePath = Union[str, "os.PathLike[str]"]
 
-_MAX_ENDPOINTS = 1_024
 _MAX_FILE_BYTES = 1 << 20
-_MAX_TOKEN_BYTES = 1_024
-_ADDRESS = re.compile(r"(?:[A-Za-z0-9._-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
+# Where gRPC's libraries look for their default authorities.
+_ROOTS_VARIABLE = "GRPC_DEFAULT_SSL_ROOTS_FILE_PATH"
 
 
-@dataclass(frozen=True)
-class Credentials:
-    tls: grpc.ChannelCredentials | None
-    metadata: tuple[tuple[str, str], ...] = field(repr=False)
+def list_endpoints(endpoints: str | Iterable[str]) -> list[str]:
+    return endpoints.split(",") if isinstance(endpoints, str) else list(endpoints)
 
 
-def parse_endpoints(endpoints: str | Iterable[str]) -> list[str]:
-    given = [part.strip() for part in (endpoints.split(",") if isinstance(endpoints, str) else endpoints)]
-    at_most("the list of endpoints", len(given), _MAX_ENDPOINTS, "addresses")
-    addresses = list(dict.fromkeys(filter(None, given)))
-    if not addresses:
-        raise InvalidError("there are no endpoints; give at least one server as host:port")
-    for address in addresses:
-        match = _ADDRESS.fullmatch(address)
-        if not match or not 0 < int(match[1]) < 1 << 16:
-            raise InvalidError(f"{address!r} is not an address; write host:port, as in 127.0.0.1:7400")
-    return addresses
+def load_authorities(tls: bool, tls_ca: FilePath | None) -> bytes | None:
+    """None leaves a client with TLS the authorities of the system."""
+    if tls and tls_ca is None:
+        tls_ca = os.environ.get(_ROOTS_VARIABLE) or None
+    return None if tls_ca is None else _certificates(tls_ca)
 
 
-def load_credentials(tls: bool, tls_ca: FilePath | None, token: str | None, token_file: FilePath | None) -> Credentials:
+def load_token(token: str | None, token_file: FilePath | None) -> str | None:
     if token_file is not None:
         if token is not None:
             raise InvalidError("give token or token_file, not both")
         token = "\n".join(_read_lines("token_file", token_file))
-    metadata = () if token is None else (("authorization", f"Bearer {_checked_token(token)}"),)
-    if tls_ca is not None:
-        return Credentials(grpc.ssl_channel_credentials(_certificates(tls_ca)), metadata)
-    return Credentials(grpc.ssl_channel_credentials() if tls else None, metadata)
+    return None if token is None else _checked_token(token)
 
 
 def _checked_token(token: str) -> str:
     token = token.strip()
     if not token:
         raise InvalidError("the token is empty")
-    at_most("the token", len(token), _MAX_TOKEN_BYTES, "characters")
+    at_most("the token", len(token), MAX_TOKEN_CHARS, "characters")
     if not re.fullmatch(r"[!-~]+", token):
         raise InvalidError("the token must be one word of printable ASCII, with no rights after it")
     return token

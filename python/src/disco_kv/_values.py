@@ -1,31 +1,25 @@
-"""Keys, values and numbers as callers give them, and the limits of the protocol."""
+"""Keys, values, numbers and names as callers give them."""
 
 from __future__ import annotations
 
+import enum
 import operator
-from dataclasses import dataclass
+import re
 from typing import Union
 
 from ._errors import InvalidError
+from ._native import MAX_KEY_BYTES, MAX_VALUE_BYTES
 
 Data = Union[str, bytes, bytearray, memoryview]
 
-MAX_KEY_BYTES = 8 << 10
-MAX_VALUE_BYTES = 2 << 20
-MAX_BATCH_OPERATIONS = 1_000
-MAX_BATCH_BYTES = 3 << 20
+DEFAULT_NAMESPACE = "default"
+_MAX_TIMEOUT_SECONDS = 30 * 24 * 60 * 60
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A key with its value and version. The versions of a key only grow, and are never reused.
+class Unset(enum.Enum):
+    """The default of an argument for which None has a meaning."""
 
-    Only the client makes these, and later versions may add fields.
-    """
-
-    key: bytes
-    value: bytes
-    version: int
+    UNSET = enum.auto()
 
 
 def at_most(what: str, size: int, limit: int, unit: str = "bytes") -> None:
@@ -47,15 +41,47 @@ def to_bytes(what: str, data: Data, limit: int) -> bytes:
     return data
 
 
+def to_value(value: Data) -> bytes:
+    return to_bytes("the value", value, MAX_VALUE_BYTES)
+
+
 def to_key(key: Data) -> bytes:
+    # The usual case, without the calls below: `get_many` comes here for each key.
+    if type(key) is bytes and 0 < len(key) <= MAX_KEY_BYTES:
+        return key
     key = to_bytes("the key", key, MAX_KEY_BYTES)
     if not key:
         raise InvalidError("the key is empty; a key has at least 1 byte")
     return key
 
 
-def to_unsigned(what: str, number: int, bits: int = 64, least: int = 0) -> int:
+def to_bound(what: str, key: Data | None) -> bytes | None:
+    return None if key is None else to_bytes(what, key, MAX_KEY_BYTES)
+
+
+def _within(what: str, number: int, least: int, most: int) -> int:
     number = operator.index(number)
-    if not least <= number < 1 << bits:
-        raise InvalidError(f"{what} is {number}, and must be from {least} to {(1 << bits) - 1}")
+    if not least <= number <= most:
+        raise InvalidError(f"{what} is {number}, and must be from {least} to {most}")
     return number
+
+
+def to_unsigned(what: str, number: int, bits: int = 64, least: int = 0) -> int:
+    return _within(what, number, least, (1 << bits) - 1)
+
+
+def to_amount(amount: int) -> int:
+    return _within("the amount", amount, -(1 << 63), (1 << 63) - 1)
+
+
+def to_timeout(seconds: float) -> float:
+    if not seconds > 0:
+        raise InvalidError(f"the timeout is {seconds}, and must be a positive number of seconds")
+    return min(seconds, _MAX_TIMEOUT_SECONDS)
+
+
+def to_namespace(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}", name):
+        rule = "start with a letter or digit, and use up to 64 of those, '-', '_' and '.'"
+        raise InvalidError(f"{name[:80]!r} is not a namespace name: {rule}")
+    return name

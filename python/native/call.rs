@@ -1,0 +1,118 @@
+//! One call, which Python either waits for or starts.
+
+use std::sync::{Arc, Mutex};
+use std::task::Poll;
+use std::time::Duration;
+
+use disco_client::Error;
+use futures::future::BoxFuture;
+use pyo3::exceptions::PyRuntimeError;
+use pyo3::prelude::*;
+use tokio::task::AbortHandle;
+
+use crate::convert::ToPython;
+use crate::errors;
+use crate::fork::LeakedInChild;
+use crate::mailbox::Mailbox;
+use crate::runtime::{Runtime, lock};
+
+/// How often a blocked call lets Python handle its signals.
+const SIGNAL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Makes a call's result, on a thread that may run Python code.
+type Reply = Box<dyn for<'py> FnOnce(Python<'py>) -> PyResult<Bound<'py, PyAny>> + Send>;
+
+/// Whether a call that is cut off may have changed something.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Effect {
+    Reads,
+    Writes,
+}
+
+#[pyclass(frozen, module = "disco_kv._native")]
+pub struct Call(LeakedInChild<State>);
+
+struct State {
+    runtime: Arc<Runtime>,
+    effect: Effect,
+    /// Until it begins.
+    future: Mutex<Option<BoxFuture<'static, Reply>>>,
+    task: Mutex<Option<AbortHandle>>,
+    reply: Arc<Mutex<Option<Reply>>>,
+}
+
+impl Call {
+    pub fn new<T: ToPython + Send + 'static>(
+        runtime: &Arc<Runtime>,
+        effect: Effect,
+        future: impl Future<Output = Result<T, Error>> + Send + 'static,
+    ) -> Self {
+        let trace = runtime.trace.get().cloned();
+        let future = Box::pin(async move {
+            let result = future.await;
+            // A process that is killed then loses only its calls in flight. `close` reports an error in writing.
+            if let Some(trace) = trace {
+                let _ = trace.flush().await;
+            }
+            let reply: Reply =
+                Box::new(|py| result.map_err(|error| errors::raise(py, &error))?.to_python(py));
+            reply
+        });
+        let (task, reply) = Default::default();
+        let future = Mutex::new(Some(future as BoxFuture<'static, Reply>));
+        Self(LeakedInChild::new(State { runtime: runtime.clone(), effect, future, task, reply }))
+    }
+
+    fn begin(&self) -> PyResult<BoxFuture<'static, Reply>> {
+        lock(&self.0.future).take().ok_or_else(|| PyRuntimeError::new_err("the call has begun already"))
+    }
+
+    fn end<'py>(&self, py: Python<'py>, reply: Option<Reply>) -> PyResult<Bound<'py, PyAny>> {
+        reply.ok_or_else(|| errors::cut_off(py, self.0.effect, "the client is closed"))?(py)
+    }
+}
+
+#[pymethods]
+impl Call {
+    /// Makes the call on this thread, without the GIL. An exception from a signal's handler abandons it.
+    fn wait<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let mut future = self.begin()?;
+        loop {
+            if let Poll::Ready(reply) = py.detach(|| self.0.runtime.run_for(SIGNAL_INTERVAL, &mut future)) {
+                return self.end(py, reply);
+            }
+            let handled = py.check_signals();
+            // A handler may fork.
+            if self.0.is_inherited() {
+                std::mem::forget(future);
+                return handled.and(Err(errors::cut_off(py, self.0.effect, "the call began before a fork")));
+            }
+            handled?;
+        }
+    }
+
+    /// Makes the call in the background. However it ends, `number` is then posted to `mailbox`.
+    fn start(&self, mailbox: &Mailbox, number: u64) -> PyResult<()> {
+        let (future, reply, notice) = (self.begin()?, self.0.reply.clone(), mailbox.notice(number));
+        let task = self.0.runtime.spawn(async move {
+            let ended = future.await;
+            *lock(&reply) = Some(ended);
+            drop(notice);
+        });
+        *lock(&self.0.task) = task;
+        Ok(())
+    }
+
+    /// What a started call came to, once its number has been posted.
+    fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
+        let reply = lock(&self.0.reply).take();
+        self.end(py, reply)
+    }
+
+    /// Abandons a started call.
+    fn cancel(&self) {
+        if !self.0.is_inherited() {
+            lock(&self.0.task).take().inspect(AbortHandle::abort);
+        }
+    }
+}

@@ -1,0 +1,148 @@
+"""Turns a caller's arguments into calls of the Rust client, which the blocking and the asyncio client then make."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import islice
+from typing import NamedTuple, TypeVar, Union
+
+from ._batch import Batch, parts
+from ._connection import Connection
+from ._errors import InvalidError
+from ._native import MAX_KEY_BYTES, MAX_MANY_KEYS, Call, Cursor, Handle
+from ._results import Applied, Namespace
+from ._values import (
+    DEFAULT_NAMESPACE,
+    Data,
+    to_bound,
+    to_bytes,
+    to_key,
+    to_namespace,
+    to_timeout,
+    to_unsigned,
+    to_value,
+)
+
+T = TypeVar("T")
+Key = TypeVar("Key", bound=Data)
+Pairs = Union[Mapping[Key, Data], Iterable[tuple[Key, Data]]]
+
+_MODES = ("default", "locality", "write")
+
+
+class Selection(NamedTuple):
+    prefix: bytes | None
+    """None is the whole namespace, asked for as such."""
+    start: bytes | None
+    end: bytes | None
+    start_after: bytes | None
+    limit: int | None
+    reverse: bool
+    keys_only: bool
+
+
+def select(
+    prefix: Data,
+    start: Data | None,
+    end: Data | None,
+    start_after: Data | None = None,
+    limit: int | None = None,
+    reverse: bool = False,
+    keys_only: bool = False,
+) -> Selection:
+    return Selection(
+        to_bytes("the prefix", prefix, MAX_KEY_BYTES),
+        to_bound("start", start),
+        to_bound("end", end),
+        to_bound("start_after", start_after),
+        None if limit is None else to_unsigned("the limit", limit),
+        bool(reverse),
+        bool(keys_only),
+    )
+
+
+class Requests:
+    """For one namespace. Every call takes its timeout from `begin`, which refuses a client that cannot be used."""
+
+    def __init__(self, connection: Connection, handle: Handle, namespace: str) -> None:
+        self.connection, self.namespace = connection, namespace
+        self.handle = handle.with_namespace(namespace)
+
+    def begin(self, timeout: float | None) -> float:
+        self.connection.check_usable()
+        return self.connection.timeout if timeout is None else to_timeout(timeout)
+
+    def describe(self) -> str:
+        return f"of cluster {self.handle.cluster_id}, namespace {self.namespace!r}"
+
+    def with_namespace(self, name: str) -> Requests:
+        return Requests(self.connection, self.handle, to_namespace(name or DEFAULT_NAMESPACE))
+
+    def batch(self, batch: Batch, timeout: float | None) -> Call[int]:
+        return self.handle.batch(*parts(batch), self.begin(timeout))
+
+    def apply(self, batch: Batch, timeout: float | None) -> Call[Applied]:
+        return self.handle.apply(*parts(batch), self.begin(timeout))
+
+    def get_many(self, keys: Iterable[Data], timeout: float | None) -> Call[list[bytes | None]]:
+        if isinstance(keys, (str, bytes, bytearray, memoryview)):
+            raise TypeError(f"the keys must be a list or another iterable of keys, not one {type(keys).__name__}")
+        return self.handle.get_many(list(map(to_key, _few(keys))), self.begin(timeout))
+
+    def put_many(self, pairs: Pairs[Key], timeout: float | None) -> Call[list[int]]:
+        checked = list(map(_to_pair, _few(pairs.items() if isinstance(pairs, Mapping) else pairs)))
+        return self.handle.put_many(checked, self.begin(timeout))
+
+    def get_range(self, keys: Selection, timeout: float | None) -> Cursor:
+        """Nothing is read yet, so the client is checked with each page."""
+        return self.handle.get_range(keys, self.connection.timeout if timeout is None else to_timeout(timeout))
+
+    def delete_range(self, keys: Selection, everything: bool, timeout: float | None) -> Call[int]:
+        is_narrowed = bool(keys.prefix or keys.start or keys.end is not None)
+        if everything and is_narrowed:
+            raise InvalidError("give all=True or a prefix, start or end, not both")
+        if not everything and not is_narrowed:
+            raise InvalidError("the range is the whole namespace; to delete every key, give all=True")
+        return self.handle.delete_range(keys._replace(prefix=None) if everything else keys, self.begin(timeout))
+
+    def create_namespace(
+        self,
+        name: str,
+        mode: str,
+        prefix_len: int | None,
+        batch_size: int | None,
+        delimiter: Data | None,
+        segments: int | None,
+        timeout: float | None,
+    ) -> Call[None]:
+        if mode.lower() not in _MODES:
+            raise InvalidError(f"{mode!r} is not a mode; choose from {', '.join(_MODES)}")
+        wanted = Namespace(
+            to_namespace(name),
+            mode.lower(),
+            _setting("prefix_len", prefix_len),
+            _setting("batch_size", batch_size),
+            to_bound("the delimiter", delimiter),
+            _setting("segments", segments),
+        )
+        return self.handle.create_namespace(wanted, self.begin(timeout))
+
+
+def _setting(what: str, value: int | None) -> int | None:
+    return None if value is None else to_unsigned(what, value, bits=32, least=1)
+
+
+def _to_pair(pair: tuple[Data, Data]) -> tuple[bytes, bytes]:
+    # Text of two characters would unpack.
+    if isinstance(pair, (str, bytes)):
+        raise TypeError(f"the pairs must be a mapping, or (key, value) tuples, not {type(pair).__name__}")
+    key, value = pair
+    return to_key(key), to_value(value)
+
+
+def _few(items: Iterable[T]) -> list[T]:
+    """Stops at the limit, since an iterator may be endless."""
+    taken = list(islice(items, MAX_MANY_KEYS + 1))
+    if len(taken) > MAX_MANY_KEYS:
+        raise InvalidError(f"the call has more keys than the limit of {MAX_MANY_KEYS}; make several calls")
+    return taken

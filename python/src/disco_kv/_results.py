@@ -1,0 +1,60 @@
+"""What calls return. Only the client makes these, and later versions may add fields."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A key with its value and version. The versions of a key only grow, and are never reused."""
+
+    key: bytes
+    value: bytes
+    version: int
+
+
+@dataclass(frozen=True)
+class Applied:
+    """A batch that took effect: the version of all its writes, and the sum of each of its adds, in order."""
+
+    version: int
+    sums: list[int]
+
+
+@dataclass(frozen=True)
+class Namespace:
+    """Describes a namespace. A setting that does not apply to it is None."""
+
+    name: str
+    mode: str
+    prefix_len: int | None
+    batch_size: int | None
+    delimiter: bytes | None = None
+    segments: int | None = None
+
+
+@dataclass(frozen=True)
+class ServerStatus:
+    """How one server is. `shards` is how many it owns, and one that is `draining` takes none."""
+
+    address: str
+    pid: int
+    master: bool
+    shards: int
+    reachable: bool
+    draining: bool
+
+
+@dataclass(frozen=True)
+class Status:
+    """How the cluster is. It is `healthy` if every shard is served, and `problems` says what is wrong, for people."""
+
+    cluster_id: str
+    healthy: bool
+    servers: list[ServerStatus]
+    shards: int
+    shards_served: int
+    shards_moving: int
+    problems: list[str]
+    format: int

@@ -1,0 +1,243 @@
+"""The client for asyncio. It has the calls of `disco_kv.Client`, and the same results and errors.
+
+async with disco_kv.aio.connect("127.0.0.1:7400") as db:
+    await db.put("users/ann", "admin")
+    async for entry in db.getrange("users/"):
+        print(entry.key, entry.value)
+"""
+
+from __future__ import annotations
+
+import asyncio
+from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable
+from typing import Any
+
+from ._batch import Batch, conditional
+from ._connection import Connection
+from ._mailbox import run
+from ._native import Cursor
+from ._requests import Key, Pairs, Requests, select
+from ._results import Applied, Entry, Namespace, Status
+from ._settings import FilePath
+from ._values import DEFAULT_NAMESPACE, Data, Unset, to_amount, to_key, to_namespace
+
+__all__ = ["Client", "Connecting", "connect"]
+
+
+def connect(
+    endpoints: str | Iterable[str],
+    *,
+    namespace: str = DEFAULT_NAMESPACE,
+    timeout: float = 10.0,
+    tls: bool = False,
+    tls_ca: FilePath | None = None,
+    token: str | None = None,
+    token_file: FilePath | None = None,
+    trace: FilePath | None = None,
+    trace_sample: int = 1,
+) -> Connecting:
+    """Connects as `disco_kv.connect` does. Use the result in `async with`, or await it and close the client."""
+
+    async def open_client() -> Client:
+        with Connection(endpoints, namespace, timeout, tls, tls_ca, token, token_file, trace, trace_sample) as made:
+            return Client(Requests(made, made.opened(await run(made.opening)), made.namespace), True)
+
+    return Connecting(open_client())
+
+
+class Connecting(Coroutine[Any, Any, "Client"]):
+    """What `connect` returns: a coroutine that gives the client, and that also works in `async with`."""
+
+    def __init__(self, coroutine: Coroutine[Any, Any, Client], /) -> None:
+        self._coroutine = coroutine
+
+    def send(self, value: Any, /) -> Any:
+        return self._coroutine.send(value)
+
+    def throw(self, *exception: Any) -> Any:
+        return self._coroutine.throw(*exception)
+
+    def close(self) -> None:
+        self._coroutine.close()
+
+    def __await__(self) -> Generator[Any, None, Client]:
+        return self._coroutine.__await__()
+
+    async def __aenter__(self) -> Client:
+        self._client = await self._coroutine
+        return self._client
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._client.close()
+
+
+class Client:
+    """A handle on one namespace of a cluster, made by `connect`. Tasks may share it, and so may event loops.
+
+    `disco_kv.Client` describes each call in full. Cancelling a call abandons it at once, and a write may then still
+    take effect.
+    """
+
+    def __init__(self, requests: Requests, owns_connection: bool, /) -> None:
+        self._requests, self._owns_connection = requests, owns_connection
+        self._handle, self._begin = requests.handle, requests.begin
+
+    async def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
+        """Returns the key's value, or None if it is absent."""
+        return await run(self._handle.get(to_key(key), self._begin(timeout)))
+
+    async def get_entry(self, key: Data, *, timeout: float | None = None) -> Entry | None:
+        """Returns the key's value with its version, or None if it is absent."""
+        return await run(self._handle.get_entry(to_key(key), self._begin(timeout)))
+
+    async def get_many(self, keys: Iterable[Data], *, timeout: float | None = None) -> list[bytes | None]:
+        """Returns the value of each key, or None, in order. The keys are read at once, but not as one snapshot."""
+        return await run(self._requests.get_many(keys, timeout))
+
+    async def put(
+        self,
+        key: Data,
+        value: Data,
+        *,
+        if_version: int | None = None,
+        if_absent: bool = False,
+        expected_version: int | Unset | None = Unset.UNSET,
+        timeout: float | None = None,
+    ) -> int:
+        """Stores a value, and returns its version. Raises `ConditionFailedError` if a condition does not hold."""
+        batch = conditional(key, if_version, if_absent, expected_version).put(key, value)
+        return await self.batch(batch, timeout=timeout)
+
+    async def put_many(self, pairs: Pairs[Key], *, timeout: float | None = None) -> list[int]:
+        """Stores a mapping, or (key, value) pairs, and returns the version of each, in order. It is not atomic."""
+        return await run(self._requests.put_many(pairs, timeout))
+
+    async def delete(
+        self,
+        key: Data,
+        *,
+        if_version: int | None = None,
+        expected_version: int | Unset | None = Unset.UNSET,
+        timeout: float | None = None,
+    ) -> int:
+        """Removes a key, present or not, and returns the version of the deletion. Conditions are as in `put`."""
+        return await self.batch(conditional(key, if_version, False, expected_version).delete(key), timeout=timeout)
+
+    async def add(self, key: Data, amount: int, *, timeout: float | None = None) -> int:
+        """Adds to a counter exactly once, and returns the sum."""
+        return await run(self._handle.add(to_key(key), to_amount(amount), self._begin(timeout)))
+
+    async def batch(self, batch: Batch, *, timeout: float | None = None) -> int:
+        """Applies all writes of a batch at one moment if all its conditions hold, and returns their one version."""
+        return await run(self._requests.batch(batch, timeout))
+
+    async def apply(self, batch: Batch, *, timeout: float | None = None) -> Applied:
+        """Does what `batch` does, and also returns the sums of the batch's adds."""
+        return await run(self._requests.apply(batch, timeout))
+
+    def getrange(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        reverse: bool = False,
+        start_after: Data | None = None,
+        limit: int | None = None,
+        keys_only: bool = False,
+        timeout: float | None = None,
+    ) -> AsyncGenerator[Entry, None]:
+        """Yields the entries whose keys start with `prefix`, in key order, each once, through any failover."""
+        keys = select(prefix, start, end, start_after, limit, reverse, keys_only)
+        return self._entries(self._requests.get_range(keys, timeout))
+
+    async def count(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        start_after: Data | None = None,
+        limit: int | None = None,
+        timeout: float | None = None,
+    ) -> int:
+        """Returns how many entries `getrange` would yield, without fetching them."""
+        return await run(self._handle.count(select(prefix, start, end, start_after, limit), self._begin(timeout)))
+
+    async def delete_range(
+        self,
+        prefix: Data = b"",
+        *,
+        start: Data | None = None,
+        end: Data | None = None,
+        all: bool = False,
+        timeout: float | None = None,
+    ) -> int:
+        """Removes the keys of a range, and returns how many. The whole namespace needs `all=True`."""
+        return await run(self._requests.delete_range(select(prefix, start, end), all, timeout))
+
+    def with_namespace(self, name: str) -> Client:
+        """Returns a handle on another namespace, which need not exist yet. It shares this one's connections."""
+        return Client(self._requests.with_namespace(name), False)
+
+    async def create_namespace(
+        self,
+        name: str,
+        *,
+        mode: str = "default",
+        prefix_len: int | None = None,
+        batch_size: int | None = None,
+        delimiter: Data | None = None,
+        segments: int | None = None,
+        timeout: float | None = None,
+    ) -> Client:
+        """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it."""
+        await run(self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, timeout))
+        return self.with_namespace(name)
+
+    async def drop_namespace(self, name: str, *, timeout: float | None = None) -> None:
+        """Drops a namespace with all its keys."""
+        await run(self._handle.drop_namespace(to_namespace(name), self._begin(timeout)))
+
+    async def namespaces(self, *, timeout: float | None = None) -> list[Namespace]:
+        """Lists the namespaces, by name."""
+        return await run(self._handle.namespaces(self._begin(timeout)))
+
+    async def status(self, *, timeout: float | None = None) -> Status:
+        """Reports how the cluster is. It succeeds whenever one server answers."""
+        return await run(self._handle.status(self._begin(timeout)))
+
+    async def drain(self, address: str, *, timeout: float | None = None) -> None:
+        """Moves all shards off the server that advertises `address`. After a timeout it goes on: call again to wait."""
+        await run(self._handle.drain(address, self._begin(timeout)))
+
+    async def close(self) -> None:
+        """Closes the connections and the trace, and raises `OSError` if the trace could not be written."""
+        connection = self._requests.connection
+        if self._owns_connection and connection.trace is not None:
+            # It waits for the disk.
+            await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, connection.close))
+        elif self._owns_connection:
+            connection.close()
+
+    async def __aenter__(self) -> Client:
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self.close()
+
+    def __repr__(self) -> str:
+        return f"<disco_kv.aio.Client {self._requests.describe()}>"
+
+    async def _entries(self, cursor: Cursor) -> AsyncGenerator[Entry, None]:
+        try:
+            while True:
+                self._begin(None)
+                page = await run(cursor.next_page())
+                if not page:
+                    return
+                for entry in page:
+                    yield entry
+        finally:
+            # A loop that has stopped cannot wait for the record, which follows in a moment anyway.
+            cursor.close()
