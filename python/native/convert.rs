@@ -50,8 +50,16 @@ as_dataclasses! {
     Entry { key, value, version }
     Applied { version, sums }
     Namespace { name, mode, prefix_len, batch_size, delimiter, segments }
-    Status { cluster_id, healthy, servers, shards, shards_served, shards_moving, problems, format }
+    Status { cluster_id, healthy, servers, shards, shards_served, shards_moving, problems, warnings, format }
     ServerStatus { address, pid, master, shards, reachable, draining }
+    NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }
+    Location { routing_key, shard, server }
+    Top { servers, shards, keys }
+    ServerLoad { address, load, read_latency, write_latency }
+    ShardLoad { shard, server, load }
+    KeyLoad { namespace, key, shard, load }
+    Load { reads_per_second, writes_per_second }
+    Latency { p50, p99 }
 }
 
 impl ToPython for () {
@@ -63,6 +71,12 @@ impl ToPython for () {
 impl ToPython for Bytes {
     fn to_python(self, py: Python<'_>) -> Made<'_> {
         Ok(PyBytes::new(py, &self).into_any())
+    }
+}
+
+impl ToPython for std::time::Duration {
+    fn to_python(self, py: Python<'_>) -> Made<'_> {
+        self.as_secs_f64().to_python(py)
     }
 }
 

@@ -212,6 +212,27 @@ impl Handle {
         self.call(Reads, timeout, |db| async move { db.status().await })
     }
 
+    fn namespace_stats(&self, name: String, timeout: Seconds) -> Call {
+        self.call(Reads, timeout, |db| async move { db.namespace_stats(&name).await })
+    }
+
+    fn all_namespace_stats(&self, timeout: Seconds) -> Call {
+        self.call(Reads, timeout, |db| async move { db.all_namespace_stats().await })
+    }
+
+    fn locate(&self, key: &[u8], timeout: Seconds) -> Call {
+        let key = key.to_vec();
+        self.call(Reads, timeout, |db| async move { db.locate(key).await })
+    }
+
+    fn top(&self, timeout: Seconds) -> Call {
+        self.call(Reads, timeout, |db| async move { db.top().await })
+    }
+
+    fn undrain(&self, address: String, timeout: Seconds) -> Call {
+        self.call(Writes, timeout, |db| async move { db.undrain(&address).await })
+    }
+
     fn drain(&self, address: String, timeout: Seconds) -> Call {
         self.call(Writes, timeout, |db| async move { db.drain(&address).await })
     }

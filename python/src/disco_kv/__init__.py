@@ -27,6 +27,7 @@ from ._errors import (
     WrongClusterError,
 )
 from ._results import Applied, Entry, Namespace, ServerStatus, Status
+from ._usage import KeyLoad, Latency, Load, Location, NamespaceStats, ServerLoad, ShardLoad, Top
 
 __all__ = [
     "Applied",
@@ -38,14 +39,22 @@ __all__ = [
     "Error",
     "ForbiddenError",
     "InvalidError",
+    "KeyLoad",
+    "Latency",
+    "Load",
+    "Location",
     "Namespace",
     "NamespaceExistsError",
+    "NamespaceStats",
     "NoNamespaceError",
     "NoSpaceError",
     "NotDoneError",
     "RangeChangedError",
+    "ServerLoad",
     "ServerStatus",
+    "ShardLoad",
     "Status",
+    "Top",
     "UnauthenticatedError",
     "UnavailableError",
     "UnknownOutcomeError",

@@ -48,7 +48,7 @@ class ServerStatus:
 
 @dataclass(frozen=True)
 class Status:
-    """How the cluster is. It is `healthy` if every shard is served, and `problems` says what is wrong, for people."""
+    """How the cluster is. It is `healthy` if every shard is served, and `problems` and `warnings` are for people."""
 
     cluster_id: str
     healthy: bool
@@ -57,4 +57,5 @@ class Status:
     shards_served: int
     shards_moving: int
     problems: list[str]
+    warnings: list[str]
     format: int

@@ -19,6 +19,7 @@ from ._native import Cursor
 from ._requests import Key, Pairs, Requests, select
 from ._results import Applied, Entry, Namespace, Status
 from ._settings import FilePath
+from ._usage import Location, NamespaceStats, Top
 from ._values import DEFAULT_NAMESPACE, Data, Unset, to_amount, to_key, to_namespace
 
 __all__ = ["Client", "Connecting", "connect"]
@@ -207,9 +208,30 @@ class Client:
         """Reports how the cluster is. It succeeds whenever one server answers."""
         return await run(self._handle.status(self._begin(timeout)))
 
+    async def namespace_stats(self, name: str | None = None, *, timeout: float | None = None) -> NamespaceStats:
+        """Measures a namespace, by default this handle's."""
+        name = self._requests.namespace if name is None else to_namespace(name)
+        return await run(self._handle.namespace_stats(name, self._begin(timeout)))
+
+    async def all_namespace_stats(self, *, timeout: float | None = None) -> list[NamespaceStats]:
+        """Measures every namespace that the token may read, and lists them by name."""
+        return await run(self._handle.all_namespace_stats(self._begin(timeout)))
+
+    async def locate(self, key: Data, *, timeout: float | None = None) -> Location:
+        """Says where a key lives, whether or not it is present."""
+        return await run(self._handle.locate(to_key(key), self._begin(timeout)))
+
+    async def top(self, *, timeout: float | None = None) -> Top:
+        """Reports the busiest servers, shards and keys."""
+        return await run(self._handle.top(self._begin(timeout)))
+
     async def drain(self, address: str, *, timeout: float | None = None) -> None:
         """Moves all shards off the server that advertises `address`. After a timeout it goes on: call again to wait."""
         await run(self._handle.drain(address, self._begin(timeout)))
+
+    async def undrain(self, address: str, *, timeout: float | None = None) -> None:
+        """Lets a drained server take shards again."""
+        await run(self._handle.undrain(address, self._begin(timeout)))
 
     async def close(self) -> None:
         """Closes the connections and the trace, and raises `OSError` if the trace could not be written."""
