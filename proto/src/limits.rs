@@ -3,7 +3,7 @@
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
-/// Keys are repeated in table indexes, which stay in memory.
+/// A table's index repeats one key of each block, so longer keys would need ever larger blocks.
 pub const MAX_KEY_BYTES: usize = 8 * KIB;
 /// A value travels whole, in one message.
 pub const MAX_VALUE_BYTES: usize = 2 * MIB;

@@ -4,17 +4,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// What is not given out here is left for queues, ranges, table indexes and the allocator.
+/// What is not given out here is left for queues, ranges and the allocator.
 #[derive(Debug)]
 pub struct Budget {
     total: u64,
     buffered: AtomicU64,
-    pinned: AtomicU64,
+    memtables_pinned: Arc<AtomicU64>,
+    indexes_pinned: Arc<AtomicU64>,
 }
 
 impl Budget {
     pub fn new(total: u64) -> Arc<Self> {
-        Arc::new(Self { total, buffered: AtomicU64::new(0), pinned: AtomicU64::new(0) })
+        let (buffered, memtables_pinned, indexes_pinned) = Default::default();
+        Arc::new(Self { total, buffered, memtables_pinned, indexes_pinned })
     }
 
     pub fn block_cache(&self) -> u64 {
@@ -54,20 +56,32 @@ impl Budget {
     }
 
     /// Accounts for a flushed memtable that snapshots keep alive. `None` if there is no room for it.
-    pub(crate) fn pin(self: &Arc<Self>, bytes: u64) -> Option<Pinned> {
-        let fits = |pinned: u64| Some(pinned + bytes).filter(|&sum| sum <= self.total / 8);
-        self.pinned.fetch_update(Relaxed, Relaxed, fits).ok()?;
-        Some(Pinned { budget: self.clone(), bytes })
+    pub(crate) fn pin(&self, bytes: u64) -> Option<Pinned> {
+        Pinned::within(&self.memtables_pinned, self.total / 8, bytes)
+    }
+
+    /// Accounts for a table's index or filter that is kept outside the block cache. `None` if there is no room for it.
+    ///
+    /// The last quarter of the room is for those that nearly every get needs.
+    pub(crate) fn pin_index(&self, bytes: u64, is_hot: bool) -> Option<Pinned> {
+        Pinned::within(&self.indexes_pinned, self.total / 64 * if is_hot { 4 } else { 3 }, bytes)
     }
 }
 
 pub(crate) struct Pinned {
-    budget: Arc<Budget>,
+    sum: Arc<AtomicU64>,
     bytes: u64,
+}
+
+impl Pinned {
+    fn within(sum: &Arc<AtomicU64>, limit: u64, bytes: u64) -> Option<Self> {
+        sum.fetch_update(Relaxed, Relaxed, |sum| Some(sum + bytes).filter(|&sum| sum <= limit)).ok()?;
+        Some(Self { sum: sum.clone(), bytes })
+    }
 }
 
 impl Drop for Pinned {
     fn drop(&mut self) {
-        self.budget.pinned.fetch_sub(self.bytes, Relaxed);
+        self.sum.fetch_sub(self.bytes, Relaxed);
     }
 }

@@ -6,6 +6,7 @@
 use bytes::{Buf, Bytes};
 use disco_proto::ids::Version;
 
+pub(crate) const VERSION_BYTES: usize = size_of::<u64>();
 const HAS_HEADER: u64 = 1 << 63;
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -12,6 +12,8 @@ use super::scan::{Direction, Scan, Source, Step};
 
 /// A scan takes one key under the lock at first, and then twice as many each time, up to this.
 const MAX_KEYS_PER_LOCK: usize = 64;
+/// A scan tells the key of such a value first, so that it is copied only if it is wanted.
+const LARGE_VALUE_BYTES: usize = 4 << 10;
 
 /// A sequence number and a value. No value means a delete.
 pub type Written = (u64, Option<Slice>);
@@ -69,8 +71,12 @@ impl Memtable {
             let mut keys = direction.walk(writes.range::<Slice, _>((start.as_ref(), end.as_ref())));
             let (mut steps, mut last) = (Vec::new(), None);
             for (key, history) in keys.by_ref().take(keys_per_lock) {
-                let write = history.before(sequence);
-                steps.extend(write.map(|(_, value)| Ok(Step::written(key.clone(), value.clone()))));
+                if let Some((_, value)) = history.before(sequence) {
+                    if value.as_ref().is_some_and(|value| value.len() >= LARGE_VALUE_BYTES) {
+                        steps.push(Step::Bound(key.clone()));
+                    }
+                    steps.push(Step::written(key.clone(), value.clone()));
+                }
                 last = Some(key);
             }
             left = keys.next().and(last).map(|last| match direction {
@@ -80,6 +86,7 @@ impl Memtable {
             keys_per_lock = MAX_KEYS_PER_LOCK.min(keys_per_lock * 2);
             Some(steps)
         };
-        Box::new(iter::from_fn(take).flatten())
+        let mut steps = iter::from_fn(take).flatten();
+        Box::new(move |_| Ok(steps.next()))
     }
 }

@@ -3,9 +3,11 @@
 //! To the code above it, an engine is a directory of immutable tables and a few small files. It keeps no log, and
 //! flushes and compacts only when told to. It stores bytes, and knows nothing of versions.
 
+mod layers;
 mod leveldb;
 mod lsm;
 mod memtable;
+mod merge;
 mod scan;
 
 use std::collections::BTreeSet;
@@ -60,10 +62,14 @@ pub trait Engine: Send + Sync {
     /// Does one step of compaction. Returns false if none was needed.
     fn compact(&self) -> Result<bool>;
 
+    /// Removes the tables that have keys of just one of these namespaces, and returns whether there were any. From now on
+    /// a compaction may leave out any write to them.
+    fn drop_tables(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<bool>;
+
     /// Rewrites every table, without deleted keys and without the keys of these namespaces.
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()>;
 
-    /// Whether deleted keys take enough room to be worth a full compaction.
+    /// Whether a full compaction would free enough room or memory to be worth it.
     fn is_wasteful(&self) -> bool;
 
     /// The size of its tables. Reads no disk, and waits for nothing that does.
@@ -83,10 +89,19 @@ pub trait EngineSnapshot: Send + Sync {
     /// Scans the keys from `start` up to, and without, `end`. Each step reads no more than it needs.
     fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_>;
 
-    /// The live keys of that scan.
+    /// Samples a bounded number of blocks.
+    fn estimate(&self, start: &[u8], end: Option<&[u8]>) -> Result<Estimate>;
+
+    /// The live keys of a scan.
     fn rows(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Rows<'_> {
         Box::new(self.steps(start, end, direction).filter_map(|step| step.map(Step::into_row).transpose()))
     }
+}
+
+/// The live keys of a range, and the bytes of those keys and their values.
+pub struct Estimate {
+    pub keys: u64,
+    pub bytes: u64,
 }
 
 pub struct Image {

@@ -1,20 +1,13 @@
-//! Reads a range of keys from memtables and tables as one, in either direction, and no further than it is asked to.
+//! A scan of a range of keys in either direction, and what it needs of an engine's tables.
 
 use std::cmp::Ordering;
-use std::collections::BinaryHeap;
-use std::collections::binary_heap::PeekMut;
 use std::iter;
+use std::ops::ControlFlow::{self, Break, Continue};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use lsm_tree::Slice;
 
-use super::Steps;
 use crate::Result;
-
-/// The steps of a scan share allocations of this size.
-const PAGE_BYTES: usize = 4 << 10;
-/// A larger value is kept apart, so that holding its key does not hold it.
-const MAX_PAGED_VALUE_BYTES: usize = 256;
 
 /// The order in which a range's keys come.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,7 +37,7 @@ impl Direction {
 /// What a scan finds next. No step's key comes before that of the step before it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Step<B = Bytes, V = B> {
-    /// The next row is at this key or beyond it. It is told before a block is read, so that a merge can put that off.
+    /// There is a write of this key, which has not been read yet. A merge of scans can put that off.
     Bound(B),
     /// The key's latest write is a delete.
     Deleted(B),
@@ -69,8 +62,11 @@ impl<B, V> Step<B, V> {
     }
 }
 
-/// The steps of one memtable, table or sorted run. It has one write of a key at most.
-pub type Source<'a> = Box<dyn Iterator<Item = Result<Step<Slice>>> + 'a>;
+/// The steps of one table, which has one write of a key at most.
+pub type TableSteps<'a> = Box<dyn Iterator<Item = Result<Step<Slice>>> + 'a>;
+
+/// Gives the next step of a memtable or a sorted run. It is told the last key that was settled, and may pass it unread.
+pub type Source<'a> = Box<dyn FnMut(Option<&Slice>) -> Result<Option<Step<Slice>>> + 'a>;
 
 /// The keys from `start` up to, and without, `end`.
 #[derive(Clone)]
@@ -80,17 +76,63 @@ pub struct Scan {
     pub direction: Direction,
 }
 
+/// Is given a key that is at or after a block's own and before those of the next, and the block's size.
+pub type BlockVisitor<'a> = dyn FnMut(&[u8], u64) -> ControlFlow<()> + 'a;
+
 pub trait SortedTable {
     /// Its least key and its greatest.
     fn key_range(&self) -> (&Slice, &Slice);
 
-    /// May read the disk. The table's key range overlaps the scan.
-    fn steps(&self, scan: Scan) -> Result<Source<'_>>;
+    fn size(&self) -> u64;
+
+    /// Whether each block has one key, which the index gives. Large values make it so.
+    fn has_block_per_key(&self) -> bool;
+
+    /// Its writes in the scan. May read the disk.
+    fn steps(&self, scan: Scan) -> Result<TableSteps<'_>>;
+
+    /// Visits the blocks that may hold keys of the scan, in its direction. Reads only the index.
+    fn visit_blocks(&self, scan: &Scan, visit: &mut BlockVisitor<'_>) -> Result<()>;
+}
+
+/// The steps of a table with a block for each key. It tells each key before it reads the value.
+fn key_by_key(table: &impl SortedTable, mut rest: Scan) -> Source<'_> {
+    let mut told = None;
+    Box::new(move |settled| {
+        if let Some(key) = told.take().filter(|key| Some(key) != settled) {
+            return table.steps(Scan::of_key(key))?.next().transpose();
+        }
+        table.visit_blocks(&rest, &mut |key, _| {
+            told = rest.contains(key).then(|| Slice::from(key));
+            if told.is_some() { Break(()) } else { Continue(()) }
+        })?;
+        let Some(key) = &told else { return Ok(None) };
+        match rest.direction {
+            Direction::Forward => drop(rest.split_off_through(key)),
+            Direction::Reverse => rest.end = Some(key.clone()),
+        }
+        Ok(Some(Step::Bound(key.clone())))
+    })
+}
+
+fn after(key: &[u8]) -> Slice {
+    crate::keys::after(key)[..].into()
 }
 
 impl Scan {
     pub fn new(start: &[u8], end: Option<&[u8]>, direction: Direction) -> Self {
         Self { start: start.into(), end: end.map(|end| end.max(start).into()), direction }
+    }
+
+    pub fn of_key(key: Slice) -> Self {
+        Self { end: Some(after(&key)), start: key, direction: Direction::Forward }
+    }
+
+    /// Takes out the keys up to `key`, and with it. It must not be before the start.
+    pub fn split_off_through(&mut self, key: &[u8]) -> Self {
+        let middle = self.end.clone().filter(|end| **end <= *key).unwrap_or_else(|| after(key));
+        let start = std::mem::replace(&mut self.start, middle.clone());
+        Self { start, end: Some(middle), direction: self.direction }
     }
 
     pub fn is_before_end(&self, key: &[u8]) -> bool {
@@ -112,128 +154,26 @@ impl Scan {
         let tables = Some(self.overlapping(run)).filter(|tables| !tables.is_empty())?;
         let (scan, mut tables) = (self.clone(), self.direction.walk(tables.iter()));
         let (mut reached, mut open): (Option<&T>, Option<Source<'a>>) = (None, None);
-        Some(Box::new(iter::from_fn(move || {
+        Some(Box::new(move |settled| {
             loop {
-                if let Some(table) = reached.take() {
-                    match table.steps(scan.clone()) {
-                        Ok(steps) => open = Some(steps),
-                        Err(error) => return Some(Err(error)),
+                match reached.take() {
+                    Some(table) if table.has_block_per_key() => open = Some(key_by_key(table, scan.clone())),
+                    Some(table) => {
+                        let mut steps = table.steps(scan.clone())?;
+                        open = Some(Box::new(move |_| steps.next().transpose()));
                     }
+                    None => {}
                 }
-                if let Some(step) = open.as_mut().and_then(Iterator::next) {
-                    return Some(step);
+                if let Some(step) = open.as_mut().map_or(Ok(None), |open| open(settled))? {
+                    return Ok(Some(step));
                 }
-                let (least, greatest) = reached.insert(tables.next()?).key_range();
+                let Some(table) = tables.next() else { return Ok(None) };
+                let (least, greatest) = reached.insert(table).key_range();
                 let first = if scan.direction == Direction::Forward { least } else { greatest };
                 if scan.contains(first) {
-                    return Some(Ok(Step::Bound(first.clone())));
+                    return Ok(Some(Step::Bound(first.clone())));
                 }
             }
-        })))
-    }
-
-    /// The latest write of each key. `sources` are newest first. It ends after an error.
-    pub fn merge<'a>(&self, sources: Vec<Source<'a>>) -> Merge<'a> {
-        let heads = BinaryHeap::with_capacity(sources.len());
-        Merge { sources, direction: self.direction, heads, begun: 0, last_written: None }
-    }
-}
-
-pub struct Merge<'a> {
-    sources: Vec<Source<'a>>,
-    direction: Direction,
-    /// The latest step of each source that has begun and not ended. That on top has been passed on.
-    heads: BinaryHeap<Head>,
-    begun: usize,
-    last_written: Option<Slice>,
-}
-
-struct Head {
-    step: Step<Slice>,
-    source: usize,
-    direction: Direction,
-}
-
-impl Ord for Head {
-    /// The greatest has the first key, and of two with one key the newer source.
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.direction.compare(other.step.key(), self.step.key()).then(other.source.cmp(&self.source))
-    }
-}
-
-impl PartialOrd for Head {
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for Head {
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Eq for Head {}
-
-impl Merge<'_> {
-    fn advance(&mut self) -> Result<()> {
-        if let Some(mut top) = self.heads.peek_mut() {
-            match self.sources[top.source].next().transpose()? {
-                Some(step) => top.step = step,
-                None => drop(PeekMut::pop(top)),
-            }
-        }
-        while let Some(source) = self.sources.get_mut(self.begun) {
-            let head = |step| Head { step, source: self.begun, direction: self.direction };
-            self.heads.extend(source.next().transpose()?.map(head));
-            self.begun += 1;
-        }
-        Ok(())
-    }
-
-    /// Copies the steps, so that they hold no block in memory.
-    pub fn copied<'a>(self) -> Steps<'a>
-    where
-        Self: 'a,
-    {
-        let mut page = BytesMut::new();
-        let mut paged = move |bytes: &[u8]| {
-            if page.capacity() < bytes.len() {
-                page = BytesMut::with_capacity(PAGE_BYTES.max(bytes.len()));
-            }
-            page.extend_from_slice(bytes);
-            page.split().freeze()
-        };
-        Box::new(self.map(move |step| {
-            Ok(match step? {
-                Step::Bound(key) => Step::Bound(Bytes::copy_from_slice(&key)),
-                Step::Deleted(key) => Step::Deleted(paged(&key)),
-                Step::Row(key, value) if value.len() > MAX_PAGED_VALUE_BYTES => {
-                    Step::Row(Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value))
-                }
-                Step::Row(key, value) => Step::Row(paged(&key), paged(&value)),
-            })
         }))
-    }
-}
-
-impl Iterator for Merge<'_> {
-    type Item = Result<Step<Slice>>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        loop {
-            if let Err(error) = self.advance() {
-                self.sources.clear();
-                self.heads.clear();
-                return Some(Err(error));
-            }
-            let step = &self.heads.peek()?.step;
-            if self.last_written.as_ref() != Some(step.key()) {
-                if !matches!(step, Step::Bound(_)) {
-                    self.last_written = Some(step.key().clone());
-                }
-                return Some(Ok(step.clone()));
-            }
-        }
     }
 }

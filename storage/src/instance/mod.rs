@@ -2,6 +2,8 @@
 
 mod compaction;
 mod comparison;
+mod empty_spans;
+mod live;
 mod reads;
 mod repair;
 mod row_cache;
@@ -23,6 +25,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 pub use self::comparison::Comparison;
+use self::empty_spans::EmptySpans;
 pub use self::reads::Fetched;
 use self::row_cache::CachedRows;
 pub(crate) use self::row_cache::RowCache;
@@ -58,6 +61,9 @@ pub struct Instance {
     /// The engine, and its directory, which is removed after it.
     files: Held<(Box<dyn Engine>, TempDir)>,
     rows: CachedRows,
+    empty_spans: EmptySpans,
+    /// By id: the bytes of dropped namespaces that are too few to be worth a full compaction.
+    dropped_bytes: Mutex<BTreeMap<u32, u64>>,
     seals: AtomicU64,
     /// By their path in the engine's directory: the tables that the mount has.
     shipped: Mutex<BTreeMap<String, Table>>,
@@ -141,6 +147,8 @@ impl Instance {
                 files: storage.local_disk.hold((engine, directory)),
                 seals: AtomicU64::new(0),
                 rows: CachedRows::new(&storage.rows),
+                empty_spans: EmptySpans::default(),
+                dropped_bytes: Mutex::default(),
                 storage,
                 shard,
                 epoch,
@@ -181,11 +189,12 @@ impl Instance {
         }
         self.active.lock().bytes += bytes;
         self.storage.budget.add_buffered(bytes);
-        self.rows.apply(&writes, || self.engine().apply(&writes))
+        self.rows.apply(&writes, || self.empty_spans.apply(&writes, || self.engine().apply(&writes)))
     }
 
     pub fn snapshot(self: &Arc<Self>) -> Result<Arc<Snapshot>> {
-        let snapshot = Arc::new(Snapshot::new(self.engine().snapshot()?, self.clone()));
+        let (view, known) = self.empty_spans.snapshot(|| self.engine().snapshot());
+        let snapshot = Arc::new(Snapshot::new(view?, known, self.clone()));
         let mut active = self.active.lock();
         active.snapshots.retain(|earlier| earlier.strong_count() > 0);
         active.snapshots.push(Arc::downgrade(&snapshot));

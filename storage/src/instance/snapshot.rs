@@ -1,20 +1,26 @@
 //! A shard's keys at one moment, for as long as a range is being read.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 
 use super::Instance;
+use super::empty_spans::Known;
+use super::live::Live;
 use crate::engine::EngineSnapshot;
 use crate::memory::Pinned;
-use crate::{Direction, Disk, Record, Result};
+use crate::{Direction, Disk, Record, Result, Step};
 
 /// A snapshot keeps memtables alive after their flush. When the budget has no room for that, it expires (I12).
 pub struct Snapshot {
     kept: Mutex<Kept>,
+    pub(super) known: Known,
+    pub(super) deletes_passed: AtomicU64,
     /// Keeps the engine's directory after the shard has moved away. Dropped last.
-    instance: Arc<Instance>,
+    pub(super) instance: Arc<Instance>,
 }
 
 struct Kept {
@@ -23,8 +29,8 @@ struct Kept {
 }
 
 pub struct View<'a> {
-    rows: Arc<dyn EngineSnapshot>,
-    instance: &'a Instance,
+    pub(super) engine: Arc<dyn EngineSnapshot>,
+    pub(super) snapshot: &'a Snapshot,
 }
 
 pub type Records<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
@@ -32,19 +38,34 @@ pub type Records<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
 impl View<'_> {
     /// The keys from `start` up to, and without, `end`. May wait for a disk.
     pub fn rows(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Records<'_> {
-        let decode = |(key, stored)| Ok((key, self.instance.decode(stored)?));
-        Box::new(self.rows.rows(start, end, direction).map(move |row| row.and_then(decode)))
+        Box::new(self.steps(start, end, direction).filter_map(|step| step.map(Step::into_row).transpose()))
+    }
+
+    /// Those rows, and [`Step::Bound`]s before the blocks that it has yet to read.
+    pub fn steps<'a>(
+        &'a self,
+        start: &[u8],
+        end: Option<&[u8]>,
+        direction: Direction,
+    ) -> impl Iterator<Item = Result<Step<Bytes, Record>>> + use<'a> {
+        Live::new(self, start, end, direction)
     }
 }
 
 impl Snapshot {
-    pub(crate) fn new(view: Arc<dyn EngineSnapshot>, instance: Arc<Instance>) -> Self {
-        Self { kept: Mutex::new(Kept { view: Some(view), pinned: None }), instance }
+    pub(super) fn new(view: Arc<dyn EngineSnapshot>, known: Known, instance: Arc<Instance>) -> Self {
+        let kept = Mutex::new(Kept { view: Some(view), pinned: None });
+        Self { kept, known, deletes_passed: AtomicU64::new(0), instance }
     }
 
     /// To be held only for a moment. `None` once the snapshot has expired.
     pub fn view(&self) -> Option<View<'_>> {
-        Some(View { rows: self.kept.lock().view.clone()?, instance: &self.instance })
+        Some(View { engine: self.kept.lock().view.clone()?, snapshot: self })
+    }
+
+    /// What deleted keys have cost its scans that have ended. A jump over many counts as one.
+    pub fn deletes_passed(&self) -> u64 {
+        self.deletes_passed.load(Relaxed)
     }
 
     /// Whether reading it may wait for the mount.

@@ -8,9 +8,6 @@ use super::Entry;
 /// The key, sequence number, source and value of a source's next entry. The heap yields the least key's latest.
 type Head = (Reverse<Vec<u8>>, u64, usize, Option<Vec<u8>>);
 
-/// A key and its value, or none for a delete.
-pub type Write = (Vec<u8>, Option<Vec<u8>>);
-
 /// The latest value of each key that is not deleted, in key order. It ends after an error.
 ///
 /// Each source is in key order, with the later of two entries of one key first.
@@ -28,9 +25,10 @@ impl<S> Merge<S> {
     }
 }
 
-impl<E, S: Iterator<Item = Result<Entry, E>>> Merge<S> {
-    /// The latest write of the next key, even if it is a delete.
-    pub fn next_write(&mut self) -> Option<Result<Write, E>> {
+impl<E, S: Iterator<Item = Result<Entry, E>>> Iterator for Merge<S> {
+    type Item = Result<(Vec<u8>, Vec<u8>), E>;
+
+    fn next(&mut self) -> Option<Self::Item> {
         loop {
             while let Some(source) = self.due.pop() {
                 match self.sources[source].next() {
@@ -48,17 +46,10 @@ impl<E, S: Iterator<Item = Result<Entry, E>>> Merge<S> {
             self.due.push(source);
             if self.last_key.as_ref() != Some(&key) {
                 self.last_key.get_or_insert_default().clone_from(&key);
-                return Some(Ok((key, value)));
+                if let Some(value) = value {
+                    return Some(Ok((key, value)));
+                }
             }
         }
-    }
-}
-
-impl<E, S: Iterator<Item = Result<Entry, E>>> Iterator for Merge<S> {
-    type Item = Result<(Vec<u8>, Vec<u8>), E>;
-
-    fn next(&mut self) -> Option<Self::Item> {
-        std::iter::from_fn(|| self.next_write())
-            .find_map(|write| write.map(|(key, value)| Some((key, value?))).transpose())
     }
 }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 
 use super::block::Block;
-use super::coding::{TaggedKey, masked, number, put_number};
+use super::coding::{TaggedKey, masked, number, put_number, untagged};
 use super::{Entry, MAX_PIECE_BYTES, Problem, damaged, too_large};
 
 pub const FOOTER_BYTES: usize = 48;
@@ -111,6 +111,11 @@ impl Scan {
         }
         let index = footer.index.block(&file, size)?;
         Ok(Self { file, size, index, block: Block::default(), previous: None })
+    }
+
+    /// Whether the index gives the very key that was read last.
+    pub(crate) fn is_key_indexed(&self) -> bool {
+        untagged(&self.index.key) == untagged(&self.block.key)
     }
 
     pub fn read(&mut self) -> Result<Option<Entry>, Problem> {

@@ -1,138 +1,14 @@
-use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use bytes::Bytes;
-use disco_proto::ids::{Epoch, ShardId, Version};
-use disco_storage::checkpoint::Checkpoint;
-use disco_storage::engine::{Engines, LeveldbEngines, LsmEngines, copy_checkpoint};
-use disco_storage::identity::Marker;
+use disco_proto::ids::Version;
+use disco_storage::engine::copy_checkpoint;
 use disco_storage::log::Write;
-use disco_storage::mount::Mount;
-use disco_storage::{Budget, Cut, Direction, Error, Instance, LocalDisk, Record, Snapshot, Storage, keys};
+use disco_storage::{Cut, Error, LocalDisk, Record, keys};
 use tempfile::TempDir;
 
-use crate::{flip_bit, google, random_bytes, seeded};
-
-const SHARD: ShardId = ShardId(0);
-type Model = BTreeMap<Bytes, Record>;
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Lsm,
-    Leveldb,
-}
-
-/// One shard, handed between servers, beside a plain map.
-struct Rig {
-    kind: Kind,
-    root: TempDir,
-    storage: Arc<Storage>,
-    instance: Arc<Instance>,
-    published: Checkpoint,
-    epoch: u32,
-    model: Model,
-    rng: fastrand::Rng,
-}
-
-fn storage(kind: Kind, root: &TempDir, server: &str, memory: u64) -> Arc<Storage> {
-    let (mount, budget) = (Mount::open(&root.path().join("mount")), Budget::new(memory));
-    let local = LocalDisk::open(&root.path().join(server), "test").unwrap();
-    let engines: Arc<dyn Engines> = match kind {
-        Kind::Lsm => Arc::new(LsmEngines::new(&budget)),
-        Kind::Leveldb => Arc::new(LeveldbEngines::new(&budget)),
-    };
-    Storage::new("test", mount, local, engines, budget)
-}
-
-fn rows(snapshot: &Snapshot) -> Result<Model, Error> {
-    snapshot.view().unwrap().rows(b"", None, Direction::Forward).collect()
-}
-
-impl Rig {
-    async fn new(kind: Kind, seed: u64, memory: u64) -> Self {
-        let root = TempDir::new().unwrap();
-        let storage = storage(kind, &root, "first", memory);
-        Marker::new("test").format(&storage.mount.objects, 1).await.unwrap();
-        let published = Checkpoint::default();
-        let instance = Instance::open(&storage, SHARD, Epoch(1), &published).await.unwrap();
-        Self { kind, root, storage, instance, published, epoch: 1, model: Model::new(), rng: seeded(seed) }
-    }
-
-    fn random_key(&mut self) -> Bytes {
-        keys::stored(self.rng.u32(1..3), &[self.rng.u8(..8), self.rng.u8(200..)])
-    }
-
-    fn write(&mut self, batches: usize) {
-        for _ in 0..batches {
-            let version = Version(self.rng.u64(..1 << 63));
-            let writes: Vec<_> = (0..self.rng.usize(1..4))
-                .map(|_| Write {
-                    key: self.random_key(),
-                    value: (self.rng.u8(..4) > 0).then(|| random_bytes(&mut self.rng, 0..100)),
-                })
-                .collect();
-            self.instance.apply(version, writes.clone()).unwrap();
-            for Write { key, value } in writes {
-                match value {
-                    Some(value) => self.model.insert(key, Record { version, value }),
-                    None => self.model.remove(&key),
-                };
-            }
-        }
-    }
-
-    async fn checkpoint(&mut self) -> Result<(), Error> {
-        self.instance.seal();
-        self.instance.flush().await?;
-        let cut = Cut { applied: Version(0), requests: Default::default(), log: None };
-        let (id, _) = self.instance.ship(cut).await?;
-        self.published = self.storage.read_checkpoint(SHARD, id).await?;
-        self.instance.collect_garbage(id, self.published.clone(), &[]).await
-    }
-
-    /// Opens the published checkpoint, on a server with an empty disk or on the same one.
-    async fn reopen(&mut self, elsewhere: bool) -> Result<(), Error> {
-        self.epoch += 1;
-        if elsewhere {
-            self.storage = storage(self.kind, &self.root, &self.epoch.to_string(), 64 << 20);
-        }
-        self.instance = Instance::open(&self.storage, SHARD, Epoch(self.epoch), &self.published).await?;
-        Ok(())
-    }
-
-    fn scan(&self) -> Result<Model, Error> {
-        rows(&self.instance.snapshot().unwrap())
-    }
-
-    fn shared_files(&self) -> Vec<PathBuf> {
-        files_in(self.root.path().join("mount/shards/0"))
-    }
-
-    fn shared_table(&self) -> PathBuf {
-        self.shared_files().into_iter().find(|file| file.extension().unwrap() == "table").unwrap()
-    }
-}
-
-fn files_in(folder: PathBuf) -> Vec<PathBuf> {
-    std::fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()).collect()
-}
-
-macro_rules! on_both_engines {
-    ($($test:ident),+ $(,)?) => {$(
-        mod $test {
-            #[tokio::test]
-            async fn lsm() {
-                super::$test(super::Kind::Lsm).await
-            }
-
-            #[tokio::test]
-            async fn leveldb() {
-                super::$test(super::Kind::Leveldb).await
-            }
-        }
-    )+};
-}
+use crate::rig::{Kind, Model, Rig, SHARD, files_in, on_both_engines, rows, storage};
+use crate::{flip_bit, google};
 
 on_both_engines!(
     an_instance_equals_a_map_through_checkpoints_compactions_and_handovers,

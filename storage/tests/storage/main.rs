@@ -1,12 +1,15 @@
 //! Storage on real files.
 
 mod checkpoint;
+mod costs;
+mod empty_spans;
 mod google;
 mod instance;
 mod leveldb_directory;
 mod leveldb_engine;
 mod log;
 mod requests;
+mod rig;
 mod scans;
 
 fn seeded(seed: u64) -> fastrand::Rng {

@@ -53,6 +53,7 @@ fn scans_in_both_directions_equal_a_map() {
             (steps > 0).then(|| engine.seal());
             (steps > 1).then(|| engine.flush().unwrap());
             while steps > 3 && engine.compact().unwrap() {}
+            (round % 10 == 7).then(|| engine.compact_fully(&[].into()).unwrap());
             assert_scans_equal(&*older.0, &older.1, rng);
             older = (engine.snapshot().unwrap(), model.clone());
             assert_scans_equal(&*older.0, &older.1, rng);

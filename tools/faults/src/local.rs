@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use disco_storage::engine::{Direction, Engine, EngineSnapshot, Engines, Image, Steps};
+use disco_storage::engine::{Direction, Engine, EngineSnapshot, Engines, Estimate, Image, Steps};
 use disco_storage::log::Write;
 use disco_storage::mount::Space;
 use disco_storage::{Error, Result};
@@ -121,6 +121,11 @@ impl Engine for FaultyEngine {
         self.real.compact()
     }
 
+    fn drop_tables(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<bool> {
+        self.access.admit(Call::Metadata)?;
+        self.real.drop_tables(dropped_namespaces)
+    }
+
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
         self.access.admit_writing(0)?;
         self.real.compact_fully(dropped_namespaces)
@@ -149,6 +154,11 @@ struct FaultySnapshot {
 }
 
 impl EngineSnapshot for FaultySnapshot {
+    fn estimate(&self, start: &[u8], end: Option<&[u8]>) -> Result<Estimate> {
+        self.access.admit(Call::Read)?;
+        self.real.estimate(start, end)
+    }
+
     fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
         match self.access.admit(Call::Read) {
             Ok(()) => self.real.steps(start, end, direction),

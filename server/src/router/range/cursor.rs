@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes};
 use disco_proto::Span;
 use disco_proto::v1::{Entry, RangeRequest};
-use disco_storage::{Direction, Disk, Record, Records, Snapshot, keys};
+use disco_storage::{Direction, Disk, Record, Snapshot, Step, keys};
 
 use super::{CHUNK_BYTES, size_of_entry};
 
@@ -86,23 +86,22 @@ impl Cursor {
     pub fn next_chunk(&mut self) -> Result<Vec<Entry>, Broken> {
         let views: Option<Vec<_>> = self.snapshots.iter().map(|snapshot| snapshot.view()).collect();
         let views = views.ok_or(Broken::Expired)?;
-        let mut open: Vec<Option<(Option<Record>, Records<'_>)>> = views.iter().map(|_| None).collect();
+        let mut open: Vec<Option<(Option<Record>, _)>> = views.iter().map(|_| None).collect();
         let (mut chunk, mut bytes) = (Vec::with_capacity(self.last_chunk_len), 0);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
             // Changed in place: that costs nothing while one snapshot stays ahead of the others.
             let Some(mut head) = self.heads.peek_mut() else { break };
             let index = head.index;
-            let (held, rows) = open[index].get_or_insert_with(|| {
+            let (held, steps) = open[index].get_or_insert_with(|| {
                 let Span { start, end } = &self.span;
-                let rows = match head.reverse {
-                    true => views[index].rows(
-                        start,
-                        end.clone().min(Some(keys::after(&head.key))).as_deref(),
-                        Direction::Reverse,
-                    ),
-                    false => views[index].rows(&head.key, end.as_deref(), Direction::Forward),
+                let steps = match head.reverse {
+                    true => {
+                        let end = end.clone().min(Some(keys::after(&head.key)));
+                        views[index].steps(start, end.as_deref(), Direction::Reverse)
+                    }
+                    false => views[index].steps(&head.key, end.as_deref(), Direction::Forward),
                 };
-                (None, rows)
+                (None, Box::new(steps))
             });
             if let Some(record) = held.take() {
                 let entry = entry_of(mem::take(&mut head.key), record, self.keys_only);
@@ -113,14 +112,17 @@ impl Cursor {
                     break;
                 }
             }
-            let Some((next, record)) =
-                rows.next().transpose().map_err(|error| Broken::Engine(index, error))?
-            else {
-                PeekMut::pop(head);
-                continue;
-            };
-            let is_large = record.value.len() >= CHUNK_BYTES;
-            (head.key, *held) = (next, Some(record));
+            match steps.next().transpose().map_err(|error| Broken::Engine(index, error))? {
+                Some(Step::Row(key, record)) => (head.key, *held) = (key, Some(record)),
+                // The value is read only if this key's turn comes.
+                Some(Step::Bound(key) | Step::Deleted(key)) => head.key = key,
+                None => {
+                    PeekMut::pop(head);
+                    open[index] = None;
+                    continue;
+                }
+            }
+            let is_large = held.as_ref().is_some_and(|record| record.value.len() >= CHUNK_BYTES);
             drop(head);
             // A large value is read again when its turn comes, or every shard could be holding one.
             if is_large && self.heads.peek().is_some_and(|first| first.index != index) {

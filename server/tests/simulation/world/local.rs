@@ -90,6 +90,10 @@ impl Engine for Failing<Box<dyn Engine>> {
         self.real()?.compact()
     }
 
+    fn drop_tables(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<bool> {
+        self.real()?.drop_tables(dropped_namespaces)
+    }
+
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
         self.real()?.compact_fully(dropped_namespaces)
     }

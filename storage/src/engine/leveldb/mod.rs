@@ -20,12 +20,15 @@ use std::sync::Arc;
 use bytes::Bytes;
 pub use copy::copy_checkpoint;
 use parking_lot::{Mutex, RwLock};
+use scanning::ScannedTable;
 use table_file::Caches;
 use tables::Tables;
 
+use super::layers::Layers;
 use super::memtable::Memtable;
+use super::merge::Merge;
 use super::scan::{Direction, Scan, Step};
-use super::{Engine, EngineSnapshot, Engines, Image, Steps};
+use super::{Engine, EngineSnapshot, Engines, Image};
 use crate::leveldb_format::{manifest, table_name};
 use crate::log::Write;
 use crate::{Budget, Result, keys};
@@ -74,13 +77,6 @@ struct View {
     sequence: u64,
 }
 
-impl View {
-    /// Newest first.
-    fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
-        std::iter::once(&self.active).chain(self.sealed.iter().rev())
-    }
-}
-
 impl Leveldb {
     fn tables(&self) -> Arc<Tables> {
         self.view.read().tables.clone()
@@ -106,7 +102,7 @@ impl Engine for Leveldb {
     }
 
     fn get_unflushed(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        let stored = self.view.read().memtables().find_map(|memtable| memtable.get(key))?;
+        let stored = self.view.read().memtables().0.find_map(|memtable| memtable.get(key))?;
         Some(stored.as_deref().map(Bytes::copy_from_slice))
     }
 
@@ -138,7 +134,7 @@ impl Engine for Leveldb {
             }
             let (all, mut tables) = (Scan::new(b"", None, Direction::Forward), view.tables.draft());
             let sources = view.sealed.iter().rev().map(|memtable| memtable.steps(&all, u64::MAX));
-            rewriting::add(&mut tables, all.merge(sources.collect()))?;
+            rewriting::add(&mut tables, Merge::new(sources.collect(), all.direction))?;
             Ok(Some((tables, view.sealed.len())))
         };
         self.rewrite(flush).map(drop)
@@ -153,12 +149,25 @@ impl Engine for Leveldb {
         self.rewrite(|view| Ok(rewriting::compact(&view.tables)?.map(|tables| (tables, 0))))
     }
 
+    fn drop_tables(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<bool> {
+        self.rewrite(|view| {
+            let mut tables = view.tables.draft();
+            tables.manifest.tables.retain(|table| {
+                let sole = keys::sole_namespace(&table.smallest.key, &table.largest.key);
+                let is_dropped = sole.is_some_and(|id| dropped_namespaces.contains(&id));
+                !is_dropped || tables.files.remove(&table.number).is_none()
+            });
+            Ok((tables.files.len() < view.tables.files.len()).then_some((tables, 0)))
+        })
+    }
+
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
         let is_dropped =
             |key: &[u8]| keys::namespace_of(key).is_some_and(|id| dropped_namespaces.contains(&id));
         let compact = |view: &View| {
             let all = Scan::new(b"", None, Direction::Forward);
-            let steps = all.merge(view.tables.runs().iter().filter_map(|run| all.of_run(run)).collect());
+            let runs = view.tables.runs().iter().filter_map(|run| all.of_run(run));
+            let steps = Merge::new(runs.collect(), all.direction);
             let is_kept =
                 |step: &Step<lsm_tree::Slice>| matches!(step, Step::Row(key, _) if !is_dropped(key));
             let mut tables = view.tables.emptied();
@@ -194,11 +203,14 @@ impl Engine for Leveldb {
     }
 }
 
-impl EngineSnapshot for View {
-    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
-        let scan = Scan::new(start, end, direction);
-        let memtables = self.memtables().map(|memtable| memtable.steps(&scan, self.sequence));
-        let runs = self.tables.runs().iter().filter_map(|run| scan.of_run(run));
-        scan.merge(memtables.chain(runs).collect()).copied()
+impl Layers for View {
+    type Table = ScannedTable;
+
+    fn memtables(&self) -> (impl Iterator<Item = &Memtable>, u64) {
+        (std::iter::once(&self.active).chain(self.sealed.iter().rev()).map(Arc::as_ref), self.sequence)
+    }
+
+    fn runs(&self) -> &[Vec<ScannedTable>] {
+        self.tables.runs()
     }
 }

@@ -6,7 +6,7 @@ use std::fs::File;
 use lsm_tree::Slice;
 
 use super::session::{Purpose, Session, TABLE_BYTES};
-use super::table_file::TableFile;
+use super::table_file::{BLOCK_BYTES, TableFile};
 use super::tables::{Summary, Table, Tables};
 use crate::engine::scan::Step;
 use crate::leveldb_format::manifest::{Listing, Manifest};
@@ -19,15 +19,16 @@ const ENTRY_BYTES: usize = 64;
 
 /// Adds tables to level 0 that hold the writes of `steps`, which come in key order and with no key twice.
 pub fn add(tables: &mut Tables, steps: impl Iterator<Item = Result<Step<Slice>>>) -> Result<()> {
-    let write = |step| match step {
+    let write = |step: Step<Slice>| match step {
         Step::Bound(_) => None,
         Step::Deleted(key) => Some((key, None)),
         Step::Row(key, value) => Some((key, Some(value))),
     };
     let mut writes = steps.filter_map(|step| step.map(write).transpose()).peekable();
-    while writes.peek().is_some() {
-        let empty = tables.emptied();
-        let (mut session, mut bytes) = (Session::open(&empty, &empty.manifest, Purpose::Write)?, 0);
+    while let Some(first) = writes.peek() {
+        let large_values = matches!(first, Ok((_, Some(value))) if value.len() >= BLOCK_BYTES);
+        let (empty, purpose) = (tables.emptied(), Purpose::Write { large_values });
+        let (mut session, mut bytes) = (Session::open(&empty, &empty.manifest, purpose)?, 0);
         while bytes < TABLE_BYTES
             && let Some((key, value)) = writes.next().transpose()?
         {
@@ -50,7 +51,11 @@ pub fn add(tables: &mut Tables, steps: impl Iterator<Item = Result<Step<Slice>>>
 
 /// Lets the `DB` run the one compaction that it runs on opening. `None` if it needed none.
 pub fn compact(tables: &Tables) -> Result<Option<Tables>> {
-    let after = outcome(&Session::open(tables, &tables.manifest, Purpose::Write)?, tables)?;
+    let large_values = tables
+        .files
+        .values()
+        .any(|table| table.summary.block_per_key && table.file.size >= BLOCK_BYTES as u64);
+    let after = outcome(&Session::open(tables, &tables.manifest, Purpose::Write { large_values })?, tables)?;
     let places = |tables: &Tables| -> BTreeMap<_, _> {
         tables.manifest.tables.iter().map(|table| (table.number, table.level)).collect()
     };
@@ -88,9 +93,10 @@ fn adopt(session: &Session, listing: &Listing) -> Result<Table> {
 /// Reads the table back with DISCO's own strict decoder, which also checks its blocks and the order of its keys.
 fn summarize(table: &TableFile, checksum: u128) -> Result<Summary, Problem> {
     let mut scan = Scan::new(File::open(&table.path)?, table.size)?;
-    let mut summary = Summary { checksum, entries: 0, deletes: 0 };
+    let mut summary = Summary { checksum, entries: 0, deletes: 0, block_per_key: true };
     while let Some(entry) = scan.read()? {
         summary.entries += 1;
+        summary.block_per_key &= scan.is_key_indexed();
         summary.deletes += u64::from(entry.value.is_none());
     }
     Ok(summary)

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use lsm_tree::Slice;
 
 use super::table_file::TableFile;
-use crate::engine::scan::{Direction, Scan, SortedTable, Source, Step};
+use crate::engine::scan::{BlockVisitor, Direction, Scan, SortedTable, Step, TableSteps};
 use crate::leveldb_format::block::Block;
 use crate::leveldb_format::manifest::TaggedKey;
 use crate::leveldb_format::table::Handle;
@@ -17,6 +17,7 @@ use crate::{Error, Result};
 #[derive(Clone)]
 pub struct ScannedTable {
     pub file: Arc<TableFile>,
+    pub has_block_per_key: bool,
     pub least: Slice,
     pub greatest: Slice,
 }
@@ -26,7 +27,26 @@ impl SortedTable for ScannedTable {
         (&self.least, &self.greatest)
     }
 
-    fn steps(&self, scan: Scan) -> Result<Source<'_>> {
+    fn size(&self) -> u64 {
+        self.file.size
+    }
+
+    fn has_block_per_key(&self) -> bool {
+        self.has_block_per_key
+    }
+
+    fn visit_blocks(&self, scan: &Scan, visit: &mut BlockVisitor<'_>) -> Result<()> {
+        let failure = |problem| Error::local(&self.file.path, problem);
+        for block in self.file.index().and_then(|index| blocks(index, scan.clone())).map_err(failure)? {
+            let (separator, handle) = block.map_err(failure)?;
+            if visit(untagged(&separator), handle.size).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn steps(&self, scan: Scan) -> Result<TableSteps<'_>> {
         let failure = |problem| Error::local(&self.file.path, problem);
         let mut blocks = self.file.index().and_then(|index| blocks(index, scan.clone())).map_err(failure)?;
         let mut open = None;
@@ -38,7 +58,7 @@ impl SortedTable for ScannedTable {
                     return Ok(Some(Step::written(key.into(), is_put.then(|| value[..].into()))));
                 }
             }
-            let Some(handle) = blocks.next().transpose()? else { return Ok(None) };
+            let Some((_, handle)) = blocks.next().transpose()? else { return Ok(None) };
             open = Some(pairs(self.file.decoded(handle)?, &scan)?);
         };
         Ok(Box::new(iter::from_fn(move || next().map_err(failure).transpose())))
@@ -47,7 +67,10 @@ impl SortedTable for ScannedTable {
 
 /// The blocks that may hold keys of the scan. An index gives each a separator: a key that is at or after the
 /// block's own, and before those of the next.
-fn blocks(index: Block, scan: Scan) -> Result<impl Iterator<Item = Result<Handle, Problem>>, Problem> {
+fn blocks(
+    index: Block,
+    scan: Scan,
+) -> Result<impl Iterator<Item = Result<(Vec<u8>, Handle), Problem>>, Problem> {
     let (mut entries, mut has_ended) = (pairs(index, &scan)?.peekable(), false);
     let mut next = move || loop {
         let Some((separator, handle)) = entries.next_if(|_| !has_ended).transpose()? else { return Ok(None) };
@@ -63,7 +86,7 @@ fn blocks(index: Block, scan: Scan) -> Result<impl Iterator<Item = Result<Handle
             }
         };
         if !is_before_start && !is_after_end {
-            return Handle::decode(&mut &handle[..]).map(Some);
+            return Handle::decode(&mut &handle[..]).map(|handle| Some((separator, handle)));
         }
     };
     Ok(iter::from_fn(move || next().transpose()))

@@ -24,7 +24,7 @@ const OPEN_TABLES: usize = 8 + 10;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Purpose {
     Get,
-    Write,
+    Write { large_values: bool },
 }
 
 /// 1. Every call reports any error that the `DB` has met, told or not, and so does every later call.
@@ -41,13 +41,13 @@ impl Session {
         let disk = Rc::new(Disk {
             directory: tables.directory.clone(),
             caches: tables.caches.clone(),
-            fills_cache: purpose != Purpose::Write,
+            fills_cache: purpose == Purpose::Get,
             listed: manifest.tables.iter().map(|table| (table.number, file(table.number))).collect(),
             manifest: RefCell::new(manifest.to_file()),
             written: RefCell::default(),
             first_error: Default::default(),
         });
-        let db = guarded(&disk, || DB::open("", options(&disk)))?;
+        let db = guarded(&disk, || DB::open("", options(&disk, purpose)))?;
         Ok(Self { db, disk })
     }
 
@@ -67,10 +67,12 @@ fn guarded<T>(disk: &Disk, work: impl FnOnce() -> rusty_leveldb::Result<T>) -> R
     Err(Error::local(file, problem))
 }
 
-fn options(disk: &Rc<Disk>) -> Options {
+fn options(disk: &Rc<Disk>, purpose: Purpose) -> Options {
     thread_local!(static COMPRESSORS: Rc<CompressorList> = Rc::default());
     Options {
-        cmp: Rc::new(Box::new(Bytewise)),
+        cmp: Rc::new(Box::new(Bytewise {
+            indexes_whole_keys: purpose == Purpose::Write { large_values: true },
+        })),
         env: Rc::new(Box::new(GuardedEnv(disk.clone()))),
         log: Some(Rc::new(RefCell::new(Logger(Box::new(io::sink()))))),
         create_if_missing: false,

@@ -33,6 +33,9 @@ pub struct Summary {
     pub checksum: u128,
     pub entries: u64,
     pub deletes: u64,
+    /// Whether the index has every key. A version that does not know this field leaves it out, which is safe.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub block_per_key: bool,
 }
 
 #[derive(Clone)]
@@ -104,6 +107,7 @@ impl Tables {
             let runs = listed.chunk_by(|a, b| a.level == b.level && a.largest.key < b.smallest.key);
             let scanned = |listing: &&Listing| ScannedTable {
                 file: self.files[&listing.number].file.clone(),
+                has_block_per_key: self.files[&listing.number].summary.block_per_key,
                 least: listing.smallest.key[..].into(),
                 greatest: listing.largest.key[..].into(),
             };

@@ -1,29 +1,36 @@
 //! The default engine, on the crate `lsm-tree`.
 
 mod cached;
+mod layout;
 mod purge;
 mod tables;
 mod unflushed;
 
 use std::collections::BTreeSet;
 use std::fs;
+use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use lsm_tree::compaction::Leveled;
-use lsm_tree::{AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Tree};
-use parking_lot::RwLock;
+use lsm_tree::config::PinningPolicy;
+use lsm_tree::{
+    AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Table, Tree, TreeId,
+};
+use parking_lot::{Mutex, RwLock};
 
+use self::cached::CachedTable;
 use self::purge::DroppedNamespaces;
 use self::tables::Tables;
 use self::unflushed::{InOrder, Unflushed};
-use super::scan::{Direction, Scan};
-use super::{Engine, EngineSnapshot, Engines, Image, ImageTable, Steps};
+use super::layers::Layers;
+use super::memtable::Memtable;
+use super::{Engine, EngineSnapshot, Engines, Image, ImageTable};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
 use crate::log::Write;
-use crate::{Budget, Error, Result};
+use crate::{Budget, Error, Result, keys};
 
 const TABLE_BYTES: u64 = 8 << 20;
 /// Flushed runs are merged from the first of these counts on if that is cheap, and from the second in any case.
@@ -33,22 +40,50 @@ const PATIENT_RUNS: usize = 16;
 const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
 const SMALL_TREE_BYTES: u64 = 4 << 20;
+/// Earlier versions partitioned the indexes of long keys too, and `lsm-tree` keeps most of such an index in memory.
+const MIN_BYTES_PER_PINNED_BYTE: u64 = 100;
 /// The manifest counts a level's runs in one byte. Past that it is written wrong, with a good checksum.
 const MAX_RUNS: usize = u8::MAX as usize;
 /// Snapshots keep their own tables and memtables, so the tree need keep nothing old for them.
 const KEEP_NOTHING_OLD: SeqNo = SeqNo::MAX;
 
+#[derive(Clone)]
 pub struct LsmEngines {
+    budget: Arc<Budget>,
     cache: Arc<Cache>,
     descriptors: Arc<DescriptorTable>,
 }
 
 impl LsmEngines {
-    pub fn new(budget: &Budget) -> Self {
+    pub fn new(budget: &Arc<Budget>) -> Self {
         Self {
+            budget: budget.clone(),
             cache: Arc::new(Cache::with_capacity_bytes(budget.block_cache())),
             descriptors: Arc::new(DescriptorTable::new(OPEN_TABLES)),
         }
+    }
+
+    fn open_tree(&self, directory: &Path) -> Result<Lsm> {
+        let dropped = Arc::new(DroppedNamespaces::default());
+        let config =
+            Config::new(directory, SequenceNumberCounter::default(), SequenceNumberCounter::default())
+                .use_cache(self.cache.clone())
+                .use_descriptor_table(Some(self.descriptors.clone()))
+                .index_block_pinning_policy(PinningPolicy::all(false))
+                .filter_block_pinning_policy(PinningPolicy::all(false))
+                .with_compaction_filter_factory(Some(dropped.clone()));
+        let AnyTree::Standard(tree) = config.open().map_err(|error| failure(directory, error))? else {
+            return Err(Error::local(directory, "it is not a standard tree"));
+        };
+        let unflushed = Unflushed::new(tree.get_highest_seqno().map_or(1, |highest| highest + 1));
+        Ok(Lsm {
+            state: RwLock::new(State { unflushed, tables: Tables::default().updated(&tree, self) }),
+            tree_id: tree.id(),
+            tree: Mutex::new(tree),
+            directory: directory.into(),
+            shared: self.clone(),
+            dropped,
+        })
     }
 }
 
@@ -58,32 +93,17 @@ impl Engines for LsmEngines {
     }
 
     fn open(&self, directory: &Path) -> Result<Box<dyn Engine>> {
-        let dropped = Arc::new(DroppedNamespaces::default());
-        let config =
-            Config::new(directory, SequenceNumberCounter::default(), SequenceNumberCounter::default())
-                .use_cache(self.cache.clone())
-                .use_descriptor_table(Some(self.descriptors.clone()))
-                .with_compaction_filter_factory(Some(dropped.clone()));
-        let AnyTree::Standard(tree) = config.open().map_err(|error| failure(directory, error))? else {
-            return Err(Error::local(directory, "it is not a standard tree"));
-        };
-        let unflushed = Unflushed::new(tree.get_highest_seqno().map_or(1, |highest| highest + 1));
-        Ok(Box::new(Lsm {
-            state: RwLock::new(State { unflushed, tables: Tables::of(&tree) }),
-            tree,
-            directory: directory.into(),
-            descriptors: self.descriptors.clone(),
-            dropped,
-        }))
+        Ok(Box::new(self.open_tree(directory)?))
     }
 }
 
 struct Lsm {
-    tree: Tree,
+    tree: Mutex<Tree>,
+    tree_id: TreeId,
     /// Never held while waiting for a disk.
     state: RwLock<State>,
     directory: Arc<Path>,
-    descriptors: Arc<DescriptorTable>,
+    shared: LsmEngines,
     dropped: Arc<DroppedNamespaces>,
 }
 
@@ -100,15 +120,22 @@ fn failure(directory: &Path, error: lsm_tree::Error) -> Error {
 }
 
 impl Lsm {
+    fn tables(&self) -> Arc<Tables> {
+        self.state.read().tables.clone()
+    }
+
     /// Runs a flush or a compaction. If it fails, removes the tables that it had begun.
-    fn rewrite<T>(&self, work: impl FnOnce() -> lsm_tree::Result<T>) -> Result<T> {
-        let first_new = self.tree.next_table_id();
-        let result = work();
-        let tables = Tables::of(&self.tree);
-        let _deleted_outside_the_lock = std::mem::replace(&mut self.state.write().tables, tables);
+    fn rewrite<T>(&self, work: impl FnOnce(&mut Tree) -> lsm_tree::Result<T>) -> Result<T> {
+        let (mut tree, before) = (self.tree.lock(), self.tables());
+        let first_new = tree.next_table_id();
+        layout::suit(&mut tree, before.iter().map(layout::keys_of));
+        let result = work(&mut tree);
+        let tables = before.updated(&tree, &self.shared);
+        // `before` keeps the old tables, so that their files are deleted outside the lock.
+        self.state.write().tables = tables;
         result.map_err(|error| {
-            let version = self.tree.current_version();
-            for id in first_new..self.tree.next_table_id() {
+            let version = tree.current_version();
+            for id in first_new..tree.next_table_id() {
                 if version.iter_tables().all(|table| table.id() != id) {
                     let _ = fs::remove_file(self.directory.join(table_path(id)));
                 }
@@ -119,7 +146,7 @@ impl Lsm {
 
     /// Whether flushed tables should wait for more, since each merge rewrites the whole level below them.
     fn is_merge_premature(&self) -> bool {
-        let version = self.tree.current_version();
+        let version = self.tree.lock().current_version();
         let mut sizes = version.iter_levels().map(|level| level.size());
         let (flushed, below) = (sizes.next().unwrap_or(0), sizes.find(|&size| size > 0).unwrap_or(0));
         flushed * 2 < below && (usize::from(EAGER_RUNS)..PATIENT_RUNS).contains(&self.backlog())
@@ -141,8 +168,9 @@ impl Engine for Lsm {
             return Ok(recent);
         }
         // A flush installs its tables before it lets go of their writes, so none is missed between the two.
-        let tables = self.state.read().tables.clone();
-        tables.get(key, |table, hash| table.get(key, hash)).map_err(|error| failure(&self.directory, error))
+        self.tables()
+            .get(key, |table, hash| table.get(key, hash))
+            .map_err(|error| failure(&self.directory, error))
     }
 
     fn get_cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
@@ -182,16 +210,19 @@ impl Engine for Lsm {
         if sealed.is_empty() {
             return Ok(());
         }
-        self.rewrite(|| match self.tree.flush_to_tables(sealed.in_order().map(Ok))? {
-            Some((tables, _)) => self.tree.register_tables(&tables, None, None, &[], KEEP_NOTHING_OLD),
-            None => Ok(()),
+        self.rewrite(|tree| {
+            layout::suit(tree, sealed.sizes());
+            match tree.flush_to_tables(sealed.in_order().map(Ok))? {
+                Some((tables, _)) => tree.register_tables(&tables, None, None, &[], KEEP_NOTHING_OLD),
+                None => Ok(()),
+            }
         })?;
         let _freed_outside_the_lock = self.state.write().unflushed.flushed();
         Ok(())
     }
 
     fn image(&self) -> Result<Image> {
-        let version = self.tree.current_version();
+        let version = self.tree.lock().current_version();
         if version.iter_levels().any(|level| level.run_count() > MAX_RUNS) {
             return Err(Error::local(&self.directory, "it has too many tables waiting for compaction"));
         }
@@ -202,7 +233,7 @@ impl Engine for Lsm {
         if current.content != [&version.id().to_le_bytes()[..], &checksum.to_le_bytes(), &[0]].concat() {
             return Err(Error::local(&self.directory.join(manifest.path), "it is not the tree's manifest"));
         }
-        let table = |table: &lsm_tree::Table| ImageTable {
+        let table = |table: &Table| ImageTable {
             path: table_path(table.id()),
             checksum: table.checksum().into_u128(),
         };
@@ -210,24 +241,48 @@ impl Engine for Lsm {
     }
 
     fn compact(&self) -> Result<bool> {
-        let before = self.tree.current_version().id();
         if self.is_merge_premature() {
             return Ok(false);
         }
         let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(EAGER_RUNS);
-        self.rewrite(|| self.tree.compact(Arc::new(strategy), KEEP_NOTHING_OLD))?;
-        Ok(self.tree.current_version().id() != before)
+        self.rewrite(|tree| {
+            let before = tree.current_version().id();
+            tree.compact(Arc::new(strategy), KEEP_NOTHING_OLD)?;
+            Ok(tree.current_version().id() != before)
+        })
+    }
+
+    fn drop_tables(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<bool> {
+        self.dropped.replace(dropped_namespaces);
+        let sole = |table: &Table| {
+            keys::sole_namespace(table.metadata.key_range.min(), table.metadata.key_range.max())
+        };
+        let ids = &self.tables().iter().filter_map(sole).collect::<BTreeSet<_>>() & dropped_namespaces;
+        if ids.is_empty() {
+            return Ok(false);
+        }
+        self.rewrite(|tree| {
+            for start in ids.into_iter().map(|id| keys::stored(id, b"")) {
+                let end = keys::after_prefix(&start).map_or(Unbounded, Excluded);
+                tree.drop_range((Included(start), end))?;
+            }
+            // Only this makes the tree forget its earlier versions, which keep the files.
+            tree.register_tables(&[], None, None, &[], KEEP_NOTHING_OLD).map(|()| true)
+        })
     }
 
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
         self.dropped.replace(dropped_namespaces);
-        self.rewrite(|| self.tree.major_compact(TABLE_BYTES, KEEP_NOTHING_OLD))
+        self.rewrite(|tree| tree.major_compact(TABLE_BYTES, KEEP_NOTHING_OLD))
     }
 
     fn is_wasteful(&self) -> bool {
-        let tombstones = self.tree.tombstone_count();
-        let small = self.tree.disk_space() < SMALL_TREE_BYTES;
-        tombstones > 0 && (small || tombstones * 10 >= self.tree.approximate_len() as u64)
+        let tables = self.tables();
+        let sum = |of: fn(&Table) -> u64| tables.iter().map(of).sum::<u64>();
+        let (tombstones, entries) = (sum(Table::tombstone_count), sum(|table| table.metadata.item_count));
+        let pinned = sum(|table| table.pinned_block_index_size() as u64);
+        (tombstones > 0 && (tables.bytes < SMALL_TREE_BYTES || tombstones * 10 >= entries))
+            || pinned > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_PINNED_BYTE
     }
 
     fn bytes(&self) -> u64 {
@@ -235,12 +290,12 @@ impl Engine for Lsm {
     }
 
     fn backlog(&self) -> usize {
-        self.tree.l0_run_count()
+        self.state.read().tables.flushed_runs
     }
 
     fn reopen_table(&self, path: &str) {
         if let Some(id) = path.strip_prefix("tables/").and_then(|id| id.parse::<u64>().ok()) {
-            self.descriptors.remove_for_table(&(self.tree.id(), id).into());
+            self.shared.descriptors.remove_for_table(&(self.tree_id, id).into());
         }
     }
 }
@@ -248,8 +303,8 @@ impl Engine for Lsm {
 impl Drop for Lsm {
     /// The shared table of descriptors would keep the files, and their space, after the directory is removed.
     fn drop(&mut self) {
-        for table in self.tree.current_version().iter_tables() {
-            self.descriptors.remove_for_table(&(self.tree.id(), table.id()).into());
+        for table in self.tables().iter() {
+            self.shared.descriptors.remove_for_table(&(self.tree_id, table.id()).into());
         }
     }
 }
@@ -260,11 +315,14 @@ struct LsmSnapshot {
     seqno: SeqNo,
 }
 
-impl EngineSnapshot for LsmSnapshot {
-    fn steps(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Steps<'_> {
-        let scan = Scan::new(start, end, direction);
-        let recent = self.recent.completed().steps(&scan, self.seqno);
-        let runs = self.tables.runs.iter().filter_map(|run| scan.of_run(run));
-        scan.merge([recent].into_iter().chain(runs).collect()).copied()
+impl Layers for LsmSnapshot {
+    type Table = Arc<CachedTable>;
+
+    fn memtables(&self) -> (impl Iterator<Item = &Memtable>, u64) {
+        (std::iter::once(self.recent.completed()), self.seqno)
+    }
+
+    fn runs(&self) -> &[Vec<Self::Table>] {
+        &self.tables.runs
     }
 }

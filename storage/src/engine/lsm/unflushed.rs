@@ -124,6 +124,13 @@ impl Sealed {
         self.0.is_empty()
     }
 
+    /// The length of each write's key, and the write's size.
+    pub fn sizes(&self) -> impl Iterator<Item = (u64, u64)> {
+        self.0.iter().flat_map(Arc::as_ref).map(|(key, (_, value))| {
+            (key.len() as u64, (key.len() + value.as_ref().map_or(0, |value| value.len())) as u64)
+        })
+    }
+
     /// The newest write of each key.
     pub fn in_order(&self) -> impl Iterator<Item = InternalValue> {
         let mut writes: Vec<_> =
