@@ -31,6 +31,11 @@ pub fn peak_rss_mib(pids: &[u32]) -> Result<f64> {
     pids.iter().try_fold(0.0, |most, pid| Ok(mib(&format!("/proc/{pid}/status"), "VmHWM")?.max(most)))
 }
 
+/// What they have read, from the page cache too.
+pub fn bytes_read(pids: &[u32]) -> Result<f64> {
+    pids.iter().map(|pid| Ok(field(&format!("/proc/{pid}/io"), "rchar")?.parse::<f64>()?)).sum()
+}
+
 fn field(file: &str, name: &str) -> Result<String> {
     let text = fs::read_to_string(file)?;
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix(':'));

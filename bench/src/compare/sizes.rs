@@ -20,6 +20,8 @@ pub struct Sizes {
     /// What a cluster holds when a server is killed.
     pub stored_bytes: [u64; 2],
     pub members: &'static [usize],
+    /// Divides the sizes that an experiment names itself.
+    pub divisor: u64,
 }
 
 impl Sizes {
@@ -34,6 +36,7 @@ impl Sizes {
         most_keys: 10_000_000,
         stored_bytes: [100_000_000, 5_000_000_000],
         members: &[3, 6, 12],
+        divisor: 1,
     };
 
     /// Shows that every experiment runs, even in a debug build. Its figures mean nothing.
@@ -48,7 +51,13 @@ impl Sizes {
         most_keys: 3_000,
         stored_bytes: [1_000_000, 3_000_000],
         members: &[2, 3],
+        divisor: 100,
     };
+
+    /// Two sizes, which show whether a cost grows with the size.
+    pub fn tenth_and_all(self, size: u64) -> [u64; 2] {
+        [size / 10, size].map(|size| size.div_ceil(self.divisor))
+    }
 
     /// Of a throughput that is mostly reads.
     pub fn short(self) -> Duration {

@@ -1,6 +1,6 @@
 //! A space of keys in a running store, and one timed run on it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs;
 use std::path::PathBuf;
@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use disco_adapters::{Access, Store, Target, Url};
-use disco_client::{Mode, NamespaceOptions};
+use disco_client::{Client, Mode, NamespaceOptions};
 use disco_load::{Control, Options, Report, Shape, Workload};
 use disco_testbed::cluster::Cluster;
 
@@ -21,6 +21,11 @@ use crate::machine;
 /// Longer than any outage that is worth a figure.
 const TIMEOUT: Duration = Duration::from_secs(30);
 const LONGEST_WARMUP: Duration = Duration::from_secs(1);
+
+/// Puts each range of a [`Shape`] in one shard.
+pub fn by_prefix() -> NamespaceOptions {
+    NamespaceOptions::new(Mode::Locality).prefix_len(disco_load::PREFIX_BYTES as u32)
+}
 
 /// The servers of one store.
 #[derive(Clone)]
@@ -63,6 +68,24 @@ impl Servers {
         disco_load::preload(&connection, shape, &Control::default(), None).await?;
         machine::until_idle(&self.pids, Duration::ZERO).await?;
         Ok(space)
+    }
+
+    /// A client of DISCO, in the space's namespace.
+    pub async fn client(&self) -> Result<Client> {
+        let builder = self.access.client.clone().endpoints(&self.access.url.addresses);
+        Ok(builder.namespace(self.access.space()).timeout(TIMEOUT).connect().await?)
+    }
+
+    /// A client of DISCO, in a new and empty namespace.
+    pub async fn namespace(&self, name: &str) -> Result<Client> {
+        Ok(self.client().await?.create_namespace(name, NamespaceOptions::default()).await?)
+    }
+
+    /// The size of each table on the mount.
+    pub fn tables(&self) -> BTreeMap<PathBuf, u64> {
+        let files = self.shard_files().into_iter().flatten();
+        let tables = files.filter(|file| file.extension() == Some(OsStr::new("table")));
+        tables.filter_map(|table| Some((table.clone(), table.metadata().ok()?.len()))).collect()
     }
 
     fn shard_files(&self) -> Option<BTreeSet<PathBuf>> {

@@ -1,7 +1,5 @@
 //! What LOCALITY mode gains in ranges, and what it costs in puts: section 5.3 of the paper.
 
-use disco_client::{Mode, NamespaceOptions};
-
 use super::*;
 
 const READS: [&str; 5] =
@@ -13,8 +11,7 @@ const ALL_KEYS: &str = "All keys";
 pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
     let (sizes, [disco, etcd, ..]) = (context.sizes, context.servers().await?);
     let (shape, keys) = (Shape::of(sizes.range_keys), sizes.range_keys as f64);
-    let by_prefix = NamespaceOptions::new(Mode::Locality).prefix_len(disco_load::PREFIX_BYTES as u32);
-    let (locality, default) = (disco.fill_in(by_prefix, shape).await?, disco.fill(shape).await?);
+    let (locality, default) = (disco.fill_in(space::by_prefix(), shape).await?, disco.fill(shape).await?);
     let etcd = etcd.fill(shape).await?;
     machine::until_idle(&disco.pids, sizes.idle_checkpoint).await?;
     let ways = [

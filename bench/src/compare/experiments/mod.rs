@@ -1,7 +1,9 @@
 //! Each experiment adds its runs to its results, and then words its page.
 
 mod batch_size;
+mod counter;
 mod dev;
+mod dropping;
 mod efs;
 mod failover;
 mod growth;
@@ -9,17 +11,24 @@ mod import;
 mod latency;
 mod local_copy;
 mod locality;
+mod long_keys;
 mod members;
 mod python;
+mod queue;
 mod redis_load;
+mod short_ranges;
+mod stalled_readers;
 mod tail;
 mod throughput;
 mod variants;
 
 // What most experiments need. Each imports it with `use super::*`.
+use disco_client::{Client, Range};
 use disco_load::{Mix, Options, Shape, Workload};
-use futures::future::LocalBoxFuture;
+use futures::future::{LocalBoxFuture, try_join_all};
+use futures::{StreamExt, TryStreamExt, stream};
 
+use super::calls::{keys_of, numbered, put_all};
 use super::context::{Context, DISCO, ETCD, ONE_ETCD, REDIS, STORES};
 use super::results::{Figures, Goal, Results, columns_of, figures};
 use super::space::{self, Servers, Space};
@@ -67,6 +76,12 @@ pub const ALL: &[Experiment] = &[
     experiment!("import", import::run, false, "Importing against puts"),
     experiment!("members", members::run, false, "What a member costs"),
     experiment!("dev", dev::run, false, "Starting and stopping `disco dev`"),
+    experiment!("counter", counter::run, false, "`add` against puts, on one key"),
+    experiment!("short-ranges", short_ranges::run, false, "Ranges of a few keys"),
+    experiment!("queue", queue::run, false, "A queue as it ages"),
+    experiment!("stalled-readers", stalled_readers::run, false, "Readers that stop in a range"),
+    experiment!("drop", dropping::run, false, "Dropping a small namespace"),
+    experiment!("long-keys", long_keys::run, false, "Memory and room for long keys"),
     experiment!("growth", growth::run, false, "Ten times the keys"),
     experiment!("failover", failover::run, false, "Outages and planned moves"),
 ];
