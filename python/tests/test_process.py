@@ -36,7 +36,7 @@ def test_ctrl_c_ends_a_call_that_would_never_end_and_the_client_goes_on(start):
 
 def test_a_forked_child_is_refused_its_parents_client_and_connects_anew(db, cluster, name, tmp_path):
     script = """
-        import asyncio, gc, os, sys, threading, warnings, disco_kv
+        import asyncio, gc, os, signal, sys, threading, warnings, disco_kv
         warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
         options = {"namespace": sys.argv[2], "timeout": 60}
         db = disco_kv.connect(sys.argv[1], trace="parent.jsonl", **options)
@@ -49,11 +49,17 @@ def test_a_forked_child_is_refused_its_parents_client_and_connects_anew(db, clus
             while not stop.is_set():
                 db.get("a")
 
-        busy = threading.Thread(target=keep_busy)
+        busy = threading.Thread(target=keep_busy, daemon=True)
         busy.start()
         for child in range(5):
             if os.fork() == 0:
-                for call in (lambda: db.get("a"), lambda: list(begun), lambda: asyncio.run(looped.get("a"))):
+                signal.alarm(50)
+                for call in (
+                    lambda: db.with_namespace("default").get("a"),
+                    lambda: list(begun),
+                    lambda: list(db.getrange()),
+                    lambda: asyncio.run(looped.get("a")),
+                ):
                     try:
                         call()
                         sys.exit("the parent's client was used")
@@ -87,6 +93,9 @@ def test_a_process_exits_with_calls_in_flight_and_ends_its_trace(cluster, tmp_pa
                 db.get("absent")
                 working.release()
 
+        db.put("unread", "")
+        unfinished = db.getrange()
+        next(unfinished)
         for _ in range(4):
             threading.Thread(target=work, daemon=True).start()
         for _ in range(20):
@@ -118,6 +127,20 @@ def test_a_client_that_is_closed_or_dropped_leaves_no_thread_or_socket(cluster, 
                 time.sleep(0.01)
     """
     python(script, cluster.endpoints, tmp_path / "trace.jsonl")
+
+
+def test_an_idle_client_still_attends_to_its_connections(start):
+    cluster = start(1)
+    script = """
+        import os, signal, sys, time, disco_kv
+        db = disco_kv.connect(sys.argv[1])
+        db.put("k", "v")
+        connected = len(os.listdir("/proc/self/fd"))
+        os.kill(int(sys.argv[2]), signal.SIGKILL)
+        while len(os.listdir("/proc/self/fd")) >= connected:
+            time.sleep(0.01)
+    """
+    python(script, cluster.endpoints, cluster.servers[cluster.endpoints].pid)
 
 
 def test_a_trace_that_cannot_be_created_raises_pythons_own_error(cluster, tmp_path):

@@ -260,6 +260,7 @@ class Client:
                 yield from page
         finally:
             if recording := cursor.close():
-                # A client that is closed has counted the range as dropped.
+                # After a close or a fork there is no trace to wait for.
                 with contextlib.suppress(InvalidError):
+                    self._begin(None)
                     recording.wait()
