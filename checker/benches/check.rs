@@ -39,6 +39,11 @@ fn workloads() -> Vec<(&'static str, Workload)> {
         ("faults 300k, 10 keys", Workload { keys: 10, ..faulty }),
         ("faults 300k, 10 keys, violation", Workload { keys: 10, stale_reads: 1, ..faulty }),
         ("faults 300k, one key", Workload { keys: 1, ..faulty }),
+        ("format 2, faults 300k, 1,000 keys", Workload { kinds: 8, ..faulty }),
+        (
+            "format 2, faults 300k, one key, 256 clients",
+            Workload { keys: 1, kinds: 8, clients: 256, ..faulty },
+        ),
         ("deletes 300k, one key, no versions", Workload { keys: 1, kinds: 2, versions: false, ..faulty }),
     ]
 }

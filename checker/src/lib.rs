@@ -1,7 +1,7 @@
 //! Checks histories of key-value stores for linearizability and measures their staleness.
 //!
 //! Read a [`History`] from JSON Lines traces or Jepsen's files, give it to a [`Checker`], and get a [`Report`].
-//! A verdict is exact or it is [undecided](Verdict::Undecided), and a violation comes with a witness.
+//! A violation is certain and comes with a witness, and a check that meets a limit is [undecided](Verdict::Undecided).
 //!
 //! ```
 //! use disco_checker::{Checker, History, Verdict};

@@ -12,8 +12,8 @@ pub const TRACE_FORMAT: u64 = 2;
 pub const MEMORY_BYTES: u64 = 4 << 30;
 /// Violations that get a witness. Shrinking one takes many small searches.
 pub const WITNESSES: usize = 20;
-/// Keys whose last accesses the witness of a wrong count shows. A count may cover millions.
-pub const COUNT_WITNESS_KEYS: usize = 16;
+/// Keys that the witness of a wrong count, or of one answer by itself, names. A range may cover millions.
+pub const ANSWER_WITNESS_KEYS: usize = 16;
 /// Pairs of values that are scored one by one, for each value in an anomaly. Pairs can be quadratic.
 pub const PAIRS_PER_VALUE: usize = 32;
 /// Keys in the page's picker.

@@ -8,7 +8,7 @@ use hashbrown::HashMap;
 use crate::budget::{Budget, Spent};
 use crate::history::access::{Access, Register, Role, Splitter, widen};
 use crate::history::{ABSENT, EARLIEST, History, KeyId, Range, RangeKind};
-use crate::limits::COUNT_WITNESS_KEYS;
+use crate::limits::ANSWER_WITNESS_KEYS;
 
 /// Answers: among items whose first time is at most this, which has the latest second time?
 struct Latest<T>(Vec<(i64, i64, T)>);
@@ -155,7 +155,7 @@ pub fn find(
             let against =
                 shares.iter().filter(|(_, share)| if too_high { !share.possible } else { share.certain });
             let shown = against.filter_map(|(key, share)| Some((*key, share.shown_by?)));
-            let (keys, mut operations): (_, Vec<_>) = shown.take(COUNT_WITNESS_KEYS).unzip();
+            let (keys, mut operations): (_, Vec<_>) = shown.take(ANSWER_WITNESS_KEYS).unzip();
             operations.push(number);
             found.push(Found { end, keys, operations, reason });
         }

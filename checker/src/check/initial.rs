@@ -124,7 +124,10 @@ fn is_settled_without_ghosts(register: &Register, lead: i64) -> bool {
 /// An add hides the value that it began from, so a counter has no ghosts. Its tests count from its first known value.
 fn for_counters(register: &mut Register, history: &History) -> u64 {
     let lead = first_end(register, |access| access.role == Role::Put);
-    register.accesses.retain(|test| test.writes() || test.negated || test.start > lead);
+    let puts = register.accesses.iter().filter(|access| access.role == Role::Put);
+    let recorded: HashSet<_> = puts.filter_map(Access::version).collect();
+    let is_pinned = |test: &Access| test.version().is_some_and(|version| recorded.contains(&version));
+    register.accesses.retain(|test| test.writes() || test.negated || test.start > lead || is_pinned(test));
     let before = register.accesses.len();
     let written =
         || register.accesses.iter().filter(|a| a.role == Role::Put || a.role.clears()).map(|a| a.value);
@@ -132,7 +135,7 @@ fn for_counters(register: &mut Register, history: &History) -> u64 {
     let numbers: HashSet<_> = written().map(|value| history.counter(value)).collect();
     let versions: HashSet<_> = register.accesses.iter().filter(|a| a.writes()).map(Access::version).collect();
     register.accesses.retain(|test| match test.role {
-        _ if !is_evidence(test) => true,
+        _ if !is_evidence(test) || is_pinned(test) => true,
         Role::Number => numbers.contains(&history.counter(test.value)),
         Role::Equals => values.contains(&test.value),
         _ => versions.contains(&None) || !test.has_version || versions.contains(&test.version()),

@@ -64,6 +64,11 @@ impl Entry {
         self.access.role == Role::Put && !self.access.optional
     }
 
+    /// The value of an `Add` is only its amount.
+    pub fn names_written_value(&self) -> bool {
+        self.access.writes() && self.access.role != Role::Add
+    }
+
     pub fn shows_value(&self) -> bool {
         self.access.role == Role::Equals && !self.access.optional && !self.access.negated
     }
@@ -166,7 +171,7 @@ impl Key {
                 }
                 let gone =
                     is_past(entry) && entry.access.end < if entry.access.writes() { start } else { old };
-                if gone && entry.access.writes() {
+                if gone && entry.names_written_value() {
                     overwritten(&entry.value);
                 }
                 !gone

@@ -190,7 +190,7 @@ struct KeptWrites<'a> {
 impl<'a> KeptWrites<'a> {
     fn of(key: &'a Key, initial: Initial) -> Self {
         let mut values = HashMap::new();
-        for write in key.entries.iter().filter(|entry| entry.access.writes()) {
+        for write in key.entries.iter().filter(|entry| entry.names_written_value()) {
             let first = values.entry(&write.value).or_insert(NEVER);
             *first = write.access.start.min(*first);
         }

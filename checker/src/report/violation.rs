@@ -6,6 +6,7 @@ use serde::Serialize;
 use super::describe::{self, KeyName};
 use crate::history::access::FIRST_ADDED;
 use crate::history::{History, KeyId, Status};
+use crate::limits::ANSWER_WITNESS_KEYS;
 
 #[derive(Debug, Serialize)]
 pub struct Violation {
@@ -76,6 +77,7 @@ impl Violation {
     pub fn of_flaw(history: &History, operation: u32, flaw: &str) -> Self {
         let mut keys = Vec::new();
         history.each_named_key(&history.operations[operation as usize], |key| keys.push(key));
+        keys.truncate(ANSWER_WITNESS_KEYS);
         Self::new(history, keys, vec![operation]).because(flaw.into())
     }
 

@@ -5,10 +5,12 @@
 //! first to interfere with it. Any linearization can be reordered to begin with one of them. Where versions fix
 //! the order of writes there is usually just one, however many clients and keys there are.
 //!
-//! An optional step joins only if it is [relevant](super::relevance).
+//! An optional step joins only if it is [relevant](super::relevance). A `Clear` joins only if it is due, or some
+//! step wants its key absent: to remove a value that nobody misses is no better than to spare the next one.
 
+use super::lookahead::strands_read;
 use super::position::{Move, Position, Truth};
-use super::problem::{NONE, Problem, Touch, UNVERSIONED};
+use super::problem::{NONE, Problem, Touch, UNVERSIONED, absent_slot};
 use super::relevance::Relevance;
 use crate::history::access::Role;
 
@@ -93,7 +95,7 @@ impl Chooser {
         }
         match touches {
             [clear] if position.has_expired(clear) => return true,
-            [clear] if clear.role == Role::Clear && position.may_spare(clear) => return false,
+            _ if position.may_spare_now(step) => return false,
             _ => {}
         }
         let failing = || touches.iter().filter(|test| !test.writes() && position.judge(test) == Truth::Fails);
@@ -132,11 +134,14 @@ impl Chooser {
         if info.negated {
             let open = info.touches.clone().zip(touches).filter(|(_, test)| is_open(test));
             self.tasks.extend(open.map(|(failing, _)| Task::Offer(Move { step, failing })));
-        } else if touches[0].role == Role::Clear && position.may_spare(&touches[0]) {
-            self.tasks.push(Task::Offer(Move { step, failing: info.touches.start }));
-            if last_chance(position, &touches[0]).is_none() {
-                self.tasks.push(Task::Offer(Move { step, failing: NONE }));
-            }
+        } else if let [clear @ Touch { role: Role::Clear, .. }] = touches {
+            let spares = position.may_spare_now(step).then_some(info.touches.start);
+            let deletes = last_chance(position, clear).is_none().then_some(NONE);
+            let is_promising = |&failing: &u32| {
+                optional != Optional::None || !strands_read(position, clear, failing == NONE)
+            };
+            let ways = spares.into_iter().chain(deletes).filter(is_promising);
+            self.tasks.extend(ways.map(|failing| Task::Offer(Move { step, failing })));
         } else {
             self.tasks.push(Task::Offer(Move { step, failing: NONE }));
         }
@@ -164,8 +169,12 @@ impl Chooser {
             self.tasks.extend(relevant.map(Task::Visit));
         }
         let next = position.next_in_chain(key).1;
+        let skips_clears =
+            !position.problem.keys[key as usize].clears.is_empty() && !wants_absence(position, key, optional);
         self.visit_by_deadline(position, key, |touch| {
-            touch.writes() && (touch.rank == UNVERSIONED || touch.step == next)
+            touch.writes()
+                && !(skips_clears && touch.role == Role::Clear)
+                && (touch.rank == UNVERSIONED || touch.step == next)
         });
     }
 
@@ -197,6 +206,22 @@ impl Chooser {
             std::cmp::Reverse(position.problem.step(step).end)
         });
     }
+}
+
+/// Whether some step that could come next might gain if the key were removed first.
+fn wants_absence(position: &Position, key: u32, optional: Optional) -> bool {
+    let problem = position.problem;
+    let gains = |touch: &Touch| match touch.role {
+        Role::Put | Role::Clear | Role::LateClear => false,
+        Role::Append | Role::Add | Role::Counted => true,
+        _ if problem.step(touch.step).negated => position.judge(touch) != Truth::Fails,
+        Role::Number => position.wanted_number(touch) == Some(0),
+        _ => touch.role == Role::Equals && touch.slot == absent_slot(key),
+    };
+    let steps = position.candidates(key, optional == Optional::Thorough);
+    position.pending(key).any(gains)
+        || optional != Optional::None
+            && steps.flat_map(|step| problem.touches_of(step)).any(|touch| touch.key == key && gains(touch))
 }
 
 fn first_time(stamp: &mut u64, round: u64) -> bool {

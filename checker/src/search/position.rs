@@ -286,6 +286,12 @@ impl<'a> Position<'a> {
         clear.step < state.spared_below && state.slot != absent_slot(clear.key)
     }
 
+    /// The same for a step that is due. Until then nothing is gained by sparing.
+    pub fn may_spare_now(&self, step: u32) -> bool {
+        let first = &self.problem.touches_of(step)[0];
+        first.role == Role::Clear && self.due_step() == Some(step) && self.may_spare(first)
+    }
+
     /// Whether a write is a `LateClear` that can no longer take effect.
     pub fn has_expired(&self, write: &Touch) -> bool {
         write.role == Role::LateClear && write.operand < self.states[write.key as usize].expired

@@ -3,7 +3,7 @@
 //! A part of a history proves a violation only if it keeps, for each of its tests, every such write. Then any
 //! linearization of the whole would also linearize the part.
 
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use itertools::Itertools;
 
 use super::problem::Context;
@@ -44,14 +44,16 @@ impl<'a> ReadsFrom<'a> {
                 writes.certain.push((at, latest_end));
             }
         }
-        for add in accesses.iter().filter(|access| access.role == Role::Number) {
-            keys.entry(add.key).or_default().previous.insert(add.operation, None);
-        }
-        for writes in keys.values_mut().filter(|writes| !writes.previous.is_empty()) {
-            let (adds, mut previous) = (std::mem::take(&mut writes.previous), None);
-            for (_, &at) in writes.by_version.iter().sorted_unstable() {
-                let (operation, before) = (accesses[at as usize].operation, previous.replace(at));
-                writes.previous.extend(adds.contains_key(&operation).then_some((operation, before)));
+        let adds = accesses.iter().filter(|access| access.role == Role::Number);
+        let adds: HashSet<_> = adds.map(|add| (add.key, add.operation)).collect();
+        if !adds.is_empty() {
+            let versioned = (0..).zip(accesses).filter(|(_, access)| access.writes() && access.has_version);
+            let mut last = None;
+            for (at, write) in versioned.sorted_unstable_by_key(|(_, write)| (write.key, write.version)) {
+                let previous = last.replace(at).filter(|&at| accesses[at as usize].key == write.key);
+                if adds.contains(&(write.key, write.operation)) {
+                    keys.entry(write.key).or_default().previous.insert(write.operation, previous);
+                }
             }
         }
         Self { accesses, context, keys }

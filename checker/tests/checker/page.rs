@@ -5,6 +5,7 @@ use std::process::Command;
 use disco_checker::Checker;
 use serde_json::{Value, json};
 
+use crate::format_2::records;
 use crate::simulated::{FAULTY, text_of};
 use crate::simulation::Workload;
 use crate::{history, trace};
@@ -83,6 +84,20 @@ fn the_page_opens_on_the_violation_and_its_controls_work() {
         browse(&page, script),
         json!(["not linearizable", true, true, true, true, 1, true, 3, 0, true])
     );
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_page_draws_adds_counts_and_range_deletes() {
+    let page = page_of(&records(
+        "add 0 1 key=n amount=2 sum=2; deleterange 2 3; count 4 5 count=2; count 6 7 prefix=<b> count=1",
+    ));
+    let script = "
+        const seen = [count('rect.write'), count('rect.read'), text('#witness-table td:last-child')];
+        return [...seen, ...[...document.querySelectorAll('#picker option')].map((option) => option.textContent)];";
+    let [of_key, of_range] = [r#"key "n""#, r#"range "<b>""#]
+        .map(|place| format!("{place}: the keys to count were at most 0 — violation"));
+    assert_eq!(browse(&page, script), json!([2, 1, "deleterange \"\"", of_key, of_range]));
 }
 
 #[test]

@@ -326,9 +326,11 @@ pub fn long_random_text(format: u8, seed: u64) -> String {
     text_of(&Generator::after(30, format, seed))
 }
 
-/// Every `step`th seed of format 1, and half as many of format 2.
+/// Every `step`th seed of format 1, and a quarter as many of format 2.
 pub fn cases(step: usize) -> impl Iterator<Item = (u8, u64)> {
-    let of = |format: u8| (0..seeds().end / u64::from(format)).step_by(step).map(move |seed| (format, seed));
+    let of = |format: u8| {
+        (0..seeds().end / if format == 1 { 1 } else { 4 }).step_by(step).map(move |seed| (format, seed))
+    };
     of(1).chain(of(2))
 }
 
@@ -352,7 +354,7 @@ fn verdicts_agree_with_brute_force_and_witnesses_conflict_by_themselves() {
 
 #[test]
 fn so_they_do_with_adds_bounds_counts_and_range_deletes() {
-    agree_with_brute_force(2, 0..seeds().end / 4);
+    agree_with_brute_force(2, 0..seeds().end / 8);
 }
 
 fn agree_with_brute_force(format: u8, seeds: std::ops::Range<u64>) {

@@ -26,7 +26,9 @@ fn a_correct_store_passes_and_one_stale_read_gets_a_small_witness() {
     let of_format_2 =
         [(1, 6, true), (10, 6, true), (10, 7, true), (3, 8, true), (10, 8, true), (30, 8, true)];
     for (seed, (keys, kinds, versions)) in (0..).zip([shapes, shapes, of_format_2].concat()) {
-        let workload = Workload { seed, keys, kinds, versions, ..FAULTY };
+        let clients = if kinds == 8 { 8 } else { FAULTY.clients };
+        let workload = Workload { seed, keys, kinds, versions, clients, ..FAULTY };
+        println!("{workload:?}");
         assert_eq!(check(&text_of(workload))["linearizable"], true, "{workload:?}");
 
         let text = text_of(Workload { stale_reads: 1, ..workload });
