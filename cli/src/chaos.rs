@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use disco_chaos::{Error, Event, Kind, Options, Outcome, Output};
+use disco_proto::v1;
 use disco_testbed::faults::libfaketime;
 use serde_json::{Value, json};
 
@@ -32,6 +33,9 @@ pub struct Args {
     /// The mode of the namespace
     #[arg(long, value_enum, ignore_case = true, default_value = "default")]
     mode: Mode,
+    /// With --mode locality: route keys by the delimiter /, and not by their first bytes
+    #[arg(long)]
+    by_delimiter: bool,
     /// The storage engine
     #[arg(long, value_enum, ignore_case = true, default_value = "lsm")]
     engine: Engine,
@@ -86,13 +90,18 @@ fn names(kinds: &[Kind]) -> String {
 
 pub fn run(args: Args) -> Result<(), Failure> {
     let cannot_start = |error| Failure::Unavailable(format!("cannot start: {error}"));
+    let mode = match (args.mode, args.by_delimiter) {
+        (Mode::Locality, true) => v1::Mode::Delimiter,
+        (_, true) => return Err(Failure::Refused("--by-delimiter needs --mode locality".into())),
+        (mode, false) => mode.into(),
+    };
     let options = Options {
         binary: std::env::current_exe().map_err(cannot_start)?,
         duration: args.duration,
         // Small enough for every reader of JSON.
         seed: args.seed.unwrap_or_else(|| fastrand::u32(..).into()),
         faults: args.faults.0,
-        mode: args.mode.into(),
+        mode,
         engine: args.engine.into(),
         ensemble: args.zookeeper,
         coordinator: args.coordinator,
@@ -184,12 +193,15 @@ fn to_text(outcome: &Outcome, output: &Output, options: &Options) -> String {
 fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
     let mut by_kind = BTreeMap::<_, u64>::new();
     outcome.faults.iter().for_each(|fault| *by_kind.entry(fault.kind.name()).or_default() += 1);
+    let by_delimiter = options.mode == v1::Mode::Delimiter;
+    let mode = if by_delimiter { v1::Mode::Locality } else { options.mode };
     let mut object: Value = serde_json::from_str(&outcome.report.to_json()).unwrap_or_default();
     for (field, value) in [
         ("passed", json!(outcome.passed())),
         ("problems", json!([&outcome.violations[..], &outcome.problems].concat())),
         ("seed", json!(options.seed)),
-        ("mode", json!(format!("{:?}", options.mode).to_lowercase())),
+        ("mode", json!(format!("{mode:?}").to_lowercase())),
+        ("by_delimiter", json!(by_delimiter)),
         ("engine", json!(options.engine)),
         ("faults_by_kind", json!(by_kind)),
         ("longest_outage_ns", json!(outcome.longest_outage.as_nanos() as u64)),

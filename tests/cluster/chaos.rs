@@ -34,6 +34,10 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
         ["linearizable", "operations", "faults"].iter().all(|field| again[field] == result[field]),
         "{again}"
     );
+    let trace = fs::read_to_string(out.path().join("trace.jsonl")).unwrap();
+    for part in [r#""op":"add""#, r#""add":"#, r#""op":"count""#, r#""reverse":true"#] {
+        assert!(trace.contains(part), "no record has {part}");
+    }
     let page = fs::read_to_string(out.path().join("report.html")).unwrap();
     assert!(result["faults_by_kind"].as_object().unwrap().keys().all(|fault| page.contains(fault)));
     assert!(page.contains(&format!(r#""seed":"{}""#, result["seed"])));
@@ -55,6 +59,12 @@ async fn locality_mode_survives() {
 #[tokio::test]
 async fn tls_and_tokens_survive() {
     passes("6s", &["--secure"]).await;
+}
+
+#[tokio::test]
+async fn routing_by_delimiter_survives() {
+    let result = passes("6s", &["--mode", "locality", "--by-delimiter"]).await;
+    assert_eq!((&result["mode"], &result["by_delimiter"]), (&"locality".into(), &true.into()));
 }
 
 #[tokio::test]
@@ -114,6 +124,7 @@ async fn bad_options_are_refused_and_nothing_is_overwritten() {
         (&["--duration", "10"], "unit"),
         (&["--seed", "x"], "--seed"),
         (&["--mode", "fast"], "--mode"),
+        (&["--by-delimiter"], "needs --mode locality"),
         (&["--coordinator", "127.0.0.1:1"], "zk://"),
         (&["--coordinator", "zk://nonsense"], "host:port"),
         (&["--coordinator", "zk://127.0.0.1:1/x", "--faults", "zk-kill"], "never touch"),

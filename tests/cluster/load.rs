@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use disco_chaos::Observer;
-use disco_chaos::workload::keys::LARGE;
+use disco_chaos::workload::keys::{DELETED, LARGE};
 use disco_chaos::workload::{LARGE_BYTES, Settings, Workload};
 use disco_checker::{Checker, History, Verdict};
 use disco_client::{Client, Entry, ErrorKind, Mode, NamespaceOptions, Range};
@@ -169,11 +169,13 @@ impl Load {
         self.workloads[0].trace().flush().await.unwrap();
         let written = |record: Value| {
             let last = match record["op"].as_str()? {
-                "put" | "delete" => &record,
+                "put" | "delete" | "add" => &record,
                 "batch" => record["writes"].as_array()?.last()?,
                 _ => return None,
             };
-            let (key, value) = (last["key"].as_str()?.to_owned(), last["value"].as_str().map(str::to_owned));
+            let sum = last["sum"].as_i64().map(|sum| sum.to_string());
+            let (key, value) =
+                (last["key"].as_str()?.to_owned(), last["value"].as_str().map(str::to_owned).or(sum));
             Some(Written {
                 key,
                 value,
@@ -211,12 +213,15 @@ impl Load {
     /// Each shard of `found` must be what its writes up to one version made, with all acknowledged before `start`.
     pub async fn assert_one_moment_a_shard(&self, found: &Contents, start: u64) {
         let (written, layout) = (self.writes().await, self.workloads[0].layout());
-        let shard_of = |key: &str| layout.shard_of(key).0;
+        // A range delete tells no version, so its keys have no place in this order.
+        let shard_of = |key: &str| (!key.starts_with(DELETED)).then(|| layout.shard_of(key).0);
         for shard in layout.map.shards.iter().map(|shard| shard.id) {
-            let mut writes: Vec<_> = written.iter().filter(|write| shard_of(&write.key) == shard).collect();
+            let mut writes: Vec<_> =
+                written.iter().filter(|write| shard_of(&write.key) == Some(shard)).collect();
             writes.sort_by_key(|write| write.version);
             let due = writes.iter().rposition(|write| write.acknowledged < start).unwrap();
-            let mut differing: BTreeSet<_> = found.keys().filter(|key| shard_of(key) == shard).collect();
+            let mut differing: BTreeSet<_> =
+                found.keys().filter(|key| shard_of(key) == Some(shard)).collect();
             let matches = writes.iter().enumerate().any(|(at, write)| {
                 let state = write.value.clone().map(|value| (value, write.version));
                 match found.get(&write.key) == state.as_ref() {

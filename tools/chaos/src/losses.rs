@@ -1,9 +1,9 @@
 //! Decides which acknowledged writes WRITE mode was allowed to lose (I4).
 //!
 //! A version names the epoch of its write, and its place in the shard's log. A write may be lost only if
-//! 1. it is unconditional;
+//! 1. it is unconditional, and adds to no counter;
 //! 2. its epoch ended, and not in a planned move;
-//! 3. no read, and no conditional write, has shown that the log was durable at it or past it; and
+//! 3. no read, add or conditional write has shown that the log was durable at it or past it; and
 //! 4. its server is known to have lost at most twice `batch_size` writes.
 //!
 //! Such a write goes into the trace as `unknown`. Every other stays `ok`, so the checker finds it if it is lost.
@@ -114,6 +114,7 @@ fn is_buffered(record: &Value) -> bool {
         && [&record["if_version"], &record["if_absent"], &record["conditions"][0]]
             .iter()
             .all(|field| field.is_null())
+        && record["writes"].as_array().into_iter().flatten().all(|write| write["add"].is_null())
 }
 
 #[cfg(test)]
@@ -151,6 +152,10 @@ mod tests {
         assert_eq!(excused(2, false, 2, &[range]), [3, 4, 5]);
         assert_eq!(excused(2, false, 2, &[read]), [4, 5], "what was read");
         assert_eq!(excused(2, false, 2, &[conditional]), [0; 0], "what came before a durable write");
+        let add = json!({"op": "add", "key": "h", "version": version(6)});
+        let adds =
+            json!({"op": "batch", "writes": [{"key": "h"}, {"key": "h", "add": 1}], "version": version(6)});
+        assert_eq!([add, adds].map(|add| excused(2, false, 2, &[add])), [[0; 0]; 2], "an add is durable");
         assert_eq!(excused(2, true, 2, &[]), [0; 0], "a planned move");
         assert_eq!(excused(2, false, 1, &[]), [0; 0], "no takeover");
         assert_eq!(excused(1, false, 2, &[]), [1, 2, 3, 4, 5], "twice the batch size");

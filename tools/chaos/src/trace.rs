@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 use crate::kind::Injected;
 use crate::losses::Losses;
 
+/// Of the file. A record that needs a newer one says so itself.
 const TRACE_FORMAT: u32 = 1;
 
 /// Writes the faults and the calls to a new file. A write that WRITE mode may lose becomes one of unknown outcome.
@@ -21,7 +22,7 @@ pub fn save(path: &Path, calls: &Path, faults: &[Injected], losses: Option<&Loss
     });
     for (number, line) in faults.chain(lines(calls)?).enumerate() {
         let mut line = line?;
-        if number == 0 {
+        if number == 0 && !line.contains(r#""format":"#) {
             line = line.replacen('{', &format!("{{\"format\":{TRACE_FORMAT},"), 1);
         }
         if let Some(losses) = losses

@@ -60,11 +60,16 @@ impl Caller {
         !self.shared.stopped.load(Relaxed)
     }
 
-    /// The same, and returns a client with one of these timeouts.
-    pub async fn next_round(&mut self, pause_ms: Range<u64>, timeouts_ms: &[u64]) -> Option<Client> {
+    /// The same, and returns one of these timeouts.
+    pub async fn next_timeout(&mut self, pause_ms: Range<u64>, timeouts_ms: &[u64]) -> Option<Duration> {
         let timeout =
             self.shared.timeout.or(self.rng.choice(timeouts_ms).copied().map(Duration::from_millis))?;
-        self.pause(pause_ms).await.then(|| self.client.with_timeout(timeout))
+        self.pause(pause_ms).await.then_some(timeout)
+    }
+
+    /// The same, and returns a client with that timeout.
+    pub async fn next_round(&mut self, pause_ms: Range<u64>, timeouts_ms: &[u64]) -> Option<Client> {
+        self.next_timeout(pause_ms, timeouts_ms).await.map(|timeout| self.client.with_timeout(timeout))
     }
 }
 

@@ -1,9 +1,10 @@
-//! The keys of a run. Their first four bytes name a group, which in LOCALITY mode shares a shard.
+//! The keys of a run. Their first four bytes name a group, which in LOCALITY mode shares a shard. A `/` follows.
 //!
 //! They start with a capital, so that a test can keep lower-case keys of its own beside them.
 
+use disco_client::Range;
 use disco_proto::ids::ShardId;
-use disco_proto::v1::{Namespace, RouteMap};
+use disco_proto::v1::{Mode, Namespace, RouteMap};
 use fastrand::Rng;
 
 pub const GROUP_BYTES: usize = 4;
@@ -15,8 +16,12 @@ pub const COLD: &str = "C";
 pub const ONCE: &str = "O";
 /// One key on each shard.
 pub const PROBE: &str = "P";
-/// Written only by conditional puts, each on the version of the one before.
+/// Written by one caller, with conditional puts or adds that each depend on the one before.
 pub const COUNTER: &str = "N";
+/// Counters, which are added to. This family and the next are only for a cluster of format 2.
+pub const SUM: &str = "S";
+/// Removed by range deletes, which tell no version.
+pub const DELETED: &str = "D";
 /// Large values that fill logs and tables. They are not in the trace.
 pub const LARGE: &str = "B";
 
@@ -29,6 +34,25 @@ impl Group {
     pub fn pick(rng: &mut Rng) -> Self {
         let (family, groups, keys) = if rng.bool() { (HOT, 4, 3) } else { (COLD, 200, 8) };
         Self { prefix: group(family, rng.u32(..groups)), keys }
+    }
+
+    /// An add of unknown outcome can excuse one that is applied twice, so most counters see few adds.
+    pub fn of_sums(rng: &mut Rng) -> Self {
+        let groups = if rng.bool() { 2 } else { 100 };
+        Self { prefix: group(SUM, rng.u32(..groups)), keys: 3 }
+    }
+
+    pub fn to_delete(rng: &mut Rng) -> Self {
+        Self { prefix: group(DELETED, rng.u32(..20)), keys: 4 }
+    }
+
+    pub fn range(&self) -> Range {
+        Range::prefix(format!("{}/", self.prefix))
+    }
+
+    /// Up to ten groups, on several shards.
+    pub fn with_neighbours(&self) -> Range {
+        Range::prefix(&self.prefix[..GROUP_BYTES - 1])
     }
 
     pub fn key(&self, rng: &mut Rng) -> String {
@@ -50,6 +74,15 @@ pub struct Layout {
 impl Layout {
     pub fn shard_of(&self, key: &str) -> ShardId {
         ShardId(self.map.shard(self.namespace.token(key.as_bytes())).map_or(0, |shard| shard.id))
+    }
+
+    /// Whether the cluster offered adds, bounds, counts and range deletes when the load began.
+    pub fn has_format_2(&self) -> bool {
+        self.map.require_format_2("").is_ok()
+    }
+
+    pub fn keeps_groups_together(&self) -> bool {
+        matches!(self.namespace.mode(), Mode::Locality | Mode::Delimiter)
     }
 
     pub fn probe_keys(&self) -> Vec<(ShardId, String)> {

@@ -26,7 +26,7 @@ use tonic::transport::Endpoint;
 
 pub use self::caller::Tally;
 use self::caller::{Caller, Shared};
-use self::keys::{COLD, COUNTER, HOT, Layout, ONCE, PROBE};
+use self::keys::{COLD, COUNTER, DELETED, HOT, Layout, ONCE, PROBE, SUM};
 pub use self::steady::{LARGE_BYTES, seal, unseal};
 
 const CALLERS_A_CLIENT: usize = 3;
@@ -91,8 +91,12 @@ impl Workload {
             tasks: JoinSet::new(),
         };
         for number in 1..=clients {
-            let client = connect(&format!("client {number}")).await?;
-            (0..CALLERS_A_CLIENT).for_each(|_| load.spawn(client.clone(), mixed::run));
+            let name = format!("client {number}");
+            let client = connect(&name).await?;
+            for _ in 0..CALLERS_A_CLIENT {
+                let (recorder, untraced) = (Recorder::new(trace.clone(), &name), load.untraced.clone());
+                load.spawn(client.clone(), |caller| mixed::run(caller, recorder, untraced));
+            }
             load.spawn(client, steady::write_once);
         }
         let prober = connect("probes").await?;
@@ -175,7 +179,7 @@ impl Workload {
     async fn read_back(&self) -> Result<Contents, Error> {
         steady::check_large_values(&self.shared, &self.untraced).await?;
         let mut contents = Contents::new();
-        for family in [HOT, COLD, ONCE, PROBE, COUNTER] {
+        for family in [HOT, COLD, ONCE, PROBE, COUNTER, SUM, DELETED] {
             let mut range = Some(Range::prefix(family).limit(PAGE_ENTRIES as u64));
             while let Some(next) = range {
                 let page: Vec<Entry> =

@@ -13,7 +13,7 @@ use super::keys::{self, COUNTER, LARGE, ONCE};
 
 const PROBE_PAUSE_MS: u64 = 50;
 /// Then the counter takes a new key, so that it visits every shard.
-const CHAIN_PUTS: u32 = 20;
+const CHAIN_WRITES: u32 = 20;
 const LARGE_KEYS: u32 = 300;
 pub const LARGE_BYTES: usize = 16 << 10;
 
@@ -41,23 +41,32 @@ pub async fn write_once(mut caller: Caller) {
     }
 }
 
-/// Chains of conditional puts, each on a key of its own. One breaks if a put is lost or applied twice.
+/// Chains of conditional puts and adds, each on a key of its own. One breaks if a write is lost or applied twice.
 pub async fn count_up(mut caller: Caller) {
-    let (mut step, mut condition) = (0, Condition::Absent);
+    let (mut step, mut condition, mut sum) = (0, Condition::Absent, 0);
     while let Some(client) = caller.next_round(0..4, &[5_000]).await {
-        let chain = step / CHAIN_PUTS;
+        let chain = step / CHAIN_WRITES;
         let (shared, key) = (&caller.shared, format!("{}/{chain}", keys::group(COUNTER, chain)));
-        let written = shared.count(client.put_if(&key, shared.unique_value(), condition).await);
+        let written = if chain % 2 == 1 && shared.layout.has_format_2() {
+            let amount = caller.rng.i64(1..1_000);
+            shared.count(client.add(&key, amount).await).map(|told| {
+                sum += amount;
+                told == sum
+            })
+        } else {
+            shared.count(client.put_if(&key, shared.unique_value(), condition).await).map(|version| {
+                condition = Condition::Version(version);
+                true
+            })
+        };
         match written.map_err(|error| error.kind()) {
-            Ok(version) if (step + 1) % CHAIN_PUTS > 0 => {
-                (step, condition) = (step + 1, Condition::Version(version))
+            Ok(false) | Err(ErrorKind::ConditionFailed) => {
+                shared.tally.lock().violation = Some(format!("a write of {key} was lost, or applied twice"));
             }
-            Err(ErrorKind::ConditionFailed) => {
-                shared.tally.lock().violation = Some(format!("a put of {key} was lost, or applied twice"));
-            }
-            // A put of unknown outcome may still take effect, so its chain cannot go on.
-            Ok(_) | Err(ErrorKind::Unknown) => {
-                (step, condition) = ((chain + 1) * CHAIN_PUTS, Condition::Absent)
+            Ok(true) if (step + 1) % CHAIN_WRITES > 0 => step += 1,
+            // A write of unknown outcome may still take effect, so its chain cannot go on.
+            Ok(true) | Err(ErrorKind::Unknown) => {
+                (step, condition, sum) = ((chain + 1) * CHAIN_WRITES, Condition::Absent, 0)
             }
             Err(_) => {}
         }
