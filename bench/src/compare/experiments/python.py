@@ -29,7 +29,7 @@ keys = random.sample(list(values), len(values))
 def connect_redis(module: Any) -> Any:
     """redis-py is fastest with no pool to go through, and no timeout to set for each call."""
     host, port = addresses.split(":")
-    return module.Redis(host, int(port), single_connection_client=True, socket_timeout=None)
+    return module.Redis(host=host, port=int(port), single_connection_client=True, socket_timeout=None)
 
 
 def rate(call: Callable[[Any], object], cases: list[tuple[Any, object]], seconds: float) -> float:
