@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use disco_proto::v1::usage_client::UsageClient;
 use disco_proto::{v1, validate};
+use parking_lot::Mutex;
 
 use crate::retry::Retry;
 use crate::{Client, Error, ErrorKind};
@@ -131,13 +132,25 @@ impl Client {
         let (namespace, cluster_id) = (name.to_owned(), self.cluster.id.clone());
         let request = v1::GetNamespaceStatsRequest { namespace, all: name.is_empty(), cluster_id };
         let deadline = retry.deadline;
+        // The last attempt has too little time to find out why there is no figure.
+        let cause = &Mutex::new(None);
         let measure = |channel, request| async move {
-            UsageClient::new(channel).get_namespace_stats(deadline.request(request)).await
+            let answer = UsageClient::new(channel).get_namespace_stats(deadline.request(request)).await;
+            if let Some(failure) = answer.as_ref().err().and_then(v1::Failure::from_status) {
+                cause.lock().get_or_insert(failure.message);
+            }
+            answer
         };
         let of = |v1::NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }| {
             NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }
         };
-        Ok(self.ask_any(&mut retry, request, measure).await?.namespaces.into_iter().map(of).collect())
+        let answer = self.ask_any(&mut retry, request, measure).await;
+        match (answer, &*cause.lock()) {
+            (Err(error), Some(cause)) if error.kind() == ErrorKind::Unavailable => {
+                Err(deadline.missed(cause))
+            }
+            (answer, _) => Ok(answer?.namespaces.into_iter().map(of).collect()),
+        }
     }
 
     /// Says where a key of this handle's namespace lives, whether or not it is present.

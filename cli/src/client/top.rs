@@ -77,8 +77,7 @@ fn cut(line: &str, width: usize) -> String {
 fn report(top: &disco_client::Top, rows: usize) -> String {
     let rates = |load: Load| [load.reads_per_second, load.writes_per_second].map(rate);
     let times = |latency: Option<Latency>| {
-        latency
-            .map_or("-".to_owned(), |it| format!("{:.3}/{:.3}", milliseconds(it.p50), milliseconds(it.p99)))
+        latency.map_or("-".to_owned(), |it| format!("{}/{}", milliseconds(it.p50), milliseconds(it.p99)))
     };
     let mut servers = vec![["SERVER", "READS/S", "WRITES/S", "READ MS", "WRITE MS"].map(String::from)];
     servers.extend(top.servers.iter().map(|server| {

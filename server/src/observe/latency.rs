@@ -43,7 +43,7 @@ impl RecentLatency {
         }
     }
 
-    /// `None` if no call was timed.
+    /// To two digits. `None` if no call was timed.
     pub fn percentiles(&self) -> Option<Latency> {
         self.advance();
         let mut counts = [0; BUCKETS];
@@ -55,7 +55,10 @@ impl RecentLatency {
                 so_far += count;
                 so_far > 0 && so_far * 100 >= total * percent
             })?;
-            Some(((bucket as f64 + 0.5) / BUCKETS_A_DOUBLING).exp2() / 1e6)
+            let nanos = (((bucket as f64 + 0.5) / BUCKETS_A_DOUBLING).exp2() * 1e3) as u64;
+            // Further digits would mean nothing.
+            let unit = 10_u64.pow(nanos.ilog10() - 1);
+            Some(Duration::from_nanos((nanos + unit / 2) / unit * unit).as_secs_f64())
         };
         Some(Latency { p50_seconds: percentile(50)?, p99_seconds: percentile(99)? })
     }
@@ -72,7 +75,7 @@ mod tests {
             latency.observe(Duration::from_micros(micros), weight);
         }
         let Latency { p50_seconds, p99_seconds } = latency.percentiles().unwrap();
-        assert!((p50_seconds / 300e-6 - 1.0).abs() < 0.1 && (p99_seconds / 0.07 - 1.0).abs() < 0.1);
+        assert_eq!([p50_seconds, p99_seconds], [280e-6, 0.071]);
         tokio::time::advance(disco_proto::timing::LOAD_WINDOW).await;
         assert_eq!(latency.percentiles(), None);
     }

@@ -99,6 +99,7 @@ impl UsageFigures {
 }
 
 fn latency(latency: Option<Latency>) -> String {
-    let text = |it: Latency| format!("{:.3} / {:.3} ms", it.p50_seconds * 1e3, it.p99_seconds * 1e3);
+    let ms = |seconds: f64| (seconds * 1e9).round() / 1e6;
+    let text = |it: Latency| format!("{} / {} ms", ms(it.p50_seconds), ms(it.p99_seconds));
     latency.map_or(NONE.to_owned(), text)
 }

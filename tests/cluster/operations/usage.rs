@@ -4,15 +4,20 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
+use disco_client::wire::Dialer;
 use disco_client::{Client, Mode, NamespaceOptions};
+use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::usage_client::UsageClient;
-use disco_proto::v1::{GetNamespaceStatsRequest, LocateRequest};
-use disco_testbed::wait;
+use disco_proto::v1::{GetNamespaceStatsRequest, GetTopRequest, LocateRequest, UndrainRequest};
+use disco_testbed::cluster::status_at;
+use disco_testbed::{Ports, wait};
 use serde_json::{Value, json};
+use tempfile::TempDir;
 use tonic::Code;
 
 use super::{fetch, plan, printed, scrape, site, until_answer};
 use crate::confirmation::on_a_terminal;
+use crate::formats::start_stored;
 use crate::harness::{self, Backend, TestCluster, assert_has_fields, refused};
 use crate::sample::{connect, fill, fill_tenants, in_every_mode};
 
@@ -212,4 +217,34 @@ async fn on_a_terminal_top_redraws_within_the_screen() {
     let first = screen.split("\x1b[H\x1b[J").nth(1).unwrap();
     assert!(first.lines().count() == 14 && first.contains("longlong"), "{first}");
     assert!(first.lines().all(|line| line.chars().count() <= 60) && first.contains('…'), "{first}");
+}
+
+#[tokio::test]
+async fn at_format_1_no_server_is_asked_anything_new_until_the_upgrade() {
+    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+    let mut dev = start_stored("format-1", &dir, &ports).await;
+    let address = ports.address(0).to_string();
+    let client = Client::connect(&address).await.unwrap();
+    let channel = Dialer::default().channel(&address).unwrap();
+    let (mut usage, mut admin) = (UsageClient::new(channel.clone()), AdminClient::new(channel));
+    let undrain = UndrainRequest { address: address.clone(), ..Default::default() };
+    for refusal in [
+        client.all_namespace_stats().await.unwrap_err().to_string(),
+        client.top().await.unwrap_err().to_string(),
+        client.undrain(&address).await.unwrap_err().to_string(),
+        usage.get_namespace_stats(GetNamespaceStatsRequest::default()).await.unwrap_err().to_string(),
+        usage.get_top(GetTopRequest::default()).await.unwrap_err().to_string(),
+        admin.undrain(undrain).await.unwrap_err().to_string(),
+    ] {
+        assert!(refusal.contains("disco upgrade"), "{refusal}");
+    }
+    assert_eq!(client.with_namespace("files").locate("e/1").await.unwrap().routing_key, "e/");
+    let site = status_at(&address).await.unwrap().servers.remove(0).http_address;
+    until_answer(&site, "/", 200, "shown once <code>disco upgrade").await;
+
+    client.upgrade().await.unwrap();
+    assert_eq!(size_of(&client, "files").await, (2, 12, false));
+    until_answer(&site, "/", 200, "Busiest shards").await;
+    dev.signal(disco_testbed::Signal::TERM).unwrap();
+    assert!(wait::for_exit(&mut dev).await.unwrap().success());
 }
