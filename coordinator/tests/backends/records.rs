@@ -40,7 +40,7 @@ fn every_shape_of_format_1_opens_whole() {
 #[test]
 fn a_newer_record_is_refused_and_a_broken_one_is_damaged() {
     assert!(
-        matches!(decode::<Shard>(r#"{"format":2}"#), Err(Error::Refused(why)) if why.contains("format 2"))
+        matches!(decode::<Shard>(r#"{"format":3}"#), Err(Error::Refused(why)) if why.contains("format 3"))
     );
     for broken in ["", "{}", r#"{"format":1,"epoch":"two"}"#] {
         assert!(matches!(decode::<Shard>(broken), Err(Error::Damaged(_))), "{broken}");

@@ -121,8 +121,8 @@ impl Shards for Services {
     type ReadStream = Messages<GetRangeResponse>;
 
     async fn scan(&self, request: Request<ScanRequest>) -> Answer<Self::ScanStream> {
-        let ScanRequest { range, shards } = request.into_inner();
-        messages(self.node.router.scan(ReadRequest { range: range.map(Into::into), shards }).await?)
+        let ScanRequest { range, shards, trial } = request.into_inner();
+        messages(self.node.router.scan(ReadRequest { range: range.map(Into::into), shards, trial }).await?)
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Answer<Self::ReadStream> {

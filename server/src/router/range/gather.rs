@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use disco_proto::ids::ShardId;
+use disco_proto::internal::ReadRequest;
 use disco_proto::timing::{RANGE_WAIT, RETRY};
 use disco_proto::v1::{Entry, Failure, RangeRequest, Reason};
 use futures::future::try_join_all;
@@ -22,6 +23,8 @@ struct Gather {
     range: RangeRequest,
     /// The one shard that holds all of it, if there is one.
     only: Option<ShardId>,
+    /// It fails where another would wait.
+    is_trial: bool,
     sources: Option<Vec<Source>>,
     started: bool,
     done: bool,
@@ -35,11 +38,22 @@ struct Source {
 impl Router {
     pub async fn range(self: &Arc<Self>, mut range: RangeRequest) -> Result<Chunks, Failure> {
         let only = self.resolve(&mut range)?;
-        let gather = Gather { router: self.clone(), range, only, sources: None, started: false, done: false };
+        let permit = match self.ranges.try_acquire() {
+            Some(permit) => permit,
+            None => match self.ranges.trial(async { Ok(self.gather(range.clone(), only, true)) }).await {
+                Some(short) => return Ok(short),
+                None => self.ranges.acquire().await,
+            },
+        };
+        Ok(permit.spawn_reader(&*self.spawner, self.gather(range, only, false)))
+    }
+
+    fn gather(self: &Arc<Self>, range: RangeRequest, only: Option<ShardId>, is_trial: bool) -> Chunks {
+        let gather = Gather { router: self.clone(), range, only, is_trial, sources: None, started: false, done: false };
         let chunks = stream::try_unfold(gather, |mut gather| async move {
             Ok(gather.next_chunk().await?.map(|chunk| (chunk, gather)))
         });
-        Ok(self.ranges.acquire().await.spawn_reader(&*self.spawner, chunks.boxed()))
+        chunks.boxed()
     }
 }
 
@@ -51,7 +65,7 @@ impl Gather {
                 return Ok(None);
             }
             // A range that is promised as one snapshot cannot go on from another.
-            let may_resume = !(self.started && self.only.is_some());
+            let may_resume = !self.is_trial && (!self.started || self.only.is_none());
             match self.merge().await {
                 Ok(chunk) => break chunk,
                 Err(failure)
@@ -76,7 +90,7 @@ impl Gather {
     async fn merge(&mut self) -> Result<Vec<Entry>, Failure> {
         let mut sources = match self.sources.take() {
             Some(sources) => sources,
-            None => open(&self.router, &self.range, self.only).await?,
+            None => open(&self.router, &self.range, self.only, self.is_trial).await?,
         };
         let limit = if self.range.limit == 0 { u64::MAX } else { self.range.limit };
         let (mut chunk, mut bytes) = (Vec::new(), 0);
@@ -109,14 +123,14 @@ impl Gather {
 async fn open(
     router: &Arc<Router>,
     range: &RangeRequest,
-    only: Option<ShardId>,
+    only: Option<ShardId>, trial: bool,
 ) -> Result<Vec<Source>, Failure> {
     let open = |(owner, shards): (String, Vec<ShardId>)| async move {
         let chunks = match owner == router.cluster.own_address {
             true => router.read_local(shards, range, Cursor::next_chunk).await?,
             false => {
                 router
-                    .while_owner(&owner, shards[0], router.peers.scan(&owner, request(range, &shards)))
+                    .while_owner(&owner, shards[0], router.peers.scan(&owner, ReadRequest { trial, ..request(range, &shards) }))
                     .await?
             }
         };

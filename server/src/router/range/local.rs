@@ -21,8 +21,15 @@ use crate::shard::host::{NO_LEASE, Refusal};
 impl Router {
     /// Serves another server's request for shards that are owned here.
     pub async fn scan(self: &Arc<Self>, request: ReadRequest) -> Result<Chunks, Failure> {
-        let (shards, range) = self.check_read(request)?;
-        let permit = self.scans.acquire().await;
+        let (is_trial, (shards, range)) = (request.trial, self.check_read(request)?);
+        let permit = match self.scans.try_acquire().filter(|_| !is_trial) {
+            Some(permit) => permit,
+            None => match self.scans.trial(self.read_local(shards.clone(), &range, Cursor::next_chunk)).await {
+                Some(short) => return Ok(short),
+                None if is_trial => return Err(Failure::unavailable("the range is not short")),
+                None => self.scans.acquire().await,
+            },
+        };
         Ok(permit.spawn_reader(&*self.spawner, self.read_local(shards, &range, Cursor::next_chunk).await?))
     }
 

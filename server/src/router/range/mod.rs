@@ -5,6 +5,7 @@ mod gather;
 mod limiter;
 mod local;
 mod owners;
+mod slots;
 mod whole;
 
 use disco_proto::v1::Entry;

@@ -62,5 +62,5 @@ impl Router {
 }
 
 pub(super) fn request(range: &RangeRequest, shards: &[ShardId]) -> ReadRequest {
-    ReadRequest { range: Some(range.clone()), shards: shards.iter().map(|id| id.0).collect() }
+    ReadRequest { range: Some(range.clone()), shards: shards.iter().map(|id| id.0).collect(), trial: false }
 }
