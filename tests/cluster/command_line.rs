@@ -112,6 +112,52 @@ async fn getrange_prints_in_order_and_a_closed_pipe_ends_quietly() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn ranges_counters_and_many_keys_work_in_a_namespace_with_a_delimiter() {
+    let plan =
+        harness::plan(Backend::Embedded).servers(1).init_args(&["--mode", "locality", "--delimiter", "::"]);
+    let cluster = harness::start(plan).await;
+    let disco = |line: &str| cluster.disco(&words(line));
+    text(&cluster, "namespace create t --mode LOCALITY --delimiter / --segments 2").await;
+    let listed = objects(&cluster, "namespace list --json").await;
+    let settings =
+        listed.iter().map(|it| json!([it["mode"], it["prefix_len"], it["delimiter"], it["segments"]]));
+    assert_eq!(
+        Vec::from_iter(settings),
+        [json!(["locality", null, "::", 1]), json!(["locality", null, "/", 2])]
+    );
+
+    for (number, key) in (1..).zip(["a", "b", "c", "d"]) {
+        assert_eq!(text(&cluster, &format!("add k{key} -{number}")).await, format!("-{number}\n"));
+    }
+    assert_eq!(text(&cluster, "getrange k --start kb --end kd --reverse").await, "kc\t-3\nkb\t-2\n");
+    assert_eq!(text(&cluster, "getrange k --reverse --limit 1 --keys-only").await, "kd\n");
+    assert_eq!(text(&cluster, "getrange k --start-after ka --count").await, "3\n");
+    assert_eq!(text(&cluster, "getrange k --start-after kz --end kc").await, "");
+    assert_eq!(objects(&cluster, "getrange '' --count --json").await, [json!({"count": 4})]);
+    assert_eq!(text(&cluster, "getmany kd none ka").await, "kd\t-4\nka\t-1\n");
+    assert_eq!(objects(&cluster, "export k --start kd").await, objects(&cluster, "getmany kd --json").await);
+
+    text(&cluster, "put kz text").await;
+    for (line, cause) in [
+        ("add kz 1", "not a signed 64-bit decimal"),
+        ("add ka -9223372036854775808", "overflow"),
+        ("add ka 1.5", "1.5"),
+        ("getrange k --start kd --end kb --reverse", "after its end"),
+        ("deleterange k --end ''", "empty"),
+        ("deleterange ''", "--all"),
+        ("deleterange '' --start ''", "--all"),
+        ("getmany ka ''", "index 1"),
+        ("namespace create u --delimiter /", "LOCALITY"),
+        ("namespace create u --mode locality --delimiter ''", "empty"),
+        ("namespace create u --mode locality --segments 2", "delimiter"),
+    ] {
+        fails(&mut disco(line), 2, cause).await;
+    }
+    assert_eq!(text(&cluster, "deleterange k --start kb --end kd").await, "2\n");
+    assert_eq!(text(&cluster, "deleterange '' --all").await, "3\n");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn namespaces_and_shared_options_work_on_either_side_of_the_subcommand() {
     let cluster = one_server().await;
     text(&cluster, "namespace create files --mode LOCALITY --prefix-len 3").await;

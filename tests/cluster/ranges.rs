@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use disco_client::{Client, Entries, ErrorKind, Range};
+use disco_client::{Client, Entries, ErrorKind, Mode, NamespaceOptions, Range};
 use disco_testbed::proxy::{Fault, Proxy};
 use futures::future::{join_all, try_join_all};
 use futures::{StreamExt, TryStreamExt};
@@ -62,6 +62,108 @@ async fn a_range_equals_that_of_a_sorted_map_even_among_0xff_bytes() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn bounds_directions_counts_and_deletions_equal_those_of_a_sorted_map_on_both_engines() {
+    let mut random = fastrand::Rng::with_seed(harness::seed());
+    for engine in ["lsm", "leveldb"] {
+        let plan =
+            harness::plan(Backend::Embedded).servers(2).init_args(&["--engine", engine, "--shards", "6"]);
+        let mut cluster = harness::start(plan).await;
+        let admin = connect(&cluster).await;
+        let delimited =
+            admin.create_namespace("delimited", NamespaceOptions::new(Mode::Locality).delimiter([0]));
+        let clients = [&in_every_mode(&admin).await[..], &[delimited.await.unwrap()]].concat();
+        let mut model = BTreeMap::new();
+        for round in 0..40 {
+            let (limit, reverse, has_end) = (random.u64(..40), random.bool(), random.bool());
+            let mut bytes = |least| -> Vec<u8> {
+                (0..random.usize(least..6)).map(|_| [0, 0xfe, 0xff][random.usize(..3)]).collect()
+            };
+            let written: BTreeMap<_, _> = (0..30).map(|_| (bytes(1), bytes(0))).collect();
+            let mut prefix = bytes(0);
+            prefix.truncate(round % 5);
+            let mut bounds =
+                [0, 1].map(|least| [&prefix[..prefix.len().min(round % 7)], &bytes(least)].concat());
+            bounds.sort();
+            let ([start, end], mut range) = (bounds, Range::prefix(&prefix));
+            range = if has_end { range.start(&start).end(&end) } else { range.start(&start) };
+            let covers =
+                |key: &Vec<u8>| key.starts_with(&prefix) && *key >= start && (!has_end || *key < end);
+            model.extend(written.clone());
+            let mut expected: Vec<_> = model.clone().into_iter().filter(|(key, _)| covers(key)).collect();
+            let (count, deletes) =
+                (expected.len() as u64, round % 3 == 1 && !(prefix.is_empty() && start.is_empty()));
+            let mut page = range.clone();
+            if reverse {
+                expected.reverse();
+                page = page.reverse();
+            }
+            if limit < 10 {
+                expected.truncate(limit as usize);
+                page = page.limit(limit);
+            }
+            for client in &clients {
+                client.put_many(&written).await.unwrap().into_iter().for_each(|put| _ = put.unwrap());
+                let read = read_all(client, page.clone()).await;
+                let read: Vec<_> =
+                    read.iter().map(|entry| (entry.key.to_vec(), entry.value.to_vec())).collect();
+                assert_eq!(read, expected, "{page:?} of {client:?}");
+                assert_eq!(
+                    client.count(page.clone()).await.unwrap(),
+                    expected.len() as u64,
+                    "{page:?} of {client:?}"
+                );
+                if deletes {
+                    assert_eq!(
+                        client.delete_range(range.clone()).await.unwrap(),
+                        count,
+                        "{range:?} of {client:?}"
+                    );
+                }
+            }
+            model.retain(|key, _| !deletes || !covers(key));
+            // From here on the keys are in tables too.
+            if round == 20 {
+                assert!(cluster.terminate(0).await.unwrap().success());
+                cluster.start(0).unwrap();
+            }
+        }
+        for client in &clients {
+            assert_eq!(client.delete_range(Range::all()).await.unwrap(), model.len() as u64);
+            assert_eq!(read_all(client, Range::all()).await, []);
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_deletion_of_many_pieces_counts_each_key_once_through_a_failover() {
+    let plan = harness::plan(Backend::Embedded)
+        .servers(2)
+        .faulty()
+        .init_args(&["--shards", "2", "--lease", "600ms"]);
+    let mut cluster = harness::start(plan).await;
+    let client = connect(&cluster).await.with_timeout(disco_testbed::wait::MAX_WAIT);
+    let keys = fill(&client, "key", 7_000, 10).await;
+    for bad in [
+        Range::prefix(""),
+        Range::prefix("key").limit(5),
+        Range::all().start("z").end("a"),
+        Range::all().end(""),
+    ] {
+        assert_eq!(client.delete_range(bad.clone()).await.unwrap_err().kind(), ErrorKind::Invalid, "{bad:?}");
+    }
+    assert_eq!(client.count(Range::all()).await.unwrap(), 7_000);
+
+    // Its first piece is durable, and never answered.
+    crate::counters::die_after_the_next_sync(&cluster, 0).await;
+    assert_eq!(
+        client.delete_range(Range::prefix("key").start(&keys[10]).end(&keys[6_990])).await.unwrap(),
+        6_980
+    );
+    assert!(!cluster.exit_of(0).await.unwrap().success());
+    assert_eq!(keys_of(client.get_range(Range::all())).await, [&keys[..10], &keys[6_990..]].concat());
+}
+
 async fn a_range_gives_every_key_once_while_servers_come_and_go(backend: Backend) {
     let mut cluster = harness::start(harness::plan(backend)).await;
     let client = connect(&cluster).await;
@@ -69,11 +171,14 @@ async fn a_range_gives_every_key_once_while_servers_come_and_go(backend: Backend
     let keys = fill(&client, "key", 6_000, 4_000).await;
     let mut whole = client.get_range(Range::prefix("key"));
     let mut limited = client.get_range(Range::prefix("").start_after(&keys[99]).limit(5_000));
+    let (mut reversed, mut from_reversed) =
+        (client.get_range(Range::prefix("key").end(&keys[5_900]).reverse()), vec![]);
     let (mut from_whole, mut from_limited, mut from_pages) = (vec![], vec![], Vec::<String>::new());
 
     for step in 0..5 {
         from_whole.extend(next_keys(&mut whole, 900).await);
         from_limited.extend(next_keys(&mut limited, 900).await);
+        from_reversed.extend(next_keys(&mut reversed, 900).await);
         match step {
             0 => drop(cluster.join().unwrap()),
             1 => cluster.kill(0),
@@ -88,6 +193,8 @@ async fn a_range_gives_every_key_once_while_servers_come_and_go(backend: Backend
     }
     from_whole.extend(keys_of(whole).await);
     from_limited.extend(keys_of(limited).await);
+    from_reversed.extend(keys_of(reversed).await);
+    assert!(from_reversed.iter().eq(keys[..5_900].iter().rev()));
     assert!(from_whole == keys && from_limited == keys[100..5_100] && from_pages == keys);
 }
 
@@ -146,6 +253,7 @@ async fn stalled_readers_hold_little_memory_and_block_nobody() {
     let mut readers = join_all((0..READERS).map(|_| stall())).await;
 
     fill(&client, "other", 500, 10).await;
+    assert_eq!(keys_of(client.get_range(Range::prefix("other").reverse().limit(1))).await, ["other000499"]);
     assert!(keys_of(client.get_range(Range::prefix("key"))).await == keys);
     // Servers that buffered the ranges would have grown by all of `unread`.
     let (grown, unread) = (resident_bytes().saturating_sub(before), READERS * KEYS * VALUE_BYTES);

@@ -16,6 +16,12 @@ pub async fn in_every_mode(client: &Client) -> [Client; 3] {
     [client.clone(), locality.unwrap(), write.unwrap()]
 }
 
+/// Routes by the key through its second `/`.
+pub async fn by_tenant(client: &Client) -> Client {
+    let options = NamespaceOptions::new(Mode::Locality).delimiter("/").segments(2);
+    client.create_namespace("tenants", options).await.unwrap()
+}
+
 /// Stores `count` keys that start with `prefix`, and returns them in order.
 pub async fn fill(client: &Client, prefix: &str, count: usize, value_bytes: usize) -> Vec<String> {
     let keys: Vec<_> = (0..count).map(|number| format!("{prefix}{number:06}")).collect();

@@ -80,3 +80,62 @@ async fn a_server_checks_every_request_by_itself() {
     kv.batch(BatchRequest { conditions, mutations: vec![delete("k")], ..Default::default() }).await.unwrap();
     assert!(!kv.get(get(&key)).await.unwrap().into_inner().found);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn any_server_adds_counts_reverses_and_takes_many_keys() {
+    let cluster =
+        harness::start(harness::plan(Backend::Embedded).servers(2).init_args(&["--shards", "4"])).await;
+    let (mut kv, large) = (kv(&cluster, 0).await, Bytes::from(vec![1; 2 << 20]));
+    let keys: Vec<_> = (0..30).map(|number| Bytes::from(format!("key{number:02}"))).collect();
+    let pairs: Vec<_> = keys.iter().map(|key| Pair { key: key.clone(), value: "1".into() }).collect();
+    let twice = PutManyRequest { pairs: [&pairs[..], &pairs[..1]].concat(), ..Default::default() };
+    assert_eq!(kv.put_many(twice).await.unwrap_err().code(), Code::InvalidArgument);
+    let stored =
+        kv.put_many(PutManyRequest { pairs, ..Default::default() }).await.unwrap().into_inner().replies;
+    assert!(
+        stored.len() == 30 && stored.iter().all(|it| matches!(it.outcome, Some(reply::Outcome::Written(_))))
+    );
+
+    let add = |key: &Bytes| AddRequest { key: key.clone(), amount: -3, ..Default::default() };
+    for key in &keys[..8] {
+        assert_eq!(kv.add(add(key)).await.unwrap().into_inner().sum, -2);
+    }
+    let update = |actions: Vec<Option<change::Action>>| UpdateRequest {
+        changes: actions.into_iter().map(|action| Change { key: keys[0].clone(), action }).collect(),
+        ..Default::default()
+    };
+    let (one, nine) = (Some(change::Action::Add(1)), Some(change::Action::Put("9".into())));
+    assert_eq!(kv.update(update(vec![nine.clone(), None])).await.unwrap_err().code(), Code::InvalidArgument);
+    assert_eq!(kv.update(update(vec![one.clone(), nine, one])).await.unwrap().into_inner().sums, [-1, 10]);
+
+    for key in &keys[1..3] {
+        kv.put(PutRequest { value: large.clone(), ..put(key) }).await.unwrap();
+    }
+    let refusal = kv.add(add(&keys[1])).await.unwrap_err();
+    assert_eq!(
+        (refusal.code(), Failure::from_status(&refusal).unwrap().reason()),
+        (Code::InvalidArgument, Reason::CannotAdd)
+    );
+    let asked = GetManyRequest { keys: [&keys[..4], &["none".into()]].concat(), ..Default::default() };
+    let outcomes =
+        kv.get_many(asked).await.unwrap().into_inner().replies.into_iter().map(|reply| match reply.outcome {
+            Some(reply::Outcome::Read(read)) => format!("{} {}", read.found, read.value.len()),
+            Some(reply::Outcome::Failure(failure)) => format!("{:?}", failure.reason()),
+            other => panic!("{other:?}"),
+        });
+    assert_eq!(Vec::from_iter(outcomes), ["true 2", "true 2097152", "Unavailable", "true 2", "false 0"]);
+
+    let (start, end) = (keys[5].clone(), keys[25].clone());
+    let range = RangeRequest { start: start.clone(), end: end.clone(), reverse: true, ..Default::default() };
+    let pages = kv.read_range(RangeRequest { limit: 2, ..range.clone() }).await.unwrap().into_inner();
+    let entries = pages.map_ok(|page| page.entries).try_concat().await.unwrap();
+    assert_eq!(Vec::from_iter(entries.into_iter().map(|entry| entry.key)), ["key24", "key23"]);
+    assert_eq!(kv.count(range).await.unwrap().into_inner().count, 20);
+    let swapped = DeleteRangeRequest { start: end.clone(), end: start.clone(), ..Default::default() };
+    for bad in [swapped, DeleteRangeRequest::default()] {
+        assert_eq!(kv.delete_range(bad).await.unwrap_err().code(), Code::InvalidArgument);
+    }
+    let deleted = kv.delete_range(DeleteRangeRequest { start, end, ..Default::default() }).await.unwrap();
+    assert_eq!(deleted.into_inner().deleted, 20);
+    assert_eq!(kv.count(RangeRequest::default()).await.unwrap().into_inner().count, 10);
+}

@@ -103,6 +103,27 @@ async fn only_a_write_that_no_server_can_have_applied_gets_a_newer_tick() {
 }
 
 #[tokio::test]
+async fn an_add_that_the_owner_refused_is_certain_even_after_a_lost_attempt() {
+    let mut script = Script::start().await;
+    let client = script.client.clone();
+    let add = tokio::spawn(async move { client.add("k", 1).await });
+    script.attempt().await.break_stream();
+    assert_eq!(
+        error_of(&mut script, add, |attempt| attempt.refuse(Reason::CannotAdd)).await,
+        ErrorKind::Invalid
+    );
+}
+
+#[tokio::test]
+async fn a_server_that_lacks_an_rpc_is_named_as_old() {
+    let refusal = Script::start().await.client.upgrade().await.unwrap_err();
+    assert!(
+        refusal.kind() == ErrorKind::Invalid && refusal.to_string().contains("older version"),
+        "{refusal}"
+    );
+}
+
+#[tokio::test]
 async fn the_tick_of_another_cluster_is_ignored() {
     let mut script = Script::start().await;
     let first = put(&script.client);

@@ -141,7 +141,11 @@ impl Peers for GrpcPeers {
     async fn scan(&self, address: &str, request: ReadRequest) -> Result<Chunks, Failure> {
         let (mut owner, failure) = (self.shards_of(address)?, failure_at(address));
         let chunks = match request.range.as_ref().and_then(RangeRequest::in_format_1) {
-            Some(range) => owner.scan(ScanRequest { range: Some(range), shards: request.shards, trial: request.trial }).await,
+            Some(range) => {
+                owner
+                    .scan(ScanRequest { range: Some(range), shards: request.shards, trial: request.trial })
+                    .await
+            }
             None => owner.read(request).await,
         };
         Ok(chunks.map_err(&failure)?.into_inner().map_ok(|message| message.entries).map_err(failure).boxed())

@@ -8,6 +8,7 @@ pub use routing::{Routing, no_namespace};
 use tokio::sync::Notify;
 
 pub struct Cluster {
+    /// As at the start. The routes have the current format.
     pub config: Config,
     /// Where clients and other servers reach this one.
     pub own_address: String,

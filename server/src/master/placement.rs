@@ -109,3 +109,52 @@ fn receivers<'a>(
     }
     Some(fit)
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use disco_coordinator::backend::Revision;
+    use disco_coordinator::records::{Ledger, Master, Namespaces, Versioned};
+    use disco_coordinator::{BootClock, Lease, View};
+    use disco_proto::ids::Format;
+    use disco_proto::timing::MAX_LEASE;
+
+    use super::*;
+    use crate::master::heartbeats::Health;
+
+    fn versioned<T>(record: T) -> Versioned<T> {
+        Versioned { revision: Revision::FIRST, record }
+    }
+
+    #[test]
+    fn an_old_server_gets_shards_only_before_the_upgrade() {
+        let lease = Lease::new(Arc::new(BootClock), MAX_LEASE);
+        let member = |newest_format: Format| {
+            let (address, state) = (format!("s{newest_format}"), MemberState::Active);
+            let member = Member { address, pid: 1, state, namespaces_seen: 0, newest_format };
+            let seen =
+                Sighting { member, revision: Revision::FIRST, joined: Duration::ZERO, renewed: lease.now() };
+            (IncarnationId(newest_format.0.into()), seen)
+        };
+        let members = [Format::FIRST, Format::NEWEST].map(member);
+        let healths = members
+            .iter()
+            .map(|(id, _)| (*id, Health { ever_answered: true, ..Health::default() }))
+            .collect();
+        let receivers_at = |format| {
+            let namespaces =
+                Namespaces { format, upgrading: false, generation: 0, next_id: 1, list: Vec::new() };
+            let view = View {
+                master: versioned(Master { format, holder: None }),
+                ledger: Arc::new(versioned(Ledger::default())),
+                namespaces: Arc::new(versioned(namespaces)),
+                members: Arc::new(members.clone().into()),
+                shards: [versioned(Shard::default())].into(),
+            };
+            let situation = Situation { me: IncarnationId(2), lease: &lease, view: &view, healths: &healths };
+            Vec::from_iter(receivers(&situation).unwrap().into_iter().map(|(id, _)| id.0))
+        };
+        assert_eq!((receivers_at(Format::FIRST), receivers_at(Format::NEWEST)), (vec![1, 2], vec![2]));
+    }
+}

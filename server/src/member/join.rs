@@ -91,8 +91,9 @@ impl Member {
     async fn check_before_joining(&self) -> Result<(), Error> {
         let (coordinator, objects, config) =
             (&*self.env.coordinator, &self.env.mount.objects, &self.cluster.config);
-        // The mount may have been unmounted, or the cluster replaced, since the last incarnation.
-        if identify(coordinator, objects).await? != *config {
+        // The mount may have been unmounted, or the cluster replaced, since the last incarnation. An upgrade is fine.
+        let found = identify(coordinator, objects).await?;
+        if (records::Config { format: config.format, ..found }) != *config {
             return Err(Error::Refused(
                 "the cluster was replaced by another while this server ran".to_owned(),
             ));

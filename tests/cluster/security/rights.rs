@@ -37,6 +37,11 @@ async fn rights_follow_the_name_through_forwarding_ids_and_a_remade_namespace() 
     }
     assert_eq!(orders.get_range(Range::prefix("")).try_collect::<Vec<_>>().await.unwrap().len(), 8);
     assert_eq!(kind(shop.get_range(Range::prefix("")).next_entry().await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.count(Range::all()).await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.get_many(["secret"]).await.unwrap().remove(0)), ErrorKind::Forbidden);
+    assert_eq!(kind(prices.add("tea", 1).await), ErrorKind::Forbidden);
+    assert_eq!(kind(prices.delete_range(Range::all()).await), ErrorKind::Forbidden);
+    assert_eq!((prices.count(Range::all()).await.unwrap(), orders.add("n", 1).await.unwrap()), (1, 1));
     assert_eq!(kind(shop.drop_namespace("prices").await), ErrorKind::Forbidden);
     assert_eq!(kind(shop.create_namespace("more", plain()).await), ErrorKind::Forbidden);
 

@@ -49,7 +49,15 @@ impl Router {
     }
 
     fn gather(self: &Arc<Self>, range: RangeRequest, only: Option<ShardId>, is_trial: bool) -> Chunks {
-        let gather = Gather { router: self.clone(), range, only, is_trial, sources: None, started: false, done: false };
+        let gather = Gather {
+            router: self.clone(),
+            range,
+            only,
+            is_trial,
+            sources: None,
+            started: false,
+            done: false,
+        };
         let chunks = stream::try_unfold(gather, |mut gather| async move {
             Ok(gather.next_chunk().await?.map(|chunk| (chunk, gather)))
         });
@@ -123,14 +131,19 @@ impl Gather {
 async fn open(
     router: &Arc<Router>,
     range: &RangeRequest,
-    only: Option<ShardId>, trial: bool,
+    only: Option<ShardId>,
+    trial: bool,
 ) -> Result<Vec<Source>, Failure> {
     let open = |(owner, shards): (String, Vec<ShardId>)| async move {
         let chunks = match owner == router.cluster.own_address {
             true => router.read_local(shards, range, Cursor::next_chunk).await?,
             false => {
                 router
-                    .while_owner(&owner, shards[0], router.peers.scan(&owner, ReadRequest { trial, ..request(range, &shards) }))
+                    .while_owner(
+                        &owner,
+                        shards[0],
+                        router.peers.scan(&owner, ReadRequest { trial, ..request(range, &shards) }),
+                    )
                     .await?
             }
         };

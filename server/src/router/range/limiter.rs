@@ -49,7 +49,11 @@ pub struct Permit {
 impl RangeLimiter {
     pub fn new(budget: &Budget) -> Self {
         let chunks = (budget.queue_limit() as usize / CHUNK_COST).min(1 << 20);
-        Self { spare_slots: Slots::new(SPARE_SLOTS), trial_slots: Slots::new(TRIAL_SLOTS), budget: Arc::new(Semaphore::new(chunks)) }
+        Self {
+            spare_slots: Slots::new(SPARE_SLOTS),
+            trial_slots: Slots::new(TRIAL_SLOTS),
+            budget: Arc::new(Semaphore::new(chunks)),
+        }
     }
 
     pub fn try_acquire(&self) -> Option<Permit> {
@@ -109,7 +113,8 @@ impl Permit {
         while let Some(chunk) = chunks.try_next().await? {
             let may_go_on = self.pay_for(chunk.iter().map(size_of_entry).sum());
             let is_paid = self.spare.is_none() && may_go_on;
-            let (messages, patience) = if is_paid { (vec![chunk], RANGE_STALL.1) } else { (split(chunk), RANGE_STALL.0) };
+            let (messages, patience) =
+                if is_paid { (vec![chunk], RANGE_STALL.1) } else { (split(chunk), RANGE_STALL.0) };
             for message in messages {
                 let Ok(Ok(place)) = timeout(patience, sender.reserve()).await else {
                     // Nothing comes after it, so the reader resumes from before it.
@@ -135,8 +140,7 @@ impl Permit {
             match self.budget.clone().try_acquire_many_owned(owed as u32) {
                 Ok(permits) => self.paid.push(permits),
                 Err(_) => {
-                    self.spare =
-                        self.spare.take().or_else(|| self.spare_slots.try_acquire());
+                    self.spare = self.spare.take().or_else(|| self.spare_slots.try_acquire());
                     return self.spare.is_some();
                 }
             }
@@ -186,7 +190,8 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_stalled_range_in_a_spare_slot_keeps_nothing_and_leaves_no_gap() {
         let limiter = RangeLimiter::new(&Budget::new(0));
-        let mut chunks = limiter.acquire().await.spawn_reader(&tokio::runtime::Handle::current(), range(1_000));
+        let mut chunks =
+            limiter.acquire().await.spawn_reader(&tokio::runtime::Handle::current(), range(1_000));
         let first = chunks.try_next().await.unwrap().unwrap();
         assert!(first.iter().map(size_of_entry).sum::<usize>() <= SPARE_MESSAGE_BYTES);
         let second = chunks.try_next().await.unwrap().unwrap();

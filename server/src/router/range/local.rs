@@ -24,7 +24,8 @@ impl Router {
         let (is_trial, (shards, range)) = (request.trial, self.check_read(request)?);
         let permit = match self.scans.try_acquire().filter(|_| !is_trial) {
             Some(permit) => permit,
-            None => match self.scans.trial(self.read_local(shards.clone(), &range, Cursor::next_chunk)).await {
+            None => match self.scans.trial(self.read_local(shards.clone(), &range, Cursor::next_chunk)).await
+            {
                 Some(short) => return Ok(short),
                 None if is_trial => return Err(Failure::unavailable("the range is not short")),
                 None => self.scans.acquire().await,

@@ -70,7 +70,9 @@ mod tests {
         let slots = Slots::new(1);
         let held = slots.try_acquire().unwrap();
         let [mut oldest, mut newer, mut left] = [(); 3].map(|()| Box::pin(slots.acquire()));
-        assert!([&mut oldest, &mut newer, &mut left].into_iter().all(|waiter| waiter.now_or_never().is_none()));
+        assert!(
+            [&mut oldest, &mut newer, &mut left].into_iter().all(|waiter| waiter.now_or_never().is_none())
+        );
         drop((left, held));
         assert!((&mut oldest).now_or_never().is_none() && slots.try_acquire().is_none());
         drop(newer.now_or_never().unwrap());

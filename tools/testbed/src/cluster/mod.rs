@@ -130,6 +130,11 @@ impl Cluster {
         Ok(server)
     }
 
+    /// Servers that start from now on run this program.
+    pub fn set_binary(&mut self, binary: impl Into<PathBuf>) {
+        self.plan.binary = binary.into();
+    }
+
     /// Starts a new server, and does not wait for it.
     pub fn join(&mut self) -> io::Result<usize> {
         let server = self.add_server()?;
