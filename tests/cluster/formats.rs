@@ -1,16 +1,18 @@
-//! Data keeps opening: `format-1/` is the mount and the records of a cluster that was killed in mid-life.
+//! Data keeps opening: `format-1/` and `format-2/` are the mounts and records of clusters that were killed in mid-life.
 //!
 //! Never change those files. A new format gets a folder of its own.
 
 use std::path::Path;
 
 use disco_client::{Client, Mode, Range};
+use disco_proto::v1::kv_client::KvClient;
+use disco_proto::v1::{AddRequest, RequestId};
 use disco_testbed::{Ports, Process, wait};
 use futures::TryStreamExt;
 use tempfile::TempDir;
 
 use crate::harness::{self, DISCO};
-use crate::operator::{copy_tree, fixture};
+use crate::operator::{Dev, copy_tree, fixture};
 
 pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
@@ -57,4 +59,33 @@ async fn a_cluster_of_format_1_opens_whole() {
 
     dev.signal(disco_testbed::Signal::TERM).unwrap();
     assert!(wait::for_exit(&mut dev).await.unwrap().success());
+}
+
+#[tokio::test]
+async fn a_cluster_of_format_2_opens_whole_and_remembers_its_adds() {
+    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+    let _dev = start_stored("format-2", &dir, &ports).await;
+    let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
+    let tenants = client.namespaces().await.unwrap().pop().unwrap();
+    assert_eq!((tenants.delimiter, tenants.segments), (Some("/".into()), Some(2)));
+
+    // The first two requests are in a checkpoint, and the third is in the log.
+    let mut kv = KvClient::connect(format!("http://{}", ports.address(0))).await.unwrap();
+    for (sequence, key, amount, sum) in [(1, "n", 5, Some(5)), (2, "text", 1, None), (3, "n", 7, Some(12))] {
+        let request_id = Some(RequestId { client: "fixture-client-1".into(), sequence, lowest_unfinished: 1, tick: 0 });
+        let repeated = kv.add(AddRequest { key: key.into(), amount, request_id, ..Default::default() }).await;
+        assert_eq!(repeated.map(|it| it.into_inner().sum).map_err(|it| it.code()), sum.ok_or(tonic::Code::InvalidArgument));
+    }
+    assert_eq!(contents(&client, "default").await, ["n=13@100000005", "text=1@100000005"]);
+    let left = ["t/1/a=table@100000001", "t/1/b=table@100000002", "t/22/b=table@100000002"];
+    assert_eq!(contents(&client, "tenants").await, left);
+}
+
+#[tokio::test]
+async fn a_backup_of_format_2_restores() {
+    let (_turn, dir) = (harness::turn().await, TempDir::new().unwrap());
+    copy_tree(&fixture("backup-2"), &dir.path().join("backup"));
+    let dev = Dev::from_backup(&dir.path().join("backup"), &dir.path().join("restored")).await;
+    assert_eq!(dev.client.add("n", 1).await.unwrap(), 6);
+    assert_eq!(dev.client.with_namespace("tenants").count(Range::prefix("t/22/")).await.unwrap(), 2);
 }

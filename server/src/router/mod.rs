@@ -29,6 +29,7 @@ use crate::shard::host::CurrentHost;
 
 /// What a waiting call costs besides its message.
 const CALL_BYTES: usize = 2 << 10;
+const COUNTS_AT_ONCE: usize = 4;
 
 pub struct Router {
     cluster: Arc<Cluster>,
@@ -47,6 +48,8 @@ pub struct Router {
     /// Ranges for clients, and for other servers. Neither can then starve the other.
     ranges: RangeLimiter,
     scans: RangeLimiter,
+    /// Counts take turns, a step at a time, since each step occupies a thread.
+    counting: Semaphore,
     /// For writes whose callers gave them no id.
     request_ids: Vec<RequestIds>,
 }
@@ -75,6 +78,7 @@ impl Router {
             local_disk: local_disk.clone(),
             ranges: RangeLimiter::new(budget),
             scans: RangeLimiter::new(budget),
+            counting: Semaphore::new(COUNTS_AT_ONCE),
             request_ids: (0..LANES).map(|_| RequestIds::new(rng.u128(..).to_be_bytes())).collect(),
         }
     }

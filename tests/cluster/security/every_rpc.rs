@@ -34,6 +34,13 @@ const TOKENS: &str = "the-token-of-others admin:other\n\
 const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Kv/Get", Needs::Read),
     ("/disco.v1.Kv/GetRange", Needs::Read),
+    ("/disco.v1.Kv/ReadRange", Needs::Read),
+    ("/disco.v1.Kv/Count", Needs::Read),
+    ("/disco.v1.Kv/GetMany", Needs::Read),
+    ("/disco.v1.Kv/DeleteRange", Needs::Write),
+    ("/disco.v1.Kv/PutMany", Needs::Write),
+    ("/disco.v1.Kv/Add", Needs::Write),
+    ("/disco.v1.Kv/Update", Needs::Write),
     ("/disco.v1.Kv/Put", Needs::Write),
     ("/disco.v1.Kv/Delete", Needs::Write),
     ("/disco.v1.Kv/Batch", Needs::Write),
@@ -44,6 +51,7 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Admin/DropNamespace", Needs::Admin),
     ("/disco.v1.Admin/Drain", Needs::AdminEverywhere),
     ("/disco.v1.Admin/Undrain", Needs::AdminEverywhere),
+    ("/disco.v1.Admin/Upgrade", Needs::AdminEverywhere),
     ("/disco.v1.Admin/CompareShard", Needs::AdminEverywhere),
     ("/disco.v1.Usage/GetNamespaceStats", Needs::Read),
     ("/disco.v1.Usage/Locate", Needs::Read),
@@ -56,6 +64,8 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.internal.Reports/GetSizes", Needs::ClusterKey),
     ("/disco.internal.Reports/GetLoad", Needs::ClusterKey),
     ("/disco.internal.Shards/Scan", Needs::ClusterKey),
+    ("/disco.internal.Shards/Read", Needs::ClusterKey),
+    ("/disco.internal.Shards/Count", Needs::ClusterKey),
 ];
 
 /// An empty request, which is about the namespace `default` and changes nothing. On `Multiplex`, an empty write.

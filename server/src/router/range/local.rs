@@ -9,7 +9,7 @@ use disco_proto::v1::{Failure, Mode, RangeRequest};
 use disco_proto::validate;
 use disco_storage::Snapshot;
 use futures::stream::{self, BoxStream};
-use futures::{FutureExt, StreamExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt};
 use tokio::time::{Instant, timeout};
 
 use super::cursor::{Broken, Cursor};
@@ -34,12 +34,16 @@ impl Router {
         Ok(permit.spawn_reader(&*self.spawner, self.read_local(shards, &range, Cursor::next_chunk).await?))
     }
 
-    /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no permit.
+    /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no part of the budget.
     pub async fn count_owned(self: &Arc<Self>, request: ReadRequest) -> Result<u64, Failure> {
         let (shards, range) = self.check_read(request)?;
         let range = RangeRequest { reverse: false, ..range };
-        let counts = self.read_local(shards, &range, Cursor::count_more).await?;
-        counts.try_fold(0, |sum, count| tokio::task::yield_now().map(move |()| Ok(sum + count))).await
+        let (mut counts, mut sum) = (self.read_local(shards, &range, Cursor::count_more).await?, 0);
+        loop {
+            let _turn = self.counting.acquire().await;
+            let Some(count) = counts.try_next().await? else { return Ok(sum) };
+            sum += count;
+        }
     }
 
     fn check_read(&self, request: ReadRequest) -> Result<(Vec<ShardId>, RangeRequest), Failure> {
