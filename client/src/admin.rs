@@ -93,7 +93,7 @@ impl Client {
         let mut retry = Retry::new(&self.cluster, self.timeout);
         let upgrade = |mut admin: AdminClient<_>, request| async move { admin.upgrade(request).await };
         let upgraded = self.ask(&mut retry, request, upgrade).await;
-        upgraded.map(|it| it.format).map_err(|error| retry.open_if_timed_out(error))
+        upgraded.map(|it| it.format).map_err(|error| of_order(error, &retry))
     }
 
     /// Begins a call that a cluster of format 1 refuses.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use disco_proto::v1::{Failure, Reason};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
-use crate::{Error, ErrorKind};
+use crate::Error;
 use crate::cluster::{Cluster, Peer};
 use crate::deadline::{Backoff, Deadline, STALL};
 
@@ -55,11 +55,6 @@ impl<'a> Retry<'a> {
             _ => return Err(Error::from_failure(failure)),
         }
         self.pause(&failure.message).await
-    }
-
-    /// For an order that any server would refuse for the same reason: only a timeout leaves it unknown.
-    pub fn open_if_timed_out(&self, error: Error) -> Error {
-        if self.in_doubt && error.kind() == ErrorKind::Unavailable { error.in_doubt() } else { error }
     }
 
     pub async fn pause(&mut self, cause: &str) -> Result<(), Error> {

@@ -72,9 +72,13 @@ async fn a_cluster_of_format_2_opens_whole_and_remembers_its_adds() {
     // The first two requests are in a checkpoint, and the third is in the log.
     let mut kv = KvClient::connect(format!("http://{}", ports.address(0))).await.unwrap();
     for (sequence, key, amount, sum) in [(1, "n", 5, Some(5)), (2, "text", 1, None), (3, "n", 7, Some(12))] {
-        let request_id = Some(RequestId { client: "fixture-client-1".into(), sequence, lowest_unfinished: 1, tick: 0 });
+        let request_id =
+            Some(RequestId { client: "fixture-client-1".into(), sequence, lowest_unfinished: 1, tick: 0 });
         let repeated = kv.add(AddRequest { key: key.into(), amount, request_id, ..Default::default() }).await;
-        assert_eq!(repeated.map(|it| it.into_inner().sum).map_err(|it| it.code()), sum.ok_or(tonic::Code::InvalidArgument));
+        assert_eq!(
+            repeated.map(|it| it.into_inner().sum).map_err(|it| it.code()),
+            sum.ok_or(tonic::Code::InvalidArgument)
+        );
     }
     assert_eq!(contents(&client, "default").await, ["n=13@100000005", "text=1@100000005"]);
     let left = ["t/1/a=table@100000001", "t/1/b=table@100000002", "t/22/b=table@100000002"];

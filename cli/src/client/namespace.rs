@@ -32,7 +32,7 @@ enum Action {
     },
     /// List the namespaces and their settings
     List {
-        /// Print one JSON object a line: name, mode, prefix_len, delimiter, segments, batch_size
+        /// Print one JSON object a line: name, mode, prefix_len, batch_size, and any delimiter and segments
         #[arg(long)]
         json: bool,
     },
@@ -100,17 +100,17 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
     let namespaces = target.connect().await?.namespaces().await?;
     if json {
         return namespaces.iter().try_for_each(|namespace| {
-            let line = json!({
+            let mut line = json!({
                 "name": namespace.name,
                 "mode": namespace.mode.to_string(),
                 "prefix_len": namespace.prefix_len,
                 "batch_size": namespace.batch_size,
-                "delimiter": null,
-                "segments": namespace.segments,
             });
-            print_line(
-                namespace.delimiter.iter().fold(line, |line, bytes| with_bytes(line, "delimiter", bytes)),
-            )
+            if let Some(delimiter) = &namespace.delimiter {
+                line = with_bytes(line, "delimiter", delimiter);
+                line["segments"] = namespace.segments.into();
+            }
+            print_line(line)
         });
     }
     let row = |namespace: &disco_client::Namespace| {
