@@ -71,7 +71,7 @@ pub struct Question {
 impl Oracle {
     pub fn new(shards: u32, format: Format, trace: Arc<Trace>) -> Self {
         Self {
-            records: Records::new(shards),
+            records: Records::new(shards, format),
             trace,
             histories: (0..shards).map(|_| History::default()).collect(),
             intents: Vec::new(),

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use disco_coordinator::records::{Member, MemberState, Shard};
-use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+use disco_proto::ids::{Epoch, FileId, Format, IncarnationId, LogPosition, ShardId};
 use disco_proto::internal::HeartbeatResponse;
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::layout::{self, FileKind};
@@ -40,9 +40,9 @@ fn shard_file_of(path: &str) -> Option<(ShardId, FileId, FileKind)> {
 }
 
 impl Records {
-    pub fn new(shards: u32) -> Self {
+    pub fn new(shards: u32, format: Format) -> Self {
         Self {
-            shards: vec![Shard::default(); shards as usize],
+            shards: vec![Shard { format, ..Shard::default() }; shards as usize],
             members: BTreeMap::new(),
             pids: BTreeMap::new(),
             owners: BTreeMap::new(),
