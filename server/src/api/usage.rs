@@ -28,7 +28,8 @@ impl Usage for Services {
             self.require(&request, Right::Read, &asked.namespace)?;
             vec![routing.namespace_named(&asked.namespace)?.clone()]
         } else if asked.namespace.is_empty() {
-            routing.map.namespaces.iter().cloned().filter(may_read(&request)?).collect()
+            let may_read = may_read(&request)?;
+            routing.map.namespaces.iter().filter(|namespace| may_read(namespace)).cloned().collect()
         } else {
             return Err(Failure::invalid("name a namespace or ask for all, not both").into());
         };

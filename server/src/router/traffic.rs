@@ -212,9 +212,8 @@ mod tests {
                     _ => traffic.count_read(ShardId(3), 1, &rng.u64(..).to_be_bytes()),
                 }
             }
-            let mut window = traffic.window.lock();
-            assert!(window.current().samples < 2_500 && window.current().keys.len() == KEYS_TRACKED);
-            drop(window);
+            assert!(traffic.window.lock().current().samples < 2_500);
+            assert_eq!(traffic.window.lock().current().keys.len(), KEYS_TRACKED);
             advance(Duration::from_secs(1)).await;
             traffic.advance();
         }
