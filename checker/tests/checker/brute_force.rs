@@ -79,6 +79,7 @@ pub struct Cell {
 }
 
 pub type Store = BTreeMap<usize, Cell>;
+type Values = BTreeMap<usize, Option<String>>;
 
 impl Test {
     fn version(&self) -> Option<u64> {
@@ -111,7 +112,7 @@ impl Step {
     }
 
     /// What it leaves in each key, and the sums of its adds. `None` if an add is refused.
-    pub fn net(&self, store: &Store) -> Option<(BTreeMap<usize, Option<String>>, Vec<i64>)> {
+    pub fn net(&self, store: &Store) -> Option<(Values, Vec<i64>)> {
         let (mut net, mut sums) = (BTreeMap::from_iter(self.writes.clone()), Vec::new());
         for (key, change) in &self.changes {
             let value = net.entry(*key).or_insert_with(|| store.get(key).and_then(|cell| cell.value.clone()));

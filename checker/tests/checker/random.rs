@@ -339,8 +339,9 @@ pub fn cases(step: usize) -> impl Iterator<Item = (u8, u64)> {
 fn is_complete_for(operations: &[Operation]) -> bool {
     let steps = steps_of(operations);
     let adds_blindly = |step: &Step| step.end.is_none() && !step.changes.is_empty();
-    !steps.iter().any(|step| matches!(step.part, Some(Part::Report { .. })))
-        && !(steps.iter().any(adds_blindly) && text_of(operations).contains(r#""value":"a""#))
+    let has_totals = steps.iter().any(|step| matches!(step.part, Some(Part::Report { .. })));
+    let may_add_to_word = steps.iter().any(adds_blindly) && text_of(operations).contains(r#""value":"a""#);
+    !has_totals && !may_add_to_word
 }
 
 fn steps_of<'a>(operations: impl IntoIterator<Item = &'a Operation>) -> Vec<Step> {
