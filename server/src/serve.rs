@@ -61,6 +61,8 @@ pub fn serve_wrapped(
     }
     let addresses = Addresses::new(&options.listen, options.advertise.as_deref())?;
     let no_threads = |error| Error::Unavailable(format!("cannot start threads: {error}"));
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    crate::env::allocator::keep_near(options.memory).map_err(no_threads)?;
     let control = Builder::new_current_thread().enable_all().build().map_err(no_threads)?;
     let mut data = Builder::new_multi_thread();
     let data = data

@@ -1,5 +1,7 @@
 //! Everything that a server takes from the world, so that a test can put faults, or a simulation, in its place.
 
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+pub mod allocator;
 mod points;
 mod tasks;
 
