@@ -13,6 +13,9 @@ use disco_storage::{Direction, Disk, Record, Snapshot, Step, keys};
 
 use super::{CHUNK_BYTES, size_of_entry};
 
+/// Snapshots that stay open at once, unless the range wants more rows than that.
+const KEPT_OPEN: u64 = 16;
+
 /// Holds no iterator and no value between chunks, so a slow reader costs only its snapshots.
 pub struct Cursor {
     snapshots: Vec<Arc<Snapshot>>,
@@ -87,13 +90,14 @@ impl Cursor {
         let views: Option<Vec<_>> = self.snapshots.iter().map(|snapshot| snapshot.view()).collect();
         let views = views.ok_or(Broken::Expired)?;
         let mut open: Vec<Option<(Option<Record>, _)>> = views.iter().map(|_| None).collect();
-        let (mut chunk, mut bytes) = (Vec::with_capacity(self.last_chunk_len), 0);
+        let (mut chunk, mut bytes, mut opened) = (Vec::with_capacity(self.last_chunk_len), 0, 0);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
             // Changed in place: that costs nothing while one snapshot stays ahead of the others.
             let Some(mut head) = self.heads.peek_mut() else { break };
             let index = head.index;
             let (held, steps) = open[index].get_or_insert_with(|| {
                 let Span { start, end } = &self.span;
+                opened += 1;
                 let steps = match head.reverse {
                     true => {
                         let end = end.clone().min(Some(keys::after(&head.key)));
@@ -118,15 +122,17 @@ impl Cursor {
                 Some(Step::Bound(key) | Step::Deleted(key)) => head.key = key,
                 None => {
                     PeekMut::pop(head);
-                    open[index] = None;
+                    (open[index], opened) = (None, opened - 1);
                     continue;
                 }
             }
             let is_large = held.as_ref().is_some_and(|record| record.value.len() >= CHUNK_BYTES);
             drop(head);
             // A large value is read again when its turn comes, or every shard could be holding one.
-            if is_large && self.heads.peek().is_some_and(|first| first.index != index) {
-                open[index] = None;
+            // So may the block of a small one, and a short range needs few of them.
+            let is_spare = opened > self.remaining.max(KEPT_OPEN);
+            if (is_large || is_spare) && self.heads.peek().is_some_and(|first| first.index != index) {
+                (open[index], opened) = (None, opened - 1);
             }
         }
         self.last_chunk_len = chunk.len();

@@ -14,6 +14,7 @@ use lsm_tree::table::util::load_block;
 use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock};
 use lsm_tree::{CompressionType, GlobalTableId, InternalValue, SeqNo, Slice, Table};
 
+use super::layout;
 use super::{LsmEngines, failure};
 use crate::Result;
 use crate::engine::scan::{BlockVisitor, Direction, Scan, SortedTable, Step, TableSteps};
@@ -154,8 +155,10 @@ impl SortedTable for Arc<CachedTable> {
         self.table.metadata.file_size
     }
 
+    /// Not where long keys made it so, since each step would then read an index as large as the data.
     fn has_block_per_key(&self) -> bool {
         self.table.metadata.item_count == self.table.metadata.data_block_count
+            && layout::index_bytes(&self.table) * layout::KEYS_PER_BLOCK < self.size()
     }
 
     fn steps(&self, Scan { start, end, direction }: Scan) -> Result<TableSteps<'_>> {

@@ -6,18 +6,24 @@ use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy};
 use lsm_tree::{Table, Tree};
 
 /// A block is this many keys long, within these limits.
-const KEYS_PER_BLOCK: u64 = 16;
+pub const KEYS_PER_BLOCK: u64 = 16;
 const MIN_BLOCK_BYTES: u64 = 4 << 10;
 const MAX_BLOCK_BYTES: u64 = 128 << 10;
 /// The deep levels of a large shard split indexes and filters into partitions, if its keys are at most this long.
-/// `lsm-tree` keeps one key of each partition in memory, which then comes to under 1/1000 of the table.
+/// `lsm-tree` keeps one key of each partition in memory, which comes to 1/1000 of the table, or with a few long keys 2%.
 const MAX_PARTITIONED_KEY_BYTES: u64 = 80;
+/// A table this large decides the layout by itself, so that one tenant's long keys are not lost in the mean.
+const TELLING_BYTES: u64 = 256 << 10;
 const PARTITIONED_LEVELS: [bool; 4] = [false, false, false, true];
 
 /// Lays out the tree's next tables for keys of these lengths, each given with the bytes that have such keys.
 pub fn suit(tree: &mut Tree, keys: impl Iterator<Item = (u64, u64)>) {
-    let (sum, bytes) = keys.fold((0, 0), |(sum, all), (key, bytes)| (sum + key * bytes, all + bytes));
-    let key_bytes = sum / bytes.max(1);
+    let (mut sum, mut all, mut longest) = (0, 0, 0);
+    for (key, bytes) in keys {
+        (sum, all) = (sum + key * bytes, all + bytes);
+        longest = longest.max(if bytes >= TELLING_BYTES { key } else { 0 });
+    }
+    let key_bytes = longest.max(sum / all.max(1));
     let config = Arc::get_mut(&mut tree.0).and_then(|tree| Arc::get_mut(&mut tree.config));
     let config = config.expect("only a compaction under way shares the tree's settings");
     let block_bytes = (key_bytes * KEYS_PER_BLOCK).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES);
@@ -29,8 +35,11 @@ pub fn suit(tree: &mut Tree, keys: impl Iterator<Item = (u64, u64)>) {
 
 /// The mean length of an entry of its index, which is a key and a few bytes; and its size.
 pub fn keys_of(table: &Table) -> (u64, u64) {
-    let index = table.regions.index.unwrap_or(table.regions.tli);
-    (u64::from(index.size()) / table.metadata.data_block_count.max(1), table.metadata.file_size)
+    (index_bytes(table) / table.metadata.data_block_count.max(1), table.metadata.file_size)
+}
+
+pub fn index_bytes(table: &Table) -> u64 {
+    table.regions.index.unwrap_or(table.regions.tli).size().into()
 }
 
 #[cfg(test)]
@@ -38,10 +47,45 @@ mod tests {
     use lsm_tree::{AbstractTree, Config, SeqNo};
 
     use crate::Budget;
+    use crate::engine::scan::SortedTable;
     use crate::engine::{Engine, LsmEngines};
+    use crate::log::Write;
 
     fn key(number: u32) -> Vec<u8> {
         number.to_be_bytes().repeat(2 << 10)
+    }
+
+    #[test]
+    fn an_old_table_of_long_keys_is_scanned_whole_and_then_rewritten() {
+        let directory = tempfile::tempdir().unwrap();
+        let old = Config::new(&directory, Default::default(), Default::default()).open().unwrap();
+        (0..500).for_each(|number| _ = old.insert(key(number), "value", 1));
+        old.flush_active_memtable(0).unwrap();
+        drop(old);
+        let engine = LsmEngines::new(&Budget::new(16 << 20)).open_tree(directory.path()).unwrap();
+        assert!(engine.tables().runs.iter().flatten().all(|table| !table.has_block_per_key()));
+        assert!(engine.is_wasteful());
+        engine.compact_fully(&[].into()).unwrap();
+        assert!(!engine.is_wasteful());
+    }
+
+    #[test]
+    fn a_few_long_keys_among_many_short_ones_get_small_indexes_too() {
+        let directory = tempfile::tempdir().unwrap();
+        let engine = LsmEngines::new(&Budget::new(16 << 20)).open_tree(directory.path()).unwrap();
+        let short = (0..12_000u32).map(|number| (number.to_be_bytes().to_vec(), vec![0; 4 << 10]));
+        let long = (0..40).map(|number| (key(u32::MAX - number), Vec::new()));
+        for rows in [Vec::from_iter(short), Vec::from_iter(long)] {
+            let writes =
+                rows.into_iter().map(|(key, value)| Write { key: key.into(), value: Some(value.into()) });
+            engine.apply(&Vec::from_iter(writes)).unwrap();
+            engine.seal();
+            engine.flush().unwrap();
+        }
+        engine.compact_fully(&[].into()).unwrap();
+        let tables = engine.tables();
+        assert!(tables.iter().map(super::index_bytes).sum::<u64>() < 64 << 10);
+        assert!(tables.iter().all(|table| table.pinned_block_index_size() == 0) && !engine.is_wasteful());
     }
 
     /// `lsm-tree`'s own layout is that of earlier versions.

@@ -41,7 +41,9 @@ const OPEN_TABLES: usize = 512;
 /// Rewriting a tree this small is cheap enough to do for any deleted key.
 const SMALL_TREE_BYTES: u64 = 4 << 20;
 /// Earlier versions partitioned the indexes of long keys too, and `lsm-tree` keeps most of such an index in memory.
-const MIN_BYTES_PER_PINNED_BYTE: u64 = 100;
+const MIN_BYTES_PER_PINNED_BYTE: u64 = 32;
+/// They also gave each long key a block of its own, and so wrote indexes as large as the data.
+const MIN_BYTES_PER_INDEX_BYTE: u64 = 4;
 /// The manifest counts a level's runs in one byte. Past that it is written wrong, with a good checksum.
 const MAX_RUNS: usize = u8::MAX as usize;
 /// Snapshots keep their own tables and memtables, so the tree need keep nothing old for them.
@@ -283,6 +285,7 @@ impl Engine for Lsm {
         let pinned = sum(|table| table.pinned_block_index_size() as u64);
         (tombstones > 0 && (tables.bytes < SMALL_TREE_BYTES || tombstones * 10 >= entries))
             || pinned > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_PINNED_BYTE
+            || sum(layout::index_bytes) > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_INDEX_BYTE
     }
 
     fn bytes(&self) -> u64 {
