@@ -5,15 +5,15 @@ use std::task::Poll;
 use std::time::Duration;
 
 use disco_client::Error;
-use futures::future::BoxFuture;
+use futures::FutureExt;
+use futures::future::{AbortHandle, BoxFuture, abortable};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
-use tokio::task::AbortHandle;
 
 use crate::convert::ToPython;
 use crate::errors;
 use crate::fork::LeakedInChild;
-use crate::mailbox::Mailbox;
+use crate::mailbox::{Mailbox, Notice};
 use crate::runtime::{Runtime, lock};
 
 /// How often a blocked call lets Python handle its signals.
@@ -67,6 +67,17 @@ impl Call {
         lock(&self.0.future).take().ok_or_else(|| PyRuntimeError::new_err("the call has begun already"))
     }
 
+    fn task(&self, notice: Notice) -> PyResult<BoxFuture<'static, ()>> {
+        let (future, reply) = (self.begin()?, self.0.reply.clone());
+        let (task, handle) = abortable(async move {
+            let ended = future.await;
+            *lock(&reply) = Some(ended);
+            drop(notice);
+        });
+        *lock(&self.0.task) = Some(handle);
+        Ok(task.map(drop).boxed())
+    }
+
     fn end<'py>(&self, py: Python<'py>, reply: Option<Reply>) -> PyResult<Bound<'py, PyAny>> {
         reply.ok_or_else(|| errors::cut_off(py, self.0.effect, "the client is closed"))?(py)
     }
@@ -91,15 +102,13 @@ impl Call {
         }
     }
 
-    /// Makes the call in the background. However it ends, `number` is then posted to `mailbox`.
-    fn start(&self, mailbox: &Mailbox, number: u64) -> PyResult<()> {
-        let (future, reply, notice) = (self.begin()?, self.0.reply.clone(), mailbox.notice(number));
-        let task = self.0.runtime.spawn(async move {
-            let ended = future.await;
-            *lock(&reply) = Some(ended);
-            drop(notice);
-        });
-        *lock(&self.0.task) = task;
+    /// Makes calls in the background. However each ends, its number is then posted to `mailbox`.
+    #[staticmethod]
+    fn start_all(calls: Vec<(PyRef<'_, Self>, u64)>, mailbox: &Mailbox) -> PyResult<()> {
+        for of_one_client in calls.chunk_by(|(a, _), (b, _)| Arc::ptr_eq(&a.0.runtime, &b.0.runtime)) {
+            let tasks = of_one_client.iter().map(|(call, number)| call.task(mailbox.notice(*number)));
+            of_one_client[0].0.0.runtime.spawn_all(tasks.collect::<PyResult<_>>()?);
+        }
         Ok(())
     }
 

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
+use disco_client::wire::Trust;
 use disco_client::{Batch, Bytes, Client, Entry, Error, Mode, NamespaceOptions, Trace, Version};
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -43,6 +45,9 @@ impl Connection {
     ) -> Call {
         let mut builder = Client::builder().endpoints(endpoints).timeout(timeout.0);
         builder = if tls { builder.tls() } else { builder };
+        if tls && authorities.is_none() && Trust::system().is_err() {
+            builder = builder.tls_ca(mozilla_authorities());
+        }
         builder = authorities.into_iter().fold(builder, |builder, pem| builder.tls_ca(pem));
         builder = token.into_iter().fold(builder, |builder, token| builder.token_of_any_length(&token));
         let runtime = self.runtime.clone();
@@ -262,4 +267,12 @@ fn batch(conditions: Vec<Condition>, writes: Vec<Write>) -> Batch {
         (key, None, None) => batch.delete(key),
     };
     writes.into_iter().fold(conditions.into_iter().fold(Batch::new(), require), write)
+}
+
+/// For a system that has none, where the released package had gRPC's copy of these.
+fn mozilla_authorities() -> String {
+    let pem = |der| {
+        format!("-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n", BASE64_STANDARD.encode(der))
+    };
+    webpki_root_certs::TLS_SERVER_ROOT_CERTS.iter().map(pem).collect()
 }

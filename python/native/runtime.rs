@@ -11,15 +11,17 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use std::{io, mem};
 
 use disco_client::Trace;
+use futures::future::BoxFuture;
 use tokio::sync::Notify;
-use tokio::task::AbortHandle;
 
 /// How long the background thread keeps out of the way after a blocking call.
 const REST: Duration = Duration::from_millis(50);
+/// Waking a core takes a good part of a call this quick. So after one, the next polls for its answer, for this long.
+const SPIN: Duration = Duration::from_micros(150);
 
 pub struct Runtime {
     /// `None` once closed. Calls are polled under the read lock, so none is sent after the trace has ended.
@@ -34,6 +36,7 @@ struct Executor {
     /// Tells the background thread to stop driving.
     leave: Notify,
     resting: AtomicBool,
+    was_quick: AtomicBool,
     stopped: AtomicBool,
 }
 
@@ -43,6 +46,7 @@ impl Runtime {
             tokio: Some(tokio::runtime::Builder::new_current_thread().enable_all().build()?),
             leave: Notify::new(),
             resting: AtomicBool::new(false),
+            was_quick: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
         });
         let driven = executor.clone();
@@ -62,14 +66,33 @@ impl Runtime {
             executor.leave.notify_one();
         }
         let limited = async { tokio::time::timeout(limit, self.while_open(future)).await };
-        executor.tokio().block_on(limited).map_or(Poll::Pending, Poll::Ready)
+        let (mut limited, started) = (pin!(limited), Instant::now());
+        // Whoever overlaps with another caller leaves the cores to it.
+        let may_spin = executor.was_quick.swap(false, SeqCst);
+        let result = executor.tokio().block_on(async {
+            while may_spin && started.elapsed() < SPIN {
+                if let Poll::Ready(result) = futures::poll!(&mut limited) {
+                    return result;
+                }
+                tokio::task::yield_now().await;
+            }
+            limited.await
+        });
+        executor.was_quick.store(started.elapsed() < SPIN, SeqCst);
+        result.map_or(Poll::Pending, Poll::Ready)
     }
 
-    /// Runs `future` in the background. Closing the runtime drops it.
-    pub fn spawn(self: &Arc<Self>, future: impl Future<Output = ()> + Send + 'static) -> Option<AbortHandle> {
-        let runtime = self.clone();
-        let task = async move { runtime.while_open(future).await };
-        Some(self.executor()?.tokio().spawn(task).abort_handle())
+    /// Runs futures in the background. Closing the runtime drops them.
+    ///
+    /// A spawn from outside wakes the runtime's thread, which would then send each call by itself. So there is only one.
+    pub fn spawn_all(self: &Arc<Self>, futures: Vec<BoxFuture<'static, ()>>) {
+        let (Some(executor), runtime) = (self.executor(), self.clone()) else { return };
+        executor.tokio().spawn(async move {
+            for future in futures {
+                let runtime = runtime.clone();
+                tokio::spawn(async move { runtime.while_open(future).await });
+            }
+        });
     }
 
     /// Ends every call and connection, and the trace. Returns the error that stopped the recording, once.

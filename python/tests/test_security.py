@@ -106,3 +106,13 @@ def test_a_short_token_is_the_servers_to_judge(start_secured, cluster, secrets, 
     monkeypatch.setenv("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", str(secrets / "ca.pem"))
     with pytest.raises(disco_kv.UnauthenticatedError):
         disco_kv.connect(start_secured(1).endpoints, tls=True, token="wrong")
+
+
+def test_a_system_with_no_authorities_still_has_the_usual_ones(start_secured, tmp_path, monkeypatch):
+    endpoints = start_secured(1).endpoints
+    (tmp_path / "none").mkdir()
+    monkeypatch.delenv("SSL_CERT_FILE", raising=False)
+    monkeypatch.delenv("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", raising=False)
+    monkeypatch.setenv("SSL_CERT_DIR", str(tmp_path / "none"))
+    with pytest.raises(disco_kv.InvalidError, match="not signed by a trusted authority"):
+        disco_kv.connect(endpoints, tls=True)

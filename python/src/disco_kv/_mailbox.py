@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import itertools
-from typing import TypeVar
+from typing import Any, TypeVar
 from weakref import WeakValueDictionary
 
 from . import _native
@@ -20,7 +20,28 @@ class _Waiters:
         self.mailbox = _native.Mailbox()
         self.numbers = itertools.count()
         self.waiting: dict[int, asyncio.Future[None]] = {}
+        self.queued: list[tuple[_native.Call[Any], asyncio.Future[None]]] = []
         loop.add_reader(self.mailbox.fileno(), self._wake)
+
+    def submit(self, call: _native.Call[Any], ended: asyncio.Future[None]) -> None:
+        """On a busy loop, the calls of one turn start together, and so share a wake-up and a message."""
+        self.queued.append((call, ended))
+        if len(self.queued) > 1:
+            return
+        if self.waiting:
+            self.loop.call_soon(self._start)
+        else:
+            self._start()
+
+    def _start(self) -> None:
+        calls = []
+        for call, ended in self.queued:
+            if not ended.cancelled():
+                number = next(self.numbers)
+                self.waiting[number] = ended
+                calls.append((call, number))
+        self.queued.clear()
+        _native.Call.start_all(calls, self.mailbox)
 
     def _wake(self) -> None:
         for number in self.mailbox.take():
@@ -38,10 +59,9 @@ async def run(call: _native.Call[T]) -> T:
     waiters = _waiters.get(id(loop))
     if waiters is None:
         waiters = _waiters[id(loop)] = _Waiters(loop)
-    number = next(waiters.numbers)
-    ended = waiters.waiting[number] = loop.create_future()
+    ended = loop.create_future()
     try:
-        call.start(waiters.mailbox, number)
+        waiters.submit(call, ended)
         await ended
     except BaseException:
         call.cancel()
