@@ -23,6 +23,27 @@ fn get(key: &Bytes) -> GetRequest {
     GetRequest { key: key.clone(), ..Default::default() }
 }
 
+async fn sizes_of(kv: &mut KvClient<Channel>, keys: &[Bytes]) -> Vec<Result<Option<usize>, Reason>> {
+    let mut request = tonic::Request::new(GetManyRequest { keys: keys.to_vec(), ..Default::default() });
+    request.set_timeout(std::time::Duration::from_secs(4));
+    let size = |reply: Reply| match reply.outcome {
+        Some(reply::Outcome::Read(read)) => Ok(read.found.then_some(read.value.len())),
+        Some(reply::Outcome::Failure(failure)) => Err(failure.reason()),
+        other => panic!("{other:?}"),
+    };
+    kv.get_many(request).await.unwrap().into_inner().replies.into_iter().map(size).collect()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_lost_server_fails_only_its_own_keys_of_many() {
+    let plan = harness::plan(Backend::Embedded).servers(2).init_args(&["--shards", "4", "--lease", "60s"]);
+    let mut cluster = harness::start(plan).await;
+    cluster.kill(1);
+    let keys: Vec<_> = (0..200u8).map(|number| Bytes::from(vec![number])).collect();
+    let read = sizes_of(&mut kv(&cluster, 0).await, &keys).await.into_iter().filter(Result::is_ok).count();
+    assert!((70..130).contains(&read), "{read}");
+}
+
 async fn any_server_answers_for_any_key_and_through_a_failover(backend: Backend) {
     let mut cluster = harness::start(harness::plan(backend)).await;
     let (mut writer, mut reader) = (kv(&cluster, 0).await, kv(&cluster, 1).await);
@@ -116,14 +137,11 @@ async fn any_server_adds_counts_reverses_and_takes_many_keys() {
         (refusal.code(), Failure::from_status(&refusal).unwrap().reason()),
         (Code::InvalidArgument, Reason::CannotAdd)
     );
-    let asked = GetManyRequest { keys: [&keys[..4], &["none".into()]].concat(), ..Default::default() };
-    let outcomes =
-        kv.get_many(asked).await.unwrap().into_inner().replies.into_iter().map(|reply| match reply.outcome {
-            Some(reply::Outcome::Read(read)) => format!("{} {}", read.found, read.value.len()),
-            Some(reply::Outcome::Failure(failure)) => format!("{:?}", failure.reason()),
-            other => panic!("{other:?}"),
-        });
-    assert_eq!(Vec::from_iter(outcomes), ["true 2", "true 2097152", "Unavailable", "true 2", "false 0"]);
+
+    let some = [&keys[..2], &keys[3..4], &["none".into()]].concat();
+    assert_eq!(sizes_of(&mut kv, &some).await, [Ok(Some(2)), Ok(Some(2 << 20)), Ok(Some(2)), Ok(None)]);
+    let both = sizes_of(&mut kv, &keys[1..3]).await;
+    assert!(both.contains(&Ok(Some(2 << 20))) && both.contains(&Err(Reason::Unavailable)), "{both:?}");
 
     let (start, end) = (keys[5].clone(), keys[25].clone());
     let range = RangeRequest { start: start.clone(), end: end.clone(), reverse: true, ..Default::default() };

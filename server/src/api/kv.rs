@@ -1,5 +1,7 @@
 //! The gRPC service for keys.
 
+use std::collections::BTreeMap;
+
 use bytes::Bytes;
 use disco_proto::delete_range::Unexpected;
 use disco_proto::limits::MAX_BATCH_BYTES;
@@ -16,7 +18,7 @@ use super::multiplex;
 use super::services::{Answer, Messages, Services, messages, unpack};
 use crate::api::access::{Caller, Right};
 
-/// Of the keys of one `GetMany`. Each may bring a large value.
+/// Of the keys of one `GetMany`, for each owner. Each may bring a large value.
 const GETS_AT_ONCE: usize = 8;
 /// Enough to share an fsync well.
 const PUTS_AT_ONCE: usize = 256;
@@ -73,30 +75,36 @@ impl Services {
         deadline: Instant,
     ) -> Result<Vec<Reply>, Failure> {
         let routing = self.node.router.routing();
-        routing.check_cluster(cluster_id).and(routing.namespace_named(namespace))?;
-        let execute = |operation| async move {
+        let known = routing.check_cluster(cluster_id).and(routing.namespace_named(namespace))?;
+        let full = Outcome::Failure(Failure::unavailable("the response is full; ask for this key again"));
+        let mut replies: Vec<_> =
+            (0..operations.len() as u64).map(|id| Reply { id, outcome: Some(full.clone()) }).collect();
+        // A queue for each owner, so that one that is away holds up only its own keys.
+        let mut by_owner = BTreeMap::<_, Vec<_>>::new();
+        for (index, operation) in operations.into_iter().enumerate() {
+            let owner = routing.owner(routing.shard_of(operation.token(known)?));
+            by_owner.entry(owner.to_owned()).or_default().push((index, operation));
+        }
+        let execute = |(index, operation)| async move {
             match Instant::now() < deadline {
-                true => self.execute(cluster_id, namespace, operation, deadline).await,
-                false => Err(Failure::unavailable("its turn did not come by the deadline")),
+                true => (index, self.execute(cluster_id, namespace, operation, deadline).await),
+                false => (index, Err(Failure::unavailable("its turn did not come by the deadline"))),
             }
         };
-        let (mut outcomes, mut replies, mut bytes) =
-            (stream::iter(operations).map(execute).buffered(at_once), Vec::new(), 0);
-        while let Some(outcome) = outcomes.next().await {
-            let outcome = match outcome {
-                Ok(Outcome::Read(read)) if bytes + read.value.len() > MAX_BATCH_BYTES => {
-                    Outcome::Failure(Failure::unavailable("the response is full; ask for this key again"))
-                }
-                Ok(outcome) => {
-                    bytes += if let Outcome::Read(read) = &outcome { read.value.len() } else { 0 };
-                    outcome
-                }
-                Err(mut failure) => {
-                    failure.message.truncate(failure.message.floor_char_boundary(MAX_MESSAGE_BYTES_OF_A_KEY));
-                    Outcome::Failure(failure)
-                }
-            };
-            replies.push(Reply { id: replies.len() as u64, outcome: Some(outcome) });
+        let run = |queue: Vec<(usize, Operation)>| stream::iter(queue).map(execute).buffer_unordered(at_once);
+        let (mut outcomes, mut bytes) =
+            (stream::select_all(Vec::from_iter(by_owner.into_values().map(run))), 0);
+        while let Some((index, outcome)) = outcomes.next().await {
+            if let Ok(Outcome::Read(read)) = &outcome {
+                bytes += read.value.len();
+            }
+            if bytes > MAX_BATCH_BYTES {
+                break;
+            }
+            replies[index].outcome = Some(outcome.unwrap_or_else(|mut failure| {
+                failure.message.truncate(failure.message.floor_char_boundary(MAX_MESSAGE_BYTES_OF_A_KEY));
+                Outcome::Failure(failure)
+            }));
         }
         Ok(replies)
     }

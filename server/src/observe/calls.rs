@@ -37,14 +37,15 @@ const OPS: [&str; 5] = ["get", "write", "add", "get_many", "delete_range"];
 
 /// An index into [`OPS`].
 type Op = usize;
+const GET_MANY: Op = 3;
 
-/// With how many calls it stands for.
+/// With how many calls it stands for. A peek stands for the keys that it reads, which only its reply tells.
 fn op_of(operation: Option<&Operation>) -> (Op, u64) {
     match operation {
         Some(Operation::Get(_)) | None => (0, 1),
         Some(Operation::Write(_)) => (1, 1),
         Some(Operation::Update(_)) => (2, 1),
-        Some(Operation::Peek(peek)) => (3, peek.keys.len() as u64),
+        Some(Operation::Peek(_)) => (GET_MANY, 0),
         Some(Operation::ShardVersion(_) | Operation::DeletePiece(_)) => (4, 1),
     }
 }
@@ -192,8 +193,12 @@ impl StreamMeter {
 
     pub fn answered(&self, replies: &[Reply]) {
         for reply in replies {
-            if let Some(Outcome::Failure(failure)) = &reply.outcome {
-                self.meter.fail(failure);
+            match &reply.outcome {
+                Some(Outcome::Failure(failure)) => self.meter.fail(failure),
+                Some(Outcome::Peeked(peeked)) => {
+                    _ = self.meter.of(Via::Stream, GET_MANY).count.inc_by(peeked.reads.len() as u64)
+                }
+                _ => {}
             }
             if self.is_sampled(reply.id)
                 && let Some((started, via, op)) = self.timed.lock().remove(&reply.id)

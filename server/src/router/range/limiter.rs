@@ -109,25 +109,32 @@ impl Permit {
 
     async fn feed(mut self, mut chunks: Chunks, sender: &mpsc::Sender<Offered>) -> Result<(), Failure> {
         let crowded = || Failure::unavailable("the range was broken off to make room for others; resume it");
-        let mut last = Weak::<Mutex<_>>::new();
+        let (mut last, mut patience, mut sent) = (Weak::<Mutex<_>>::new(), RANGE_STALL.0, 0);
+        // Nothing comes after the message that it takes back, so the reader resumes from before that.
+        let place_after = async |last: &Weak<Mutex<Vec<Entry>>>, patience| {
+            let place = timeout(patience, sender.reserve()).await.ok().and_then(Result::ok);
+            place.ok_or_else(|| {
+                last.upgrade().inspect(|unread| *unread.lock() = Vec::new());
+                crowded()
+            })
+        };
         while let Some(chunk) = chunks.try_next().await? {
-            let may_go_on = self.pay_for(chunk.iter().map(size_of_entry).sum());
+            let bytes = chunk.iter().map(size_of_entry).sum();
+            let may_go_on = self.pay_for(bytes);
             let is_paid = self.spare.is_none() && may_go_on;
-            let (messages, patience) =
-                if is_paid { (vec![chunk], RANGE_STALL.1) } else { (split(chunk), RANGE_STALL.0) };
-            for message in messages {
-                let Ok(Ok(place)) = timeout(patience, sender.reserve()).await else {
-                    // Nothing comes after it, so the reader resumes from before it.
-                    last.upgrade().inspect(|unread| *unread.lock() = Vec::new());
-                    return Err(crowded());
-                };
-                let offered = Arc::new(Mutex::new(message));
+            (patience, sent) = (if is_paid { RANGE_STALL.1 } else { RANGE_STALL.0 }, sent + bytes);
+            for message in if is_paid { vec![chunk] } else { split(chunk) } {
+                let (place, offered) = (place_after(&last, patience).await?, Arc::new(Mutex::new(message)));
                 last = Arc::downgrade(&offered);
                 place.send(offered);
             }
             if !may_go_on {
                 return Err(crowded());
             }
+        }
+        // The permit pays for the last message too, until the reader has taken it.
+        if sent > SPARE_MESSAGE_BYTES {
+            place_after(&last, patience).await?;
         }
         Ok(())
     }
