@@ -5,6 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 
 use clap::{Args, ValueEnum, value_parser};
 use disco_client::NamespaceOptions;
+use disco_proto::limits::MAX_SEGMENTS;
 use disco_proto::v1;
 
 #[derive(Args, Clone, Default)]
@@ -19,7 +20,7 @@ pub struct ModeOptions {
     #[arg(long, value_name = "TEXT", conflicts_with = "prefix_len", allow_hyphen_values = true)]
     pub delimiter: Option<OsString>,
     /// With --delimiter: which occurrence of it ends that part; 2 gives tenants/17/ of tenants/17/users/1 [default: 1]
-    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=i64::from(MAX_SEGMENTS)))]
     pub segments: Option<u32>,
     /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]

@@ -10,6 +10,8 @@ use crate::v1::{
     Change, Condition, CreateNamespaceRequest, Failure, Mode, Mutation, Namespace, Pair, RangeRequest,
 };
 
+const SHOWN_KEY_BYTES: usize = 100;
+
 fn at_most(what: &str, size: usize, limit: usize, unit: &str) -> Result<(), Failure> {
     if size > limit {
         return Err(Failure::invalid(format!("{what} has {size} {unit}, over the limit of {limit}")));
@@ -119,7 +121,7 @@ fn batch<'a>(
         key(each_key)?;
         at_most("the value", value_bytes, MAX_VALUE_BYTES, "bytes")?;
         if namespace.routing_key(each_key) != routing_key {
-            return Err(not_atomic(namespace));
+            return Err(not_atomic(namespace, [routing_key, namespace.routing_key(each_key)]));
         }
         bytes += each_key.len() + value_bytes;
     }
@@ -127,14 +129,13 @@ fn batch<'a>(
     Ok(crate::token(namespace.id, routing_key))
 }
 
-fn not_atomic(namespace: &Namespace) -> Failure {
+fn not_atomic(namespace: &Namespace, routing_keys: [&[u8]; 2]) -> Failure {
     let rule = match namespace.mode() {
         Mode::Locality => format!("they must share their first {} bytes", namespace.prefix_len),
-        Mode::Delimiter => format!(
-            "they must be the same through delimiter {} (\"{}\")",
-            namespace.segments,
-            namespace.delimiter.escape_ascii()
-        ),
+        Mode::Delimiter => {
+            let shown = |key: &[u8]| key[..key.len().min(SHOWN_KEY_BYTES)].escape_ascii().to_string();
+            format!("they have \"{}\" and \"{}\"", shown(routing_keys[0]), shown(routing_keys[1]))
+        }
         Mode::Default | Mode::Write => "a batch of several keys needs a LOCALITY namespace".to_owned(),
     };
     Failure::invalid(format!(

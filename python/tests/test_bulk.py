@@ -145,3 +145,10 @@ def test_each_call_is_recorded_for_the_checker(db, cluster, name, tmp_path):
     operations = [record["op"] for record in records(trace)]
     assert operations == ["put", "put", "add", "get", "getrange", "count", "deleterange"]
     assert check(trace)["linearizable"] is True
+
+
+def test_a_bad_key_among_many_is_named_by_its_index(db):
+    with pytest.raises(disco_kv.InvalidError, match="at index 1: the key is empty"):
+        db.get_many(["a", "", "c"])
+    with pytest.raises(disco_kv.InvalidError, match="at index 2: the value"):
+        db.put_many({"a": "", "b": "", "c": bytes((2 << 20) + 1)})

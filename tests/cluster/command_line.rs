@@ -153,7 +153,7 @@ async fn ranges_counters_and_many_keys_work_in_a_namespace_with_a_delimiter() {
     ] {
         fails(&mut disco(line), 2, cause).await;
     }
-    assert_eq!(text(&cluster, "deleterange k --start kb --end kd").await, "2\n");
+    assert_eq!(text(&cluster, "deleterange --start kb --end kd").await, "2\n");
     assert_eq!(text(&cluster, "deleterange '' --all").await, "3\n");
 }
 

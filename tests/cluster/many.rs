@@ -13,7 +13,7 @@ async fn each_key_gets_its_own_value_from_memory_the_disk_or_a_buffer() {
         harness::start(harness::plan(Backend::Embedded).servers(2).init_args(&["--shards", "4"])).await;
     let clients = in_every_mode(&connect(&cluster).await).await;
     let pair = |number: usize| {
-        let size = if number % 1_000 == 0 { MAX_VALUE_BYTES } else { number % 50 };
+        let size = if number.is_multiple_of(1_000) { MAX_VALUE_BYTES } else { number % 50 };
         (format!("{number:04}"), vec![number as u8; size])
     };
     // More than one peek for each owner, of which every third is absent, and some are asked for twice.

@@ -30,7 +30,11 @@ async fn tenants_spread_over_the_shards_and_each_has_batches_and_snapshots() {
     assert_eq!(tenants.iter().map(shard_of).collect::<BTreeSet<_>>().len(), 8);
 
     let refusal = db.batch(Batch::new().put("tenants/1/a", "").put("tenants/10/a", "")).await.unwrap_err();
-    assert!(refusal.kind() == ErrorKind::Invalid && refusal.to_string().contains("delimiter 2"), "{refusal}");
+    assert!(
+        refusal.kind() == ErrorKind::Invalid
+            && refusal.to_string().contains(r#""tenants/1/" and "tenants/10/""#),
+        "{refusal}"
+    );
 
     let path = cluster.dir().join("trace.jsonl");
     let trace = Trace::create(&path).unwrap();

@@ -17,10 +17,10 @@ const BUFFER_BYTES: usize = 64 << 10;
 
 #[derive(Args)]
 pub struct Bounds {
-    /// Only this key and those that sort after it
+    /// Only this key and those that sort after it. Give a whole key, with its prefix
     #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
     start: Option<OsString>,
-    /// Only the keys that sort before this one
+    /// Only the keys that sort before this one. Give a whole key, with its prefix
     #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
     end: Option<OsString>,
 }
@@ -81,7 +81,7 @@ pub struct GetRange {
     #[arg(long)]
     reverse: bool,
     /// Print at most this many keys: the first, or with --reverse the last
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", allow_negative_numbers = true)]
     limit: Option<u64>,
     /// Print only how many keys there are; with --json, as {"count": N}
     #[arg(long)]
@@ -166,8 +166,8 @@ Examples:
   disco deleterange log/ --end log/2026-01
   disco deleterange '' --all")]
 pub struct DeleteRange {
-    /// What the keys start with
-    #[arg(allow_negative_numbers = true, required_unless_present = "all")]
+    /// What the keys start with; it may be left out with --start, --end or --all
+    #[arg(allow_negative_numbers = true, required_unless_present_any = ["all", "start", "end"])]
     prefix: Option<OsString>,
     #[command(flatten)]
     bounds: Bounds,

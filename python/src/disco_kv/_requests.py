@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import NamedTuple, TypeVar, Union
 
@@ -24,6 +24,7 @@ from ._values import (
 )
 
 T = TypeVar("T")
+Checked = TypeVar("Checked")
 Key = TypeVar("Key", bound=Data)
 Pairs = Union[Mapping[Key, Data], Iterable[tuple[Key, Data]]]
 
@@ -87,10 +88,10 @@ class Requests:
     def get_many(self, keys: Iterable[Data], timeout: float | None) -> Call[list[bytes | None]]:
         if isinstance(keys, (str, bytes, bytearray, memoryview)):
             raise TypeError(f"the keys must be a list or another iterable of keys, not one {type(keys).__name__}")
-        return self.handle.get_many(list(map(to_key, _few(keys))), self.begin(timeout))
+        return self.handle.get_many(_check_each(to_key, _few(keys)), self.begin(timeout))
 
     def put_many(self, pairs: Pairs[Key], timeout: float | None) -> Call[list[int]]:
-        checked = list(map(_to_pair, _few(pairs.items() if isinstance(pairs, Mapping) else pairs)))
+        checked = _check_each(_to_pair, _few(pairs.items() if isinstance(pairs, Mapping) else pairs))
         return self.handle.put_many(checked, self.begin(timeout))
 
     def get_range(self, keys: Selection, timeout: float | None) -> Cursor:
@@ -146,3 +147,12 @@ def _few(items: Iterable[T]) -> list[T]:
     if len(taken) > MAX_MANY_KEYS:
         raise InvalidError(f"the call has more keys than the limit of {MAX_MANY_KEYS}; make several calls")
     return taken
+
+
+def _check_each(check: Callable[[T], Checked], items: Iterable[T]) -> list[Checked]:
+    checked: list[Checked] = []
+    try:
+        checked.extend(map(check, items))
+    except InvalidError as refusal:
+        raise InvalidError(f"at index {len(checked)}: {refusal}") from None
+    return checked

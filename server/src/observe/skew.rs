@@ -47,7 +47,7 @@ fn is_skewed(stats: &NamespaceStats, shards: usize) -> bool {
 fn warning(namespace: &Namespace, stats: &NamespaceStats) -> String {
     let (rule, remedy) = match namespace.mode() {
         Mode::Delimiter => (
-            format!("are the same through delimiter {}", namespace.segments),
+            format!("are the same in their first {} segments", namespace.segments),
             "more `--segments`, or another `--delimiter`",
         ),
         _ => (

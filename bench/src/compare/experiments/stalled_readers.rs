@@ -44,7 +44,7 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
                 longest_ms = f64::max(longest_ms, start.elapsed().as_secs_f64() * 1e3);
                 tokio::time::sleep(PROBE_PAUSE).await;
             }
-            Result::Ok(())
+            Result::<()>::Ok(())
         };
         let (begun, probed) = tokio::join!(begin, probe);
         probed?;

@@ -134,6 +134,8 @@ impl Form {
 
 fn refusal_of(unmet: Unmet) -> Failure {
     let Unmet { condition, version, .. } = unmet;
+    let which =
+        if condition == 0 { String::new() } else { format!(" at index {condition} of the batch's writes") };
     let (reason, message) = match (unmet.cause(), version) {
         (Cause::Condition, 0) => {
             (Reason::ConditionFailed, "the condition failed: the key is absent".to_owned())
@@ -141,10 +143,15 @@ fn refusal_of(unmet: Unmet) -> Failure {
         (Cause::Condition, _) => {
             (Reason::ConditionFailed, format!("the condition failed: the key has version {version}"))
         }
-        (Cause::NotACounter, _) => {
-            (Reason::CannotAdd, "cannot add: the key's value is not a signed 64-bit decimal".to_owned())
+        (Cause::NotACounter, _) => (
+            Reason::CannotAdd,
+            format!(
+                "cannot add{which}: the key's value is not a signed 64-bit decimal, with no space or newline"
+            ),
+        ),
+        (Cause::Overflow, _) => {
+            (Reason::CannotAdd, format!("cannot add{which}: the sum would overflow 64 bits"))
         }
-        (Cause::Overflow, _) => (Reason::CannotAdd, "cannot add: the sum would overflow 64 bits".to_owned()),
     };
     Failure { condition, version, ..Failure::new(reason, message) }
 }
