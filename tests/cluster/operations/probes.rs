@@ -41,7 +41,7 @@ async fn grpc_health_follows_readiness_and_reflection_lists_the_public_services(
     let mut next = async || answers.message().await.unwrap().unwrap().message_response.unwrap();
     let MessageResponse::ListServicesResponse(list) = next().await else { panic!("no list") };
     let names: Vec<_> = list.service.into_iter().map(|service| service.name).collect();
-    assert_eq!(names, ["disco.v1.Kv", "disco.v1.Admin", "grpc.health.v1.Health"]);
+    assert_eq!(names, ["disco.v1.Kv", "disco.v1.Admin", "disco.v1.Usage", "grpc.health.v1.Health"]);
     let MessageResponse::FileDescriptorResponse(files) = next().await else { panic!("no file") };
     assert!(String::from_utf8_lossy(&files.file_descriptor_proto[0]).contains("PutRequest"));
 }

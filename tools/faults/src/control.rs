@@ -6,7 +6,7 @@ use std::os::unix::net::UnixDatagram;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::Injector;
+use crate::{Command, Injector};
 
 const MAX_COMMAND_BYTES: usize = 1024;
 
@@ -29,7 +29,9 @@ pub fn listen(path: &Path, injector: Arc<Injector>) -> io::Result<()> {
 fn answer_one(socket: &UnixDatagram, injector: &Injector) -> io::Result<()> {
     let mut datagram = [0; MAX_COMMAND_BYTES];
     let (length, sender) = socket.recv_from(&mut datagram)?;
-    let obeyed = serde_json::from_slice(&datagram[..length]).map_err(io::Error::from).and_then(|command| {
+    let command = serde_json::from_slice(&datagram[..length]);
+    let _arming = matches!(command, Ok(Command::Trap { .. })).then(|| injector.traps.arming.lock());
+    let obeyed = command.map_err(io::Error::from).and_then(|command| {
         tracing::info!("fault command: {command:?}");
         injector.obey(command)
     });

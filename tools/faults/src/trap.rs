@@ -13,6 +13,8 @@ use disco_server::Point;
 
 pub struct Traps {
     pub armed: Mutex<Option<Trap>>,
+    /// Held until the command that arms a trap is answered, which a stopped process could not do.
+    pub arming: Mutex<()>,
     proof: File,
 }
 
@@ -24,7 +26,11 @@ pub struct Trap {
 
 impl Traps {
     pub fn new(proof: &Path) -> io::Result<Self> {
-        Ok(Self { armed: Mutex::new(None), proof: File::options().create(true).append(true).open(proof)? })
+        Ok(Self {
+            armed: Mutex::new(None),
+            arming: Mutex::new(()),
+            proof: File::options().create(true).append(true).open(proof)?,
+        })
     }
 
     /// What to do now, if this passing fires the trap.
@@ -33,6 +39,8 @@ impl Traps {
         let trap = armed.as_mut().filter(|trap| trap.point == point)?;
         trap.passings_left = trap.passings_left.saturating_sub(1);
         let Trap { action, .. } = armed.take_if(|trap| trap.passings_left == 0)?;
+        drop(armed);
+        drop(self.arming.lock());
         if let Err(error) = (&self.proof).write_all(format!("{point}\n").as_bytes()) {
             tracing::error!("cannot record that {point} was reached: {error}");
         }
