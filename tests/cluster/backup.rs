@@ -299,7 +299,7 @@ async fn a_restored_cluster_runs_on_a_coordinator_and_mount_of_its_own() {
 async fn a_backup_of_format_1_restores_and_dev_can_be_backed_up_by_its_directory() {
     let (_turn, scratch) = (harness::turn().await, TempDir::new().unwrap());
     let [first, dir, second] = ["first", "backup", "second"].map(|name| scratch.path().join(name));
-    let dev = Dev::from_backup(&fixture("backup-1"), &first).await;
+    let dev = Dev::from_backup(&copy_of("backup-1", scratch.path()), &first).await;
     assert_has_the_stored_keys(&dev.client).await;
     exits(0, &mut disco(&["backup", text(&dir), "--dir", text(&first)])).await;
     assert!(exits(0, &mut disco(&["verify", text(&first)])).await.contains("is sound"));
@@ -314,7 +314,8 @@ async fn a_backup_of_format_1_restores_and_dev_can_be_backed_up_by_its_directory
 async fn a_copy_of_a_cluster_that_has_gone_its_own_way_cannot_overwrite_the_backup() {
     let (_turn, scratch) = (harness::turn().await, TempDir::new().unwrap());
     let [original, copy, dir] = ["original", "copy", "backup"].map(|name| scratch.path().join(name));
-    exits(0, &mut disco(&["restore", text(&fixture("backup-1")), "--dir", text(&original)])).await;
+    exits(0, &mut disco(&["restore", text(&copy_of("backup-1", scratch.path())), "--dir", text(&original)]))
+        .await;
     copy_tree(&original, &copy);
     fs::create_dir(copy.join("shared/logs")).unwrap();
     for home in [&original, &copy] {

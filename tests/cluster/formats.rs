@@ -12,7 +12,7 @@ use futures::TryStreamExt;
 use tempfile::TempDir;
 
 use crate::harness::{self, DISCO};
-use crate::operator::{Dev, copy_tree, fixture};
+use crate::operator::{Dev, copy_of, copy_tree, fixture};
 
 pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
@@ -88,8 +88,7 @@ async fn a_cluster_of_format_2_opens_whole_and_remembers_its_adds() {
 #[tokio::test]
 async fn a_backup_of_format_2_restores() {
     let (_turn, dir) = (harness::turn().await, TempDir::new().unwrap());
-    copy_tree(&fixture("backup-2"), &dir.path().join("backup"));
-    let dev = Dev::from_backup(&dir.path().join("backup"), &dir.path().join("restored")).await;
+    let dev = Dev::from_backup(&copy_of("backup-2", dir.path()), &dir.path().join("restored")).await;
     assert_eq!(dev.client.add("n", 1).await.unwrap(), 6);
     assert_eq!(dev.client.with_namespace("tenants").count(Range::prefix("t/22/")).await.unwrap(), 2);
 }

@@ -140,6 +140,12 @@ pub fn fixture(name: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/cluster/fixtures").join(name)
 }
 
+/// A restore leaves a note in its backup, and a stored one must never change.
+pub fn copy_of(name: &str, parent: &Path) -> PathBuf {
+    copy_tree(&fixture(name), &parent.join(name));
+    parent.join(name)
+}
+
 /// What `backup-1/` and `mount-1/` hold.
 pub async fn assert_has_the_stored_keys(client: &Client) {
     assert_eq!(namespace_names(client).await, ["default", "events", "files"]);

@@ -12,7 +12,9 @@ use tempfile::TempDir;
 
 use crate::formats::contents;
 use crate::harness::{self, Backend, TestCluster, disco, refused};
-use crate::operator::{assert_has_the_stored_keys, exits, files_in, fixture, on, text};
+use crate::operator::{
+    Dev, assert_has_the_stored_keys, copy_of, copy_tree, exits, files_in, fixture, on, text,
+};
 use crate::sample::{by_tenant, connect};
 
 on_both_backends!(features_wait_for_the_upgrade_and_the_upgrade_for_old_servers);
@@ -22,8 +24,7 @@ async fn restored_from_format_1(backend: Backend) -> TestCluster {
     cluster.coordinator().wipe().unwrap();
     cluster.coordinator().revive().await.unwrap();
     std::fs::remove_dir_all(cluster.shared_dir()).unwrap();
-    let backup = cluster.dir().join("backup-1");
-    crate::operator::copy_tree(&fixture("backup-1"), &backup);
+    let backup = copy_of("backup-1", cluster.dir());
     exits(0, &mut on(&cluster, &["restore", text(&backup)])).await;
     for _ in 0..2 {
         cluster.join().unwrap();
@@ -142,8 +143,8 @@ async fn the_stored_clusters_of_format_1_upgrade_and_keep_their_keys() {
     let _turn = harness::turn().await;
     for name in ["format-1", "format-1-leveldb"] {
         let dir = TempDir::new().unwrap();
-        crate::operator::copy_tree(&fixture(name), dir.path());
-        let dev = crate::operator::Dev::start(dir.path()).await;
+        copy_tree(&fixture(name), dir.path());
+        let dev = Dev::start(dir.path()).await;
         let before = contents(&dev.client, "default").await;
         assert_eq!(dev.client.upgrade().await.unwrap(), 2);
         assert_eq!(dev.client.count(Range::all()).await.unwrap(), before.len() as u64);
@@ -155,7 +156,7 @@ async fn the_stored_clusters_of_format_1_upgrade_and_keep_their_keys() {
             output.status.success().then_some(()).ok_or(format!("{output:?}"))
         };
         disco_testbed::wait::until("the killed server to be gone", recovered).await.unwrap();
-        let dev = crate::operator::Dev::start(dir.path()).await;
+        let dev = Dev::start(dir.path()).await;
         assert_eq!(
             (contents(&dev.client, "default").await, dev.client.status().await.unwrap().format),
             (before, 2)
