@@ -82,8 +82,7 @@ impl Batch {
     /// Adds to a counter, as [`Client::add`](crate::Client::add) does. It sees the batch's earlier writes, and if it
     /// cannot be done, nothing is written.
     pub fn add(mut self, key: impl AsRef<[u8]>, amount: i64) -> Self {
-        self.changes
-            .push(Change { key: Bytes::copy_from_slice(key.as_ref()), action: Some(Action::Add(amount)) });
+        self.changes.push(addition(key.as_ref(), amount));
         self
     }
 
@@ -92,6 +91,10 @@ impl Batch {
         let change = change(key, value);
         let conditions = condition.map(|condition| condition.on(change.key.clone())).into_iter().collect();
         Self { conditions, changes: vec![change] }
+    }
+
+    pub(crate) fn single_add(key: &[u8], amount: i64) -> Self {
+        Self { conditions: Vec::new(), changes: vec![addition(key, amount)] }
     }
 
     pub(crate) fn of_pair(v1::Pair { key, value }: v1::Pair) -> Self {
@@ -115,6 +118,10 @@ impl Batch {
         let mutations = changes.into_iter().map(mutation).collect();
         Operation::Write(v1::Write { request_id: None, conditions, mutations })
     }
+}
+
+fn addition(key: &[u8], amount: i64) -> Change {
+    Change { key: Bytes::copy_from_slice(key), action: Some(Action::Add(amount)) }
 }
 
 /// Copies the key and the value into one allocation.

@@ -157,7 +157,7 @@ impl Client {
     /// # }
     /// ```
     pub async fn add(&self, key: impl AsRef<[u8]>, amount: i64) -> Result<i64, Error> {
-        self.apply(Batch::new().add(key, amount)).await?.sums.pop().ok_or_else(Error::unexpected)
+        self.apply(Batch::single_add(key.as_ref(), amount)).await?.sums.pop().ok_or_else(Error::unexpected)
     }
 
     /// Streams the keys of a range in order, each once, through any failover. Nothing is read until the stream

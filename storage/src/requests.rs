@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use disco_proto::ids::Version;
 use prost::Message;
+use smallvec::SmallVec;
 
 use crate::log::{Request, Unmet};
 
@@ -12,8 +13,8 @@ use crate::log::{Request, Unmet};
 pub struct Decision {
     pub version: Version,
     pub unmet: Option<Unmet>,
-    /// As its log entry has them.
-    pub results: Vec<i64>,
+    /// As its log entry has them. Remembering the sum of a single add takes no allocation.
+    pub results: SmallVec<[i64; 2]>,
 }
 
 impl Decision {
@@ -95,7 +96,13 @@ impl Requests {
             let decided = client.decided.iter().filter(|(_, (_, decision))| decision.version <= durable);
             let decided = decided.map(|(&sequence, (tick, decision))| {
                 let Decision { version, unmet, results } = decision.clone();
-                SavedDecision { sequence, tick: *tick, version: version.0, unmet, results }
+                SavedDecision {
+                    sequence,
+                    tick: *tick,
+                    version: version.0,
+                    unmet,
+                    results: results.into_vec(),
+                }
             });
             let Client { lowest_unfinished, newest_tick, .. } = *client;
             SavedClient { high, low, lowest_unfinished, newest_tick, decided: decided.collect() }
@@ -108,7 +115,7 @@ impl Requests {
         for &SavedClient { high, low, lowest_unfinished, newest_tick, ref decided } in &saved.clients {
             let decided = decided.iter().map(|saved| {
                 let SavedDecision { sequence, tick, version, unmet, results } = saved.clone();
-                (sequence, (tick, Decision { version: Version(version), unmet, results }))
+                (sequence, (tick, Decision { version: Version(version), unmet, results: results[..].into() }))
             });
             let client = Client { lowest_unfinished, newest_tick, decided: decided.collect() };
             requests.clients.insert((high, low), client);

@@ -65,7 +65,7 @@ fn replay(frame: &Frame, requests: &mut Requests) -> bool {
     assert_eq!(Entry::decode(&entry.encode_to_vec()[..]).as_ref(), Ok(&entry));
     requests.record(
         &entry.request,
-        Decision { version: frame.version, unmet: entry.unmet, results: entry.results.clone() },
+        Decision { version: frame.version, unmet: entry.unmet, results: entry.results[..].into() },
     );
     assert_ne!(requests.check(&entry.request), Seen::Never);
     apply(&entry);

@@ -10,7 +10,7 @@ fn decision(version: u64) -> Decision {
     Decision {
         version: Version(version),
         unmet: None,
-        results: vec![-(version as i64); version as usize % 20],
+        results: vec![-(version as i64); version as usize % 20].into(),
     }
 }
 

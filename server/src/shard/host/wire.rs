@@ -118,7 +118,9 @@ impl Form {
         match (unmet, self) {
             (Some(unmet), _) => Outcome::Failure(refusal_of(unmet)),
             (None, Self::Version) => Outcome::Written(version.0),
-            (None, Self::Sums) => Outcome::Updated(UpdateResponse { version: version.0, sums: results }),
+            (None, Self::Sums) => {
+                Outcome::Updated(UpdateResponse { version: version.0, sums: results.into_vec() })
+            }
             (None, Self::Piece(piece)) => {
                 let deleted = results.first().map_or(0, |&count| count as u64);
                 Outcome::PieceDeleted(PieceDeleted { deleted, ..*piece })

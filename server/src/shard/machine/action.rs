@@ -1,5 +1,6 @@
 //! What a command does once its conditions hold. Whatever that is, the log gets plain writes.
 
+use std::io::Write as _;
 use std::mem;
 
 use bytes::Bytes;
@@ -7,6 +8,7 @@ use disco_proto::ids::Version;
 use disco_proto::limits::MAX_COUNTER_BYTES;
 use disco_storage::Record;
 use disco_storage::log::{Cause, Unmet, Write};
+use smallvec::SmallVec;
 
 #[derive(Clone, Debug)]
 pub enum Action {
@@ -61,6 +63,7 @@ impl Action {
         match self {
             Self::Write(given) => writes = mem::take(given),
             Self::Update(changes) => {
+                writes.reserve_exact(changes.len());
                 for (index, change) in changes.iter().enumerate() {
                     let write = match change {
                         Change::Write(write) => write.clone(),
@@ -77,7 +80,7 @@ impl Action {
                             let sum =
                                 add(before.as_deref(), *amount).map_err(|cause| Stop::Unmet(unmet(cause)))?;
                             results.push(sum);
-                            Write { key: key.clone(), value: Some(sum.to_string().into()) }
+                            Write { key: key.clone(), value: Some(decimal(sum)) }
                         }
                     };
                     writes.push(write);
@@ -94,6 +97,13 @@ impl Action {
         }
         Ok((writes, results))
     }
+}
+
+/// In one allocation, where a `String` would take a second to be shared.
+fn decimal(number: i64) -> Bytes {
+    let mut digits = SmallVec::<[u8; MAX_COUNTER_BYTES]>::new();
+    write!(digits, "{number}").expect("writing to memory cannot fail");
+    Bytes::from_owner(digits)
 }
 
 fn add(counter: Option<&[u8]>, amount: i64) -> Result<i64, Cause> {

@@ -128,7 +128,7 @@ impl Machine {
 
     pub fn append(&mut self, version: Version, entry: Entry) {
         assert!(self.last().next() == Some(version), "I6: {version:?} does not follow {:?}", self.last());
-        let decision = Decision { version, unmet: entry.unmet, results: entry.results.clone() };
+        let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
         self.requests.record(&entry.request, decision);
         for (index, write) in entry.writes.iter().enumerate() {
             self.pending_keys.insert(write.key.clone(), (version, index));
@@ -149,7 +149,7 @@ impl Machine {
                 self.pending_keys.remove(key);
             }
         }
-        (Decision { version: self.applied, unmet, results }, writes)
+        (Decision { version: self.applied, unmet, results: results.into() }, writes)
     }
 
     pub fn applied(&self) -> Version {

@@ -84,7 +84,7 @@ impl Rig {
         match self.machine.decide(command, self.tick, row) {
             Verdict::Log(version, entry) => {
                 self.log.push((version, entry.clone()));
-                let decision = Decision { version, unmet: entry.unmet, results: entry.results.clone() };
+                let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
                 self.machine.append(version, entry);
                 format!("logged {}", tell(&decision))
             }
@@ -251,7 +251,7 @@ fn run_simply(rows: &mut Rows, command: &Command, version: Version) -> Decision 
     let failed = |condition, version, cause: Cause| {
         Some(Unmet { condition: condition as u32, version, cause: cause.into() })
     };
-    let mut decision = Decision { version, unmet: None, results: Vec::new() };
+    let mut decision = Decision { version, unmet: None, results: Default::default() };
     for (index, condition) in command.conditions.iter().enumerate() {
         let found = rows.get(&condition.key).map(|row| row.version);
         if found != condition.version {
@@ -282,7 +282,7 @@ fn run_simply(rows: &mut Rows, command: &Command, version: Version) -> Decision 
                     return Decision {
                         version,
                         unmet: failed(index, 0, Cause::NotACounter),
-                        results: Vec::new(),
+                        results: Default::default(),
                     };
                 };
                 decision.results.push(before + amount);
