@@ -27,22 +27,25 @@ impl LogReader {
         let Some(at) = self.next.take() else { return Ok(None) };
         let file = self.logs.locate(at);
         let following = LogPosition { segment: at.segment.saturating_add(1), ..at };
-        let segment = self.read(at).await?;
-        let looks_damaged = match segment.end {
-            End::UnknownFormat(format) => return Err(Error::unknown_format(&file, format, segment::FORMAT)),
-            End::Continues => {
-                self.next = Some(following);
-                false
+        let mut segment = self.read(at).await?;
+        loop {
+            match segment.end {
+                End::UnknownFormat(format) => {
+                    return Err(Error::unknown_format(&file, format, segment::FORMAT));
+                }
+                End::Continues => {
+                    self.next = Some(following);
+                    break;
+                }
+                End::Open if !self.has_groups(following).await? => break,
+                End::Open | End::Damaged => {}
             }
-            End::Open => self.has_groups(following).await?,
-            End::Damaged => true,
-        };
-        // A deposed writer may have gone on while we read. Then the bad group is good now, and was never acknowledged.
-        if looks_damaged && self.read(at).await?.sound_bytes <= segment.sound_bytes {
-            return Err(Error::damaged(
-                file,
-                format!("the log is unreadable from byte {}", segment.sound_bytes),
-            ));
+            // A deposed writer may have gone on while we read, or a good copy been put back. The later read counts.
+            let sound_bytes = segment.sound_bytes;
+            segment = self.read(at).await?;
+            if segment.sound_bytes <= sound_bytes {
+                return Err(Error::damaged(file, format!("the log is unreadable from byte {sound_bytes}")));
+            }
         }
         Ok(Some((file, segment.frames)))
     }

@@ -1,4 +1,6 @@
+use std::future::poll_fn;
 use std::path::PathBuf;
+use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -193,6 +195,33 @@ async fn damage_to_a_full_segment_is_never_taken_for_the_end_of_the_log() {
     running.assert_damaged(3).await;
     std::fs::remove_file(running.file(3)).unwrap();
     running.assert_damaged(3).await;
+}
+
+#[tokio::test]
+async fn a_segment_that_is_mended_at_any_step_of_a_read_gives_an_error_or_every_entry() {
+    let running = Running::start(4).await;
+    let (file, spare) = (running.file(1), running.root.path().join("spare"));
+    let good = std::fs::read(&file).unwrap();
+    let (whole, mut flipped) = (running.read_from(1).await.unwrap(), good.clone());
+    flipped[HEADER_BYTES] ^= 1;
+    for bad in [&flipped[..], &good[..HEADER_BYTES], &[]] {
+        for steps in 0..20 {
+            std::fs::write(&file, bad).unwrap();
+            std::fs::write(&spare, &good).unwrap();
+            let (mut read, mut polls) = (pin!(running.read_from(1)), 0);
+            let mended_meanwhile = poll_fn(|context| {
+                if polls == steps {
+                    std::fs::rename(&spare, &file).unwrap();
+                }
+                polls += 1;
+                read.as_mut().poll(context)
+            });
+            match mended_meanwhile.await {
+                Ok(entries) => assert!(entries == whole, "{} of {} entries", entries.len(), whole.len()),
+                Err(error) => assert!(matches!(error, Error::Damaged { .. }), "{error}"),
+            }
+        }
+    }
 }
 
 #[tokio::test]

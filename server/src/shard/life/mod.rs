@@ -4,6 +4,7 @@ mod grants;
 mod housekeeping;
 mod pins;
 mod publish;
+mod repairs;
 mod replay;
 mod takeover;
 mod upkeep;

@@ -149,6 +149,10 @@ impl Rebuilding {
         self.instance.apply(frame.version, self.machine.apply().1)
     }
 
+    pub fn applied(&self) -> Version {
+        self.machine.applied()
+    }
+
     pub fn into_shard(mut self) -> Arc<Shard> {
         self.machine.start_epoch(self.epoch);
         Shard::new(self.id, self.instance, self.machine)

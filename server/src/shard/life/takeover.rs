@@ -7,6 +7,7 @@ use disco_storage::Error;
 use disco_storage::identity::Marker;
 use tokio::time::{Instant, sleep};
 
+use super::repairs::Repairs;
 use super::replay::{Grant, rebuild};
 use super::{MAX_OWN_FAILURES, Owner, upkeep};
 use crate::env::Point;
@@ -17,11 +18,12 @@ pub async fn take_over(owner: Arc<Owner>, mut grants: Vec<Grant>) {
     let (granted, times) = (Instant::now(), &owner.takeover_times);
     let times =
         if grants.iter().any(|grant| grant.record.log.is_some()) { &times.failover } else { &times.planned };
-    let (mut delay, mut own_failures) = (FIRST_BACKOFF, 0);
+    let (mut delay, mut own_failures, mut repairs) = (FIRST_BACKOFF, 0, Repairs::default());
     loop {
         let mut own_failure = None;
         for (id, rebuilt) in rebuild(&owner.storage, &owner.host.hook, &grants).await {
             match rebuilt {
+                Ok(rebuilt) if !repairs.confirm(id, rebuilt.applied()) => delay = LONG_RETRY,
                 Ok(rebuilt) => {
                     grants.retain(|grant| grant.id != id);
                     let times = times.clone();
@@ -30,6 +32,9 @@ pub async fn take_over(owner: Arc<Owner>, mut grants: Vec<Grant>) {
                 }
                 Err(error) => {
                     owner.report(id, &error);
+                    if matches!(*error, Error::Damaged { .. }) {
+                        repairs.found_damage(id);
+                    }
                     if is_own_failure(&owner, &error).await {
                         own_failure = Some(error);
                     }

@@ -1,0 +1,41 @@
+//! Tells when the files of a damaged shard have been put back whole.
+
+use std::collections::BTreeMap;
+
+use disco_proto::ids::{ShardId, Version};
+
+/// Half of a log that is being copied into place looks like a log that ends there. So a shard that was damaged is
+/// served only once two rebuilds in a row have reached the same version (I9).
+#[derive(Default)]
+pub struct Repairs {
+    /// The version that the last rebuild reached, if it did not find damage.
+    reached: BTreeMap<ShardId, Option<Version>>,
+}
+
+impl Repairs {
+    pub fn found_damage(&mut self, shard: ShardId) {
+        self.reached.insert(shard, None);
+    }
+
+    /// Notes a rebuild, and says whether it may be served.
+    pub fn confirm(&mut self, shard: ShardId, version: Version) -> bool {
+        self.reached.get_mut(&shard).is_none_or(|last| last.replace(version) == Some(version))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_damaged_shard_is_served_once_its_log_has_stopped_growing() {
+        let (mut repairs, sound, damaged) = (Repairs::default(), ShardId(0), ShardId(1));
+        repairs.found_damage(damaged);
+        assert!(repairs.confirm(sound, Version(3)));
+        assert!(!repairs.confirm(damaged, Version(3)));
+        assert!(!repairs.confirm(damaged, Version(9)));
+        repairs.found_damage(damaged);
+        assert!(!repairs.confirm(damaged, Version(9)));
+        assert!(repairs.confirm(damaged, Version(9)));
+    }
+}
