@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy};
+use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy, RestartIntervalPolicy};
 use lsm_tree::{Table, Tree};
 
 /// A block is this many keys long, within these limits.
 pub const KEYS_PER_BLOCK: u64 = 16;
+/// A block stores this many keys whole, and of the others only what differs from those.
+const WHOLE_KEYS_PER_BLOCK: u64 = 4;
 const MIN_BLOCK_BYTES: u64 = 4 << 10;
 const MAX_BLOCK_BYTES: u64 = 128 << 10;
 /// The deep levels of a large shard split indexes and filters into partitions, if its keys are at most this long.
@@ -28,6 +30,9 @@ pub fn suit(tree: &mut Tree, keys: impl Iterator<Item = (u64, u64)>) {
     let config = config.expect("only a compaction under way shares the tree's settings");
     let block_bytes = (key_bytes * KEYS_PER_BLOCK).clamp(MIN_BLOCK_BYTES, MAX_BLOCK_BYTES);
     config.data_block_size_policy = BlockSizePolicy::all(block_bytes as u32);
+    // Or a block of keys that begin alike would be hardly larger than its entry in the index.
+    let interval = (block_bytes / key_bytes.max(1) / WHOLE_KEYS_PER_BLOCK).clamp(4, 16);
+    config.data_block_restart_interval_policy = RestartIntervalPolicy::all(interval as u8);
     let levels = PARTITIONED_LEVELS.map(|is_deep| is_deep && key_bytes <= MAX_PARTITIONED_KEY_BYTES);
     config.index_block_partitioning_policy = PartitioningPolicy::new(levels);
     config.filter_block_partitioning_policy = PartitioningPolicy::new(levels);
@@ -40,6 +45,12 @@ pub fn keys_of(table: &Table) -> (u64, u64) {
 
 pub fn index_bytes(table: &Table) -> u64 {
     table.regions.index.unwrap_or(table.regions.tli).size().into()
+}
+
+/// Those that a rewrite would shrink: the table's blocks have only a key or two.
+pub fn old_index_bytes(table: &Table) -> u64 {
+    let is_old = table.metadata.item_count < WHOLE_KEYS_PER_BLOCK * table.metadata.data_block_count;
+    if is_old { index_bytes(table) } else { 0 }
 }
 
 #[cfg(test)]
@@ -67,6 +78,23 @@ mod tests {
         assert!(engine.is_wasteful());
         engine.compact_fully(&[].into()).unwrap();
         assert!(!engine.is_wasteful());
+    }
+
+    /// A block stores a shared beginning once, and the index does not.
+    #[test]
+    fn long_keys_that_begin_alike_are_not_rewritten_again_and_again() {
+        let directory = tempfile::tempdir().unwrap();
+        let engine = LsmEngines::new(&Budget::new(16 << 20)).open_tree(directory.path()).unwrap();
+        let write = |number: u32| Write {
+            key: [&[b'k'; 8_000][..], &number.to_be_bytes()].concat().into(),
+            value: Some("value".into()),
+        };
+        engine.apply(&Vec::from_iter((0..4_000).map(write))).unwrap();
+        engine.seal();
+        engine.flush().unwrap();
+        engine.compact_fully(&[].into()).unwrap();
+        assert!(!engine.is_wasteful());
+        assert!(engine.tables().iter().map(super::index_bytes).sum::<u64>() < engine.bytes() / 4);
     }
 
     #[test]

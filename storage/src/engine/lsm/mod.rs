@@ -283,9 +283,10 @@ impl Engine for Lsm {
         let sum = |of: fn(&Table) -> u64| tables.iter().map(of).sum::<u64>();
         let (tombstones, entries) = (sum(Table::tombstone_count), sum(|table| table.metadata.item_count));
         let pinned = sum(|table| table.pinned_block_index_size() as u64);
+        let old_indexes = sum(layout::old_index_bytes);
         (tombstones > 0 && (tables.bytes < SMALL_TREE_BYTES || tombstones * 10 >= entries))
             || pinned > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_PINNED_BYTE
-            || sum(layout::index_bytes) > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_INDEX_BYTE
+            || old_indexes > tables.bytes.max(SMALL_TREE_BYTES) / MIN_BYTES_PER_INDEX_BYTE
     }
 
     fn bytes(&self) -> u64 {
