@@ -13,6 +13,7 @@ use disco_storage::log::{Frame, LogReader};
 use disco_storage::{Error, Instance, Result, Storage, layout};
 use futures::future::join_all;
 
+use super::repairs::LogEnd;
 use crate::env::{Hook, Point};
 use crate::shard::host::Shard;
 use crate::shard::machine::Machine;
@@ -29,6 +30,7 @@ pub struct Rebuilding {
     epoch: Epoch,
     instance: Arc<Instance>,
     machine: Machine,
+    pub log_end: LogEnd,
 }
 
 /// One error of a log may be that of several shards.
@@ -63,6 +65,8 @@ async fn replay(
     let mut reader = LogReader::new(storage.mount.logs.clone(), *at);
     let mut segment = reader.next().await?;
     while let Some((file, frames)) = segment {
+        let end = LogEnd { segment: at.segment, frames: frames.len() };
+        shards.values_mut().flatten().for_each(|shard| shard.log_end = end);
         let mut wanted: BTreeMap<_, _> = starts.iter().map(|(id, _)| (*id, Vec::new())).collect();
         for frame in frames {
             if let Some(frames) = wanted.get_mut(&frame.shard) {
@@ -119,6 +123,7 @@ impl Rebuilding {
             epoch: record.epoch,
             instance: Instance::open(storage, *id, record.epoch, &checkpoint).await?,
             machine: Machine::new(Version(checkpoint.applied), &checkpoint.requests),
+            log_end: LogEnd::default(),
         })
     }
 
@@ -149,10 +154,6 @@ impl Rebuilding {
         self.instance.apply(frame.version, self.machine.apply().1)
     }
 
-    pub fn applied(&self) -> Version {
-        self.machine.applied()
-    }
-
     pub fn into_shard(mut self) -> Arc<Shard> {
         self.machine.start_epoch(self.epoch);
         Shard::new(self.id, self.instance, self.machine)
@@ -170,36 +171,61 @@ mod tests {
 
     use super::*;
 
+    const SHARD: ShardId = ShardId(0);
+
+    fn at(segment: u32) -> LogPosition {
+        LogPosition { log: IncarnationId(1), segment }
+    }
+
+    async fn storage_in(root: &Path) -> Arc<Storage> {
+        let (mount, budget) = (Mount::open(&root.join("mount")), Budget::new(1 << 10));
+        Marker::new("test").format(&mount.objects, 1).await.unwrap();
+        let local = LocalDisk::open(&root.join("local"), "test").unwrap();
+        Storage::new("test", mount, local, Arc::new(LsmEngines::new(&budget)), budget)
+    }
+
+    /// It has one put of `key` for each shard and version.
+    fn write_segment(storage: &Storage, number: u32, puts: &[(ShardId, u64)], is_sealed: bool) {
+        let write = Write { key: keys::stored(1, b"key"), value: Some(vec![7; 1 << 10].into()) };
+        let entry = Entry { writes: vec![write], ..Entry::default() };
+        let mut group = vec![0; segment::GROUP_HEADER_BYTES];
+        for &(shard, version) in puts {
+            Frame::put(&mut group, shard, Version(version), &entry);
+        }
+        segment::seal_group(&mut group, at(number), segment::HEADER_BYTES, is_sealed);
+        let content = [&segment::header(at(number))[..], &group].concat();
+        std::fs::write(storage.mount.logs.locate(at(number)), content).unwrap();
+    }
+
+    async fn rebuilt(storage: &Arc<Storage>) -> Rebuilding {
+        let record = records::Shard { epoch: Epoch(1), log: Some(at(0)), ..Default::default() };
+        let mut shards = rebuild(storage, &Hook::default(), &[Grant { id: SHARD, record }]).await;
+        shards.remove(&SHARD).unwrap().map_err(|error| error.to_string()).unwrap()
+    }
+
     #[tokio::test]
     async fn a_log_that_takes_hundreds_of_flushes_gives_a_shard_that_can_be_checkpointed() {
         const SEGMENTS: u32 = 300;
-        let (root, id, key) = (tempfile::tempdir().unwrap(), ShardId(0), keys::stored(1, b"key"));
-        let (mount, budget) = (Mount::open(&root.path().join("mount")), Budget::new(1 << 10));
-        Marker::new("test").format(&mount.objects, 1).await.unwrap();
-        let at = |segment| LogPosition { log: IncarnationId(1), segment };
+        let root = tempfile::tempdir().unwrap();
+        let storage = storage_in(root.path()).await;
         for number in 0..SEGMENTS {
-            let write = Write { key: key.clone(), value: Some(vec![7; 1 << 10].into()) };
-            let mut group = vec![0; segment::GROUP_HEADER_BYTES];
-            Frame::put(
-                &mut group,
-                id,
-                Version((number + 1).into()),
-                &Entry { writes: vec![write], ..Entry::default() },
-            );
-            segment::seal_group(&mut group, at(number), segment::HEADER_BYTES, number + 1 < SEGMENTS);
-            std::fs::write(
-                mount.logs.locate(at(number)),
-                [&segment::header(at(number))[..], &group].concat(),
-            )
-            .unwrap();
+            write_segment(&storage, number, &[(SHARD, (number + 1).into())], number + 1 < SEGMENTS);
         }
-        let local = LocalDisk::open(&root.path().join("local"), "test").unwrap();
-        let storage = Storage::new("test", mount, local, Arc::new(LsmEngines::new(&budget)), budget);
-        let record = records::Shard { epoch: Epoch(1), log: Some(at(0)), ..Default::default() };
-
-        let rebuilt = rebuild(&storage, &Hook::default(), &[Grant { id, record }]).await.remove(&id).unwrap();
-        let instance = rebuilt.map_err(|error| error.to_string()).unwrap().instance;
+        let instance = rebuilt(&storage).await.instance;
         instance.ship(Cut { applied: Version(0), requests: Default::default(), log: None }).await.unwrap();
-        assert_eq!(instance.fetch_row(key).unwrap().record.unwrap().version, Version(SEGMENTS.into()));
+        let row = instance.fetch_row(keys::stored(1, b"key")).unwrap();
+        assert_eq!(row.record.unwrap().version, Version(SEGMENTS.into()));
+    }
+
+    /// The shard's next entry may be in the part that has yet to be copied.
+    #[tokio::test]
+    async fn a_log_that_has_grown_by_the_entries_of_other_shards_has_another_end() {
+        let root = tempfile::tempdir().unwrap();
+        let storage = storage_in(root.path()).await;
+        write_segment(&storage, 0, &[(SHARD, 1)], false);
+        let first = rebuilt(&storage).await.log_end;
+        assert_eq!(rebuilt(&storage).await.log_end, first);
+        write_segment(&storage, 0, &[(SHARD, 1), (ShardId(1), 1)], false);
+        assert_ne!(rebuilt(&storage).await.log_end, first);
     }
 }

@@ -23,7 +23,7 @@ pub async fn take_over(owner: Arc<Owner>, mut grants: Vec<Grant>) {
         let mut own_failure = None;
         for (id, rebuilt) in rebuild(&owner.storage, &owner.host.hook, &grants).await {
             match rebuilt {
-                Ok(rebuilt) if !repairs.confirm(id, rebuilt.applied()) => delay = LONG_RETRY,
+                Ok(rebuilt) if !repairs.confirm(id, rebuilt.log_end) => delay = LONG_RETRY,
                 Ok(rebuilt) => {
                     grants.retain(|grant| grant.id != id);
                     let times = times.clone();
