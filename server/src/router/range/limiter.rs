@@ -76,7 +76,8 @@ impl RangeLimiter {
     /// All of the range that `open` starts, if that is short and can be read at once.
     pub async fn trial(&self, open: impl Future<Output = Result<Chunks, Failure>>) -> Option<Chunks> {
         let _slot = self.trial_slots.acquire().await;
-        let (mut chunks, mut entries) = (open.await.ok()?, Vec::new());
+        // A range that waits for a shard would keep the slot from those that need not.
+        let (mut chunks, mut entries) = (timeout(RANGE_STALL.0, open).await.ok()?.ok()?, Vec::new());
         while let Some(chunk) = chunks.try_next().await.ok()? {
             entries.extend(chunk);
             if entries.len() > 1 && entries.iter().map(size_of_entry).sum::<usize>() >= CHUNK_BYTES {
@@ -184,8 +185,15 @@ mod tests {
         stream::iter(0..entries).map(entry).chunks(100).map(Ok).boxed()
     }
 
-    #[test]
-    fn with_every_slot_taken_a_short_range_is_answered_without_a_wait() {
+    #[tokio::test(start_paused = true)]
+    async fn a_trial_does_not_wait_long_for_a_shard() {
+        let limiter = RangeLimiter::new(&Budget::new(0));
+        let trial = timeout(RANGE_STALL.0 * 2, limiter.trial(std::future::pending()));
+        assert!(trial.await.is_ok_and(|short| short.is_none()));
+    }
+
+    #[tokio::test]
+    async fn with_every_slot_taken_a_short_range_is_answered_without_a_wait() {
         let limiter = RangeLimiter::new(&Budget::new(32 << 20));
         let taken: Vec<_> = std::iter::from_fn(|| limiter.try_acquire()).collect();
         assert_eq!(taken.len(), (4 << 20) / (CHUNKS_HELD * CHUNK_COST) + SPARE_SLOTS);

@@ -37,8 +37,21 @@ impl Router {
     /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no part of the budget.
     pub async fn count_owned(self: &Arc<Self>, request: ReadRequest) -> Result<u64, Failure> {
         let (shards, range) = self.check_read(request)?;
-        let range = RangeRequest { reverse: false, ..range };
-        let (mut counts, mut sum) = (self.read_local(shards, &range, Cursor::count_more).await?, 0);
+        let mut sum = 0;
+        // One at a time, since a snapshot that waits for its turn may expire under writes.
+        for shard in shards {
+            let rest =
+                RangeRequest { reverse: false, limit: range.limit.saturating_sub(sum), ..range.clone() };
+            sum += self.count_shard(shard, &rest).await?;
+            if range.limit != 0 && sum >= range.limit {
+                break;
+            }
+        }
+        Ok(sum)
+    }
+
+    async fn count_shard(self: &Arc<Self>, shard: ShardId, range: &RangeRequest) -> Result<u64, Failure> {
+        let (mut counts, mut sum) = (self.read_local(vec![shard], range, Cursor::count_more).await?, 0);
         loop {
             let _turn = self.counting.acquire().await;
             let Some(count) = counts.try_next().await? else { return Ok(sum) };
