@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use disco_catalog::{Error, identify};
 use disco_coordinator::{BootClock, backend};
-use disco_storage::Blocking;
 use disco_storage::mount::Mount;
+use disco_storage::{Blocking, MIN_BUDGET};
 use futures::future::BoxFuture;
 use tokio::runtime::{Builder, Handle};
 
@@ -20,7 +20,6 @@ use crate::observe::systemd;
 
 pub const DEFAULT_MEMORY: u64 = 256 << 20;
 /// Room for a few of the largest requests.
-const MIN_MEMORY: u64 = 16 << 20;
 const MAX_MEMORY: u64 = 1 << 40;
 /// Calls to the mount and the local disk that may be in flight at once.
 const BLOCKING_THREADS: usize = 128;
@@ -53,7 +52,7 @@ pub fn serve_wrapped(
     stop: BoxFuture<'static, ()>,
     wrap: Box<dyn FnOnce(Environment) -> Environment>,
 ) -> Result<(), Error> {
-    if !(MIN_MEMORY..=MAX_MEMORY).contains(&options.memory) {
+    if !(MIN_BUDGET..=MAX_MEMORY).contains(&options.memory) {
         return Err(Error::Refused(format!(
             "--memory is {} bytes, and must be from 16MiB to 1TiB",
             options.memory

@@ -29,6 +29,6 @@ pub use engine::{Direction, Step};
 pub use error::{Error, Result};
 pub use instance::{Comparison, Cut, Fetched, Instance, Records, Snapshot, Usage};
 pub use local::LocalDisk;
-pub use memory::Budget;
+pub use memory::{Budget, MIN_BUDGET};
 pub use storage::Storage;
 pub use value::Record;

@@ -4,6 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+/// The least that a server accepts.
+pub const MIN_BUDGET: u64 = 16 << 20;
+
 /// What is not given out here is left for queues, ranges and the allocator.
 #[derive(Debug)]
 pub struct Budget {
@@ -40,6 +43,11 @@ impl Budget {
     /// Requests and replies that wait, wherever they do.
     pub fn queue_limit(&self) -> u64 {
         self.total / 8
+    }
+
+    /// `usual`, or on a simulated server's tiny budget as much less, so that its few keys reach that threshold too.
+    pub fn scale(&self, usual: usize) -> usize {
+        (usual as u64 * self.total.min(MIN_BUDGET) / MIN_BUDGET).max(2) as usize
     }
 
     /// What all memtables hold now.

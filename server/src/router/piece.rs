@@ -30,10 +30,11 @@ pub fn scan(
     if span.is_empty() {
         return Ok(Some(piece));
     }
+    let most_keys = snapshot.budget().scale(MAX_BATCH_OPERATIONS);
     for row in view.rows(&span.start, span.end.as_deref(), Direction::Forward) {
         let (key, record) = row?;
         // Copies, since a key may share its allocation with values.
-        if piece.keys.len() == MAX_BATCH_OPERATIONS || kept >= PIECE_BYTES || read >= READ_BYTES {
+        if piece.keys.len() == most_keys || kept >= PIECE_BYTES || read >= READ_BYTES {
             piece.next = Some(Bytes::copy_from_slice(&key[keys::NAMESPACE_BYTES..]));
             break;
         }

@@ -274,7 +274,7 @@ impl Client {
         self.versions.insert((namespace.id, key.clone()), version);
     }
 
-    /// A get or a put of a plain gRPC caller, for which the server makes up the id and retries.
+    /// A get, a put or an add of a plain gRPC caller, for which the server makes up the id and retries.
     async fn execute(&mut self, namespace: &Namespace, key: Bytes) {
         // It goes by name, and the name of a passing namespace may have come to mean another.
         if namespace.id > LASTING_NAMESPACES {
@@ -283,13 +283,14 @@ impl Client {
         let operation = match self.rng.bool() {
             true => Operation::Get(key),
             false => self.world.oracle.lock().intend(namespace.id, |stamp| {
-                Operation::Write(Write {
-                    mutations: vec![Mutation {
-                        key,
-                        value: Some(value(&mut self.rng, &self.world.shape, stamp)),
-                    }],
-                    ..Default::default()
-                })
+                let value = value(&mut self.rng, &self.world.shape, stamp);
+                if self.rng.u8(..3) > 0 {
+                    let mutations = vec![Mutation { key, value: Some(value) }];
+                    return Operation::Write(Write { mutations, ..Default::default() });
+                }
+                let actions = [Action::Put(value), Action::Delete(true), Action::Add(1)];
+                let changes = actions.map(|action| Change { key: key.clone(), action: Some(action) });
+                Operation::Update(Update { changes: changes.into(), ..Default::default() })
             }),
         };
         let (link, namespace, patience) =

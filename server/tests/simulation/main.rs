@@ -24,6 +24,7 @@ const MUST_HAPPEN: &[&str] = &[
     "adds acknowledged",
     "adds refused",
     "pieces of ranges deleted",
+    "pieces that go on",
     "upgrades",
     "requests forgotten",
     "writes acknowledged",

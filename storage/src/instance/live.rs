@@ -9,7 +9,7 @@ use crate::engine::Steps;
 use crate::{Direction, Record, Result, Step, keys};
 
 /// To pass this many deletes costs about as much as a jump.
-const WORTH_A_JUMP: u64 = 16;
+const WORTH_A_JUMP: usize = 16;
 
 pub struct Live<'a> {
     view: &'a View<'a>,
@@ -42,7 +42,7 @@ impl<'a> Live<'a> {
         let Some((first, last)) = self.passed.take() else { return };
         let (snapshot, cost) = (self.view.snapshot, std::mem::take(&mut self.cost));
         snapshot.deletes_passed.fetch_add(cost, Relaxed);
-        if cost >= WORTH_A_JUMP {
+        if cost >= snapshot.budget().scale(WORTH_A_JUMP) as u64 {
             let (least, greatest) = ((&first).min(&last), (&first).max(&last));
             snapshot.instance.empty_spans.found(least, &keys::after(greatest), &snapshot.known);
         }

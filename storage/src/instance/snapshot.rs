@@ -12,7 +12,7 @@ use super::empty_spans::Known;
 use super::live::Live;
 use crate::engine::EngineSnapshot;
 use crate::memory::Pinned;
-use crate::{Direction, Disk, Record, Result, Step};
+use crate::{Budget, Direction, Disk, Record, Result, Step};
 
 /// A snapshot keeps memtables alive after their flush. When the budget has no room for that, it expires (I12).
 pub struct Snapshot {
@@ -75,6 +75,10 @@ impl Snapshot {
 
     pub fn disk(&self) -> &Disk {
         self.instance.disk()
+    }
+
+    pub fn budget(&self) -> &Budget {
+        &self.instance.storage.budget
     }
 
     /// Its memtable was flushed, and is either accounted for by `pinned` or must go.

@@ -4,6 +4,7 @@ use bytes::Bytes;
 use disco_coordinator::records::Shard;
 use disco_proto::ids::{Format, ShardId, Version};
 use disco_proto::v1::call::Operation;
+use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Mode, Reason};
 use disco_storage::checkpoint::Checkpoint;
@@ -15,7 +16,7 @@ use super::{Oracle, Question, Verdict, decisions};
 
 /// The first half of every client's id. Its writes have their stamp as their sequence number.
 ///
-/// A write that gets its id from a server is an unconditional put, known by the stamp that opens its value.
+/// A write that gets its id from a server begins with a put, and is known by the stamp that opens its value.
 pub const CLIENT_MARK: u64 = 0xc11e;
 
 pub struct Intent {
@@ -53,6 +54,10 @@ fn stamp_of(write: &Operation) -> u64 {
     match (write.clone().request_id(), write) {
         (Some(Some(id)), _) if id.client.starts_with(&CLIENT_MARK.to_be_bytes()) => id.sequence,
         (_, Operation::Write(write)) => stamp_in(write.mutations[0].value.as_ref()),
+        (_, Operation::Update(update)) => match &update.changes[0].action {
+            Some(Action::Put(value)) => stamp_in(Some(value)),
+            _ => panic!("{write:?} opens with no put"),
+        },
         _ => panic!("{write:?} has no stamp"),
     }
 }
@@ -207,6 +212,7 @@ impl Oracle {
             Outcome::Failure(failure) if failure.reason() == Reason::CannotAdd => "adds refused",
             Outcome::Failure(_) => "conditions failed",
             Outcome::Updated(_) => "adds acknowledged",
+            Outcome::PieceDeleted(piece) if !piece.done && !piece.next.is_empty() => "pieces that go on",
             Outcome::PieceDeleted(piece) if piece.deleted > 0 => "pieces of ranges deleted",
             _ => "writes acknowledged",
         };
