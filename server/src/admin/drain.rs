@@ -33,7 +33,7 @@ impl Admin {
     pub async fn undrain(&self, request: UndrainRequest, deadline: Instant) -> Result<(), Failure> {
         let address = &request.address;
         self.check_server(&request.cluster_id, address)?;
-        self.cluster.routing.get().require_format_2("`undrain`")?;
+        self.member.routes().require_format_2("`undrain`")?;
         let mut state = "has not answered".to_owned();
         let undrained = timeout_at(deadline, async {
             while let Err(now) = self.order_undrain(address).await {

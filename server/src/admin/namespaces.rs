@@ -20,7 +20,7 @@ impl Admin {
         self.cluster.routing.get().check_cluster(&request.cluster_id)?;
         let wanted = validate::new_namespace(&request)?;
         if wanted.mode() == Mode::Delimiter {
-            self.cluster.routing.get().require_format_2("a delimiter")?;
+            self.member.routes().require_format_2("a delimiter")?;
         }
         let nonce = if request.nonce == 0 { self.nonces.lock().u64(1..) } else { request.nonce };
         let create = |namespaces: &mut Namespaces| {

@@ -68,11 +68,6 @@ impl Routing {
         Err(Failure::new(Reason::WrongCluster, message))
     }
 
-    /// Refuses `what` until the cluster has been upgraded (I13).
-    pub fn require_format_2(&self, what: &str) -> Result<(), Failure> {
-        self.map.require_format_2(what)
-    }
-
     pub fn namespace(&self, id: u32) -> Result<&Namespace, Failure> {
         self.by_id.get(&id).ok_or_else(|| match id {
             0 => Failure::invalid("the call has no namespace id"),

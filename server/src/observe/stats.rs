@@ -27,7 +27,7 @@ impl Observer {
         namespaces: &[Namespace],
         deadline: Instant,
     ) -> Result<Vec<NamespaceStats>, Failure> {
-        self.member.cluster.routing.get().require_format_2("`namespace stats`")?;
+        self.member.routes().require_format_2("`namespace stats`")?;
         let (mut why, mut pause) = ("not every server has answered".to_owned(), FIRST_BACKOFF);
         let attempts = async {
             loop {
@@ -50,7 +50,7 @@ impl Observer {
 
     /// Recent figures, within the time that `status` waits for a server. `None` at format 1, where nobody can be asked.
     pub(super) async fn measure_quickly(&self, namespaces: &[Namespace]) -> Option<Measurements> {
-        self.member.cluster.routing.get().require_format_2("sizes").ok()?;
+        self.member.routes().require_format_2("sizes").ok()?;
         Some(self.measure(namespaces, false, SIZES_WAIT).await)
     }
 

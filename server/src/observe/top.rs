@@ -17,8 +17,8 @@ const SHOWN: usize = 20;
 impl Observer {
     /// Names only the keys of namespaces that the caller may read.
     pub async fn top(&self, may_read: impl Fn(&Namespace) -> bool) -> Result<GetTopResponse, Failure> {
+        self.member.routes().require_format_2("`top`")?;
         let routing = self.member.cluster.routing.get();
-        routing.require_format_2("`top`")?;
         let readable = routing.map.namespaces.iter().filter(|namespace| may_read(namespace));
         let request = LoadRequest {
             cluster_id: routing.map.cluster_id.clone(),

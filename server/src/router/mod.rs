@@ -20,7 +20,7 @@ use tokio::sync::Semaphore;
 pub use self::dispatch::Call;
 use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
-use self::snapshot::RouteSnapshot;
+pub(crate) use self::snapshot::RouteSnapshot;
 pub use self::traffic::Traffic;
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};

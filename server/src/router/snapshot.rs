@@ -28,9 +28,10 @@ pub enum Next {
 }
 
 impl RouteSnapshot {
-    /// A server with no lease may have missed the upgrade, so its refusal is not final.
+    /// Refuses `what` until the cluster has been upgraded (I13). A server with no lease may have missed the upgrade, so
+    /// its refusal is not final.
     pub fn require_format_2(&self, what: &str) -> Result<(), Failure> {
-        self.routing.require_format_2(what).map_err(|refusal| match &*self.host {
+        self.routing.map.require_format_2(what).map_err(|refusal| match &*self.host {
             Ok(host) if host.lease.check().is_some() => refusal,
             _ => Failure::unavailable(refusal.message),
         })
