@@ -141,9 +141,10 @@ def test_each_call_is_recorded_for_the_checker(db, cluster, name, tmp_path):
         traced.get_many(["a/1"])
         list(traced.getrange("a/", reverse=True))
         traced.count("a/")
+        traced.count("a/", limit=0)
         traced.delete_range("b/")
     operations = [record["op"] for record in records(trace)]
-    assert operations == ["put", "put", "add", "get", "getrange", "count", "deleterange"]
+    assert operations == ["put", "put", "add", "get", "getrange", "count", "count", "deleterange"]
     assert check(trace)["linearizable"] is True
 
 

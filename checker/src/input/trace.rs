@@ -235,9 +235,11 @@ impl Scope<'_> {
             RangeKind::List => self.fill_range(&mut range, fields)?,
             RangeKind::Count => {
                 let keys = required(unsigned(fields.count, "count")?, "count")?;
-                let limit = unsigned(fields.limit, "limit")?.filter(|&limit| limit > 0);
+                let limit = unsigned(fields.limit, "limit")?;
                 self.flaw = limit.filter(|&limit| keys > limit).map(|_| PAST_LIMIT);
-                range.count = Some(Count { keys, at_least: limit.is_some_and(|limit| keys >= limit) });
+                let at_least = limit.is_some_and(|limit| keys >= limit);
+                // With a limit of 0 it has looked at no key.
+                range.count = (limit != Some(0)).then_some(Count { keys, at_least });
             }
             RangeKind::Delete => {
                 range.count = unsigned(fields.count, "count")?.map(|keys| Count { keys, at_least: false });

@@ -119,6 +119,7 @@ fn a_count_lies_within_what_was_there_and_a_snapshot_is_exact() {
     tells(&format!("{ABC}; count 2 3 start_key=b count=$"), &["2"], &["0", "1", "3"]);
     tells(&format!("{ABC}; delete 2 3 key=b; count 4 5 count=$"), &["2"], &["1", "3"]);
     tells(&format!("{ABC}; count 2 3 limit=2 count=$"), &["2"], &["1", "3"]);
+    tells(&format!("{ABC}; count 2 3 limit=0 count=$"), &["0"], &["1", "3"]);
     let moving = r#"batch 2 9 writes=[{"key":"c","value":null},{"key":"d","value":1}]"#;
     tells(&format!("{ABC}; {moving}; count 4 5 count=$"), &["2", "3", "4"], &["1", "5"]);
     tells(&format!("{ABC}; {moving}; count 4 5 snapshot=true count=$"), &["3"], &["2", "4"]);

@@ -109,6 +109,10 @@ impl Record {
             Status::Ok => line.with("end", self.end),
             Status::ConditionFailed => line.with("end", self.end).with("status", "condition_failed"),
             Status::Fail => line.with("end", self.end).with("status", "fail"),
+            // It may act later, but only on values that were there before its end.
+            Status::Unknown if matches!(self.operation, Operation::DeleteRange(_)) => {
+                line.with("end", self.end).with("status", "unknown")
+            }
             Status::Unknown => line.with("status", "unknown"),
         };
         line = line.with_some("version", self.version);

@@ -149,7 +149,10 @@ impl Recording {
 
 impl Drop for Recording {
     fn drop(&mut self) {
-        if let Some(record) = self.record.take() {
+        if let Some(mut record) = self.record.take() {
+            if matches!(record.status, Status::Unknown) {
+                record.end = Trace::now();
+            }
             self.trace.writer.push(record);
         }
         self.trace.writer.calls().end(self.begun);
