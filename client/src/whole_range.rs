@@ -49,7 +49,8 @@ impl Client {
         }
     }
 
-    /// Removes the keys of a range, and returns how many it removed. The range may have no limit.
+    /// Removes the keys of a range, and returns how many it removed. The range may have no limit, and its bounds must
+    /// begin with its prefix.
     ///
     /// It works in pieces, each of which has the whole timeout, and is not atomic. Every key that was there before
     /// the call is gone after it, unless it was written meanwhile; no key that is written after it is ever removed.

@@ -54,7 +54,16 @@ pub fn deleted_range(deleted: &RangeRequest, all: bool) -> Result<(), Failure> {
     if !all && [&deleted.prefix, &deleted.start, &deleted.end].iter().all(|part| part.is_empty()) {
         return Err(Failure::invalid("the range is the whole namespace; to delete every key, ask for `all`"));
     }
-    range(deleted)
+    range(deleted)?;
+    // A bound is a whole key. One that leaves the prefix out would often bound nothing, and every key would go.
+    let RangeRequest { prefix, start, end, .. } = deleted;
+    let is_inside = |bound: &[u8]| bound.is_empty() || bound.starts_with(prefix);
+    if !is_inside(start) || !(is_inside(end) || crate::after_prefix(prefix).as_ref() == Some(end)) {
+        return Err(Failure::invalid(
+            "a bound of the range to delete does not begin with the prefix; give it as a whole key",
+        ));
+    }
+    Ok(())
 }
 
 pub fn keys(keys: &[Bytes]) -> Result<(), Failure> {

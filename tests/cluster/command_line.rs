@@ -144,6 +144,8 @@ async fn ranges_counters_and_many_keys_work_in_a_namespace_with_a_delimiter() {
         ("add ka 1.5", "1.5"),
         ("getrange k --start kd --end kb --reverse", "after its end"),
         ("deleterange k --end ''", "empty"),
+        ("deleterange k --start b", "does not begin with the prefix"),
+        ("deleterange k --end z", "does not begin with the prefix"),
         ("deleterange ''", "--all"),
         ("deleterange '' --start ''", "--all"),
         ("getmany ka ''", "index 1"),

@@ -91,8 +91,13 @@ async fn bounds_directions_counts_and_deletions_equal_those_of_a_sorted_map_on_b
                 |key: &Vec<u8>| key.starts_with(&prefix) && *key >= start && (!has_end || *key < end);
             model.extend(written.clone());
             let mut expected: Vec<_> = model.clone().into_iter().filter(|(key, _)| covers(key)).collect();
-            let (count, deletes) =
-                (expected.len() as u64, round % 3 == 1 && !(prefix.is_empty() && start.is_empty()));
+            let is_inside = |bound: &[u8]| bound.is_empty() || bound.starts_with(&prefix);
+            let ends_inside =
+                is_inside(&end) || disco_proto::after_prefix(&prefix).is_some_and(|it| it == end);
+            let may_delete = is_inside(&start)
+                && (!has_end || ends_inside)
+                && (has_end || !prefix.is_empty() || !start.is_empty());
+            let (count, deletes) = (expected.len() as u64, round % 3 == 1 && may_delete);
             let mut page = range.clone();
             if reverse {
                 expected.reverse();
@@ -119,6 +124,9 @@ async fn bounds_directions_counts_and_deletions_equal_those_of_a_sorted_map_on_b
                         count,
                         "{range:?} of {client:?}"
                     );
+                } else if !may_delete {
+                    let refusal = client.delete_range(range.clone()).await.unwrap_err();
+                    assert_eq!(refusal.kind(), ErrorKind::Invalid, "{range:?}");
                 }
             }
             model.retain(|key, _| !deletes || !covers(key));

@@ -5,13 +5,13 @@ use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
 
 use clap::Args;
-use disco_client::{Entry, Range};
+use disco_client::{Entry, ErrorKind, Range};
 use disco_proto::validate;
 use disco_transfer::json_lines;
 
 use super::options::Target;
 use crate::failure::Failure;
-use crate::output::{Escaped, print_line};
+use crate::output::{Escaped, Printable, print_line};
 
 const BUFFER_BYTES: usize = 64 << 10;
 
@@ -181,11 +181,19 @@ impl DeleteRange {
         let prefix = self.prefix.as_deref().map_or(&[][..], OsStr::as_bytes);
         let range =
             self.bounds.narrow(if prefix.is_empty() { Range::all() } else { Range::prefix(prefix) })?;
-        if validate::deleted_range(&range.request()?, self.all).is_err() {
+        let request = range.request()?;
+        validate::deleted_range(&request, true)?;
+        if validate::deleted_range(&request, self.all).is_err() {
             return Err(Failure::Refused(
                 "that is the whole namespace; to delete every key, add --all".to_owned(),
             ));
         }
-        print_line(target.connect().await?.with_timeout(target.timeout).delete_range(range).await?)
+        match target.connect().await?.with_timeout(target.timeout).delete_range(range).await {
+            Err(error) if error.kind() == ErrorKind::Unknown => Err(Failure::Unavailable(format!(
+                "{}. It is safe to run again",
+                Printable(&error.to_string())
+            ))),
+            deleted => print_line(deleted?),
+        }
     }
 }
