@@ -90,6 +90,21 @@ def test_a_call_with_no_answer_blocks_no_other_and_ends_when_cancelled_or_closed
         ended.set()
 
 
+def test_an_interrupt_while_a_call_starts_leaves_the_loop_able_to_call(cluster, monkeypatch):
+    def interrupt(waiters):
+        monkeypatch.undo()
+        raise KeyboardInterrupt
+
+    async def main():
+        async with aio.connect(cluster.endpoints, timeout=PATIENCE) as db:
+            monkeypatch.setattr("disco_kv._mailbox._Waiters._start", interrupt)
+            with pytest.raises(KeyboardInterrupt):
+                await db.get("absent")
+            assert await asyncio.wait_for(db.get("absent"), PATIENCE) is None
+
+    asyncio.run(main())
+
+
 def test_connecting_can_be_cancelled():
     with pytest.raises(asyncio.TimeoutError):
         asyncio.run(asyncio.wait_for(aio.connect(reserve_address(), timeout=float("inf")), 0.05))

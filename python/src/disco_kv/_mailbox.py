@@ -33,14 +33,19 @@ class _Waiters:
         else:
             self._start()
 
+    def withdraw(self, ended: asyncio.Future[None]) -> None:
+        """An interrupt may have left it first in the queue, with nothing to start it or those behind it."""
+        ended.cancel()
+        if self.queued and self.queued[0][1] is ended and not self.loop.is_closed():
+            self.loop.call_soon(self._start)
+
     def _start(self) -> None:
-        calls = []
-        for call, ended in self.queued:
+        queued, self.queued, calls = self.queued, [], []
+        for call, ended in queued:
             if not ended.cancelled():
                 number = next(self.numbers)
                 self.waiting[number] = ended
                 calls.append((call, number))
-        self.queued.clear()
         _native.Call.start_all(calls, self.mailbox)
 
     def _wake(self) -> None:
@@ -65,5 +70,6 @@ async def run(call: _native.Call[T]) -> T:
         await ended
     except BaseException:
         call.cancel()
+        waiters.withdraw(ended)
         raise
     return call.result()
