@@ -238,6 +238,10 @@ impl Handle {
         self.call(Writes, timeout, |db| async move { db.undrain(&address).await })
     }
 
+    fn upgrade(&self, timeout: Seconds) -> Call {
+        self.call(Writes, timeout, |db| async move { db.upgrade().await })
+    }
+
     fn drain(&self, address: String, timeout: Seconds) -> Call {
         self.call(Writes, timeout, |db| async move { db.drain(&address).await })
     }

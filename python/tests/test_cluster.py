@@ -40,6 +40,7 @@ def test_a_drained_server_shows_in_the_status_and_takes_shards_again(start):
             assert (status.shards, drained.shards, drained.draining) == (6, 0, True)
             assert drained.pid == cluster.servers[address].pid
             await db.undrain(address)
+            assert await db.upgrade() == 2
 
     asyncio.run(main())
     cluster.settle()

@@ -233,6 +233,10 @@ class Client:
         """Lets a drained server take shards again."""
         self._handle.undrain(address, self._begin(timeout)).wait()
 
+    def upgrade(self, *, timeout: float | None = None) -> int:
+        """Raises the cluster's format to the newest, and returns it. No older server can join afterwards."""
+        return self._handle.upgrade(self._begin(timeout)).wait()
+
     def close(self) -> None:
         """Closes the connections and the trace, and raises `OSError` if the trace could not be written.
 
