@@ -2,9 +2,10 @@
 
 use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::{
-    DrainRequest, DropNamespaceRequest, GetStatusRequest, Mode, UndrainRequest, UpgradeRequest,
+    DrainRequest, DropNamespaceRequest, Failure, GetStatusRequest, Mode, UndrainRequest, UpgradeRequest,
 };
 use disco_proto::validate;
+use tonic::Code;
 
 use crate::deadline::Deadline;
 use crate::retry::Retry;
@@ -91,7 +92,15 @@ impl Client {
     pub async fn upgrade(&self) -> Result<u32, Error> {
         let request = UpgradeRequest { cluster_id: self.cluster.id.clone() };
         let mut retry = Retry::new(&self.cluster, self.timeout);
-        let upgrade = |mut admin: AdminClient<_>, request| async move { admin.upgrade(request).await };
+        let upgrade = |mut admin: AdminClient<_>, request| async move {
+            admin.upgrade(request).await.map_err(|status| match status.code() {
+                Code::Unimplemented => Failure::invalid(
+                    "a server runs an older version; restart every server with the new one, and then upgrade",
+                )
+                .into(),
+                _ => status,
+            })
+        };
         let upgraded = self.ask(&mut retry, request, upgrade).await;
         upgraded.map(|it| it.format).map_err(|error| of_order(error, &retry))
     }

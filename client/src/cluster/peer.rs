@@ -8,7 +8,7 @@ use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::{Failure, GetRouteMapRequest, RouteMap};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep, timeout};
-use tonic::{Code, Status};
+use tonic::Status;
 
 use crate::deadline::STALL;
 use crate::wire::{Channel, Link, describe, refusal};
@@ -89,12 +89,6 @@ impl Peer {
     /// What the status of an attempt on the channel means. A server that could not be reached is avoided.
     pub fn failure(&self, status: &Status) -> Failure {
         Failure::from_status(status).unwrap_or_else(|| {
-            if status.code() == Code::Unimplemented {
-                return Failure::invalid(format!(
-                    "{} runs an older version; restart every server with the new one, and then run `disco upgrade`",
-                    self.address()
-                ));
-            }
             self.avoid();
             let (address, cause) = (self.address(), describe(status));
             let mut causes = std::iter::successors(status.source(), |&error| error.source());

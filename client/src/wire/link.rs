@@ -69,6 +69,8 @@ enum Phase {
     Closed,
     Opening,
     Open,
+    /// Its server was silent. Nothing more is sent, and its task has yet to end.
+    Closing,
 }
 
 impl Link {
@@ -131,8 +133,7 @@ impl Link {
             && state.slots.is_empty()
             && let Some(task) = state.task.take()
         {
-            // So that nothing more is sent before the task has ended.
-            state.phase = Phase::Opening;
+            state.phase = Phase::Closing;
             drop(state);
             task.abort();
         }
@@ -224,7 +225,7 @@ impl Session {
         self.cause = match timeout(CONNECT_TIMEOUT, self.open()).await {
             Ok(Ok(replies)) => format!("lost the connection to {address}: {}", self.receive(replies).await),
             Ok(Err(cause)) => format!("cannot reach {address}: {cause}"),
-            Err(_) => format!("{address} does not answer"),
+            Err(_) => silence_of(address),
         };
     }
 
@@ -287,6 +288,10 @@ impl Session {
     }
 }
 
+fn silence_of(address: &str) -> String {
+    format!("{address} does not answer")
+}
+
 fn is_from_another_cluster(reply: &Reply) -> bool {
     matches!(&reply.outcome, Some(Outcome::Failure(failure)) if failure.reason() == Reason::WrongCluster)
 }
@@ -295,6 +300,9 @@ impl Drop for Session {
     fn drop(&mut self) {
         self.shared.down.store(true, Relaxed);
         let mut state = self.shared.state.lock();
+        if state.phase == Phase::Closing {
+            self.cause = silence_of(&self.shared.address);
+        }
         state.session += 1;
         state.phase = Phase::Closed;
         state.broke = Some(Instant::now());

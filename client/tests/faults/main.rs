@@ -4,8 +4,9 @@ mod scripted;
 
 use std::time::Duration;
 
-use disco_client::{Client, Error, ErrorKind, NamespaceOptions, Version};
+use disco_client::{Client, Error, ErrorKind, NamespaceOptions, Range, Trace, Version};
 use disco_proto::v1::{Failure, GetResponse, Reason, reply::Outcome};
+use futures::FutureExt;
 use tokio::task::JoinHandle;
 
 use crate::scripted::{Attempt, Script};
@@ -121,6 +122,30 @@ async fn a_server_that_lacks_an_rpc_is_named_as_old() {
         refusal.kind() == ErrorKind::Invalid && refusal.to_string().contains("older version"),
         "{refusal}"
     );
+}
+
+#[tokio::test]
+async fn a_stranger_at_the_address_of_a_server_makes_it_unavailable() {
+    let error = Script::start().await.client.with_timeout(SHORT).status().await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+}
+
+/// Without its end, the checker must allow that it removed any later value.
+#[tokio::test]
+async fn an_abandoned_deletion_of_a_range_is_recorded_with_its_end() {
+    let (mut script, file) = (Script::start().await, tempfile::NamedTempFile::new().unwrap());
+    let trace = Trace::create(&file).unwrap();
+    let client =
+        Client::builder().endpoints([script.address()]).trace(trace.clone()).connect().await.unwrap();
+    let arrived = tokio::select! {
+        ended = client.delete_range(Range::all()) => panic!("{ended:?}"),
+        now = script.attempt().map(|_| Trace::now()) => now,
+    };
+    trace.flush().await.unwrap();
+    let text = std::fs::read_to_string(&file).unwrap();
+    let line = text.lines().find(|line| line.contains("deleterange")).unwrap();
+    let record: serde_json::Value = serde_json::from_str(line).unwrap();
+    assert!(record["status"] == "unknown" && record["end"].as_u64() >= Some(arrived), "{record}");
 }
 
 #[tokio::test]

@@ -55,6 +55,10 @@ impl Script {
         Self { state, attempts, client: Client::connect(&servers[0]).await.unwrap() }
     }
 
+    pub fn address(&self) -> String {
+        self.state.lock().route_map.as_ref().unwrap().servers[0].clone()
+    }
+
     pub async fn attempt(&mut self) -> Attempt {
         self.attempts.recv().await.unwrap()
     }
@@ -199,7 +203,7 @@ impl Admin for Server {
     }
 
     async fn get_status(&self, _: Request<GetStatusRequest>) -> Answer<GetStatusResponse> {
-        unscripted()
+        Err(Status::unimplemented("another program has taken the port"))
     }
 
     async fn compare_shard(&self, _: Request<CompareShardRequest>) -> Answer<CompareShardResponse> {
