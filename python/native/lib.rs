@@ -38,5 +38,7 @@ mod module {
     #[pymodule_export]
     const MAX_MANY_KEYS: usize = limits::MAX_MANY_KEYS;
     #[pymodule_export]
+    const MAX_SEGMENTS: u32 = limits::MAX_SEGMENTS;
+    #[pymodule_export]
     const MAX_TOKEN_CHARS: usize = disco_proto::secret::MAX_TOKEN_CHARS;
 }

@@ -58,6 +58,8 @@ def test_a_range_is_deleted_and_the_whole_namespace_only_on_request(db):
     ]:
         with pytest.raises(disco_kv.InvalidError, match=cause):
             call()
+    with pytest.raises(TypeError, match="True or False"):
+        db.delete_range(all="no")
     assert (db.delete_range("a/"), db.delete_range(start="b/3", end="c/1")) == (5, 3)
     assert [entry.key for entry in db.getrange(end="c/2")] == [b"b/0", b"b/1", b"b/2", b"c/1"]
     assert (db.delete_range(all=True), db.count()) == (7, 0)
@@ -129,6 +131,8 @@ def test_a_tenant_of_any_length_has_atomic_batches(db, name):
     assert Namespace(f"{name}-tenants", "locality", None, None, b"/", 2) in db.namespaces()
     applied = tenants.apply(Batch().add("t/acme/a", 5).put("t/acme/b", "7").add("t/acme/b", -2).add("t/acme/a", 1))
     assert applied == Applied(tenants.get_entry("t/acme/b").version, [5, 5, 6])
+    with pytest.raises(TypeError, match="Batch"):
+        tenants.apply([("t/acme/a", "")])
     with pytest.raises(disco_kv.InvalidError, match="routing key"):
         tenants.batch(Batch().put("t/acme/a", "").put("t/acme2/a", ""))
 
@@ -151,5 +155,7 @@ def test_each_call_is_recorded_for_the_checker(db, cluster, name, tmp_path):
 def test_a_bad_key_among_many_is_named_by_its_index(db):
     with pytest.raises(disco_kv.InvalidError, match="at index 1: the key is empty"):
         db.get_many(["a", "", "c"])
+    with pytest.raises(TypeError, match="at index 1: the key must be"):
+        db.get_many(["a", 7])
     with pytest.raises(disco_kv.InvalidError, match="at index 2: the value"):
         db.put_many({"a": "", "b": "", "c": bytes((2 << 20) + 1)})

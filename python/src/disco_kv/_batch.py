@@ -67,6 +67,8 @@ class Batch:
 
 
 def parts(batch: Batch) -> tuple[list[Condition], list[Write]]:
+    if not isinstance(batch, Batch):
+        raise TypeError(f"the batch must be a Batch, not {type(batch).__name__}")
     if not batch._writes:
         raise InvalidError("the batch has no put or delete, and no add")
     return batch._conditions, batch._writes

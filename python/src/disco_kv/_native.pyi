@@ -12,6 +12,7 @@ __all__ = [
     "MAX_BATCH_OPERATIONS",
     "MAX_KEY_BYTES",
     "MAX_MANY_KEYS",
+    "MAX_SEGMENTS",
     "MAX_TOKEN_CHARS",
     "MAX_VALUE_BYTES",
     "Call",
@@ -28,6 +29,7 @@ MAX_VALUE_BYTES: int
 MAX_BATCH_OPERATIONS: int
 MAX_BATCH_BYTES: int
 MAX_MANY_KEYS: int
+MAX_SEGMENTS: int
 MAX_TOKEN_CHARS: int
 
 @final

@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar, Union
 from ._batch import Batch, parts
 from ._connection import Connection
 from ._errors import InvalidError
-from ._native import MAX_KEY_BYTES, MAX_MANY_KEYS, Call, Cursor, Handle
+from ._native import MAX_KEY_BYTES, MAX_MANY_KEYS, MAX_SEGMENTS, Call, Cursor, Handle
 from ._results import Applied, Namespace
 from ._values import (
     DEFAULT_NAMESPACE,
@@ -21,6 +21,7 @@ from ._values import (
     to_timeout,
     to_unsigned,
     to_value,
+    within,
 )
 
 T = TypeVar("T")
@@ -99,6 +100,9 @@ class Requests:
         return self.handle.get_range(keys, self.connection.timeout if timeout is None else to_timeout(timeout))
 
     def delete_range(self, keys: Selection, everything: bool, timeout: float | None) -> Call[int]:
+        # Text such as "no" is true.
+        if not isinstance(everything, bool):
+            raise TypeError(f"all must be True or False, not {type(everything).__name__}")
         is_narrowed = bool(keys.prefix or keys.start or keys.end is not None)
         if everything and is_narrowed:
             raise InvalidError("give all=True or a prefix, start or end, not both")
@@ -124,7 +128,7 @@ class Requests:
             _setting("prefix_len", prefix_len),
             _setting("batch_size", batch_size),
             to_bound("the delimiter", delimiter),
-            _setting("segments", segments),
+            None if segments is None else within("segments", segments, 1, MAX_SEGMENTS),
         )
         return self.handle.create_namespace(wanted, self.begin(timeout))
 
@@ -155,4 +159,6 @@ def _check_each(check: Callable[[T], Checked], items: Iterable[T]) -> list[Check
         checked.extend(map(check, items))
     except InvalidError as refusal:
         raise InvalidError(f"at index {len(checked)}: {refusal}") from None
+    except TypeError as refusal:
+        raise TypeError(f"at index {len(checked)}: {refusal}") from None
     return checked

@@ -59,7 +59,7 @@ def to_bound(what: str, key: Data | None) -> bytes | None:
     return None if key is None else to_bytes(what, key, MAX_KEY_BYTES)
 
 
-def _within(what: str, number: int, least: int, most: int) -> int:
+def within(what: str, number: int, least: int, most: int) -> int:
     number = operator.index(number)
     if not least <= number <= most:
         raise InvalidError(f"{what} is {number}, and must be from {least} to {most}")
@@ -67,11 +67,11 @@ def _within(what: str, number: int, least: int, most: int) -> int:
 
 
 def to_unsigned(what: str, number: int, bits: int = 64, least: int = 0) -> int:
-    return _within(what, number, least, (1 << bits) - 1)
+    return within(what, number, least, (1 << bits) - 1)
 
 
 def to_amount(amount: int) -> int:
-    return _within("the amount", amount, -(1 << 63), (1 << 63) - 1)
+    return within("the amount", amount, -(1 << 63), (1 << 63) - 1)
 
 
 def to_timeout(seconds: float) -> float:
