@@ -55,12 +55,15 @@ pub fn deleted_range(deleted: &RangeRequest, all: bool) -> Result<(), Failure> {
         return Err(Failure::invalid("the range is the whole namespace; to delete every key, ask for `all`"));
     }
     range(deleted)?;
-    // A bound is a whole key. One that leaves the prefix out would often bound nothing, and every key would go.
-    let RangeRequest { prefix, start, end, .. } = deleted;
+    whole_keys(&deleted.prefix, &deleted.start, &deleted.end)
+}
+
+/// Refuses a bound that leaves the prefix out, and so would take all of its keys or none.
+pub fn whole_keys(prefix: &[u8], start: &[u8], end: &[u8]) -> Result<(), Failure> {
     let is_inside = |bound: &[u8]| bound.is_empty() || bound.starts_with(prefix);
-    if !is_inside(start) || !(is_inside(end) || crate::after_prefix(prefix).as_ref() == Some(end)) {
+    if !is_inside(start) || !(is_inside(end) || crate::after_prefix(prefix).as_deref() == Some(end)) {
         return Err(Failure::invalid(
-            "a bound of the range to delete does not begin with the prefix; give it as a whole key",
+            "a bound of the range does not begin with the prefix; give it as a whole key",
         ));
     }
     Ok(())

@@ -146,6 +146,8 @@ async fn ranges_counters_and_many_keys_work_in_a_namespace_with_a_delimiter() {
         ("deleterange k --end ''", "empty"),
         ("deleterange k --start b", "does not begin with the prefix"),
         ("deleterange k --end z", "does not begin with the prefix"),
+        ("getrange k --end 4 --count", "does not begin with the prefix"),
+        ("export k --start b", "does not begin with the prefix"),
         ("deleterange ''", "--all"),
         ("deleterange '' --start ''", "--all"),
         ("getmany ka ''", "index 1"),
@@ -155,6 +157,8 @@ async fn ranges_counters_and_many_keys_work_in_a_namespace_with_a_delimiter() {
     ] {
         fails(&mut disco(line), 2, cause).await;
     }
+    assert_eq!(text(&cluster, "getrange --start kb --end kd --count").await, "2\n");
+    fails(&mut disco("namespace stats --namespace nosuch"), 2, "nosuch").await;
     assert_eq!(text(&cluster, "deleterange --start kb --end kd").await, "2\n");
     assert_eq!(text(&cluster, "deleterange '' --all").await, "3\n");
 }

@@ -87,6 +87,9 @@ fn failure(error: Error, extent: &str) -> Failure {
             error.into()
         }
         Error::Refused(cause) => Failure::Refused(Printable(&cause).to_string()),
+        error if error.is_denied() => {
+            Failure::Refused(format!("{}. {extent}", Printable(&error.to_string())))
+        }
         error => Failure::Unavailable(format!("{}. {extent}", Printable(&error.to_string()))),
     }
 }

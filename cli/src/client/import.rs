@@ -129,13 +129,14 @@ impl Import {
             (0, 0) => "Nothing was written".to_owned(),
             (_, 0) => format!("The first {} went in", counted(written, "record")),
             _ => format!(
-                "The first {} went in, and any of the next {in_doubt} may have. Import it again to finish",
-                counted(written, "record")
+                "The first {} went in, and any of the next {in_doubt} may have. Import it again{} to finish",
+                counted(written, "record"),
+                if cause.is_denied() { ", with a token that may write," } else { "" }
             ),
         };
         let name = if self.is_stdin() { "stdin".into() } else { self.source.to_string_lossy() };
         let message = Printable(&format!("{name}: {cause}. {extent}")).to_string();
-        if matches!(cause, Error::Refused(_)) {
+        if matches!(cause, Error::Refused(_)) || cause.is_denied() {
             Failure::Refused(message)
         } else {
             Failure::Unavailable(message)

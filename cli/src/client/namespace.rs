@@ -38,7 +38,7 @@ enum Action {
     },
     /// Show how many keys and bytes namespaces hold, and how evenly
     Stats {
-        /// [default: every namespace that you may read]
+        /// [default: that of --namespace, or else every namespace that you may read]
         name: Option<String>,
         /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share
         #[arg(long)]
@@ -59,7 +59,10 @@ impl Namespace {
         match self.action {
             Action::Create { name, settings } => create(&target, &name, &settings).await,
             Action::List { json } => list(&target, json).await,
-            Action::Stats { name, json } => super::stats::run(&target, name.as_deref(), json).await,
+            Action::Stats { name, json } => {
+                let given = target.is_namespace_given.then_some(&*target.namespace);
+                super::stats::run(&target, name.as_deref().or(given), json).await
+            }
             Action::Drop { name, yes } => remove(&target, &name, yes).await,
         }
     }

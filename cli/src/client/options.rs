@@ -55,6 +55,7 @@ impl Options {
     /// These options, with `earlier` ones where they are silent.
     pub(super) fn over(self, earlier: Self) -> Result<Target, Failure> {
         let namespace = self.namespace.or(earlier.namespace).filter(|name| !name.is_empty());
+        let is_namespace_given = namespace.is_some();
         let namespace = namespace.unwrap_or_else(|| disco_proto::DEFAULT_NAMESPACE.to_owned());
         validate::namespace_name(&namespace)?;
         let builder =
@@ -78,6 +79,7 @@ impl Options {
         Ok(Target {
             builder,
             namespace,
+            is_namespace_given,
             timeout: self.timeout.or(earlier.timeout).unwrap_or(DEFAULT_TIMEOUT),
         })
     }
@@ -87,6 +89,7 @@ impl Options {
 pub(super) struct Target {
     builder: Builder,
     pub namespace: String,
+    pub is_namespace_given: bool,
     pub timeout: Duration,
 }
 

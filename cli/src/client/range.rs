@@ -30,7 +30,8 @@ impl Bounds {
     pub fn narrow(&self, range: Range) -> Result<Range, Failure> {
         let range = self.start.iter().fold(range, |range, key| range.start(key.as_bytes()));
         let range = self.end.iter().fold(range, |range, key| range.end(key.as_bytes()));
-        range.request()?;
+        let [start, end] = [&self.start, &self.end].map(|key| key.as_deref().unwrap_or_default().as_bytes());
+        validate::whole_keys(&range.request()?.prefix, start, end)?;
         Ok(range)
     }
 }
@@ -69,15 +70,15 @@ Examples:
   disco getrange log/ --start log/2026-01 --end log/2026-02 --count"
 )]
 pub struct GetRange {
-    /// What the keys start with; '' for the whole namespace
-    #[arg(allow_negative_numbers = true)]
-    prefix: OsString,
+    /// What the keys start with; '' for the whole namespace. It may be left out with --start or --end
+    #[arg(allow_negative_numbers = true, required_unless_present_any = ["start", "end"])]
+    prefix: Option<OsString>,
     #[command(flatten)]
     bounds: Bounds,
     /// Only the keys that sort after this one
     #[arg(long, value_name = "KEY", allow_negative_numbers = true)]
     start_after: Option<OsString>,
-    /// Print the same keys, the greatest first
+    /// Print the same keys, the greatest first. For the next page, give the last key as --end
     #[arg(long)]
     reverse: bool,
     /// Print at most this many keys: the first, or with --reverse the last
@@ -113,7 +114,8 @@ impl GetRange {
 
     fn range(&self) -> Result<Range, Failure> {
         let start_after = self.start_after.as_deref().map_or(&[][..], OsStr::as_bytes);
-        let range = self.bounds.narrow(Range::prefix(self.prefix.as_bytes()).start_after(start_after))?;
+        let prefix = self.prefix.as_deref().unwrap_or_default();
+        let range = self.bounds.narrow(Range::prefix(prefix.as_bytes()).start_after(start_after))?;
         let range = self.limit.into_iter().fold(range, Range::limit);
         let range = if self.reverse { range.reverse() } else { range };
         Ok(if self.layout.keys_only { range.keys_only() } else { range })
@@ -181,9 +183,7 @@ impl DeleteRange {
         let prefix = self.prefix.as_deref().map_or(&[][..], OsStr::as_bytes);
         let range =
             self.bounds.narrow(if prefix.is_empty() { Range::all() } else { Range::prefix(prefix) })?;
-        let request = range.request()?;
-        validate::deleted_range(&request, true)?;
-        if validate::deleted_range(&request, self.all).is_err() {
+        if validate::deleted_range(&range.request()?, self.all).is_err() {
             return Err(Failure::Refused(
                 "that is the whole namespace; to delete every key, add --all".to_owned(),
             ));

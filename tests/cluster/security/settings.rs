@@ -5,7 +5,7 @@ use std::fs;
 use disco_testbed::cluster::{Authority, status_through};
 use disco_testbed::wait;
 
-use super::{plan, secrets};
+use super::{plan, secrets, set_tokens};
 use crate::harness::{self, Backend, disco, refused, run};
 
 /// Longer than a test waits, so a refusal has to come before it.
@@ -55,6 +55,13 @@ async fn a_client_is_told_at_once_what_does_not_match() {
     bench.arg(format!("disco://{}", cluster.address(0))).args(["--tls-ca", "tls-ca"]).current_dir(&dir);
     refused(&mut bench, "needs a bearer token").await;
     assert!(run(bench.args(["--token-file", "token-file"])).await.status.success());
+    set_tokens(&cluster, "the-token-for-another-namespace read:other").await;
+    fs::write(dir.join("one.jsonl"), r#"{"key":"k","value":"v"}"#).unwrap();
+    for transfer in [&["import", "one.jsonl"][..], &["export"]] {
+        let mut command = cluster.disco(&[transfer, &["--tls-ca", "tls-ca"]].concat());
+        command.current_dir(&dir).env("DISCO_TOKEN", "the-token-for-another-namespace");
+        refused(&mut command, "lacks the right").await;
+    }
     let help = run(disco(&["get", "--help"]).env("DISCO_TOKEN", token)).await;
     assert!(!String::from_utf8_lossy(&help.stdout).contains(token));
 }

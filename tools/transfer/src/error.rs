@@ -3,6 +3,7 @@
 use std::fmt::Display;
 use std::io;
 
+use disco_client::ErrorKind;
 use disco_storage::leveldb_directory;
 
 #[derive(Debug, thiserror::Error)]
@@ -23,6 +24,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// The token is at fault. Repeating will not help.
+    pub fn is_denied(&self) -> bool {
+        matches!(self, Self::Cluster(error) if matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unauthenticated))
+    }
+
     pub(crate) fn at_line(line: u64, cause: impl Display) -> Self {
         Self::Refused(format!("line {line}: {cause}"))
     }
