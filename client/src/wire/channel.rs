@@ -7,6 +7,7 @@ use disco_proto::v1::{Failure, Reason};
 use tonic::Status;
 use tonic::transport::Endpoint;
 
+use super::Executor;
 use super::tls::Mismatch;
 
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -23,6 +24,7 @@ pub(super) fn endpoint(address: &str, stream_window: u32) -> Result<Endpoint, St
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| format!("{address:?} is not an address of the form host:port"))?;
     Ok(endpoint
+        .executor(Executor)
         .http2_keep_alive_interval(PING_INTERVAL)
         .keep_alive_timeout(PING_TIMEOUT)
         .initial_stream_window_size(stream_window)

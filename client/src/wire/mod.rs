@@ -2,6 +2,7 @@
 
 mod channel;
 mod dialer;
+mod executor;
 mod link;
 mod slots;
 mod tls;
@@ -9,6 +10,7 @@ mod tls;
 pub use channel::describe;
 pub(crate) use channel::refusal;
 pub use dialer::{Channel, Dialer, Io};
+pub use executor::Executor;
 pub use link::{Link, Pending, RouteObserver};
 pub use slots::LinkError;
 pub use tls::{TLS_READ_BYTES, Trust, certificates, crypto_provider, tidy_pem};

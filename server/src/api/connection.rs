@@ -11,7 +11,6 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, R
 use tokio::net::TcpStream;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
-use tonic::transport::server::Connected;
 
 use super::CONTROL_PREFIX;
 use super::capacity::Slot;
@@ -76,6 +75,10 @@ impl Connection {
         Ok(self)
     }
 
+    pub fn origin(&self) -> Origin {
+        self.origin.clone()
+    }
+
     fn io(&mut self, context: &Context<'_>) -> io::Result<Pin<&mut dyn Io>> {
         if self.origin.slot.poll_closing(context).is_ready() {
             return Err(io::ErrorKind::ConnectionAborted.into());
@@ -93,14 +96,6 @@ async fn peek(socket: &TcpStream) -> io::Result<u8> {
     match socket.peek(&mut next).await? {
         0 => Err(io::ErrorKind::UnexpectedEof.into()),
         _ => Ok(next[0]),
-    }
-}
-
-impl Connected for Connection {
-    type ConnectInfo = Origin;
-
-    fn connect_info(&self) -> Origin {
-        self.origin.clone()
     }
 }
 

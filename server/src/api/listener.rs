@@ -5,27 +5,23 @@ use std::sync::Arc;
 use disco_proto::internal::control_server::ControlServer;
 use disco_proto::internal::reports_server::ReportsServer;
 use disco_proto::internal::shards_server::ShardsServer;
-use disco_proto::timing::{KEEPALIVE, LINGER, RETRY, STOP_CALLS};
+use disco_proto::timing::{LINGER, RETRY, STOP_CALLS};
 use disco_proto::v1::admin_server::AdminServer;
 use disco_proto::v1::kv_server::KvServer;
 use disco_proto::v1::usage_server::UsageServer;
-use futures::StreamExt;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Server;
+use tonic::service::Routes;
+use tower::Layer;
 
 use super::acceptor::{Acceptor, handover};
+use super::http2;
 use super::services::Services;
 use crate::env::Environment;
 use crate::node::Node;
 use crate::observe::CallMeter;
-
-const MAX_STREAMS: u32 = 1024;
-const STREAM_WINDOW: u32 = 1 << 20;
-/// Larger than a stream's, so that a stream that is being pushed back on does not hold up its neighbours.
-const CONNECTION_WINDOW: u32 = 4 << 20;
 
 pub struct Listener {
     accepting: JoinHandle<()>,
@@ -40,21 +36,16 @@ impl Listener {
         let ((control, control_connections), (data, data_connections)) = (handover(), handover());
         let (calls, go_away) = (node.observer.calls.clone(), CancellationToken::new());
         let (services, auth_layer) = (Services { node: node.clone() }, acceptor.auth_layer(calls.clone()));
-        let heartbeats = server().layer(auth_layer.clone()).add_service(ControlServer::new(services.clone()));
-        env.control
-            .spawn(Box::pin(async { drop(heartbeats.serve_with_incoming(control_connections).await) }));
-        let requests = server()
-            .layer(auth_layer)
-            .add_routes(super::standard::routes(&node.observer.member))
+        let heartbeats = auth_layer.layer(Routes::new(ControlServer::new(services.clone())).prepare());
+        env.control.spawn(Box::pin(http2::serve(control_connections, heartbeats, CancellationToken::new())));
+        let requests = super::standard::routes(&node.observer.member)
             .add_service(KvServer::new(services.clone()))
             .add_service(AdminServer::new(services.clone()))
             .add_service(UsageServer::new(services.clone()))
             .add_service(ReportsServer::new(services.clone()))
             .add_service(ShardsServer::new(services));
-        // The end of the connections would send the GOAWAY too, before the listener has closed.
-        let connections = data_connections.chain(futures::stream::pending());
-        let serving = requests.serve_with_incoming_shutdown(connections, go_away.clone().cancelled_owned());
-        env.data.spawn(Box::pin(async { drop(serving.await) }));
+        let requests = auth_layer.layer(requests.prepare());
+        env.data.spawn(Box::pin(http2::serve(data_connections, requests, go_away.clone())));
         Self { accepting: tokio::spawn(acceptor.accept(listener, control, data)), go_away, calls }
     }
 
@@ -75,13 +66,4 @@ impl Listener {
         let _ = timeout(STOP_CALLS, finished).await;
         sleep(LINGER).await;
     }
-}
-
-fn server() -> Server {
-    Server::builder()
-        .max_concurrent_streams(MAX_STREAMS)
-        .initial_stream_window_size(STREAM_WINDOW)
-        .initial_connection_window_size(CONNECTION_WINDOW)
-        .http2_keepalive_interval(Some(KEEPALIVE))
-        .http2_keepalive_timeout(Some(KEEPALIVE))
 }

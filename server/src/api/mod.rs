@@ -7,6 +7,7 @@ mod auth_layer;
 mod capacity;
 mod connection;
 mod http;
+mod http2;
 mod kv;
 mod listener;
 mod multiplex;

@@ -11,6 +11,7 @@ use disco_proto::v1::*;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
 use tokio::time::Instant;
+use tonic::codegen::http::HeaderMap;
 use tonic::{Request, Response, Status};
 
 use super::usage::may_read;
@@ -28,10 +29,13 @@ pub struct Services {
 
 /// The message, and a deadline a little before the caller's, so that the caller learns the cause of a failure.
 pub(super) fn unpack<T>(request: Request<T>) -> (T, Instant) {
-    let header = request.metadata().get("grpc-timeout").and_then(|value| value.to_str().ok());
     let timeout =
-        header.and_then(parse_timeout).map_or(DEFAULT_DEADLINE, |timeout| timeout.min(MAX_DEADLINE));
+        timeout_in(request.metadata().as_ref()).map_or(DEFAULT_DEADLINE, |timeout| timeout.min(MAX_DEADLINE));
     (request.into_inner(), Instant::now() + timeout - (timeout / 10).min(REPLY_IN_FLIGHT))
+}
+
+pub(super) fn timeout_in(headers: &HeaderMap) -> Option<Duration> {
+    parse_timeout(headers.get("grpc-timeout")?.to_str().ok()?)
 }
 
 fn parse_timeout(header: &str) -> Option<Duration> {
