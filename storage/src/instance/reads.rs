@@ -29,7 +29,14 @@ impl Fetched {
 impl Instance {
     /// The key as it is now, or `None` if only a disk can tell. Never waits for one.
     pub fn peek(&self, key: &[u8]) -> Option<Option<Record>> {
-        let in_engine = || self.rows.fill(key, || self.engine().get_cached(key).ok_or(())).ok();
+        self.in_memory(key, || self.rows.fill(key, || self.engine().get_cached(key).ok_or(())).ok())
+    }
+
+    fn in_memory(
+        &self,
+        key: &[u8],
+        in_engine: impl FnOnce() -> Option<Option<Bytes>>,
+    ) -> Option<Option<Record>> {
         let stored = self.rows.get(key).map(Some).or_else(in_engine)?;
         stored.map(Record::decode).transpose().ok()
     }
@@ -46,7 +53,9 @@ impl Instance {
     ///
     /// A write since the fetch is still in memory unless the instance was sealed, and then the row is too old.
     pub fn current_row(&self, key: &[u8], fetched: &[Fetched]) -> Option<Option<Record>> {
-        self.peek(key).or_else(|| {
+        // It is about to be written, and a cached row would have to be replaced by each write.
+        let in_memory = self.in_memory(key, || self.engine().get_cached(key));
+        in_memory.or_else(|| {
             let row = &fetched[fetched.binary_search_by(|row| row.key[..].cmp(key)).ok()?];
             (row.as_of == self.now()).then(|| row.record.clone())
         })
