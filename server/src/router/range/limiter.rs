@@ -77,15 +77,20 @@ impl RangeLimiter {
     pub async fn trial(&self, open: impl Future<Output = Result<Chunks, Failure>>) -> Option<Chunks> {
         let _slot = self.trial_slots.acquire().await;
         // A range that waits for a shard would keep the slot from those that need not.
-        let (mut chunks, mut entries) = (timeout(RANGE_STALL.0, open).await.ok()?.ok()?, Vec::new());
-        while let Some(chunk) = chunks.try_next().await.ok()? {
-            entries.extend(chunk);
-            if entries.len() > 1 && entries.iter().map(size_of_entry).sum::<usize>() >= CHUNK_BYTES {
-                return None;
-            }
-        }
+        let entries = timeout(RANGE_STALL.0, read_if_short(open)).await.ok()??;
         Some(stream::iter((!entries.is_empty()).then_some(Ok(entries))).boxed())
     }
+}
+
+async fn read_if_short(open: impl Future<Output = Result<Chunks, Failure>>) -> Option<Vec<Entry>> {
+    let (mut chunks, mut entries) = (open.await.ok()?, Vec::new());
+    while let Some(chunk) = chunks.try_next().await.ok()? {
+        entries.extend(chunk);
+        if entries.len() > 1 && entries.iter().map(size_of_entry).sum::<usize>() >= CHUNK_BYTES {
+            return None;
+        }
+    }
+    Some(entries)
 }
 
 impl Permit {
@@ -188,8 +193,10 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn a_trial_does_not_wait_long_for_a_shard() {
         let limiter = RangeLimiter::new(&Budget::new(0));
-        let trial = timeout(RANGE_STALL.0 * 2, limiter.trial(std::future::pending()));
-        assert!(trial.await.is_ok_and(|short| short.is_none()));
+        for open in [std::future::pending().boxed(), ready(Ok(stream::pending().boxed())).boxed()] {
+            let trial = timeout(RANGE_STALL.0 * 2, limiter.trial(open));
+            assert!(trial.await.is_ok_and(|short| short.is_none()));
+        }
     }
 
     #[tokio::test]

@@ -18,6 +18,8 @@ use crate::router::Router;
 use crate::router::snapshot::Next;
 use crate::shard::host::{NO_LEASE, Refusal};
 
+type Steps<T> = BoxStream<'static, Result<T, Failure>>;
+
 impl Router {
     /// Serves another server's request for shards that are owned here.
     pub async fn scan(self: &Arc<Self>, request: ReadRequest) -> Result<Chunks, Failure> {
@@ -37,12 +39,16 @@ impl Router {
     /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no part of the budget.
     pub async fn count_owned(self: &Arc<Self>, request: ReadRequest) -> Result<u64, Failure> {
         let (shards, range) = self.check_read(request)?;
-        let mut sum = 0;
-        // One at a time, since a snapshot that waits for its turn may expire under writes.
-        for shard in shards {
+        let snapshots = self.await_snapshots(&shards, range.namespace_id).await?;
+        let (mut snapshots, mut sum) = (self.local_disk.hold(snapshots.into_iter()), 0);
+        for (shard, snapshot) in shards.into_iter().zip(&mut *snapshots) {
             let rest =
                 RangeRequest { reverse: false, limit: range.limit.saturating_sub(sum), ..range.clone() };
-            sum += self.count_shard(shard, &rest).await?;
+            sum += match self.sum(self.read(vec![shard], vec![snapshot], &rest, Cursor::count_more)).await {
+                Ok(count) => count,
+                // Under writes, a snapshot may expire while it waits for its turn. What is counted stays.
+                Err(_) => self.sum(self.read_local(vec![shard], &rest, Cursor::count_more).await?).await?,
+            };
             if range.limit != 0 && sum >= range.limit {
                 break;
             }
@@ -50,8 +56,8 @@ impl Router {
         Ok(sum)
     }
 
-    async fn count_shard(self: &Arc<Self>, shard: ShardId, range: &RangeRequest) -> Result<u64, Failure> {
-        let (mut counts, mut sum) = (self.read_local(vec![shard], range, Cursor::count_more).await?, 0);
+    async fn sum(&self, mut counts: Steps<u64>) -> Result<u64, Failure> {
+        let mut sum = 0;
         loop {
             let _turn = self.counting.acquire().await;
             let Some(count) = counts.try_next().await? else { return Ok(sum) };
@@ -78,17 +84,36 @@ impl Router {
         shards: Vec<ShardId>,
         range: &RangeRequest,
         step: fn(&mut Cursor) -> Result<T, Broken>,
-    ) -> Result<BoxStream<'static, Result<T, Failure>>, Failure> {
+    ) -> Result<Steps<T>, Failure> {
+        let snapshots = self.await_snapshots(&shards, range.namespace_id).await?;
+        Ok(self.read(shards, snapshots, range, step))
+    }
+
+    async fn await_snapshots(
+        &self,
+        shards: &[ShardId],
+        namespace_id: u32,
+    ) -> Result<Vec<Arc<Snapshot>>, Failure> {
         let (deadline, mut awaited) = (Instant::now() + CALL_WAIT, vec![None; shards.len()]);
         let snapshots = loop {
             let progress = self.cluster.progress.notified();
-            match self.snapshots(&shards, range.namespace_id, &mut awaited) {
+            match self.snapshots(shards, namespace_id, &mut awaited) {
                 Ok(snapshots) => break snapshots,
                 Err(Next::Wait(_)) if Instant::now() < deadline => drop(timeout(RETRY, progress).await),
                 Err(next) => return Err(failure_of(next)),
             }
         };
         self.hook.reach(Point::RangeSnapshot);
+        Ok(snapshots)
+    }
+
+    fn read<T: Send + 'static>(
+        self: &Arc<Self>,
+        shards: Vec<ShardId>,
+        snapshots: Vec<Arc<Snapshot>>,
+        range: &RangeRequest,
+        step: fn(&mut Cursor) -> Result<T, Broken>,
+    ) -> Steps<T> {
         let start = (self.clone(), shards, self.local_disk.hold(Cursor::new(snapshots, range)));
         let chunks = stream::try_unfold(start, move |(router, shards, mut cursor)| async move {
             if cursor.is_done() {
@@ -116,7 +141,7 @@ impl Router {
                 )),
             }
         });
-        Ok(chunks.boxed())
+        chunks.boxed()
     }
 
     /// The lease is checked after the last snapshot is taken; what they hold never changes after that (I2).
