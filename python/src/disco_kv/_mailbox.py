@@ -41,12 +41,18 @@ class _Waiters:
 
     def _start(self) -> None:
         queued, self.queued, calls = self.queued, [], []
-        for call, ended in queued:
-            if not ended.cancelled():
-                number = next(self.numbers)
-                self.waiting[number] = ended
-                calls.append((call, number))
-        _native.Call.start_all(calls, self.mailbox)
+        try:
+            for call, ended in queued:
+                if not ended.cancelled():
+                    number = next(self.numbers)
+                    self.waiting[number] = ended
+                    calls.append((call, number))
+            _native.Call.start_all(calls, self.mailbox)
+        except BaseException:
+            # After an interrupt, a call that never started would wait for ever.
+            for _, ended in queued:
+                ended.cancel()
+            raise
 
     def _wake(self) -> None:
         for number in self.mailbox.take():
