@@ -19,7 +19,6 @@ use crate::node::Node;
 use crate::observe::systemd;
 
 pub const DEFAULT_MEMORY: u64 = 256 << 20;
-/// Room for a few of the largest requests.
 const MAX_MEMORY: u64 = 1 << 40;
 /// Calls to the mount and the local disk that may be in flight at once.
 const BLOCKING_THREADS: usize = 128;

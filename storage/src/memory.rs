@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// The least that a server accepts.
+/// The least that a server accepts: room for a few of the largest requests.
 pub const MIN_BUDGET: u64 = 16 << 20;
 
 /// What is not given out here is left for queues, ranges and the allocator.

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::io;
 use std::pin::pin;
 
-use disco_client::wire::Executor;
+use disco_client::wire::{Executor, describe};
 use disco_proto::timing::KEEPALIVE;
 use futures::{Stream, StreamExt};
 use hyper::body::Incoming;
@@ -61,9 +61,15 @@ async fn serve_one(connection: Connection, services: AuthService<Routes>, go_awa
         .serve_connection(TokioIo::new(connection), service);
     // A token of its own, whose lock no other connection takes.
     let (mut serving, go_away) = (pin!(serving), go_away.child_token());
-    if go_away.run_until_cancelled(serving.as_mut()).await.is_none() {
-        serving.as_mut().graceful_shutdown();
-        let _ = serving.await;
+    let ended = match go_away.run_until_cancelled(serving.as_mut()).await {
+        Some(ended) => ended,
+        None => {
+            serving.as_mut().graceful_shutdown();
+            serving.await
+        }
+    };
+    if let Err(error) = ended {
+        tracing::debug!("lost a connection: {}", describe(&error));
     }
 }
 
