@@ -45,6 +45,11 @@ impl Budget {
         self.total / 8
     }
 
+    /// The pieces of tables that are on their way to the mount.
+    pub(crate) fn upload_limit(&self) -> u64 {
+        self.total / 16
+    }
+
     /// `usual`, or on a simulated server's tiny budget as much less, so that its few keys reach that threshold too.
     pub fn scale(&self, usual: usize) -> usize {
         (usual as u64 * self.total.min(MIN_BUDGET) / MIN_BUDGET).max(2) as usize

@@ -14,6 +14,7 @@ use crate::checkpoint::{Checkpoint, Table};
 use crate::engine::ImageTable;
 use crate::error::AtLocal;
 use crate::layout::{self, FileKind};
+use crate::storage::UPLOADS_AT_ONCE;
 use crate::table::{LocalReader, SharedReader, WRONG_CHECKSUM};
 use crate::{Error, Result, Storage};
 
@@ -75,7 +76,8 @@ impl Storage {
     }
 
     async fn copy_to_mount(&self, source: &Path, path: &str, checksum: u128) -> Result<u64> {
-        let mut reader = LocalReader::open(&self.local_disk, source).await.at(source)?;
+        let reader = LocalReader::open(&self.local_disk, source).await.at(source)?;
+        let mut reader = reader.within(self.budget.upload_limit() as usize / UPLOADS_AT_ONCE);
         let mut file = self.mount.objects.upload(path).await?;
         while let Some(piece) = reader.next().await? {
             match reader.checksum() {

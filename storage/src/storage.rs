@@ -11,7 +11,7 @@ use crate::mount::Mount;
 use crate::{Budget, Disk, LocalDisk};
 
 /// Each transfer holds one piece in memory.
-const UPLOADS_AT_ONCE: usize = 16;
+pub(crate) const UPLOADS_AT_ONCE: usize = 16;
 const DOWNLOADS_AT_ONCE: usize = 4;
 
 /// The mount and the local disk of one server.

@@ -16,6 +16,7 @@ use crate::{Disk, Error, Held, Result};
 
 /// Tables move in pieces of the size that NFS sends at once.
 const PIECE_BYTES: usize = 1 << 20;
+const MIN_PIECE_BYTES: usize = 64 << 10;
 pub(crate) const WRONG_CHECKSUM: &str = "its checksum is wrong";
 
 pub fn path(shard: ShardId, table: &Table) -> String {
@@ -70,6 +71,7 @@ pub(crate) struct LocalReader {
     path: PathBuf,
     /// `None` after the last piece.
     file: Option<Held<File>>,
+    piece_bytes: usize,
     hasher: Box<Xxh3>,
 }
 
@@ -77,17 +79,23 @@ impl LocalReader {
     pub async fn open(disk: &Disk, path: &Path) -> io::Result<Self> {
         let (opening, holder) = (path.to_owned(), disk.clone());
         let file = disk.run(move || File::open(opening).map(|file| holder.hold(file))).await?;
-        Ok(Self { disk: disk.clone(), path: path.to_owned(), file: Some(file), hasher: Box::default() })
+        let (disk, path, hasher) = (disk.clone(), path.to_owned(), Box::default());
+        Ok(Self { disk, path, file: Some(file), piece_bytes: PIECE_BYTES, hasher })
+    }
+
+    /// With pieces no larger than `bytes`, within reason.
+    pub fn within(self, bytes: usize) -> Self {
+        Self { piece_bytes: bytes.clamp(MIN_PIECE_BYTES, PIECE_BYTES), ..self }
     }
 
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         let Some(file) = self.file.take() else { return Ok(None) };
-        let mut hasher = std::mem::take(&mut self.hasher);
+        let (mut hasher, most) = (std::mem::take(&mut self.hasher), self.piece_bytes);
         let read = move || {
-            let mut piece = Vec::with_capacity(PIECE_BYTES.min(file.metadata()?.len() as usize));
-            (&*file).take(PIECE_BYTES as u64).read_to_end(&mut piece)?;
+            let mut piece = Vec::with_capacity(most.min(file.metadata()?.len() as usize));
+            (&*file).take(most as u64).read_to_end(&mut piece)?;
             hasher.update(&piece);
-            Ok(((piece.len() == PIECE_BYTES).then_some(file), hasher, piece))
+            Ok(((piece.len() == most).then_some(file), hasher, piece))
         };
         let piece;
         (self.file, self.hasher, piece) = self.disk.run(read).await.at(&self.path)?;
