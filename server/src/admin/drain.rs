@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Admin;
 use crate::member::has_successor;
 use crate::observe::ask;
+use crate::router::RouteSnapshot;
 
 const SHOWN_ADDRESS_CHARS: usize = 260;
 
@@ -33,7 +34,7 @@ impl Admin {
     pub async fn undrain(&self, request: UndrainRequest, deadline: Instant) -> Result<(), Failure> {
         let address = &request.address;
         self.check_server(&request.cluster_id, address)?;
-        self.member.routes().require_format_2("`undrain`")?;
+        RouteSnapshot::of(&self.member).require_format_2("`undrain`")?;
         let mut state = "has not answered".to_owned();
         let undrained = timeout_at(deadline, async {
             while let Err(now) = self.order_undrain(address).await {

@@ -10,6 +10,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Admin;
 use crate::cluster::no_namespace;
+use crate::router::RouteSnapshot;
 
 impl Admin {
     pub async fn create_namespace(
@@ -20,7 +21,7 @@ impl Admin {
         self.cluster.routing.get().check_cluster(&request.cluster_id)?;
         let wanted = validate::new_namespace(&request)?;
         if wanted.mode() == Mode::Delimiter {
-            self.member.routes().require_format_2("a delimiter")?;
+            RouteSnapshot::of(&self.member).require_format_2("a delimiter")?;
         }
         let nonce = if request.nonce == 0 { self.nonces.lock().u64(1..) } else { request.nonce };
         let create = |namespaces: &mut Namespaces| {

@@ -26,7 +26,6 @@ pub use self::mount_check::warn_of_mount;
 pub use self::space::reserve_of;
 use crate::cluster::Cluster;
 use crate::env::{Environment, Settings};
-use crate::router::RouteSnapshot;
 use crate::shard::host::CurrentHost;
 use crate::shard::life::TakeoverTimes;
 
@@ -74,10 +73,6 @@ impl Member {
             cluster,
             storage,
         }
-    }
-
-    pub(crate) fn routes(&self) -> RouteSnapshot {
-        RouteSnapshot { routing: self.cluster.routing.get(), host: self.host.get() }
     }
 
     /// Or why there is none.

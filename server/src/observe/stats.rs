@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use super::Observer;
 use super::sizes::add_size;
 use super::status::within;
+use crate::router::RouteSnapshot;
 
 /// What each server answered, by its address.
 pub struct Measurements {
@@ -27,7 +28,7 @@ impl Observer {
         namespaces: &[Namespace],
         deadline: Instant,
     ) -> Result<Vec<NamespaceStats>, Failure> {
-        self.member.routes().require_format_2("`namespace stats`")?;
+        RouteSnapshot::of(&self.member).require_format_2("`namespace stats`")?;
         let (mut why, mut pause) = ("not every server has answered".to_owned(), FIRST_BACKOFF);
         let attempts = async {
             loop {
@@ -50,7 +51,7 @@ impl Observer {
 
     /// Recent figures, within the time that `status` waits for a server. `None` at format 1, where nobody can be asked.
     pub(super) async fn measure_quickly(&self, namespaces: &[Namespace]) -> Option<Measurements> {
-        self.member.routes().require_format_2("sizes").ok()?;
+        RouteSnapshot::of(&self.member).require_format_2("sizes").ok()?;
         Some(self.measure(namespaces, false, SIZES_WAIT).await)
     }
 

@@ -10,6 +10,7 @@ use futures::future::join_all;
 
 use super::Observer;
 use super::status::within;
+use crate::router::RouteSnapshot;
 
 /// Of shards, and of keys.
 const SHOWN: usize = 20;
@@ -17,7 +18,7 @@ const SHOWN: usize = 20;
 impl Observer {
     /// Names only the keys of namespaces that the caller may read.
     pub async fn top(&self, may_read: impl Fn(&Namespace) -> bool) -> Result<GetTopResponse, Failure> {
-        self.member.routes().require_format_2("`top`")?;
+        RouteSnapshot::of(&self.member).require_format_2("`top`")?;
         let routing = self.member.cluster.routing.get();
         let readable = routing.map.namespaces.iter().filter(|namespace| may_read(namespace));
         let request = LoadRequest {

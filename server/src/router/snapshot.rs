@@ -8,6 +8,7 @@ use disco_proto::v1::{Failure, Reason};
 use disco_storage::{Held, Snapshot};
 
 use crate::cluster::Routing;
+use crate::member::Member;
 use crate::shard::host::{Host, Job, Refusal, Shard, failure_of};
 
 /// What calls are routed by. One serves for all the calls of a message.
@@ -28,6 +29,10 @@ pub enum Next {
 }
 
 impl RouteSnapshot {
+    pub fn of(member: &Member) -> Self {
+        Self { routing: member.cluster.routing.get(), host: member.host.get() }
+    }
+
     /// Refuses `what` until the cluster has been upgraded (I13). A server with no lease may have missed the upgrade, so
     /// its refusal is not final.
     pub fn require_format_2(&self, what: &str) -> Result<(), Failure> {
