@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::Lease;
 use crate::backend::{Coordinator, Error, Op, Revision};
-use crate::records::{self, Member, MemberState, Record};
+use crate::records::{self, Member, MemberState, Namespaces, Record, Singleton};
 
 pub struct Membership {
     pub coordinator: Arc<dyn Coordinator>,
@@ -26,9 +26,12 @@ impl Membership {
     }
 
     /// Creates the record. Call it once: after an error the id is spent, since the record may appear later.
-    pub async fn join(&self) -> Result<(), Error> {
+    ///
+    /// It fails unless the namespaces are still at the revision `seen`: a change of them waits only for members.
+    pub async fn join(&self, seen: Revision) -> Result<(), Error> {
         let (sent, record) = (self.lease.now(), self.record.lock().encode());
-        self.coordinator.commit(vec![Op::Create(Member::key(self.id), record)]).await?;
+        let is_current = Op::Check(Namespaces::key(), seen);
+        self.coordinator.commit(vec![is_current, Op::Create(Member::key(self.id), record)]).await?;
         self.lease.renew(sent);
         Ok(())
     }

@@ -62,7 +62,9 @@ impl View {
 
     /// Whether every member that may hold a lease serves at least this generation of the namespaces.
     pub fn all_have_seen(&self, generation: u64) -> bool {
-        self.members.values().all(|seen| seen.member.namespaces_seen >= generation)
+        // One confirmation shows that the list is newer than the generation, and so has all who joined before it.
+        !self.members.is_empty()
+            && self.members.values().all(|seen| seen.member.namespaces_seen >= generation)
     }
 }
 

@@ -24,17 +24,18 @@ impl Member {
     pub(super) async fn join(&self, id: IncarnationId) -> Result<Incarnation, Error> {
         let Self { env, settings, cluster, storage, .. } = self;
         self.check_before_joining().await?;
+        let namespaces = cluster.view.get().namespaces.clone();
         let record = records::Member {
             address: settings.address.clone(),
             pid: settings.pid,
             state: self.drain_order.member_state(),
-            namespaces_seen: cluster.view.get().namespaces.record.generation,
+            namespaces_seen: namespaces.record.generation,
             newest_format: Format::NEWEST,
         };
         let lease = Lease::new(env.clock.clone(), cluster.config.lease());
         let membership = Arc::new(Membership::new(env.coordinator.clone(), id, lease, record));
         // The record comes before the log: the master deletes logs that have none.
-        membership.join().await?;
+        membership.join(namespaces.revision).await?;
         env.hook.reach(Point::JoinRecorded);
         let log = CommitLog::create(env.mount.logs.clone(), id, storage.budget.log_target());
         let (log, first_segment) =

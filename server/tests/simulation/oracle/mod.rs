@@ -148,6 +148,7 @@ impl Oracle {
             Folder::Cluster => {
                 let namespaces = decode::<Namespaces>(key, stored.filter(|_| *key == Namespaces::key()));
                 let Some(namespaces) = namespaces else { return Ok(()) };
+                self.records.generation = namespaces.generation;
                 namespaces.list.iter().for_each(|namespace| self.learn_namespace(namespace.into()));
                 self.offer(namespaces.offered_format(), files)
             }

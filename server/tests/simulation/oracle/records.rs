@@ -15,6 +15,8 @@ use crate::world::Files;
 pub struct Records {
     pub shards: Vec<Shard>,
     pub members: BTreeMap<IncarnationId, Member>,
+    /// Of the namespaces.
+    pub generation: u64,
     /// Of every incarnation that there has been.
     pids: BTreeMap<IncarnationId, u32>,
     owners: BTreeMap<(ShardId, Epoch), IncarnationId>,
@@ -44,6 +46,7 @@ impl Records {
         Self {
             shards: vec![Shard { format, ..Shard::default() }; shards as usize],
             members: BTreeMap::new(),
+            generation: 0,
             pids: BTreeMap::new(),
             owners: BTreeMap::new(),
             named: vec![BTreeSet::new(); shards as usize],
@@ -75,6 +78,7 @@ impl Records {
         let is_new = self.pids.insert(id, member.pid).is_none();
         let may_change = before.map_or(is_new, |before| before.state != MemberState::Revoked);
         ensure!(may_change, "I2: the member record of {id} is written after its eviction");
+        ensure!(!is_new || member.namespaces_seen >= self.generation, "{id} joins with old namespaces");
         self.members.insert(id, member);
         Ok(())
     }

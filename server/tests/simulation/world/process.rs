@@ -223,7 +223,9 @@ impl Process {
         if self.is_dead() {
             return;
         }
-        let (this, mut pause) = (self.clone(), None);
+        // A read of a disk takes no time here. Only a late start lets a write overtake one that has fetched its rows.
+        let late_start = self.world.one_in(4).then(|| Box::pin(sleep(self.world.millis(1..=100))));
+        let (this, mut pause) = (self.clone(), late_start);
         let handle = tokio::spawn(poll_fn(move |context| {
             loop {
                 if pause.is_none() {
