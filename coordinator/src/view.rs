@@ -62,7 +62,7 @@ impl View {
 
     /// Whether every member that may hold a lease serves at least this generation of the namespaces.
     pub fn all_have_seen(&self, generation: u64) -> bool {
-        // One confirmation shows that the list is newer than the generation, and so has all who joined before it.
+        // A list without even the caller's own record is too old to tell.
         !self.members.is_empty()
             && self.members.values().all(|seen| seen.member.namespaces_seen >= generation)
     }

@@ -3,8 +3,12 @@
 use std::time::Duration;
 
 use disco_client::{Client, Condition, ErrorKind, NamespaceOptions, Range};
+use disco_proto::v1::kv_client::KvClient;
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{self, Reason};
 use disco_testbed::proxy::{Fault, Proxy};
 use disco_testbed::wait::{self, MAX_WAIT};
+use futures::TryStreamExt;
 use tokio::net::TcpListener;
 
 use crate::harness::{self, Backend, TestCluster};
@@ -56,6 +60,35 @@ async fn no_call_fails_while_a_server_is_frozen() {
     cluster.freeze(0).unwrap();
     let (_, newcomer) = tokio::join!(does_everything(&client), connect(&cluster));
     does_everything(&newcomer).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn calls_that_wait_behind_unread_replies_learn_of_a_drop() {
+    let cluster = harness::start(harness::plan(Backend::Embedded).servers(1)).await;
+    let client = connect(&cluster).await;
+    let passing = client.create_namespace("passing", NamespaceOptions::default()).await.unwrap();
+    passing.put("k", vec![0; 256 << 10]).await.unwrap();
+
+    // No buffer holds the first half's 32 MiB. The second half needs no disk, which would route it anew.
+    let get = |id| {
+        let key = if id < 128 { "k" } else { "absent" };
+        v1::Call { id, namespace_id: 2, operation: Some(v1::call::Operation::Get(key.into())) }
+    };
+    let calls = v1::Calls { calls: (0..256).map(get).collect(), ..Default::default() };
+    let mut kv = KvClient::connect(format!("http://{}", cluster.address(0))).await.unwrap();
+    let mut stream = kv.multiplex(futures::stream::iter([calls])).await.unwrap().into_inner();
+    let first = stream.message().await.unwrap().unwrap().replies.remove(0).outcome;
+    assert!(matches!(first, Some(Outcome::Read(read)) if read.found));
+    client.drop_namespace("passing").await.unwrap();
+
+    let replies: Vec<_> = stream.map_ok(|message| message.replies).try_concat().await.unwrap();
+    assert!(replies.iter().any(|reply| reply.id == 255));
+    for reply in replies {
+        match reply.outcome.unwrap() {
+            Outcome::Read(read) => assert!(read.found, "get {} is answered after the drop", reply.id),
+            other => assert!(matches!(other, Outcome::Failure(no) if no.reason() == Reason::NoNamespace)),
+        }
+    }
 }
 
 async fn an_old_client_is_told_that_its_cluster_was_replaced(backend: Backend) {

@@ -57,12 +57,19 @@ async fn receive(
             other => break other.map(drop),
         };
         meter.received(&message);
-        let routes = router.snapshot();
+        let mut routes = router.snapshot();
         let mut access = routes.routing.check_cluster(&message.cluster_id).and_then(|()| caller.access());
         // Another cluster's client, or one whose token is revoked, must not be handed this one's map.
         route_version.fetch_max(if access.is_ok() { message.route_version } else { u64::MAX }, Relaxed);
         for call in message.calls {
-            let responder = outbox.admit(call.id).await;
+            let responder = match outbox.admit(call.id).now_or_never() {
+                Some(responder) => responder,
+                None => {
+                    let responder = outbox.admit(call.id).await;
+                    routes = router.snapshot();
+                    responder
+                }
+            };
             match (&mut access, call.operation) {
                 (Err(failure), _) => responder.refuse(failure.clone()),
                 (_, None) => {
@@ -75,7 +82,7 @@ async fn receive(
                     }
                     router
                         .submit(
-                            &routes,
+                            &mut routes,
                             Call::new(call.namespace_id, operation, !message.no_forward, responder),
                         )
                         .await;

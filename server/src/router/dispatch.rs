@@ -60,7 +60,8 @@ impl Call {
 
 impl Router {
     /// Starts a call. Waits only when too many others are waiting, which pushes back on the sender (I12).
-    pub(crate) async fn submit(self: &Arc<Self>, routes: &RouteSnapshot, mut call: Call) {
+    /// It then renews `routes`.
+    pub(crate) async fn submit(self: &Arc<Self>, routes: &mut RouteSnapshot, mut call: Call) {
         let next = match self.attempt(routes, &mut call) {
             Ok(()) => return,
             Err(Next::Refuse(failure)) => return call.refuse(failure),
@@ -72,10 +73,14 @@ impl Router {
         let limit = if matches!(next, Next::Fetch(..)) { &self.fetching } else { &self.waiting };
         let memory = match limit.clone().try_acquire_many_owned(bytes) {
             Ok(memory) => memory,
-            Err(_) => match Box::pin(timeout(CALL_WAIT, limit.clone().acquire_many_owned(bytes))).await {
-                Ok(Ok(memory)) => memory,
-                _ => return call.refuse(Failure::unavailable("the server has too many calls waiting")),
-            },
+            Err(_) => {
+                let waited = Box::pin(timeout(CALL_WAIT, limit.clone().acquire_many_owned(bytes))).await;
+                *routes = self.snapshot();
+                let Ok(Ok(memory)) = waited else {
+                    return call.refuse(Failure::unavailable("the server has too many calls waiting"));
+                };
+                memory
+            }
         };
         self.go_on(Deferred { call, deadline: Instant::now() + CALL_WAIT, _memory: memory }, next);
     }

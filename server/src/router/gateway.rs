@@ -20,7 +20,7 @@ impl Router {
         may_forward: bool,
     ) -> Outcome {
         let (responder, outcome) = Responder::single();
-        self.submit(&self.snapshot(), Call::new(namespace_id, operation, may_forward, responder)).await;
+        self.submit(&mut self.snapshot(), Call::new(namespace_id, operation, may_forward, responder)).await;
         outcome.await.unwrap_or_else(|_| Outcome::Failure(Failure::unknown("the server is stopping")))
     }
 

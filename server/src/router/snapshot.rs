@@ -11,7 +11,7 @@ use crate::cluster::Routing;
 use crate::member::Member;
 use crate::shard::host::{Host, Job, Refusal, Shard, failure_of};
 
-/// What calls are routed by. One serves for all the calls of a message.
+/// What calls are routed by. One serves for the calls of a message until a wait, which may outlast a drop.
 pub struct RouteSnapshot {
     pub routing: Arc<Routing>,
     pub host: Arc<Result<Arc<Host>, String>>,

@@ -2,6 +2,7 @@
 //!
 //! Nothing here is ephemeral, so a session is worth nothing, and every connection gets a new one. That also works
 //! against an ensemble that was replaced, which turns away a client that has seen later transactions than it has.
+//! Opening a session is itself a transaction, so no watch goes back in time at a reconnect.
 
 mod follow;
 mod transaction;
