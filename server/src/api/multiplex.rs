@@ -62,13 +62,12 @@ async fn receive(
         // Another cluster's client, or one whose token is revoked, must not be handed this one's map.
         route_version.fetch_max(if access.is_ok() { message.route_version } else { u64::MAX }, Relaxed);
         for call in message.calls {
-            let responder = match outbox.admit(call.id).now_or_never() {
-                Some(responder) => responder,
-                None => {
-                    let responder = outbox.admit(call.id).await;
-                    routes = router.snapshot();
-                    responder
+            let responder = loop {
+                match outbox.admit(call.id) {
+                    Ok(responder) => break responder,
+                    Err(drained) => drained.await,
                 }
+                routes = router.snapshot();
             };
             match (&mut access, call.operation) {
                 (Err(failure), _) => responder.refuse(failure.clone()),

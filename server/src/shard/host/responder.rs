@@ -8,7 +8,7 @@ use disco_proto::limits::{MAX_VALUE_BYTES, MESSAGE_TARGET_BYTES};
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Reply};
 use parking_lot::Mutex;
-use tokio::sync::futures::OwnedNotified;
+use tokio::sync::futures::{Notified, OwnedNotified};
 use tokio::sync::{Notify, oneshot};
 
 /// A stream is not read while it has this many calls unanswered, or this many bytes of replies unsent.
@@ -105,19 +105,14 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
 }
 
 impl Outbox {
-    /// Waits until the stream may have one more call.
-    pub async fn admit(self: &Arc<Self>, id: u64) -> Responder {
-        loop {
-            let drained = {
-                let mut queue = self.queue.lock();
-                if queue.open < MAX_CALLS && queue.bytes < MAX_REPLY_BYTES {
-                    queue.open += 1;
-                    return Responder(Some(Destination::Stream(self.clone(), id)));
-                }
-                self.drained.notified()
-            };
-            drained.await;
+    /// Takes one more call. If the stream is full, the error resolves when some replies have been sent.
+    pub fn admit(self: &Arc<Self>, id: u64) -> Result<Responder, Notified<'_>> {
+        let mut queue = self.queue.lock();
+        if queue.open >= MAX_CALLS || queue.bytes >= MAX_REPLY_BYTES {
+            return Err(self.drained.notified());
         }
+        queue.open += 1;
+        Ok(Responder(Some(Destination::Stream(self.clone(), id))))
     }
 
     fn push(&self, id: u64, mut outcome: Outcome) {
