@@ -8,6 +8,8 @@ pub const RECORD_BYTES: usize = 64 << 20;
 pub const OPERATIONS: usize = 1 << 31;
 /// The newest trace format that this build reads.
 pub const TRACE_FORMAT: u64 = 2;
+/// The least that a key lives for each millisecond of its lifetime, since clocks may drift by 5%.
+pub const NANOS_PER_LIFETIME_MS: i64 = 950_000;
 /// The default memory limit. It fits ten million operations.
 pub const MEMORY_BYTES: u64 = 4 << 30;
 /// Violations that get a witness. Shrinking one takes many small searches.

@@ -5,38 +5,11 @@
 
 use hashbrown::HashMap;
 
+use super::latest::Latest;
 use crate::budget::{Budget, Spent};
-use crate::history::access::{Access, Register, Role, Splitter, widen};
+use crate::history::access::{Access, Life, Register, Role, Splitter, widen};
 use crate::history::{ABSENT, EARLIEST, History, KeyId, Range, RangeKind};
 use crate::limits::ANSWER_WITNESS_KEYS;
-
-/// Answers: among items whose first time is at most this, which has the latest second time?
-struct Latest<T>(Vec<(i64, i64, T)>);
-
-impl<T: Copy> Latest<T> {
-    fn new(items: impl Iterator<Item = (i64, i64, T)>) -> Self {
-        let mut items: Vec<_> = items.collect();
-        items.sort_unstable_by_key(|item| item.0);
-        for at in 1..items.len() {
-            if items[at].1 < items[at - 1].1 {
-                (items[at].1, items[at].2) = (items[at - 1].1, items[at - 1].2);
-            }
-        }
-        Self(items)
-    }
-
-    fn count_by(&self, time: i64) -> usize {
-        self.0.partition_point(|item| item.0 <= time)
-    }
-
-    fn by(&self, time: i64) -> Option<(i64, T)> {
-        self.0[..self.count_by(time)].last().map(|&(_, latest, item)| (latest, item))
-    }
-
-    fn reaches(&self, by: i64, since: i64) -> bool {
-        self.by(by).is_some_and(|(latest, _)| latest >= since)
-    }
-}
 
 /// When one key, which starts absent, may have been there.
 pub struct Presence {
@@ -50,6 +23,9 @@ pub struct Presence {
     /// By end and start: the puts that are certain, and all of `puts` and `deletes`.
     certain_puts: Latest<()>,
     ended: Latest<()>,
+    /// By expiry and end: the puts with a lifetime. By end and start: the certain puts that set or clear one.
+    expiries: Latest<()>,
+    setters: Latest<()>,
 }
 
 /// What a key adds to the least and to the most that a call can report.
@@ -61,7 +37,8 @@ pub struct Share {
 }
 
 impl Presence {
-    pub fn new<'a>(accesses: impl Iterator<Item = &'a Access> + Clone) -> Self {
+    /// `expiry` is that of a put that came before all of `accesses`.
+    pub fn new<'a>(accesses: impl Iterator<Item = &'a Access> + Clone, expiry: i64) -> Self {
         let shows = |access: &&Access| !access.optional && !access.condition && access.role != Role::Counted;
         let barriers =
             accesses.clone().filter(shows).map(|a| (a.end, a.start, (a.value != ABSENT, a.operation)));
@@ -69,7 +46,11 @@ impl Presence {
         let spans =
             |absent| writes().filter(move |a| (a.value == ABSENT) == absent).map(|a| (a.start, a.end, ()));
         let with_role = |role| accesses.clone().filter(move |access| access.role == role);
+        let expiries = writes().filter_map(|put| Some((put.expiry()?, put.end, ())));
+        let setters = with_role(Role::Put).filter(|put| !put.optional && put.life != Life::Kept);
         Self {
+            expiries: Latest::new(expiries.chain([(expiry, EARLIEST, ())])),
+            setters: Latest::new(setters.map(|put| (put.end, put.start, ()))),
             barriers: Latest::new(barriers),
             puts: Latest::new(spans(false)),
             deletes: Latest::new(spans(true)),
@@ -88,6 +69,7 @@ impl Presence {
         let (since, was_there) = barrier.map_or((EARLIEST, false), |(since, (there, _))| (since, there));
         let is_threatened =
             self.late_clears.reaches(end, self.certain_puts.by(before).map_or(EARLIEST, |put| put.0));
+        let may_expire = self.expiries.reaches(end, self.setters.by(before).map_or(EARLIEST, |put| put.0));
         let is_safe = if kind == RangeKind::Delete {
             let overlapping =
                 self.puts.count_by(end) + self.deletes.count_by(end) - self.ended.count_by(before);
@@ -96,7 +78,7 @@ impl Presence {
             !self.deletes.reaches(end, since)
         };
         Share {
-            certain: was_there && is_safe && !is_threatened,
+            certain: was_there && is_safe && !is_threatened && !may_expire,
             possible: was_there || self.puts.reaches(end, since),
             shown_by: barrier.map(|(_, (_, operation))| operation),
         }
@@ -146,8 +128,8 @@ pub fn find(
             continue;
         }
         let share = |key: KeyId| {
-            let accesses = &registers[key as usize].accesses;
-            let presence = presences.entry(key).or_insert_with(|| Presence::new(accesses.iter()));
+            let Register { accesses, expiry, .. } = &registers[key as usize];
+            let presence = presences.entry(key).or_insert_with(|| Presence::new(accesses.iter(), *expiry));
             (key, presence.share(range.kind, start, end))
         };
         let shares: Vec<_> = splitter.covered_by(range).map(share).collect();

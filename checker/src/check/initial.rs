@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use hashbrown::{HashMap, HashSet};
 
-use crate::history::access::{Access, FIRST_ADDED, Register, Role};
-use crate::history::{ABSENT, History, NEVER, UNNAMED, ValueId};
+use crate::history::access::{Access, FIRST_ADDED, Life, Register, Role};
+use crate::history::{ABSENT, EARLIEST, History, NEVER, UNNAMED, ValueId};
 use crate::zones;
 
 /// What keys held before the history began.
@@ -50,7 +50,7 @@ fn first_end(register: &Register, counts: impl Fn(&Access) -> bool) -> i64 {
 fn alternatives(register: &Register, values: impl IntoIterator<Item = (ValueId, u32)>) -> Vec<Access> {
     let Some(key) = register.accesses.first().map(|access| access.key) else { return Vec::new() };
     let step = |(number, (value, length))| {
-        let ghost = Access { optional: true, ..Access::new(number, key, Role::Put, value) };
+        let ghost = Access { optional: true, life: Life::Kept, ..Access::new(number, key, Role::Put, value) };
         [Access { role: Role::Equals, value: UNNAMED, condition: true, ..ghost }, Access { length, ..ghost }]
     };
     (FIRST_ADDED..).zip(values).flat_map(step).collect()
@@ -61,6 +61,9 @@ fn for_values(register: &mut Register) -> Vec<Access> {
     let mut first_writes = HashMap::new();
     for write in register.accesses.iter().filter(|access| access.writes()) {
         first_writes.entry(write.value).or_insert(write.start);
+    }
+    if register.may_expire() {
+        first_writes.insert(ABSENT, EARLIEST);
     }
     let named = |access: &&Access| access.role != Role::Present;
     let mut versions: HashSet<_> =
@@ -101,8 +104,10 @@ fn for_values(register: &mut Register) -> Vec<Access> {
         // Several values were in flight when the trace began.
         Some(_) => {
             let key = register.accesses[0].key;
-            let ghost =
-                |(number, ((value, _), end))| Access { end, ..Access::new(number, key, Role::Put, value) };
+            let ghost = |(number, ((value, _), end))| {
+                let ghost = Access { end, ..Access::new(number, key, Role::Put, value) };
+                if register.expiry == NEVER { ghost } else { ghost.with_lifetime(0) }
+            };
             (FIRST_ADDED..).zip(needed).map(ghost).collect()
         }
     }
@@ -113,7 +118,7 @@ fn for_values(register: &mut Register) -> Vec<Access> {
 fn is_settled_without_ghosts(register: &Register, lead: i64) -> bool {
     let fails_anyway = || {
         let rest = register.accesses.iter().filter(|access| access.writes() || access.start > lead);
-        zones::decide(&Register { initial: UNNAMED, accesses: rest.copied().collect() }) == Some(false)
+        zones::decide(&Register::new(UNNAMED, rest.copied().collect())) == Some(false)
     };
     zones::decide(register).is_some_and(|linearizable| match linearizable {
         true => register.accesses.iter().all(|access| !access.tied),
@@ -129,8 +134,15 @@ fn for_counters(register: &mut Register, history: &History) -> u64 {
     let is_pinned = |test: &Access| test.version().is_some_and(|version| recorded.contains(&version));
     register.accesses.retain(|test| test.writes() || test.negated || test.start > lead || is_pinned(test));
     let before = register.accesses.len();
-    let written =
-        || register.accesses.iter().filter(|a| a.role == Role::Put || a.role.clears()).map(|a| a.value);
+    let expired = register.may_expire().then_some(ABSENT);
+    let written = || {
+        register
+            .accesses
+            .iter()
+            .filter(|a| a.role == Role::Put || a.role.clears())
+            .map(|a| a.value)
+            .chain(expired)
+    };
     let values: HashSet<_> = written().collect();
     let numbers: HashSet<_> = written().map(|value| history.counter(value)).collect();
     let versions: HashSet<_> = register.accesses.iter().filter(|a| a.writes()).map(Access::version).collect();

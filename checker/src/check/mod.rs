@@ -1,8 +1,10 @@
 //! Checks a whole history: of a key-value store, or of a user's own model.
 
 pub mod counts;
+pub mod expiry;
 mod groups;
 pub mod initial;
+mod latest;
 mod lost;
 mod model;
 mod run;

@@ -7,10 +7,10 @@ use hashbrown::HashSet;
 use rayon::prelude::*;
 
 use super::initial::{Initial, add_ghost_writes};
-use super::{counts, groups, lost, sums};
+use super::{counts, expiry, groups, lost, sums};
 use crate::budget::{Budget, Progress, Spent};
 use crate::history::access::{Access, Register, Splitter};
-use crate::history::{History, KeyId, NEVER};
+use crate::history::{EARLIEST, History, KeyId, NEVER};
 use crate::limits::WITNESSES;
 use crate::report::{Findings, Metrics, Report, UNFINISHED, Violation};
 use crate::search::{self, Context, Decision, Refutation};
@@ -72,6 +72,9 @@ fn fill_findings(
             register.accesses.par_sort_unstable_by_key(Access::order);
             if initial == Initial::Absent && history.losses.writes_from.is_none() {
                 sums::order_adds(register, history);
+            }
+            if initial == Initial::Unknown && history.has_lifetimes {
+                register.expiry = EARLIEST;
             }
             Ok(if initial == Initial::Unknown { add_ghost_writes(register, history) } else { 0 })
         })
@@ -204,7 +207,7 @@ fn witnesses(mut proofs: Vec<Proof>, context: Context) -> Vec<Violation> {
             let accesses = accesses_of(&keys, Context { budget: &unlimited, ..context }).unwrap_or_default();
             let part = search::witness(&accesses, &refutation, context);
             let (keys, operations) = part.iter().map(|access| (access.key, access.operation)).unzip();
-            Violation::new(context.history, keys, operations)
+            expiry::name(Violation::new(context.history, keys, operations), &part)
         }
     };
     proofs.into_par_iter().map(witness).collect()

@@ -6,7 +6,9 @@ use crate::history::{History, counter};
 /// Gives each add its distance from 0 as its version. The register is sorted, starts absent and lacks no write.
 pub fn order_adds(register: &mut Register, history: &History) {
     let accesses = &mut register.accesses;
-    if !accesses.iter().any(|access| access.role == Role::Number) || accesses.iter().any(|a| a.has_version) {
+    if !accesses.iter().any(|access| access.role == Role::Number)
+        || accesses.iter().any(|a| a.has_version || a.sets_lifetime())
+    {
         return;
     }
     let number = |access: &Access| history.counter(access.value).map(i128::from);

@@ -4,7 +4,7 @@ use hashbrown::HashSet;
 
 use super::key::Slot;
 use super::keys::Keys;
-use super::state::{State, Value};
+use super::state::Value;
 use super::view::{Order, View};
 use crate::history::EARLIEST;
 use crate::history::access::{Access, FIRST_ADDED, Role};
@@ -14,7 +14,7 @@ const OPEN_STEPS: usize = 256;
 
 /// Commits as much of `order` as is settled. No test that is still to be judged began before `limit`.
 pub fn commit(keys: &mut Keys, view: &View, order: &Order, limit: i64) {
-    let mut states: Vec<_> = (0..view.slots.len()).map(|key| State::new(view.initial(key))).collect();
+    let mut states: Vec<_> = (0..view.slots.len()).map(|key| view.initial(key)).collect();
     let mut committed = HashSet::new();
     // A range delete can spare only a write that is still open beside it.
     let mut count = settled(view, &order.steps, limit);
@@ -23,7 +23,13 @@ pub fn commit(keys: &mut Keys, view: &View, order: &Order, limit: i64) {
     if let Some(start) = sparing.map(|clear| clear.start).min() {
         count = settled(view, &order.steps, limit.min(start));
     }
-    for access in order.steps[..count].iter().copied().flatten() {
+    let mut expiries = order.expiries.iter().peekable();
+    for (at, access) in
+        order.steps[..count].iter().enumerate().flat_map(|(at, step)| step.iter().map(move |a| (at, a)))
+    {
+        while let Some(&(_, key)) = expiries.next_if(|expiry| expiry.0 <= at) {
+            states[key as usize].expire();
+        }
         if !(access.role == Role::Clear && order.spared.contains(&(access.operation, access.key))) {
             states[access.key as usize].apply(access, || Value::of(access, &view.history));
         }

@@ -88,6 +88,8 @@ pub struct Key {
     /// Whether it has had an append, and an add whose sum is not known.
     pub appended: bool,
     pub added: bool,
+    /// Whether it has been given a lifetime.
+    pub timed: bool,
     /// Counts and range deletes that ended by this time were applied before the key was known.
     pub missed_until: i64,
     /// Whether it has had its violation, and is checked no longer.
@@ -116,12 +118,13 @@ impl Key {
         Self {
             name,
             entries: Vec::new(),
-            state: State::new(value),
+            state: State::new(value, NEVER),
             cut: EARLIEST,
             lost_from: NEVER,
             whole: true,
             appended: false,
             added: false,
+            timed: false,
             missed_until: EARLIEST,
             violated: false,
             unpeeked: false,

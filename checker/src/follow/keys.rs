@@ -37,6 +37,8 @@ pub struct Keys {
     /// One bit for each hash of a name. It may wrongly say that a key was evicted, never that it was not.
     evicted: Vec<u64>,
     pub has_evicted: bool,
+    /// Whether any record has shown that the store's keys can expire.
+    pub has_lifetimes: bool,
     /// Hashes of overwritten values with their keys. A newer one takes the place of an older.
     overwritten: Vec<u64>,
 }
@@ -53,6 +55,7 @@ impl Keys {
             bytes: 2 * 8 * words,
             evicted: vec![0; words],
             has_evicted: false,
+            has_lifetimes: false,
             overwritten: vec![0; words],
         }
     }
@@ -98,6 +101,7 @@ impl Keys {
         key.touched = key.touched.max(entry.record.id);
         key.appended |= entry.access.role == Role::Append;
         key.added |= entry.access.role == Role::Add;
+        key.timed |= entry.access.sets_lifetime();
         key.unpeeked |= entry.access.has_version;
         key.bytes += entry.bytes();
         self.bytes += entry.bytes();
@@ -105,6 +109,13 @@ impl Keys {
             key.entries.reserve_exact(1);
         }
         key.entries.push(entry);
+    }
+
+    /// When a value that a key held before all its entries may expire. Adds may have kept that lifetime since.
+    pub fn first_expiry(&self, slot: Slot) -> i64 {
+        let key = &self.slots[slot];
+        let is_unknown = self.settings.initial == Initial::Unknown || key.lost_from == EARLIEST;
+        if is_unknown && self.has_lifetimes || key.timed && key.cut > EARLIEST { EARLIEST } else { NEVER }
     }
 
     pub fn is_overfull(&self) -> bool {

@@ -1,7 +1,7 @@
 //! What a key holds after its committed past.
 
-use crate::history::access::{Access, FIRST_ADDED, Role};
-use crate::history::{ABSENT, EARLIEST, History, KeyId, UNNAMED, ValueId, counter};
+use crate::history::access::{Access, FIRST_ADDED, Life, Role};
+use crate::history::{ABSENT, EARLIEST, History, KeyId, NEVER, UNNAMED, ValueId, counter};
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Value {
@@ -43,11 +43,14 @@ pub struct State {
     excluded: Vec<u64>,
     /// The latest start of a write, other than a range delete.
     newest: i64,
+    /// When the value may expire.
+    pub expiry: i64,
 }
 
 impl State {
-    pub fn new(value: Value) -> Self {
-        Self { value, floor: None, bound: false, excluded: Vec::new(), newest: EARLIEST }
+    pub fn new(value: Value, expiry: i64) -> Self {
+        let expiry = if value == Value::Absent { NEVER } else { expiry };
+        Self { value, floor: None, bound: false, excluded: Vec::new(), newest: EARLIEST, expiry }
     }
 
     /// Whether an access is of a range delete that can no longer take effect.
@@ -65,7 +68,7 @@ impl State {
         let mut add = |role, value, version: Option<u64>| {
             let (start, negated) = (EARLIEST + i64::from(turn), role == Role::Present);
             let plain = Access::new(FIRST_ADDED + turn, key, role, value).with_version(version);
-            to.push(Access { start, end: start, negated, ..plain });
+            to.push(Access { start, end: start, negated, life: Life::Kept, ..plain });
             turn += 1;
         };
         let value = self.value.intern(history);
@@ -77,7 +80,17 @@ impl State {
             add(Role::Put, value, self.floor.filter(|_| self.bound));
         }
         self.excluded.iter().for_each(|&version| add(Role::Present, UNNAMED, Some(version)));
-        if needs_put { ABSENT } else { value }
+        match (needs_put, self.expiry) {
+            (false, _) => value,
+            (true, NEVER) => ABSENT,
+            // Only a key that is present has a lifetime for the puts to keep.
+            (true, _) => UNNAMED,
+        }
+    }
+
+    pub fn expire(&mut self) {
+        (self.value, self.bound, self.expiry) = (Value::Absent, false, NEVER);
+        self.excluded.clear();
     }
 
     pub fn apply(&mut self, access: &Access, value: impl FnOnce() -> Value) {
@@ -103,6 +116,11 @@ impl State {
             }
             _ => {}
         }
+        self.expiry = match access.expiry() {
+            _ if access.writes() => access.expiry_after(self.expiry),
+            Some(renewed) if version.is_some() => self.expiry.max(renewed),
+            _ => self.expiry,
+        };
         if access.writes() && !access.role.clears() {
             self.newest = self.newest.max(access.start);
         }

@@ -9,7 +9,7 @@ use hashbrown::{HashMap, HashSet};
 
 use super::key::{Entry, Key, Record, Slot};
 use super::keys::Keys;
-use super::state::Value;
+use super::state::{State, Value};
 use crate::budget::Budget;
 use crate::check::initial::{Initial, add_ghost_writes};
 use crate::history::access::{Access, FIRST_ADDED, Register, Role};
@@ -35,6 +35,8 @@ pub struct Order<'a> {
     pub steps: Vec<&'a [Access]>,
     /// The operation and key of each `Clear` that spared its key.
     pub spared: HashSet<(u32, KeyId)>,
+    /// Each with the number of steps before it.
+    pub expiries: Vec<(usize, KeyId)>,
 }
 
 /// Whether an entry takes part in judging what ended before `horizon`.
@@ -51,8 +53,9 @@ impl View {
                 && !keys[slots[at]].state.has_outlived(&entry.access)
         });
         for (key, &slot) in (0..).zip(slots) {
-            view.registers[key as usize].initial =
-                keys[slot].state.replay(key, &mut view.history, &mut view.accesses);
+            let (state, register) = (&keys[slot].state, &mut view.registers[key as usize]);
+            register.initial = state.replay(key, &mut view.history, &mut view.accesses);
+            register.expiry = state.expiry;
         }
         view.sorted()
     }
@@ -135,7 +138,11 @@ impl View {
                 records.push(record.clone());
             }
         }
-        let registers = slots.iter().map(|_| Register { initial: ABSENT, accesses: Vec::new() }).collect();
+        let register = |&slot: &Slot| match keys.first_expiry(slot) {
+            NEVER => Register::new(ABSENT, Vec::new()),
+            expiry => Register { expiry, ..Register::new(UNNAMED, Vec::new()) },
+        };
+        let registers = slots.iter().map(register).collect();
         Self { history, registers, accesses, records, slots: slots.into() }.sorted()
     }
 
@@ -144,8 +151,9 @@ impl View {
         self
     }
 
-    pub fn initial(&self, key: usize) -> Value {
-        Value::of(&Access::new(0, 0, Role::Put, self.registers[key].initial), &self.history)
+    pub fn initial(&self, key: usize) -> State {
+        let Register { initial, expiry, .. } = self.registers[key];
+        State::new(Value::of(&Access::new(0, 0, Role::Put, initial), &self.history), expiry)
     }
 
     /// The steps of a linearization, if one is found.
@@ -153,10 +161,11 @@ impl View {
         let budget = Budget::unlimited();
         let order = search::linearize(&self.accesses, FOLLOW_EFFORT, self.context(&budget)).ok()??;
         let steps: Vec<_> = self.accesses.chunk_by(Access::same_step).collect();
-        let spared = order.iter().filter(|done| done.spared).map(|done| steps[done.step as usize][0]);
+        let spared = order.steps.iter().filter(|done| done.spared).map(|done| steps[done.step as usize][0]);
         Some(Order {
             spared: spared.map(|clear| (clear.operation, clear.key)).collect(),
-            steps: order.iter().map(|done| steps[done.step as usize]).collect(),
+            steps: order.steps.iter().map(|done| steps[done.step as usize]).collect(),
+            expiries: order.expiries,
         })
     }
 
@@ -205,7 +214,7 @@ impl<'a> KeptWrites<'a> {
             _ if test.access.optional || self.open_until.is_some_and(|end| test.access.start <= end) => false,
             _ if test.access.negated => true,
             Value::Unnamed => false,
-            Value::Absent if self.open_until.is_none() => true,
+            Value::Absent if self.open_until.is_none() || key.timed => true,
             Value::Bytes(_) if key.appended => self.open_until.is_none() && self.values.iter().any(suffix),
             value => self.values.get(value).is_some_and(in_time) || keys.was_overwritten(key, value),
         }

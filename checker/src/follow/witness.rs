@@ -5,7 +5,8 @@ use hashbrown::HashSet;
 use super::key::Record;
 use super::keys::{Keys, split_name};
 use super::view::View;
-use crate::history::access::{Access, Role};
+use crate::check::expiry;
+use crate::history::access::{Access, Life, Role};
 use crate::history::*;
 use crate::report::Violation;
 
@@ -31,7 +32,10 @@ pub fn describe(view: View, mut part: Vec<Access>, keys: &Keys) -> Violation {
         let action = action(&mut history, parts, record.range.as_deref());
         add_operation(&mut history, record, action);
     }
-    Violation::new(&history, Vec::from_iter(key_ids), (0..history.len() as u32).collect())
+    expiry::name(
+        Violation::new(&history, Vec::from_iter(key_ids), (0..history.len() as u32).collect()),
+        &part,
+    )
 }
 
 /// The witness that is one range by itself.
@@ -76,11 +80,14 @@ fn action(history: &mut History, parts: &[Access], range: Option<&Range>) -> Act
                     key: part.key,
                     amount: history.intern_number(part.operand()),
                     before: Some(part.value),
+                    is_last: true,
                 },
-                _ => Add { key: part.key, amount: part.value, before: None },
+                _ => Add { key: part.key, amount: part.value, before: None, is_last: true },
             };
             let adds = parts.iter().filter(|access| access.role.is_of_add()).map(add).collect();
-            history.add_batch(Batch { conditions: tests, writes, adds })
+            let timed = parts.iter().filter(|access| access.life == Life::Timed);
+            let lifetimes = timed.map(|access| (access.key, access.length.into())).collect();
+            history.add_batch(Batch { conditions: tests, writes, adds, lifetimes })
         }
     }
 }

@@ -4,6 +4,7 @@ use itertools::Itertools;
 
 use super::*;
 use crate::budget::{Budget, Spent};
+use crate::limits::NANOS_PER_LIFETIME_MS;
 
 /// Operation numbers from here on are for steps that the checker adds, which are in no file.
 pub const FIRST_ADDED: u32 = 1 << 31;
@@ -18,6 +19,8 @@ pub enum Role {
     Number,
     /// Tests, with the other accesses of its step, how many of their keys are present.
     Counted,
+    /// Tests that the key is present, and past its lifetime.
+    Overdue,
     Put,
     Append,
     /// An add whose sum is not known. Where it would be refused, it writes the key's value again.
@@ -42,6 +45,16 @@ impl Role {
     }
 }
 
+/// What an access does to its key's lifetime.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Life {
+    /// A write leaves the key with none.
+    Endless,
+    Kept,
+    /// A write sets it, and a test of a version renews it.
+    Timed,
+}
+
 /// The accesses of an operation that take effect at one moment form a *step*, tests first.
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
@@ -54,8 +67,9 @@ pub struct Access {
     pub operation: u32,
     pub key: KeyId,
     pub value: ValueId,
-    /// A ghost write may write only the first bytes of `value`.
+    /// A ghost write may write only the first bytes of `value`. A `Timed` access has its milliseconds here.
     pub length: u32,
+    pub life: Life,
     pub role: Role,
     /// The test is the condition of a write, not a read.
     pub condition: bool,
@@ -80,6 +94,7 @@ impl Access {
             key,
             value,
             length: u32::MAX,
+            life: Life::Endless,
             role,
             condition: false,
             negated: false,
@@ -99,6 +114,26 @@ impl Access {
 
     pub fn writes(&self) -> bool {
         self.role.writes()
+    }
+
+    /// A lifetime that is too long to hold counts as a shorter one, which can only excuse more.
+    pub fn with_lifetime(self, millis: u64) -> Self {
+        Self { life: Life::Timed, length: u32::try_from(millis).unwrap_or(u32::MAX), ..self }
+    }
+
+    /// When the lifetime that it sets or renews may end.
+    pub fn expiry(&self) -> Option<i64> {
+        (self.life == Life::Timed)
+            .then(|| self.start.saturating_add(i64::from(self.length) * NANOS_PER_LIFETIME_MS))
+    }
+
+    /// When its key may expire after this write, if it could from `before`.
+    pub fn expiry_after(&self, before: i64) -> i64 {
+        if self.life == Life::Kept { before } else { self.expiry().unwrap_or(NEVER) }
+    }
+
+    pub fn sets_lifetime(&self) -> bool {
+        self.life == Life::Timed && self.writes()
     }
 
     /// The number of a `Counted`, the amount that was added to a `Number`, or when the call of a clear ended.
@@ -143,7 +178,7 @@ impl Access {
 
     pub fn bytes<'h>(&self, history: &'h History) -> &'h [u8] {
         let bytes = history.value(self.value);
-        bytes.get(..self.length as usize).unwrap_or(bytes)
+        bytes.get(..self.length as usize).filter(|_| self.life != Life::Timed).unwrap_or(bytes)
     }
 
     /// Sorts by start, and keeps each step together.
@@ -152,7 +187,7 @@ impl Access {
     }
 
     pub fn same_step(&self, other: &Self) -> bool {
-        self.operation == other.operation && self.step_key() == other.step_key()
+        self.operation == other.operation && self.step_key() == other.step_key() && self.start == other.start
     }
 
     fn step_key(&self) -> KeyId {
@@ -170,7 +205,19 @@ impl Access {
 /// Everything that happened to one key, in [`Access::order`] once sorted.
 pub struct Register {
     pub initial: ValueId,
+    /// When the initial value may expire.
+    pub expiry: i64,
     pub accesses: Vec<Access>,
+}
+
+impl Register {
+    pub fn new(initial: ValueId, accesses: Vec<Access>) -> Self {
+        Self { initial, expiry: NEVER, accesses }
+    }
+
+    pub fn may_expire(&self) -> bool {
+        self.expiry != NEVER || self.accesses.iter().any(Access::sets_lifetime)
+    }
 }
 
 /// What is known of a key before ranges are split.
@@ -187,13 +234,14 @@ struct Census {
 pub struct Splitter<'h> {
     history: &'h History,
     pub skew: i64,
-    /// All keys in order, if there are ranges.
+    /// All keys in order, if there are ranges or watches.
     sorted_keys: Vec<KeyId>,
 }
 
 impl<'h> Splitter<'h> {
     pub fn new(history: &'h History, skew: i64) -> Self {
-        let count = if history.ranges.is_empty() { 0 } else { history.key_count() };
+        let count =
+            if history.ranges.is_empty() && history.watches.is_empty() { 0 } else { history.key_count() };
         let sorted_keys = (0..count as KeyId).sorted_unstable_by_key(|&key| history.key(key)).collect();
         Self { history, skew, sorted_keys }
     }
@@ -218,7 +266,7 @@ impl<'h> Splitter<'h> {
                 }
             },
         )?;
-        let empty = |key: &Census| Register { initial: ABSENT, accesses: Vec::with_capacity(key.accesses) };
+        let empty = |key: &Census| Register::new(ABSENT, Vec::with_capacity(key.accesses));
         let (mut registers, mut reads): (Vec<_>, _) = (census.iter().map(empty).collect(), 0);
         // Keys that the history never names may have been counted, unless all start absent.
         self.each_access(
@@ -277,7 +325,10 @@ impl<'h> Splitter<'h> {
         match operation.action {
             Action::Get(key, value) => emit(base.test(Observation { key, value: Some(value), version })),
             Action::Put(key, value) => emit(Access { key, value, ..write }),
-            Action::Append(key, value) => emit(Access { key, value, role: Role::Append, ..write }),
+            Action::Append(key, value) => {
+                emit(Access { key, value, role: Role::Append, life: Life::Kept, ..write })
+            }
+            Action::Watch(_) | Action::Lock(_) => {}
             Action::Batch(at) => {
                 let batch = &self.history.batches[at as usize];
                 let negated = operation.status == Status::ConditionFailed;
@@ -288,19 +339,30 @@ impl<'h> Splitter<'h> {
                 let adds = || batch.adds.iter().filter(|_| !negated);
                 let written = writes.iter().map(|write| write.0).chain(adds().map(|add| add.key));
                 let tied = !tested.chain(written).all_equal();
+                let renewal = batch.renewal().filter(|_| !negated);
+                let tester = renewal.map_or(base, |(_, millis)| base.with_lifetime(millis));
                 for &observation in &batch.conditions {
-                    emit(Access { condition: true, negated, tied, ..base }.test(observation));
+                    emit(Access { condition: true, negated, tied, ..tester }.test(observation));
                 }
-                for &Add { key, amount, before } in adds() {
+                for &Add { key, amount, before, .. } in adds() {
                     if let Some(before) = before {
                         let test = Access { key, condition: true, tied, ..base };
                         let amount = counter::amount(self.history.value(amount)) as i64;
                         emit(test.with_operand(Role::Number, before, amount));
                     } else if writes.binary_search_by_key(&key, |write| write.0).is_err() {
-                        emit(Access { key, value: amount, role: Role::Add, tied, ..base });
+                        emit(Access { key, value: amount, role: Role::Add, life: Life::Kept, tied, ..base });
                     }
                 }
-                writes.iter().for_each(|&(key, value)| emit(Access { key, value, tied, ..write }));
+                let kept = adds()
+                    .filter(|add| add.is_last)
+                    .map(|add| (add.key, Access { life: Life::Kept, ..write }));
+                let timed = batch.lifetimes.iter().map(|&(key, millis)| (key, write.with_lifetime(millis)));
+                let lives = kept.chain(timed).sorted_unstable_by_key(|life| life.0).collect_vec();
+                for (key, value) in writes {
+                    let write =
+                        lives.binary_search_by_key(&key, |life| life.0).map_or(write, |at| lives[at].1);
+                    emit(Access { key, value, tied, ..write });
+                }
             }
             Action::Range(at) => {
                 let range = &self.history.ranges[at as usize];
@@ -338,7 +400,7 @@ impl<'h> Splitter<'h> {
 /// Whether an operation says nothing about the store: it failed, or it only read and got no answer.
 pub fn is_ignored(history: &History, operation: &Operation) -> bool {
     match (operation.status, operation.action) {
-        (Status::Fail, _) | (Status::Unknown, Action::Get(..)) => true,
+        (Status::Fail, _) | (Status::Unknown, Action::Get(..) | Action::Watch(_) | Action::Lock(_)) => true,
         (Status::Unknown, Action::Range(at)) => history.ranges[at as usize].kind != RangeKind::Delete,
         (Status::Unknown, Action::Batch(at)) => {
             let Batch { writes, adds, .. } = &history.batches[at as usize];

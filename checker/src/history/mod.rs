@@ -4,11 +4,13 @@ pub mod access;
 pub mod counter;
 pub mod interner;
 mod range;
+pub mod watch;
 
 use std::fmt;
 
 use interner::Interner;
 pub use range::{Count, Extent, Range, RangeKind};
+use watch::{Event, Watch};
 
 pub type KeyId = u32;
 pub type ValueId = u32;
@@ -51,14 +53,28 @@ pub enum Action {
     Batch(u32),
     /// An index into [`History::ranges`].
     Range(u32),
+    /// An index into [`History::watches`].
+    Watch(u32),
+    /// A hold of a lock. The operation's version is its fencing token.
+    Lock(KeyId),
 }
 
-/// Writes under conditions. A `cas`, an `add` and a conditional put or delete are batches of one.
+/// Writes under conditions. A `cas`, an `add`, a conditional put or delete and a put with a lifetime are batches of
+/// one. A renewal has one condition, one lifetime and no write.
 #[derive(Default)]
 pub struct Batch {
     pub conditions: Vec<Observation>,
     pub writes: Vec<(KeyId, ValueId)>,
     pub adds: Vec<Add>,
+    /// The keys that it leaves with a lifetime, in milliseconds.
+    pub lifetimes: Vec<(KeyId, u64)>,
+}
+
+impl Batch {
+    /// What it found, and its milliseconds, if it is a renewal.
+    pub fn renewal(&self) -> Option<(Observation, u64)> {
+        Some((*self.conditions.first()?, self.lifetimes.first()?.1)).filter(|_| self.writes.is_empty())
+    }
 }
 
 /// The adds of a batch to one key, up to its first other write there.
@@ -69,6 +85,8 @@ pub struct Add {
     pub amount: ValueId,
     /// What the counter was, if the sum is known. Then the batch's `writes` have what it left.
     pub before: Option<ValueId>,
+    /// No other write of the key follows, so the key keeps its lifetime.
+    pub is_last: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -80,6 +98,13 @@ pub struct Operation {
     pub status: Status,
     pub caller: u32,
     pub line: u32,
+}
+
+impl Operation {
+    /// A record of a watch or of a lock spans a wait or a hold, and is no call to the store.
+    pub fn is_call(&self) -> bool {
+        !matches!(self.action, Action::Watch(_) | Action::Lock(_))
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -148,6 +173,9 @@ pub struct History {
     pub(crate) operations: Vec<Operation>,
     pub(crate) batches: Vec<Batch>,
     pub(crate) ranges: Vec<Range>,
+    pub(crate) watches: Vec<Watch>,
+    /// Whether any record shows that the store's keys can expire.
+    pub(crate) has_lifetimes: bool,
     /// Operations whose answers contradict their own requests, and how.
     pub(crate) flaws: Vec<(u32, &'static str)>,
     /// Whether a record of format 1 has fields that only format 2 gives a meaning.
@@ -211,7 +239,9 @@ impl History {
         let first = self.len() as u32;
         self.flaws.extend(piece.flaws.iter().map(|&(operation, flaw)| (first + operation, flaw)));
         self.has_unmarked_bounds |= piece.has_unmarked_bounds;
-        let (batches, ranges) = (self.batches.len() as u32, self.ranges.len() as u32);
+        self.has_lifetimes |= piece.has_lifetimes;
+        let [batches, ranges, watches] =
+            [self.batches.len(), self.ranges.len(), self.watches.len()].map(|count| count as u32);
         self.operations.extend(piece.operations.into_iter().map(|operation| Operation {
             action: match operation.action {
                 Action::Get(k, v) => Action::Get(key(k), value(v)),
@@ -219,6 +249,8 @@ impl History {
                 Action::Append(k, v) => Action::Append(key(k), value(v)),
                 Action::Batch(at) => Action::Batch(batches + at),
                 Action::Range(at) => Action::Range(ranges + at),
+                Action::Watch(at) => Action::Watch(watches + at),
+                Action::Lock(k) => Action::Lock(key(k)),
             },
             caller: callers[operation.caller as usize],
             line: short_line(first_line + u64::from(operation.line)),
@@ -228,13 +260,22 @@ impl History {
             renumber(&mut batch.conditions);
             batch.writes.iter_mut().for_each(|write| *write = (key(write.0), value(write.1)));
             for add in &mut batch.adds {
-                *add = Add { key: key(add.key), amount: value(add.amount), before: add.before.map(value) };
+                (add.key, add.amount, add.before) = (key(add.key), value(add.amount), add.before.map(value));
             }
+            batch.lifetimes.iter_mut().for_each(|lifetime| lifetime.0 = key(lifetime.0));
             self.batches.push(batch);
         }
         for mut range in piece.ranges {
             renumber(&mut range.entries);
             self.ranges.push(Range { namespace: label(range.namespace), ..range });
+        }
+        for mut watch in piece.watches {
+            for event in &mut watch.events {
+                if let Event::Change(change) = event {
+                    (change.key, change.value) = (key(change.key), value(change.value));
+                }
+            }
+            self.watches.push(Watch { id: label(watch.id), namespace: label(watch.namespace), ..watch });
         }
         self.faults.extend(piece.faults);
         self.losses.add(piece.losses.records, piece.losses.writes_from);
@@ -252,6 +293,10 @@ impl History {
 
     pub(crate) fn range_of(&self, operation: &Operation) -> Option<&Range> {
         if let Action::Range(at) = operation.action { self.ranges.get(at as usize) } else { None }
+    }
+
+    pub(crate) fn watch_of(&self, operation: &Operation) -> Option<&Watch> {
+        if let Action::Watch(at) = operation.action { self.watches.get(at as usize) } else { None }
     }
 
     pub(crate) fn default_namespace(&mut self) -> LabelId {
@@ -308,9 +353,12 @@ impl History {
 
     pub(crate) fn each_named_key(&self, operation: &Operation, mut visit: impl FnMut(KeyId)) {
         match operation.action {
-            Action::Get(key, _) | Action::Put(key, _) | Action::Append(key, _) => visit(key),
+            Action::Get(key, _) | Action::Put(key, _) | Action::Append(key, _) | Action::Lock(key) => {
+                visit(key)
+            }
+            Action::Watch(at) => self.watches[at as usize].changes().for_each(|change| visit(change.key)),
             Action::Batch(batch) => {
-                let Batch { conditions, writes, adds } = &self.batches[batch as usize];
+                let Batch { conditions, writes, adds, .. } = &self.batches[batch as usize];
                 conditions.iter().for_each(|condition| visit(condition.key));
                 writes.iter().for_each(|write| visit(write.0));
                 adds.iter().filter(|add| add.before.is_none()).for_each(|add| visit(add.key));

@@ -245,7 +245,7 @@ impl Events {
                     shape.pair.ok_or_else(|| Error::at(call.invoked.line, "a cas needs [old new]"))?;
                 let conditions = vec![Observation { key, value: Some(stored(old)), version: None }];
                 let writes = vec![(key, stored(new))];
-                history.add_batch(Batch { conditions, writes, adds: Vec::new() })
+                history.add_batch(Batch { conditions, writes, ..Batch::default() })
             }
         })
     }

@@ -6,6 +6,8 @@ pub(crate) mod line;
 mod pieces;
 pub(crate) mod pipe;
 mod trace;
+mod typed;
+mod watch;
 mod writes;
 
 use std::fs::File;

@@ -1,11 +1,11 @@
 //! Reads the records of our own trace format, which `docs/check/traces.md` defines.
 
-use std::borrow::Cow;
-
 use disco_text::fields;
 use disco_text::quote::quote;
-use disco_text::records::{Datum, Field, Kind, bytes, given};
+use disco_text::records::{Datum, Field, bytes, given};
 
+use super::typed::*;
+use super::watch;
 use super::writes::{self, Write};
 use crate::history::*;
 use crate::limits::{OPERATIONS, TRACE_FORMAT};
@@ -18,12 +18,10 @@ fields! { Fields {
     prefix, prefix_base64, start_after, start_after_base64, through, through_base64,
     entries, keys_only, limit, complete, snapshot, sample,
     name, target, count, line, last,
-    amount, add, sum, start_key, start_key_base64, end_key, end_key_base64, reverse
+    amount, add, sum, start_key, start_key_base64, end_key, end_key_base64, reverse, ttl_ms
 } }
 
-type Parsed<T> = Result<T, String>;
-
-const OPS: [&str; 13] = [
+const OPS: [&str; 16] = [
     "put",
     "get",
     "delete",
@@ -34,6 +32,9 @@ const OPS: [&str; 13] = [
     "getrange",
     "count",
     "deleterange",
+    "renew",
+    "watch",
+    "lock",
     "fault",
     "dropped",
     "mark",
@@ -72,7 +73,11 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
         named => named,
     };
     let mut scope = Scope { history, namespace, format, flaw: None };
-    let (action, flaw) = (scope.action(&name, &fields, status)?, scope.flaw);
+    let action = match name.as_ref() {
+        "watch" => watch::add(scope.history, record, namespace)?,
+        name => scope.action(name, &fields, status)?,
+    };
+    let flaw = scope.flaw;
     let conditional =
         matches!(action, Action::Batch(at) if !history.batches[at as usize].conditions.is_empty());
     if status == Status::ConditionFailed && !conditional {
@@ -109,6 +114,11 @@ impl Scope<'_> {
             "getrange" => return self.range(RangeKind::List, fields, status),
             "count" => return self.range(RangeKind::Count, fields, status),
             "deleterange" => return self.range(RangeKind::Delete, fields, status),
+            "lock" => {
+                required(given(fields.version), "version")?;
+                return Ok(Action::Lock(self.key(fields)?));
+            }
+            "renew" => self.renewal(fields, status)?,
             "batch" => {
                 let conditions = self.conditions(fields.conditions)?;
                 let writes =
@@ -134,13 +144,14 @@ impl Scope<'_> {
                 }
                 let mut conditions = Vec::new();
                 self.add_conditions(key, fields, op == "cas", &mut conditions)?;
+                let lifetime = self.lifetime(fields, value)?;
                 match op {
                     "append" if value == ABSENT => return Err("an append needs a value, not null".into()),
                     "append" if conditions.is_empty() => return Ok(Action::Append(key, value)),
                     "append" => return Err("an append cannot have a condition".into()),
                     "cas" if conditions.is_empty() => return required(None, "expect"),
-                    _ if conditions.is_empty() => return Ok(Action::Put(key, value)),
-                    _ => Batch { conditions, writes: vec![(key, value)], adds: Vec::new() },
+                    _ if conditions.is_empty() && lifetime.is_none() => return Ok(Action::Put(key, value)),
+                    _ => self.batch(conditions, vec![(key, Write::Put(value, lifetime))]),
                 }
             }
         };
@@ -152,13 +163,35 @@ impl Scope<'_> {
         let write = match (given(fields.add), value) {
             (Some(_), None) => addition(fields.add, "add", fields, status)?,
             (Some(_), _) if self.format > 1 => return Err("a write has both \"add\" and \"value\"".into()),
-            _ => Write::Put(required(value, "value")?),
+            _ => {
+                let value = required(value, "value")?;
+                Write::Put(value, self.lifetime(fields, value)?)
+            }
         };
         Ok((key, write))
     }
 
+    /// In format 1, `ttl_ms` is an unknown field.
+    fn lifetime(&mut self, fields: &Fields, value: ValueId) -> Parsed<Option<u64>> {
+        let lifetime = unsigned(fields.ttl_ms.filter(|_| self.format > 1 && value != ABSENT), "ttl_ms")?;
+        self.history.has_lifetimes |= lifetime.is_some();
+        Ok(lifetime)
+    }
+
+    fn renewal(&mut self, fields: &Fields, status: Status) -> Parsed<Batch> {
+        let (key, millis) = (self.key(fields)?, required(unsigned(fields.ttl_ms, "ttl_ms")?, "ttl_ms")?);
+        let wanted = unsigned(fields.if_version, "if_version")?;
+        let found = unsigned(fields.version, "version")?.filter(|_| status == Status::Ok);
+        if wanted.zip(found).is_some_and(|(wanted, found)| wanted != found) {
+            self.flaw = Some("it renewed another version than the one that was asked for");
+        }
+        self.history.has_lifetimes = true;
+        let conditions = vec![Observation { key, value: None, version: found.or(wanted) }];
+        Ok(Batch { conditions, lifetimes: vec![(key, millis)], ..Batch::default() })
+    }
+
     fn batch(&mut self, conditions: Vec<Observation>, writes: Vec<(KeyId, Write)>) -> Batch {
-        let mut batch = Batch { conditions, writes: Vec::with_capacity(writes.len()), adds: Vec::new() };
+        let mut batch = Batch { conditions, writes: Vec::with_capacity(writes.len()), ..Batch::default() };
         self.flaw = writes::fold(self.history, writes, &mut batch);
         batch
     }
@@ -212,11 +245,8 @@ impl Scope<'_> {
             entries: Vec::new(),
             count: None,
             snapshot: flag(fields.snapshot, "snapshot")?.unwrap_or(false),
-            sample: unsigned(fields.sample, "sample")?.unwrap_or(1),
+            sample: sample(fields.sample)?,
         };
-        if range.sample == 0 {
-            return Err("\"sample\" must be at least 1".into());
-        }
         if kind == RangeKind::List && self.format == 1 {
             let bounds = [fields.start_key, fields.start_key_base64, fields.end_key, fields.end_key_base64];
             self.history.has_unmarked_bounds |= bounds.into_iter().any(|field| given(field).is_some())
@@ -322,53 +352,6 @@ fn add_mark(history: &mut History, fields: &Fields, start: i64) -> Parsed<()> {
     let (line, last) = (unsigned(fields.line, "line")?, flag(fields.last, "last")?.unwrap_or(false));
     history.mark = Some(Mark { start, line, last });
     Ok(())
-}
-
-fn required<T>(field: Option<T>, name: &str) -> Parsed<T> {
-    field.ok_or_else(|| format!("the field \"{name}\" is missing"))
-}
-
-#[inline(always)]
-fn typed<'a, T>(
-    field: Field<'a>,
-    name: &str,
-    kind: &str,
-    get: impl Fn(&'a Datum) -> Option<T>,
-) -> Parsed<Option<T>> {
-    let wrong = |datum: &Datum| format!("\"{name}\" must be {kind}, not {}", datum.shown());
-    given(field).map(|datum| get(datum).ok_or_else(|| wrong(datum))).transpose()
-}
-
-#[inline(always)]
-fn time(field: Field, name: &str) -> Parsed<Option<i64>> {
-    let kind = "a whole number of nanoseconds that fits in 64 bits, without quotes";
-    typed(field, name, kind, |datum| datum.integer().filter(|&time| time != EARLIEST))
-}
-
-#[inline(always)]
-fn unsigned(field: Field, name: &str) -> Parsed<Option<u64>> {
-    // JSON made from protocol buffers puts 64-bit integers in quotes.
-    typed(field, name, "an unsigned 64-bit integer", |datum| {
-        datum.integer().or_else(|| datum.name()?.parse().ok())
-    })
-}
-
-fn signed(field: Field, name: &str) -> Parsed<Option<i64>> {
-    typed(field, name, "a signed 64-bit integer", |datum| {
-        datum.integer().or_else(|| datum.name()?.parse().ok())
-    })
-}
-
-#[inline(always)]
-fn flag(field: Field, name: &str) -> Parsed<Option<bool>> {
-    let truth = |datum: &Datum| if let Datum::Bool(truth) = datum { Some(*truth) } else { None };
-    typed(field, name, "true or false", truth)
-}
-
-/// The items of a field that must be there, though it may be null.
-fn list<'a>(field: Field<'a>, name: &str) -> Parsed<impl Iterator<Item = Cow<'a, Datum<'a>>> + use<'a>> {
-    typed(field, name, "a list", |datum| datum.kind().filter(|&kind| kind == Kind::List))?;
-    Ok(required(field, name)?.items())
 }
 
 fn status(field: Field) -> Parsed<Status> {

@@ -5,6 +5,7 @@ use disco_text::quote::{self, quote};
 use hashbrown::HashMap;
 use serde::Serialize;
 
+use crate::history::watch::{self, Event, Origin, Positions, Watch};
 use crate::history::*;
 
 /// The parts of a batch or a range that are spelled out.
@@ -86,8 +87,15 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
         Action::Get(key, read) => format!("get {}→ {}{version}", name(key), value(history, read)),
         Action::Put(key, written) => write(&(key, written)) + &version,
         Action::Append(key, added) => format!("append {}+ {}{version}", name(key), value(history, added)),
+        Action::Lock(key) => format!("hold lock {}{}", name(key), version.trim_start()),
+        Action::Watch(at) => watch_record(history, &history.watches[at as usize], keys),
+        Action::Batch(batch) if let Some((tested, millis)) = history.batches[batch as usize].renewal() => {
+            format!("renew {}for {millis}ms{}", name(tested.key), at(tested.version))
+        }
         Action::Batch(batch) => {
-            let Batch { conditions, writes, adds } = &history.batches[batch as usize];
+            let Batch { conditions, writes, adds, lifetimes } = &history.batches[batch as usize];
+            let lifetime =
+                |key| lifetimes.iter().find(|life| life.0 == key).map(|life| format!(" for {}ms", life.1));
             let changes = changes(history, writes, adds);
             let alone =
                 |observation: &Observation| matches!(changes[..], [(key, _)] if key == observation.key);
@@ -97,7 +105,7 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
             let joint = if conditions.is_empty() { "" } else { " if " };
             let kind = if changes.len() == 1 { "" } else { "batch: " };
             let change = |&(key, ref change): &(KeyId, Change)| match *change {
-                Change::Put(value) => write(&(key, value)),
+                Change::Put(value) => write(&(key, value)) + &lifetime(key).unwrap_or_default(),
                 Change::Add(amount, None) => format!("add {}{amount:+}", name(key)),
                 Change::Add(amount, Some(sum)) => format!("add {}{amount:+} → {sum}", name(key)),
             };
@@ -130,6 +138,39 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
         Status::ConditionFailed => text + " (condition failed)",
         Status::Fail => text + " (failed)",
         Status::Unknown => text + " (outcome unknown)",
+    }
+}
+
+pub fn watch(history: &History, watch: &Watch) -> String {
+    format!("watch {}", quote(history.label(watch.id)))
+}
+
+fn watch_record(history: &History, record: &Watch, keys: &[KeyId]) -> String {
+    let positions = |positions: &Positions| {
+        list(positions, |_| true, |(shard, version)| format!("shard {shard} @{version}"))
+    };
+    let origin = match &record.origin {
+        None => String::new(),
+        Some(Origin::Now) => " from now".into(),
+        Some(Origin::Snapshot) => " from a snapshot".into(),
+        Some(Origin::Cursor(cursor)) => format!(" from ({})", positions(cursor)),
+    };
+    let event = |event: &Event| match event {
+        Event::Change(change) => self::event(history, change),
+        Event::Reset => "reset".into(),
+        Event::Ready(at) => format!("ready ({})", positions(at)),
+        Event::Progress(at) => format!("progress ({})", positions(at)),
+    };
+    let of_interest = |event: &Event| !matches!(event, Event::Change(change) if !keys.contains(&change.key));
+    let events = list(&record.events, of_interest, event);
+    format!("{} #{} on {}{origin} → [{events}]", watch(history, record), record.seq, quote(&record.prefix))
+}
+
+pub fn event(history: &History, change: &watch::Change) -> String {
+    let (key, version) = (quote(history.key(change.key).1), change.version);
+    match change.value {
+        ABSENT => format!("{} {key} @{version}", if change.expired { "expire" } else { "delete" }),
+        put => format!("put {key} = {} @{version}", value(history, put)),
     }
 }
 

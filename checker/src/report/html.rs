@@ -140,7 +140,11 @@ impl View<'_> {
             let kind = match (operation.status, operation.action) {
                 (Status::Fail, _) => "failed",
                 (Status::Unknown, _) => "unknown",
-                (Status::ConditionFailed, _) | (_, Action::Get(..) | Action::Range(_)) if !deletes => "read",
+                (Status::ConditionFailed, _) | (_, Action::Get(..) | Action::Range(_) | Action::Watch(_))
+                    if !deletes =>
+                {
+                    "read"
+                }
                 _ => "write",
             };
             json!({

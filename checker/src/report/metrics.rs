@@ -145,6 +145,7 @@ fn explain(history: &History, key: KeyId, reason: Unmeasurable) -> String {
         Unmeasurable::Appends => "appends".into(),
         Unmeasurable::Adds => "adds".into(),
         Unmeasurable::RangeDeletes => "range deletes".into(),
+        Unmeasurable::Lifetimes => "values that may expire".into(),
         Unmeasurable::KeysOnly => "reads with no value".into(),
     };
     format!("they need unique written values, and {} has {what}", describe::key(history, key))

@@ -1,8 +1,9 @@
 //! The result of a check, and its forms for people, programs and browsers.
 
-mod describe;
+pub(crate) mod describe;
 mod html;
 mod json;
+mod kind;
 mod metrics;
 mod overview;
 mod summary;
@@ -10,6 +11,7 @@ mod violation;
 
 use crate::history::History;
 use crate::history::access::is_ignored;
+pub(crate) use kind::Kind;
 pub(crate) use metrics::{Metrics, UNFINISHED};
 pub(crate) use violation::Violation;
 

@@ -27,7 +27,7 @@ pub fn data(history: &History, since: &dyn Fn(i64) -> f64) -> Option<Value> {
         let succeeded = matches!(status, Status::Ok | Status::ConditionFailed);
         (since(start), since(if end == NEVER { start } else { end }), succeeded)
     };
-    let calls = || history.operations.iter().map(call);
+    let calls = || history.operations.iter().filter(|operation| operation.is_call()).map(call);
     let ends = calls().map(|call| call.1).chain(history.faults.iter().map(|fault| since(fault.end)));
     let duration = ends.fold(1.0, f64::max);
     // The latencies of the calls that succeeded in each span, and the number that did not.
@@ -43,7 +43,7 @@ pub fn data(history: &History, since: &dyn Fn(i64) -> f64) -> Option<Value> {
         json!({"ok": latencies.len(), "failed": failed, "median": median, "p99": p99, "max": max})
     };
     let mut by_key = vec![Vec::new(); history.key_count()];
-    for operation in &history.operations {
+    for operation in history.operations.iter().filter(|operation| operation.is_call()) {
         history.each_named_key(operation, |key| by_key[key as usize].push(call(operation)));
     }
     let outages = merged(by_key.into_iter().flat_map(outages_of), 0.0).collect_vec();

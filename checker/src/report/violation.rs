@@ -3,6 +3,7 @@
 use itertools::Itertools;
 use serde::Serialize;
 
+use super::Kind;
 use super::describe::{self, KeyName};
 use crate::history::access::FIRST_ADDED;
 use crate::history::{History, KeyId, Status};
@@ -22,6 +23,8 @@ pub struct Violation {
     /// What is wrong with one answer, where no order of operations is at fault.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub kind: Option<Kind>,
 }
 
 #[derive(Debug, Serialize)]
@@ -65,6 +68,7 @@ impl Violation {
         }
         Self {
             reason: None,
+            kind: None,
             place,
             clocked: operations.iter().all(|&number| history.source_of(number).clocked),
             witness: operations.iter().map(entry).collect(),
@@ -83,5 +87,9 @@ impl Violation {
 
     pub fn because(self, reason: String) -> Self {
         Self { reason: Some(reason), ..self }
+    }
+
+    pub fn named(self, kind: Kind, detail: &str) -> Self {
+        Self { kind: Some(kind), ..self.because(format!("{}: {detail}", kind.words())) }
     }
 }

@@ -12,6 +12,9 @@ const LOOKAHEAD: usize = 256;
 /// only if it is not spent now. If it `deletes`, it explains the reads that nothing present must precede.
 pub fn strands_read(position: &Position, clear: &Touch, deletes: bool) -> bool {
     let (problem, absent) = (position.problem, absent_slot(clear.key));
+    if problem.keys[clear.key as usize].may_expire {
+        return false;
+    }
     let step = |touch: &Touch| problem.step(touch.step);
     let ahead: Vec<_> = position.ahead(clear.key).map(|(_, touch)| touch).take(LOOKAHEAD).collect();
     let seen_until = ahead.get(LOOKAHEAD - 1).map_or(NEVER, |last| step(last).start);
@@ -38,7 +41,7 @@ pub fn strands_read(position: &Position, clear: &Touch, deletes: bool) -> bool {
 pub fn unsatisfiable_read(position: &Position, key: u32) -> Option<u32> {
     let problem = position.problem;
     let info = &problem.keys[key as usize];
-    let prefixes = info.prefixes.as_ref().filter(|_| !info.has_adds)?;
+    let prefixes = info.prefixes.as_ref().filter(|_| !info.has_adds && !info.may_expire)?;
     let state = position.states[key as usize];
     let is_read = |(_, test): &(u32, &Touch)| test.role == Role::Equals && !problem.step(test.step).negated;
     let (_, read) = position.ahead(key).take(LOOKAHEAD).filter(is_read).find(|&(at, read)| {

@@ -19,13 +19,12 @@ mod walk;
 
 use crate::budget::Spent;
 use crate::history::access::Access;
-pub use position::Done;
 pub use problem::Context;
 use problem::Problem;
 pub use refute::Refutation;
 use refute::Refuter;
 use sweep::Swept;
-use walk::{Ending, Walk};
+use walk::{Ending, Linearization, Walk};
 
 /// Most dead ends in a linearizable history yield to this many, which cost less than a refutation.
 const QUICK_RETRIES: u64 = 20;
@@ -85,7 +84,7 @@ pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Deci
 }
 
 /// The steps of sorted `accesses` in the order of a linearization, if one is found. `None` proves nothing.
-pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Vec<Done>>, Spent> {
+pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Linearization>, Spent> {
     let problem = Problem::new(accesses, context)?;
     let mut walk = Walk::new(&problem, false);
     let mut ending = walk.run(effort / 32)?;

@@ -6,7 +6,8 @@
 //! the order of writes there is usually just one, however many clients and keys there are.
 //!
 //! An optional step joins only if it is [relevant](super::relevance). A `Clear` joins only if it is due, or some
-//! step wants its key absent: to remove a value that nobody misses is no better than to spare the next one.
+//! step wants its key absent: to remove a value that nobody misses is no better than to spare the next one. So it is
+//! with an expiry, which can always be put off.
 
 use super::lookahead::strands_read;
 use super::position::{Move, Position, Truth};
@@ -120,8 +121,10 @@ impl Chooser {
             self.visit_value_writers(position, test, optional);
             return true;
         }
-        let reader =
-            touches.iter().filter(|touch| touch.writes()).find_map(|write| last_chance(position, write));
+        let reader = touches
+            .iter()
+            .filter(|touch| touch.writes())
+            .find_map(|write| last_chance(position, write.key, step));
         self.tasks.extend(reader.map(Task::Visit));
         reader.is_some()
     }
@@ -136,7 +139,7 @@ impl Chooser {
             self.tasks.extend(open.map(|(failing, _)| Task::Offer(Move { step, failing })));
         } else if let [clear @ Touch { role: Role::Clear, .. }] = touches {
             let spares = position.may_spare_now(step).then_some(info.touches.start);
-            let deletes = last_chance(position, clear).is_none().then_some(NONE);
+            let deletes = last_chance(position, clear.key, step).is_none().then_some(NONE);
             let is_promising = |&failing: &u32| {
                 optional != Optional::None || !strands_read(position, clear, failing == NONE)
             };
@@ -146,13 +149,17 @@ impl Chooser {
             self.tasks.push(Task::Offer(Move { step, failing: NONE }));
         }
         for touch in touches.iter().filter(|touch| touch.writes() || is_open(touch)) {
-            if first_time(&mut self.readers_visited[touch.key as usize], self.round) {
-                let state = &position.states[touch.key as usize];
-                let readers = position
-                    .pending(touch.key)
-                    .filter(|test| !test.writes() && position.can_pass(state, test));
-                self.tasks.extend(readers.map(|test| Task::Visit(test.step)));
-            }
+            self.visit_readers(position, touch.key);
+        }
+    }
+
+    /// Visits the steps that a change of the key would spoil.
+    fn visit_readers(&mut self, position: &Position, key: u32) {
+        if first_time(&mut self.readers_visited[key as usize], self.round) {
+            let state = &position.states[key as usize];
+            let readers =
+                position.pending(key).filter(|test| !test.writes() && position.can_pass(state, test));
+            self.tasks.extend(readers.map(|test| Task::Visit(test.step)));
         }
     }
 
@@ -160,6 +167,11 @@ impl Chooser {
     fn visit_writers(&mut self, position: &Position, key: u32, optional: Optional) {
         if !first_time(&mut self.writers_visited[key as usize], self.round) {
             return;
+        }
+        if position.is_overdue(&position.states[key as usize]) && wants_absence(position, key, optional) {
+            self.tasks
+                .push(last_chance(position, key, NONE).map_or(Task::Offer(Move::expiry(key)), Task::Visit));
+            self.visit_readers(position, key);
         }
         if optional != Optional::None {
             let thorough = optional == Optional::Thorough;
@@ -181,7 +193,7 @@ impl Chooser {
     /// Visits the steps that could make a failing test hold.
     fn visit_value_writers(&mut self, position: &Position, test: &Touch, optional: Optional) {
         let problem = position.problem;
-        if test.role != Role::Equals || problem.keys[test.key as usize].derives_values() {
+        if test.role != Role::Equals || problem.is_derived(test.key, test.slot) {
             return self.visit_writers(position, test.key, optional);
         }
         if !first_time(&mut self.value_writers_visited[test.slot as usize], self.round) {
@@ -228,23 +240,22 @@ fn first_time(stamp: &mut u64, round: u64) -> bool {
     std::mem::replace(stamp, round) != round
 }
 
-/// A step that must see what `write` is about to overwrite, because nothing could bring it back.
-fn last_chance(position: &Position, write: &Touch) -> Option<u32> {
-    let (problem, state) = (position.problem, position.states[write.key as usize]);
+/// A step that must see what `writer` is about to overwrite in a key, because nothing could bring it back.
+fn last_chance(position: &Position, key: u32, writer: u32) -> Option<u32> {
+    let (problem, state) = (position.problem, position.states[key as usize]);
     let find = |last_reader: u32, reads: &dyn Fn(&Touch) -> bool| {
         if !position.has_started(last_reader) {
             return Some(last_reader);
         }
-        let other =
-            |test: &&Touch| !test.writes() && test.step != write.step && !problem.step(test.step).negated;
-        position.pending(write.key).filter(other).find(|test| reads(test)).map(|test| test.step)
+        let other = |test: &&Touch| !test.writes() && test.step != writer && !problem.step(test.step).negated;
+        position.pending(key).filter(other).find(|test| reads(test)).map(|test| test.step)
     };
     let (slot, rank) = (state.slot as usize, state.floor as usize);
     let by_version = || find(problem.ranks[rank].last_reader, &|test| test.rank == state.floor);
     let by_value = || {
         find(problem.slots[slot].last_reader, &|test| test.role == Role::Equals && test.slot == state.slot)
     };
-    let for_good = position.slot_writers[slot] == 0 && !problem.keys[write.key as usize].derives_values();
+    let for_good = position.slot_writers[slot] == 0 && !problem.is_derived(key, state.slot);
     ((state.bound && position.rank_readers[rank] > 0).then(by_version).flatten())
         .or_else(|| (for_good && position.slot_readers[slot] > 0).then(by_value).flatten())
 }

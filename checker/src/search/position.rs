@@ -3,6 +3,8 @@
 //! The *due* step is the undone one that ends first. A step is *pending* if it is undone and starts no later than
 //! that: only pending steps can come next. A pending step that changes nothing and whose tests hold is done at
 //! once, since no linearization is lost by that.
+//!
+//! An *expiry* is a move with no step. It removes a key whose lifetime is over by the end of the due step.
 
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_128;
@@ -31,6 +33,8 @@ pub struct State {
     spared_below: u32,
     /// How many of the key's `limits` some write began after. Those `LateClear`s can no longer take effect.
     expired: u32,
+    /// When the value may expire.
+    expiry: i64,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -42,11 +46,21 @@ pub enum Truth {
 }
 
 /// A step to do. For a failed condition, `failing` is the open test that is taken to be false. For a
-/// `Clear`, it is its own touch if it spares the key.
+/// `Clear`, it is its own touch if it spares the key. An expiry has no step, and has its key there.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Move {
     pub step: u32,
     pub failing: u32,
+}
+
+impl Move {
+    pub fn expiry(key: u32) -> Self {
+        Self { step: NONE, failing: key }
+    }
+
+    pub fn is_expiry(self) -> bool {
+        self.step == NONE
+    }
 }
 
 /// A step of a linearization, and whether it is a `Clear` that spared its key.
@@ -59,6 +73,7 @@ pub struct Done {
 enum Change {
     Done(Done),
     State(u32, State),
+    Expiry(u32),
 }
 
 #[derive(Clone, Copy, Default)]
@@ -117,7 +132,8 @@ impl<'a> Position<'a> {
                 false => NONE,
             };
             let (slot, floor, excluded) = (info.initial, UNVERSIONED, NONE);
-            State { slot, floor, bound: false, excluded, prefix, text, spared_below: 0, expired: 0 }
+            let expiry = info.initial_expiry;
+            State { slot, floor, bound: false, excluded, prefix, text, spared_below: 0, expired: 0, expiry }
         };
         let mut position = Self {
             problem,
@@ -219,6 +235,7 @@ impl<'a> Position<'a> {
             Role::Number => self.number(state, test.key).is_some_and(|n| Some(n) == self.wanted_number(test)),
             // No key decides it alone. See `shortfall`.
             Role::Counted => true,
+            Role::Overdue => self.is_overdue(state),
             _ => state.slot != absent_slot(test.key),
         };
         let excluded = std::iter::successors(self.exclusions.get(state.excluded as usize), |&&(rest, _)| {
@@ -235,6 +252,33 @@ impl<'a> Position<'a> {
             Truth::Open
         } else {
             Truth::Fails
+        }
+    }
+
+    pub fn is_overdue(&self, state: &State) -> bool {
+        state.expiry != NEVER && state.expiry <= self.now()
+    }
+
+    /// What a key in `state` would hold once it had expired.
+    pub fn after_expiry(&self, state: &State, key: u32) -> State {
+        let prefix = self.problem.keys[key as usize].prefixes.as_ref().map(|_| EMPTY);
+        State {
+            slot: absent_slot(key),
+            bound: false,
+            excluded: NONE,
+            prefix,
+            text: NONE,
+            expiry: NEVER,
+            ..*state
+        }
+    }
+
+    /// When a value may expire, once it is known to have the version of `rank`.
+    fn renewed(&self, expiry: i64, rank: u32) -> i64 {
+        if expiry == NEVER {
+            expiry
+        } else {
+            self.problem.renewals.get(&rank).map_or(expiry, |&until| until.max(expiry))
         }
     }
 
@@ -303,6 +347,9 @@ impl<'a> Position<'a> {
         let Touch { step, key, slot, rank, role, operand } = problem.touches[write as usize];
         let (info, old) = (&problem.keys[key as usize], self.states[key as usize]);
         let mut new = State { floor: old.floor.max(rank), bound: rank != UNVERSIONED, excluded: NONE, ..old };
+        if info.may_expire {
+            new.expiry = self.renewed(problem.accesses[write as usize].expiry_after(old.expiry), rank);
+        }
         if !role.clears() {
             let started = &info.clears[..info.clears.partition_point(|&clear| self.has_started(clear))];
             new.spared_below = started.last().map_or(0, |last| last + 1);
@@ -349,7 +396,7 @@ impl<'a> Position<'a> {
             match self.changes.pop() {
                 Some(Change::Done(done)) => self.flip(done.step, false),
                 Some(Change::State(key, state)) => self.set_state(key, state),
-                None => {}
+                Some(Change::Expiry(_)) | None => {}
             }
         }
         (self.due, self.admitted) = (mark.due, mark.admitted);
@@ -359,6 +406,19 @@ impl<'a> Position<'a> {
     pub fn done_since(&self, since: Mark) -> Vec<Done> {
         let step = |change: &Change| if let Change::Done(done) = *change { Some(done) } else { None };
         self.changes[since.changes..].iter().filter_map(step).collect()
+    }
+
+    /// Each expiry so far: how many steps came before it, and its key.
+    pub fn expiries(&self) -> Vec<(usize, u32)> {
+        let (mut steps, mut expiries) = (0, Vec::new());
+        for change in &self.changes {
+            match *change {
+                Change::Done(_) => steps += 1,
+                Change::Expiry(key) => expiries.push((steps, key)),
+                Change::State(..) => {}
+            }
+        }
+        expiries
     }
 
     pub fn snapshot(&self, since: Mark) -> Snapshot {
@@ -386,7 +446,11 @@ impl<'a> Position<'a> {
     }
 
     /// Does a step, and all that follows from it. After a `false` the caller must undo.
-    pub fn play(&mut self, Move { step, failing }: Move) -> bool {
+    pub fn play(&mut self, next @ Move { step, failing }: Move) -> bool {
+        if next.is_expiry() {
+            self.expire(failing);
+            return true;
+        }
         let problem = self.problem;
         let first_change = self.changes.len();
         match problem.touches_of(step) {
@@ -406,7 +470,10 @@ impl<'a> Position<'a> {
                 _ if at == failing => State { excluded: self.exclude(old.excluded, touch.rank), ..old },
                 _ if failing != NONE => continue,
                 Truth::Holds => continue,
-                Truth::Open => State { floor: touch.rank, bound: true, excluded: NONE, ..old },
+                Truth::Open => {
+                    let expiry = self.renewed(old.expiry, touch.rank);
+                    State { floor: touch.rank, bound: true, excluded: NONE, expiry, ..old }
+                }
                 Truth::Fails => return false,
             };
             self.set_state(touch.key, new);
@@ -420,6 +487,14 @@ impl<'a> Position<'a> {
         }
         self.advance();
         true
+    }
+
+    fn expire(&mut self, key: u32) {
+        let old = self.states[key as usize];
+        self.set_state(key, self.after_expiry(&old, key));
+        self.changes.extend([Change::State(key, old), Change::Expiry(key)]);
+        self.finish_reads_of(key);
+        self.advance();
     }
 
     /// Just before a blind write, does every other pending one whose readers are all pending too. They leave no
@@ -530,6 +605,9 @@ impl<'a> Position<'a> {
             // Most keys have no use for the last three, and up to 32 bytes hash faster.
             let used = if (text, spared_below, expired) == (NONE, 0, 0) { 7 } else { words.len() };
             self.hash ^= xxh3_128(words.map(u32::to_le_bytes)[..used].as_flattened());
+            if state.expiry != NEVER {
+                self.hash ^= xxh3_128([key.into(), state.expiry].map(i64::to_le_bytes).as_flattened());
+            }
         }
     }
 

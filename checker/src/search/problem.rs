@@ -8,7 +8,7 @@ use super::counters::Counters;
 use super::prefixes::Prefixes;
 use crate::budget::{Budget, Spent};
 use crate::history::access::{Access, Register, Role};
-use crate::history::{ABSENT, History, UNNAMED, ValueId};
+use crate::history::{ABSENT, History, KeyId, NEVER, UNNAMED, ValueId};
 
 /// What every search of one check shares.
 #[derive(Clone, Copy)]
@@ -64,8 +64,12 @@ const NO_DEMAND: Demand =
 
 #[derive(Default)]
 pub struct Key<'a> {
+    pub id: KeyId,
     pub initial: u32,
     pub initial_value: ValueId,
+    /// When the initial value may expire, and whether any value may.
+    pub initial_expiry: i64,
+    pub may_expire: bool,
     /// The writes that have versions, as ranks and steps, in the order that they must take.
     pub chain: Vec<(u32, u32)>,
     /// The classes of optional steps that touch the key, in the order of their first steps.
@@ -103,6 +107,8 @@ pub struct Problem<'a> {
     pub deadlines: Vec<u32>,
     pub has_tied_optional: bool,
     pub counters: Counters,
+    /// By rank: until when renewals keep a version alive. They all come before its end, so their order is no matter.
+    pub renewals: HashMap<u32, i64>,
 }
 
 pub fn absent_slot(key: u32) -> u32 {
@@ -142,9 +148,11 @@ impl<'a> Problem<'a> {
             deadlines: Vec::new(),
             has_tied_optional: false,
             counters: Counters::default(),
+            renewals: HashMap::new(),
         };
         problem.number_steps_and_values();
         problem.fill_operands();
+        problem.note_lifetimes();
         context.budget.check()?;
         let versions = problem.infer_from_sole_writers();
         problem.rank_versions(&versions);
@@ -159,6 +167,11 @@ impl<'a> Problem<'a> {
 
     pub fn step(&self, step: u32) -> &Step {
         &self.steps[step as usize]
+    }
+
+    /// An expiry has no step, and uses nothing up.
+    pub fn is_optional(&self, step: u32) -> bool {
+        step != NONE && self.step(step).optional
     }
 
     pub fn touches_of(&self, step: u32) -> &[Touch] {
@@ -176,13 +189,19 @@ impl<'a> Problem<'a> {
         demand.writers == 0 && (demand.readers > 0 || demand.guards)
     }
 
+    /// Whether a key can come to a slot with no write that names it.
+    pub fn is_derived(&self, key: u32, slot: u32) -> bool {
+        let info = &self.keys[key as usize];
+        info.derives_values() || info.may_expire && slot == absent_slot(key)
+    }
+
     fn number_steps_and_values(&mut self) {
         let (mut keys, mut initial) = (HashMap::new(), Vec::new());
         for accesses in self.accesses.chunk_by(Access::same_step) {
             let (step, first) = (self.steps.len() as u32, self.touches.len() as u32);
             for access in accesses {
                 let key = *keys.entry(access.key).or_insert_with(|| {
-                    initial.push(self.context.registers[access.key as usize].initial);
+                    initial.push(&self.context.registers[access.key as usize]);
                     initial.len() as u32 - 1
                 });
                 let role = access.role;
@@ -228,13 +247,15 @@ impl<'a> Problem<'a> {
                 self.slots[touch.slot as usize].last_write = at;
             }
         }
-        let key = |(key, (initial, tested)): (u32, (_, Option<_>))| Key {
-            initial: slot_of(key, initial),
-            initial_value: initial,
+        let key = |(key, (initial, tested)): (u32, (&Register, Option<_>))| Key {
+            initial: slot_of(key, initial.initial),
+            initial_value: initial.initial,
+            initial_expiry: if initial.initial == ABSENT { NEVER } else { initial.expiry },
             prefixes: tested.map(Prefixes::new),
             ..Key::default()
         };
         self.keys = (0..).zip(initial.into_iter().zip(tested)).map(key).collect();
+        keys.into_iter().for_each(|(id, key)| self.keys[key as usize].id = id);
     }
 
     /// Notes the adds, counts and clears of each key.
@@ -244,7 +265,7 @@ impl<'a> Problem<'a> {
             let key = &mut self.keys[touch.key as usize];
             match touch.role {
                 Role::Equals | Role::Present | Role::Put | Role::Append => continue,
-                Role::Counted => {}
+                Role::Counted | Role::Overdue => {}
                 Role::Number => key.is_counter = true,
                 Role::Add => (key.is_counter, key.has_adds) = (true, true),
                 Role::Clear => key.clears.push(touch.step),
@@ -271,6 +292,17 @@ impl<'a> Problem<'a> {
         }
     }
 
+    fn note_lifetimes(&mut self) {
+        for (touch, _) in self.touches.iter().zip(self.accesses).filter(|(_, access)| access.sets_lifetime())
+        {
+            self.keys[touch.key as usize].may_expire = true;
+        }
+        for key in &mut self.keys {
+            key.may_expire |= key.initial_expiry != NEVER;
+            key.has_vague_tests |= key.may_expire;
+        }
+    }
+
     /// A value with one writer, once seen, shows that the write took effect, by when, and at which version.
     fn infer_from_sole_writers(&mut self) -> Vec<Option<u64>> {
         let mut versions: Vec<_> = self.accesses.iter().map(Access::version).collect();
@@ -280,8 +312,8 @@ impl<'a> Problem<'a> {
             let seen_by = self.step(reader).end;
             for test in self.step(reader).touches.clone().map(|test| test as usize) {
                 let Touch { key, slot, role, .. } = self.touches[test];
-                let (key, demand) = (&self.keys[key as usize], self.slots[slot as usize]);
-                let has_sole_writer = demand.writers == 1 && slot != key.initial && !key.derives_values();
+                let (initial, demand) = (self.keys[key as usize].initial, self.slots[slot as usize]);
+                let has_sole_writer = demand.writers == 1 && slot != initial && !self.is_derived(key, slot);
                 if role != Role::Equals
                     || !has_sole_writer
                     || self.touches[demand.last_write as usize].role.clears()
@@ -313,6 +345,11 @@ impl<'a> Problem<'a> {
                 if touch.writes() {
                     demand.writers += 1;
                     self.keys[key as usize].chain.push((rank, touch.step));
+                } else if let Some(expiry) = self.accesses[at as usize].expiry() {
+                    self.renewals
+                        .entry(rank)
+                        .and_modify(|until| *until = expiry.max(*until))
+                        .or_insert(expiry);
                 }
             }
             self.ranks.push(demand);
@@ -345,7 +382,9 @@ impl<'a> Problem<'a> {
                 let touch = self.touches[at as usize];
                 let bytes =
                     if self.keys[touch.key as usize].prefixes.is_some() { self.bytes(at) } else { &[] };
-                (touch.key, touch.role, touch.slot, touch.rank, touch.operand, bytes)
+                let access = &self.accesses[at as usize];
+                let life = self.keys[touch.key as usize].may_expire.then(|| (access.life, access.expiry()));
+                (touch.key, touch.role, touch.slot, touch.rank, touch.operand, bytes, life)
             };
             let effects: Vec<_> = self.step(step).touches.clone().map(effect).collect();
             let class = *classes.entry(effects).or_insert_with_key(|effects| {

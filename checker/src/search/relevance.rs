@@ -54,10 +54,16 @@ impl Relevance {
                     Unmet::of(position, write.key, thorough)
                 });
                 let after = position.after(at);
-                let helps = |test: &Touch| match test.role {
-                    Role::Counted => helps_count(position, &after, test, info.tied),
-                    _ => position.can_pass(&after, test) || unmet.adds_could_pass(position, &after, test),
+                let helps_in = |state: &State, test: &Touch| match test.role {
+                    Role::Counted => helps_count(position, state, test, info.tied),
+                    _ => position.can_pass(state, test) || unmet.adds_could_pass(position, state, test),
                 };
+                let gone = position.is_overdue(&after).then(|| position.after_expiry(&after, write.key));
+                let helps =
+                    |test: &Touch| helps_in(&after, test) || gone.is_some_and(|gone| helps_in(&gone, test));
+                // An add hands a lifetime on, to a test that is still far off.
+                let may_hand_on = problem.keys[write.key as usize].is_counter
+                    && problem.accesses[at as usize].sets_lifetime();
                 // A plain put is as good after the clear as before it.
                 let needs_old_value = info.touches.len() > 1 || write.role == Role::Add;
                 let certain =
@@ -66,6 +72,7 @@ impl Relevance {
                 let may_chain = certain().next().is_some() || thorough && problem.has_tied_optional;
                 problem.keys[write.key as usize].prefixes.is_some()
                     || unmet.anything
+                    || may_hand_on
                     || unmet.clear && needs_old_value
                     || certain().any(helps)
                     || may_chain && unmet.optional.iter().any(helps)

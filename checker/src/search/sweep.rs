@@ -74,7 +74,7 @@ pub fn run(problem: &Problem, effort: u64) -> Result<Swept, Spent> {
                         blockers.push(read);
                     } else {
                         let mut spent = node.spent.clone();
-                        spent.extend(problem.step(next.step).optional.then_some((next.step, due_step)));
+                        spent.extend(problem.is_optional(next.step).then_some((next.step, due_step)));
                         let child = Node { snapshot: position.snapshot(base), hash: position.hash, spent };
                         queue.entry((child.snapshot.due, child.spent.len())).or_default().push(child);
                     }

@@ -9,7 +9,7 @@ use super::position::{Done, Mark, Move, Position};
 use super::problem::{Problem, absent_slot};
 use super::relevance::is_detour;
 use crate::budget::Spent;
-use crate::history::EARLIEST;
+use crate::history::{EARLIEST, KeyId};
 
 /// The most blockers that a dead end names.
 const BLOCKERS: usize = 16;
@@ -28,6 +28,12 @@ pub struct DeadEnd {
     pub time: i64,
     /// The step that it could not do, then later steps that were in its way.
     pub steps: Vec<u32>,
+}
+
+pub struct Linearization {
+    pub steps: Vec<Done>,
+    /// Each with the number of steps before it.
+    pub expiries: Vec<(usize, KeyId)>,
 }
 
 struct Frame {
@@ -100,8 +106,10 @@ impl<'a> Walk<'a> {
     }
 
     /// The steps that it has taken.
-    pub fn order(&self) -> Vec<Done> {
-        self.position.done_since(Mark::default())
+    pub fn order(&self) -> Linearization {
+        let key = |key: u32| self.position.problem.keys[key as usize].id;
+        let expiries = self.position.expiries().into_iter().map(|(steps, at)| (steps, key(at))).collect();
+        Linearization { steps: self.position.done_since(Mark::default()), expiries }
     }
 
     fn try_move(&mut self, next: Move) -> bool {
@@ -109,7 +117,8 @@ impl<'a> Walk<'a> {
         if !self.position.play(next) {
             return false;
         }
-        let mut keys = problem.touches_of(next.step).iter().map(|touch| touch.key);
+        let touches = if next.is_expiry() { &[] } else { problem.touches_of(next.step) };
+        let mut keys = touches.iter().map(|touch| touch.key);
         if let Some(read) = keys.find_map(|key| lookahead::unsatisfiable_read(&self.position, key)) {
             self.note_blocker(read);
             return false;
@@ -117,7 +126,7 @@ impl<'a> Walk<'a> {
         if self.memo.covers(self.position.hash, &self.position.done) {
             return false;
         }
-        let optional = problem.step(next.step).optional;
+        let optional = problem.is_optional(next.step);
         if optional {
             self.memo.begin_use(next.step);
         }
@@ -168,19 +177,22 @@ impl<'a> Walk<'a> {
         more.retain(|found| !self.moves[frame.first_move..].contains(found));
         // Spend first what is least likely to be missed: a delete can explain more than a put that nobody read.
         more.sort_by_key(|found| {
+            if found.is_expiry() {
+                return None;
+            }
             let (step, touches) = (problem.step(found.step), problem.touches_of(found.step));
             let deletes = touches.iter().any(|touch| touch.writes() && touch.slot == absent_slot(touch.key));
-            (
+            Some((
                 step.optional,
                 is_detour(&self.position, found.step),
                 step.tied,
                 deletes,
                 std::cmp::Reverse(touches.len()),
-            )
+            ))
         });
         if let Some((rng, _)) = &mut self.retry {
             // A write whose outcome is unknown most often took effect soon after it was sent.
-            let optional = more.iter().copied().filter(|found| problem.step(found.step).optional);
+            let optional = more.iter().copied().filter(|found| problem.is_optional(found.step));
             let latest = optional.max_by_key(|found| found.step);
             more = [more.first().copied(), latest, rng.choice(more)].into_iter().flatten().collect();
             rng.shuffle(&mut more);

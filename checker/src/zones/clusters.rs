@@ -2,7 +2,7 @@
 
 use hashbrown::HashMap;
 
-use crate::history::access::{Access, FIRST_ADDED, Register, Role};
+use crate::history::access::{Access, FIRST_ADDED, Life, Register, Role};
 use crate::history::{EARLIEST, NEVER, ValueId};
 
 /// The cluster of a read whose value nobody wrote.
@@ -20,6 +20,7 @@ pub enum Unmeasurable {
     Adds,
     RangeDeletes,
     KeysOnly,
+    Lifetimes,
     /// A limit of the check was reached first.
     Unfinished,
 }
@@ -62,9 +63,14 @@ impl Cluster {
 
 impl Clusters {
     pub fn of(register: &Register) -> Result<Self, Unmeasurable> {
+        if register.expiry != NEVER {
+            return Err(Unmeasurable::Lifetimes);
+        }
         let mut writes = 1;
         for access in &register.accesses {
             match access.role {
+                _ if access.life == Life::Timed => return Err(Unmeasurable::Lifetimes),
+                Role::Overdue => return Err(Unmeasurable::Lifetimes),
                 Role::Number | Role::Add => return Err(Unmeasurable::Adds),
                 Role::Clear | Role::LateClear => return Err(Unmeasurable::RangeDeletes),
                 _ if access.condition && access.operation >= FIRST_ADDED => {

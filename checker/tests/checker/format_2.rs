@@ -24,7 +24,7 @@ pub fn records(short: &str) -> String {
 
 /// Both the checker and the follower must pass `short` with each of `good` in place of `$`, and fail it with `bad`.
 #[track_caller]
-fn tells(short: &str, good: &[&str], bad: &[&str]) {
+pub fn tells(short: &str, good: &[&str], bad: &[&str]) {
     for (part, expected) in good.iter().map(|part| (part, true)).chain(bad.iter().map(|part| (part, false))) {
         let text = records(&short.replace('$', part));
         assert_eq!(check(&text)["linearizable"], expected, "{text}");

@@ -7,6 +7,7 @@ mod following;
 mod format_2;
 mod formats;
 mod levels;
+mod lifetimes;
 mod limits;
 mod page;
 mod papers;

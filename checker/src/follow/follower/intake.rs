@@ -32,6 +32,7 @@ impl Follower {
         if let Some(from) = history.losses.writes_from {
             self.lose_writes_from(from.saturating_sub(self.settings.skew.max(0)));
         }
+        self.keys.has_lifetimes |= history.has_lifetimes;
         let splitter = Splitter::new(&history, 0);
         let clients: Vec<Arc<[u8]>> =
             history.callers.iter().map(|caller| history.label(caller.client).into()).collect();
@@ -41,6 +42,9 @@ impl Follower {
             self.summary.operations += 1;
             if is_ignored(&history, operation) {
                 self.summary.ignored += 1;
+                continue;
+            }
+            if !operation.is_call() {
                 continue;
             }
             let range = history.range_of(operation);

@@ -125,8 +125,9 @@ impl Follower {
                 .skip(cause, 1, || waiting.place() + ": the keys that it counted are not all known");
         }
         self.expanded_until = self.expanded_until.max(end);
-        let presences = keys().map(|key| {
-            Presence::new(key.entries.iter().map(|entry| &entry.access).filter(|access| access.start <= end))
+        let presences = slots.iter().map(|&slot| {
+            let accesses = self.keys[slot].entries.iter().map(|entry| &entry.access);
+            Presence::new(accesses.filter(|access| access.start <= end), self.keys.first_expiry(slot))
         });
         let shares: Vec<_> = presences.map(|presence| presence.share(range.kind, start, end)).collect();
         if let Some(miscount) = counts::judge(range, shares.iter()) {

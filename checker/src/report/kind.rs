@@ -1,0 +1,37 @@
+//! The violations that have names of their own.
+
+use serde::Serialize;
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    ExpiredEarly,
+    CameBack,
+    MissedEvent,
+    RepeatedEvent,
+    ReorderedEvent,
+    InventedEvent,
+    SplitBatch,
+    WrongSnapshot,
+    OvertakenEvent,
+    TwoHolders,
+    StaleFence,
+}
+
+impl Kind {
+    pub fn words(self) -> &'static str {
+        match self {
+            Self::ExpiredEarly => "expired early",
+            Self::CameBack => "came back",
+            Self::MissedEvent => "missed event",
+            Self::RepeatedEvent => "repeated event",
+            Self::ReorderedEvent => "reordered event",
+            Self::InventedEvent => "invented event",
+            Self::SplitBatch => "split batch",
+            Self::WrongSnapshot => "wrong snapshot",
+            Self::OvertakenEvent => "overtaken event",
+            Self::TwoHolders => "two holders",
+            Self::StaleFence => "stale fence",
+        }
+    }
+}
