@@ -8,8 +8,15 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let descriptors = protox::compile(files.map(|file| format!("disco/{file}.proto")), ["."])?;
     let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
-    // Boxed, since every call is as large as the largest kind.
-    let rare = ".disco.v1.Call.operation.delete_piece";
-    tonic_prost_build::configure().bytes(".").boxed(rare).compile_fds(descriptors)?;
+    // Boxed, since every call and reply is as large as the largest kind.
+    let large = [
+        "Call.operation.delete_piece",
+        "Call.operation.renewal",
+        "Call.operation.poll",
+        "Reply.outcome.polled",
+    ];
+    let builder = tonic_prost_build::configure().bytes(".");
+    let builder = large.iter().fold(builder, |builder, field| builder.boxed(format!(".disco.v1.{field}")));
+    builder.compile_fds(descriptors)?;
     Ok(())
 }

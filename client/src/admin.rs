@@ -1,8 +1,12 @@
 //! Calls on the cluster as a whole.
 
+use std::time::Duration;
+
+use disco_proto::clock::millis;
 use disco_proto::v1::admin_client::AdminClient;
 use disco_proto::v1::{
-    DrainRequest, DropNamespaceRequest, Failure, GetStatusRequest, Mode, UndrainRequest, UpgradeRequest,
+    DrainRequest, DropNamespaceRequest, Failure, GetStatusRequest, Mode, SetNamespaceRequest, UndrainRequest,
+    UpgradeRequest,
 };
 use disco_proto::validate;
 use tonic::Code;
@@ -25,11 +29,27 @@ impl Client {
         if request.mode() == Mode::Delimiter {
             self.cluster.require_format_2("a delimiter", retry.deadline).await?;
         }
+        if request.history_ms > 0 {
+            self.cluster.require_format_2("a history", retry.deadline).await?;
+        }
         let create =
             |mut admin: AdminClient<_>, request| async move { admin.create_namespace(request).await };
         let created = self.ask(&mut retry, request, create).await;
         created.map_err(|error| if retry.in_doubt { error.in_doubt() } else { error })?;
         Ok(self.with_namespace(name))
+    }
+
+    /// Sets how long a namespace stores its changes for watches, and returns once every server knows that.
+    ///
+    /// History begins now. Changes that are older than `history` are deleted soon after, and with zero all are.
+    pub async fn set_history(&self, name: &str, history: Duration) -> Result<(), Error> {
+        let history_ms = millis(history);
+        validate::namespace_name(name).and(validate::history(history_ms)).map_err(Error::from_failure)?;
+        let (name, cluster_id) = (name.to_owned(), self.cluster.id.clone());
+        let request = SetNamespaceRequest { name, history_ms: Some(history_ms), cluster_id };
+        let mut retry = self.at_format_2("a history").await?;
+        let set = |mut admin: AdminClient<_>, request| async move { admin.set_namespace(request).await };
+        self.ask(&mut retry, request, set).await.map(drop).map_err(|error| of_order(error, &retry))
     }
 
     /// Drops a namespace with all its keys, and returns once no server serves it.

@@ -1,6 +1,9 @@
 //! Conditions, and atomic batches of them with writes.
 
+use std::time::Duration;
+
 use bytes::Bytes;
+use disco_proto::clock::millis;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::{self, Change};
@@ -73,6 +76,12 @@ impl Batch {
         self
     }
 
+    /// Stores a value with a lifetime, as [`Client::put_with_ttl`](crate::Client::put_with_ttl) does.
+    pub fn put_with_ttl(mut self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>, ttl: Duration) -> Self {
+        self.changes.push(Change { ttl_ms: Some(millis(ttl)), ..change(key.as_ref(), Some(value.as_ref())) });
+        self
+    }
+
     /// Removes a key.
     pub fn delete(mut self, key: impl AsRef<[u8]>) -> Self {
         self.changes.push(change(key.as_ref(), None));
@@ -98,20 +107,27 @@ impl Batch {
     }
 
     pub(crate) fn of_pair(v1::Pair { key, value }: v1::Pair) -> Self {
-        Self { conditions: Vec::new(), changes: vec![Change { key, action: Some(Action::Put(value)) }] }
+        Self {
+            conditions: Vec::new(),
+            changes: vec![Change { key, action: Some(Action::Put(value)), ttl_ms: None }],
+        }
     }
 
     pub(crate) fn has_adds(&self) -> bool {
         self.changes.iter().any(|change| matches!(change.action, Some(Action::Add(_))))
     }
 
-    /// Without adds it goes in the form that every server knows.
+    pub(crate) fn needs_format_2(&self) -> bool {
+        self.has_adds() || self.changes.iter().any(|change| change.ttl_ms.is_some())
+    }
+
+    /// If it can, it goes in the form that every server knows.
     pub(crate) fn into_operation(self) -> Operation {
-        let (has_adds, Self { conditions, changes }) = (self.has_adds(), self);
-        if has_adds {
+        let (needs_format_2, Self { conditions, changes }) = (self.needs_format_2(), self);
+        if needs_format_2 {
             return Operation::Update(v1::Update { request_id: None, conditions, changes });
         }
-        let mutation = |Change { key, action }| v1::Mutation {
+        let mutation = |Change { key, action, .. }| v1::Mutation {
             key,
             value: if let Some(Action::Put(value)) = action { Some(value) } else { None },
         };
@@ -121,12 +137,12 @@ impl Batch {
 }
 
 fn addition(key: &[u8], amount: i64) -> Change {
-    Change { key: Bytes::copy_from_slice(key), action: Some(Action::Add(amount)) }
+    Change { key: Bytes::copy_from_slice(key), action: Some(Action::Add(amount)), ttl_ms: None }
 }
 
 /// Copies the key and the value into one allocation.
 fn change(key: &[u8], value: Option<&[u8]>) -> Change {
     let mut rest = Bytes::from([key, value.unwrap_or_default()].concat());
     let key = rest.split_to(key.len());
-    Change { key, action: Some(value.map_or(Action::Delete(true), |_| Action::Put(rest))) }
+    Change { key, action: Some(value.map_or(Action::Delete(true), |_| Action::Put(rest))), ttl_ms: None }
 }

@@ -1,5 +1,6 @@
 //! What the Python package needs besides the public calls. Not a stable API.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::entries::Reader;
@@ -29,6 +30,17 @@ impl Client {
     pub fn pages(&self, range: Range) -> Pages {
         let Self { cluster, namespace, timeout, recorder } = self.clone();
         Pages(Reader::new(cluster, namespace, timeout, recorder, range))
+    }
+
+    /// Waits until this handle has no clone, not even in a task that it began. `with_namespace` makes no clone.
+    pub async fn alone(&self) {
+        while Arc::strong_count(&self.namespace) > 1 {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+
+    pub fn namespace_name(&self) -> &str {
+        &self.namespace
     }
 
     /// Opens a link now, so that the first call need not. Returns once one is open or all have failed.

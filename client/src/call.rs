@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Cluster, Peer, Routes};
 use crate::deadline::{Backoff, Deadline, MAX_PAUSE, STALL};
-use crate::wire::{Link, LinkError, Pending};
+use crate::wire::{Link, Pending};
 use crate::{Error, ErrorKind};
 
 /// Returns the result of `operation`, which is never `Outcome::Failure`.
@@ -162,10 +162,7 @@ impl Call<'_> {
                 && let Poll::Ready(reply) = Pin::new(&mut attempt.reply).poll(context)
                 && let Some(attempt) = slot.take()
             {
-                let outcome = reply.unwrap_or_else(|error| match error {
-                    LinkError::NotSent(cause) => Outcome::Failure(Failure::unavailable(cause)),
-                    LinkError::Lost(cause) => Outcome::Failure(Failure::unknown(cause)),
-                });
+                let outcome = reply.unwrap_or_else(|error| Outcome::Failure(error.into()));
                 return Poll::Ready((attempt.peer, outcome));
             }
         }

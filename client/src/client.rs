@@ -55,7 +55,7 @@ impl Client {
         result
     }
 
-    /// Stores a value, and returns its version.
+    /// Stores a value, and returns its version. Any lifetime that the key had is gone.
     pub async fn put(&self, key: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Result<Version, Error> {
         self.batch(Batch::single(key.as_ref(), Some(value.as_ref()), None)).await
     }
@@ -142,7 +142,7 @@ impl Client {
     /// Adds to a counter, exactly once, and returns the sum.
     ///
     /// A counter is a value that holds a signed 64-bit decimal, such as `-12`. An absent key counts as 0. Any other
-    /// value, or an overflow, is [`ErrorKind::Invalid`] and changes nothing.
+    /// value, or an overflow, is [`ErrorKind::Invalid`] and changes nothing. A counter keeps its lifetime.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));

@@ -2,12 +2,11 @@
 
 use std::time::Duration;
 
+pub(crate) use disco_proto::timing::STALL;
 use tokio::time::Instant;
 
 use crate::{Error, ErrorKind};
 
-/// After this long without a word, a server may be frozen or cut off, and the client looks for another.
-pub(crate) const STALL: Duration = Duration::from_millis(300);
 /// The longest pause between attempts, and so the most that the client adds to a failover.
 pub(crate) const MAX_PAUSE: Duration = Duration::from_millis(25);
 /// A longer timeout is cut to this, which an `Instant` can hold.

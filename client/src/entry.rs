@@ -1,6 +1,7 @@
 //! What a read returns.
 
 use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
 use disco_proto::v1;
@@ -39,15 +40,26 @@ pub struct Entry {
     pub value: Bytes,
     /// The version of the write that stored the value.
     pub version: Version,
+    /// What was left of its lifetime when it was read: at least a millisecond. `None` if it has none.
+    pub ttl: Option<Duration>,
 }
 
 impl Entry {
     pub(crate) fn read(key: Bytes, read: v1::GetResponse) -> Option<Self> {
-        read.found.then(|| Self { key, value: read.value, version: read.version.into() })
+        read.found.then(|| Self {
+            key,
+            value: read.value,
+            version: read.version.into(),
+            ttl: ttl_of(read.ttl_ms),
+        })
     }
 
     #[doc(hidden)]
     pub fn from_wire(entry: v1::Entry) -> Self {
-        Self { key: entry.key, value: entry.value, version: entry.version.into() }
+        Self { key: entry.key, value: entry.value, version: entry.version.into(), ttl: ttl_of(entry.ttl_ms) }
     }
+}
+
+pub(crate) fn ttl_of(ttl_ms: u64) -> Option<Duration> {
+    (ttl_ms > 0).then(|| Duration::from_millis(ttl_ms))
 }

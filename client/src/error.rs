@@ -28,7 +28,7 @@ pub enum ErrorKind {
     Unauthenticated,
     /// The token lacks the right that the call needs.
     Forbidden,
-    /// No server could do it by the deadline. It is safe to try again.
+    /// No server could do it by the deadline, or one is at its limit of watches. It is safe to try again.
     Unavailable,
     /// A range that must be one snapshot broke off, and its keys have changed since. Read it again.
     RangeChanged,
@@ -90,7 +90,7 @@ impl Error {
             Reason::Damaged => ErrorKind::Damaged,
             Reason::Unauthenticated => ErrorKind::Unauthenticated,
             Reason::Forbidden => ErrorKind::Forbidden,
-            Reason::Unavailable | Reason::Forgotten => ErrorKind::Unavailable,
+            Reason::Unavailable | Reason::Forgotten | Reason::TooManyWatches => ErrorKind::Unavailable,
             Reason::Unknown => ErrorKind::Unknown,
         };
         let conflict = (kind == ErrorKind::ConditionFailed).then(|| Conflict {
@@ -99,6 +99,11 @@ impl Error {
         });
         let is_decided = failure.is_decided() || kind == ErrorKind::NamespaceExists;
         Self { kind, message: failure.message, conflict, is_decided }
+    }
+
+    /// Whether the same call may succeed later.
+    pub(crate) fn is_passing(&self) -> bool {
+        matches!(self.kind, ErrorKind::Unavailable | ErrorKind::Unknown)
     }
 
     /// For a write of which some attempt may have been applied. Later refusals say nothing about that one (I11).

@@ -1,8 +1,10 @@
 //! Namespaces and their settings.
 
 use std::fmt;
+use std::time::Duration;
 
 use bytes::Bytes;
+use disco_proto::clock::millis;
 use disco_proto::v1;
 
 /// How a namespace spreads its keys, and when it acknowledges a write.
@@ -30,7 +32,7 @@ impl fmt::Display for Mode {
     }
 }
 
-/// The settings of a new namespace. They never change.
+/// The settings of a new namespace. Only its history can be changed later.
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct NamespaceOptions {
@@ -39,6 +41,7 @@ pub struct NamespaceOptions {
     batch_size: u32,
     delimiter: Option<Bytes>,
     segments: u32,
+    history: Duration,
 }
 
 impl NamespaceOptions {
@@ -69,6 +72,12 @@ impl NamespaceOptions {
         Self { batch_size, ..self }
     }
 
+    /// Stores every change for this long, so that a watch can go on from a cursor of that age. The default is not to,
+    /// and the most 3,650 days.
+    pub fn history(self, history: Duration) -> Self {
+        Self { history, ..self }
+    }
+
     #[doc(hidden)]
     pub fn request(&self, name: &str) -> v1::CreateNamespaceRequest {
         let mode = match self.mode {
@@ -84,6 +93,7 @@ impl NamespaceOptions {
             batch_size: self.batch_size,
             delimiter: self.delimiter.clone().unwrap_or_default(),
             segments: self.segments,
+            history_ms: millis(self.history),
             ..Default::default()
         }
     }
@@ -105,6 +115,8 @@ pub struct Namespace {
     pub delimiter: Option<Bytes>,
     /// With a delimiter: which occurrence of it ends that part.
     pub segments: Option<u32>,
+    /// How long it stores changes for watches. Zero if it does not.
+    pub history: Duration,
 }
 
 impl Namespace {
@@ -122,6 +134,7 @@ impl Namespace {
             batch_size: (mode == Mode::Write).then_some(namespace.batch_size),
             delimiter: is_delimited.then(|| namespace.delimiter.clone()),
             segments: is_delimited.then_some(namespace.segments),
+            history: Duration::from_millis(namespace.history_ms),
         }
     }
 }

@@ -26,6 +26,10 @@ pub struct NamespaceStats {
     pub largest_shard: Option<u32>,
     /// That shard's part of `bytes`, from 0 to 1.
     pub largest_shard_share: f64,
+    /// How long it stores changes for watches. Zero if it does not.
+    pub history: Duration,
+    /// The size of the changes that it has stored. They are no part of `bytes`.
+    pub history_bytes: u64,
 }
 
 /// Where a key lives, or would.
@@ -141,8 +145,15 @@ impl Client {
             }
             answer
         };
-        let of = |v1::NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }| {
-            NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }
+        let of = |stats: v1::NamespaceStats| NamespaceStats {
+            name: stats.name,
+            keys: stats.keys,
+            bytes: stats.bytes,
+            estimated: stats.estimated,
+            largest_shard: stats.largest_shard,
+            largest_shard_share: stats.largest_shard_share,
+            history: Duration::from_millis(stats.history_ms),
+            history_bytes: stats.history_bytes,
         };
         let answer = self.ask_any(&mut retry, request, measure).await;
         match (answer, &*cause.lock()) {

@@ -6,13 +6,12 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 
+use disco_proto::clock::less_drift;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::Clock;
 
-/// The holder gives up this share of a lease, in case its clock runs slower than an evictor's.
-const DRIFT_MARGIN: u32 = 20;
 /// Another member's silence counts once this many of our own renewals have got through meanwhile.
 const WITNESS_RENEWALS: usize = 3;
 /// After its own lapse, a server blames nobody for this many leases.
@@ -101,7 +100,8 @@ impl Lease {
             history.sent.pop_front();
         }
         history.sent.push_back(sent);
-        let expiry = sent + self.length - self.length / DRIFT_MARGIN;
+        // The holder's clock may run slower than an evictor's.
+        let expiry = sent + less_drift(self.length);
         self.expiry_nanos.fetch_max(expiry.as_nanos() as u64, SeqCst);
         self.renewed.notify_waiters();
     }

@@ -164,10 +164,21 @@ impl Namespaces {
         id < self.next_id && self.list.iter().all(|namespace| namespace.id != id)
     }
 
-    /// As it will be once every creation, drop and upgrade that has begun is done.
+    /// Grows with each namespace that is dropped.
+    pub fn drops(&self) -> u32 {
+        self.next_id.saturating_sub(self.list.len() as u32)
+    }
+
+    /// 0 for a dropped namespace, and `None` for one that is newer than this record.
+    pub fn history_ms(&self, id: u32) -> Option<u64> {
+        let found = self.list.iter().find(|namespace| namespace.id == id);
+        found.map(|namespace| namespace.history_ms).or(self.is_dropped(id).then_some(0))
+    }
+
+    /// As it will be once every creation, change, drop and upgrade that has begun is done.
     pub fn settled(&self) -> Self {
         let kept = self.list.iter().filter(|namespace| namespace.dropping_since.is_none());
-        let list = kept.map(|kept| Namespace { creating: false, ..kept.clone() }).collect();
+        let list = kept.map(|kept| Namespace { creating: false, changing: false, ..kept.clone() }).collect();
         Self { list, upgrading: false, ..*self }
     }
 
@@ -181,8 +192,10 @@ impl Namespaces {
             prefix_len: namespace.prefix_len,
             batch_size: namespace.batch_size,
             delimiter: (mode == v1::Mode::Delimiter).then_some(Delimiter { bytes, segments }),
+            history_ms: namespace.history_ms,
             nonce,
             creating: true,
+            changing: false,
             dropping_since: None,
         });
         self.next_id += 1;
@@ -200,13 +213,22 @@ pub struct Namespace {
     pub batch_size: u32,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub delimiter: Option<Delimiter>,
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub history_ms: u64,
     /// Lets its creator recognise it after an ambiguous reply.
     pub nonce: u64,
     /// Nobody serves it until the master has put it on the mount, where `recover` would find it.
     #[serde(default)]
     pub creating: bool,
+    /// A setting has changed, and the master has yet to put that on the mount.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub changing: bool,
     /// The generation at which servers stop serving it. The master frees the name once all have seen that.
     pub dropping_since: Option<u64>,
+}
+
+fn is_zero(number: &u64) -> bool {
+    *number == 0
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -226,10 +248,10 @@ enum ModeName {
 
 impl From<&Namespace> for v1::Namespace {
     fn from(namespace: &Namespace) -> Self {
-        let Namespace { id, mode, prefix_len, batch_size, .. } = *namespace;
+        let Namespace { id, mode, prefix_len, batch_size, history_ms, .. } = *namespace;
         let Delimiter { bytes, segments } = namespace.delimiter.clone().unwrap_or_default();
         let (name, mode, delimiter) = (namespace.name.clone(), mode.into(), bytes.into());
-        Self { name, id, mode, prefix_len, batch_size, delimiter, segments }
+        Self { name, id, mode, prefix_len, batch_size, delimiter, segments, history_ms }
     }
 }
 

@@ -30,6 +30,11 @@ impl Failure {
         matches!(self.reason(), Reason::ConditionFailed | Reason::CannotAdd)
     }
 
+    /// Whether another attempt at a read may succeed.
+    pub fn is_passing(&self) -> bool {
+        matches!(self.reason(), Reason::Unavailable | Reason::Unknown)
+    }
+
     /// The failure that a server put in `status`. `None` if the status comes from the transport.
     pub fn from_status(status: &Status) -> Option<Self> {
         Self::decode(status.metadata().get_bin(TRAILER)?.to_bytes().ok()?).ok()
@@ -47,7 +52,7 @@ impl From<Failure> for Status {
             Reason::NoNamespace => Code::NotFound,
             Reason::NamespaceExists => Code::AlreadyExists,
             Reason::WrongCluster => Code::PermissionDenied,
-            Reason::NoSpace => Code::ResourceExhausted,
+            Reason::NoSpace | Reason::TooManyWatches => Code::ResourceExhausted,
             Reason::Damaged => Code::DataLoss,
             Reason::Unauthenticated => Code::Unauthenticated,
             Reason::Forbidden => Code::PermissionDenied,

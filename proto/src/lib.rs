@@ -4,6 +4,7 @@
 //! structs gain fields. Programs should use `disco-client`, or generate code from `disco/v1/*.proto`.
 
 mod address;
+pub mod clock;
 pub mod delete_range;
 mod failure;
 pub mod ids;
@@ -17,6 +18,7 @@ mod span;
 pub mod text;
 pub mod timing;
 pub mod validate;
+pub mod watch;
 
 pub use address::host_and_port;
 pub use request_ids::{RequestIds, UnfinishedWrite};

@@ -15,6 +15,10 @@ pub const MAX_BATCH_BYTES: usize = 3 * MIB;
 pub const MAX_MANY_KEYS: usize = 10_000;
 /// The length of `i64::MIN`. No longer value is a counter.
 pub const MAX_COUNTER_BYTES: usize = 20;
+/// The longest lifetime of a key, and the longest history of a namespace.
+pub const MAX_KEPT_DAYS: u64 = 3_650;
+/// No more changes join a poll's reply once it is this large.
+pub const POLL_TARGET_BYTES: usize = 128 * KIB;
 /// What gRPC libraries accept unless told otherwise.
 pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
 /// A sender adds no more to a message on a stream once it is this large.
@@ -36,9 +40,12 @@ pub const DEFAULT_SHARDS: u32 = 64;
 /// One coordinator transaction, of under 1 MiB, must be able to change every shard record.
 pub const MAX_SHARDS: u32 = 1_024;
 
-const OPERATION_OVERHEAD_BYTES: usize = 32;
+const OPERATION_OVERHEAD_BYTES: usize = 48;
 const _: () = assert!(MAX_KEY_BYTES * 2 + MAX_VALUE_BYTES <= MAX_BATCH_BYTES);
 const _: () = assert!(
-    MESSAGE_TARGET_BYTES + MAX_BATCH_BYTES + MAX_BATCH_OPERATIONS * OPERATION_OVERHEAD_BYTES
+    MESSAGE_TARGET_BYTES
+        + POLL_TARGET_BYTES
+        + MAX_BATCH_BYTES
+        + MAX_BATCH_OPERATIONS * OPERATION_OVERHEAD_BYTES
         < MAX_MESSAGE_BYTES
 );

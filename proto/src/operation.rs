@@ -6,7 +6,7 @@ use crate::validate;
 
 impl Operation {
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Write(_) | Self::Update(_) | Self::DeletePiece(_))
+        matches!(self, Self::Write(_) | Self::Update(_) | Self::DeletePiece(_) | Self::Renewal(_))
     }
 
     /// `None` for a read.
@@ -15,7 +15,8 @@ impl Operation {
             Self::Write(write) => Some(&mut write.request_id),
             Self::Update(update) => Some(&mut update.request_id),
             Self::DeletePiece(piece) => Some(&mut piece.request_id),
-            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) => None,
+            Self::Renewal(renewal) => Some(&mut renewal.request_id),
+            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) => None,
         }
     }
 
@@ -23,7 +24,10 @@ impl Operation {
     pub fn new_feature(&self) -> Option<&'static str> {
         match self {
             Self::Get(_) | Self::Write(_) => None,
+            Self::Update(update) if update.changes.iter().any(|it| it.ttl_ms.is_some()) => Some("a lifetime"),
             Self::Update(_) => Some("`add`"),
+            Self::Renewal(_) => Some("`renew`"),
+            Self::Poll(_) => Some("a watch"),
             Self::Peek(_) => Some("a peek"),
             Self::ShardVersion(_) | Self::DeletePiece(_) => Some("deleting a range"),
         }
@@ -38,6 +42,10 @@ impl Operation {
             Self::Peek(peek) => validate::peek(&peek.keys).map(|first| namespace.token(first)),
             Self::ShardVersion(token) => Ok(*token),
             Self::DeletePiece(piece) => validate::bounds(&piece.start, &piece.end).map(|()| piece.token),
+            Self::Renewal(renewal) => validate::key(&renewal.key)
+                .and(validate::ttl(renewal.ttl_ms))
+                .map(|()| namespace.token(&renewal.key)),
+            Self::Poll(poll) => validate::poll(poll).map(|()| poll.token),
         }
     }
 }

@@ -49,6 +49,9 @@ impl Namespace {
 
     /// The token that all keys of the range share, if they do. Such a range is one snapshot of one shard.
     pub fn range_token(&self, range: &RangeRequest) -> Option<u64> {
+        if range.exact {
+            return Some(self.token(&range.prefix));
+        }
         let by_bounds = || {
             // With no end it may go to a server of format 1, which looks at the prefix alone.
             let end = range.span().end.filter(|_| !range.end.is_empty())?;
@@ -83,6 +86,11 @@ impl RouteMap {
     pub fn shard(&self, token: u64) -> Option<&ShardRoute> {
         let after = self.shards.partition_point(|shard| shard.first_token <= token);
         self.shards.get(after.checked_sub(1)?)
+    }
+
+    /// The address of a shard's owner, which is empty while there is none.
+    pub fn owner(&self, shard: u32) -> &str {
+        self.shards.get(shard as usize).map_or("", |shard| &shard.server)
     }
 
     /// The namespace of this name, where an empty name means `default`.

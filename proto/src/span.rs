@@ -38,7 +38,8 @@ pub fn after_prefix(prefix: &[u8]) -> Option<Bytes> {
 impl RangeRequest {
     pub fn span(&self) -> Span {
         let end = Some(self.end.clone()).filter(|end| !end.is_empty());
-        let end = end.into_iter().chain(after_prefix(&self.prefix)).min();
+        let past = if self.exact { Some(after(&self.prefix)) } else { after_prefix(&self.prefix) };
+        let end = end.into_iter().chain(past).min();
         Span { start: self.prefix.clone().max(self.start.clone()), end }
     }
 
@@ -52,9 +53,10 @@ impl RangeRequest {
 
     /// The same as a request that a server of format 1 knows, if there is one.
     pub fn in_format_1(&self) -> Option<GetRangeRequest> {
-        let Self { prefix, namespace, mut start, end, reverse, limit, keys_only, cluster_id, namespace_id } =
+        let Self { prefix, namespace, mut start, limit, keys_only, cluster_id, namespace_id, .. } =
             self.clone();
-        let is_known = !reverse && end.is_empty() && start.last().is_none_or(|&last| last == 0);
+        let is_plain = !(self.reverse || self.exact || self.with_positions) && self.end.is_empty();
+        let is_known = is_plain && start.last().is_none_or(|&last| last == 0);
         start.truncate(start.len().saturating_sub(1));
         let start_after = start;
         is_known.then_some(GetRangeRequest {

@@ -118,6 +118,21 @@ pub const MOVE_TURN: Duration = ms(250);
 /// A shard's problem is over once it has not come back for this long, unless it is damage.
 pub const PROBLEM_LIFE: Duration = ms(5_000);
 
+// Lifetimes and watches.
+
+/// How often an idle shard logs its time: while keys wait to expire, and while only history waits to be trimmed.
+pub const STAMP: (Duration, Duration) = (ms(1_000), ms(60_000));
+/// Keys of a shard that fall due within this time are expired together.
+pub const EXPIRY_GATHER: Duration = ms(40);
+/// How often a shard looks for history that is too old.
+pub const TRIM: Duration = ms(1_000);
+/// How long an idle watch goes without a mark: usually, and at most.
+pub const MARK: (Duration, Duration) = (ms(1_000), ms(60_000));
+/// A server with many watches asks for a period of this much for each, which keeps its marks to 200 a second.
+pub const MARK_A_WATCH: Duration = ms(5);
+/// After this long without a word, a server may be frozen or cut off, and a caller looks for another.
+pub const STALL: Duration = ms(300);
+
 // Members.
 
 /// An incarnation that lasted this long is not part of a series of failures.

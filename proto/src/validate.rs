@@ -7,7 +7,7 @@ use bytes::Bytes;
 use crate::limits::*;
 use crate::v1::change::Action;
 use crate::v1::{
-    Change, Condition, CreateNamespaceRequest, Failure, Mode, Mutation, Namespace, Pair, RangeRequest,
+    Change, Condition, CreateNamespaceRequest, Failure, Mode, Mutation, Namespace, Pair, Poll, RangeRequest,
 };
 
 const SHOWN_KEY_BYTES: usize = 100;
@@ -26,8 +26,45 @@ pub fn key(key: &[u8]) -> Result<(), Failure> {
     at_most("the key", key.len(), MAX_KEY_BYTES, "bytes")
 }
 
+pub fn ttl(ttl_ms: u64) -> Result<(), Failure> {
+    if ttl_ms == 0 {
+        return Err(Failure::invalid("the lifetime is 0; it is at least 1 ms"));
+    }
+    kept("the lifetime", ttl_ms)
+}
+
+pub fn history(history_ms: u64) -> Result<(), Failure> {
+    kept("the history", history_ms)
+}
+
+fn kept(what: &str, ms: u64) -> Result<(), Failure> {
+    if ms > MAX_KEPT_DAYS * 24 * 60 * 60 * 1_000 {
+        return Err(Failure::invalid(format!("{what} is over the limit of {MAX_KEPT_DAYS} days")));
+    }
+    Ok(())
+}
+
+/// With `exact`, it stands for one key.
+pub fn prefix(prefix: &[u8], exact: bool) -> Result<(), Failure> {
+    if exact { key(prefix) } else { at_most("the prefix", prefix.len(), MAX_KEY_BYTES, "bytes") }
+}
+
+pub fn poll(poll: &Poll) -> Result<(), Failure> {
+    at_most("the poll", poll.shards.len(), MAX_SHARDS as usize, "shards")?;
+    let begins_now = poll.wait_ms == 0 && poll.positions.is_empty();
+    if poll.shards.is_empty() || (poll.positions.len() != poll.shards.len() && !begins_now) {
+        return Err(Failure::invalid(
+            "a poll names at least one shard, and unless it opens a watch, a position for each",
+        ));
+    }
+    prefix(&poll.prefix, poll.exact)
+}
+
 pub fn range(range: &RangeRequest) -> Result<(), Failure> {
-    at_most("the prefix", range.prefix.len(), MAX_KEY_BYTES, "bytes")?;
+    prefix(&range.prefix, range.exact)?;
+    if range.with_positions && (range.reverse || range.limit > 0) {
+        return Err(Failure::invalid("a range with positions takes no limit or direction"));
+    }
     bounds(&range.start, &range.end)
 }
 
@@ -107,11 +144,18 @@ pub fn write(
     batch(namespace, conditions, sizes)
 }
 
-/// The same for a batch that may have adds.
+/// The same for a batch that may have adds and lifetimes.
 pub fn update(namespace: &Namespace, conditions: &[Condition], changes: &[Change]) -> Result<u64, Failure> {
-    if let Some(index) = changes.iter().position(|it| matches!(it.action, None | Some(Action::Delete(false))))
-    {
-        return Err(at(index)(Failure::invalid("the change has no action that this server knows")));
+    for (index, change) in changes.iter().enumerate() {
+        let checked = match (&change.action, change.ttl_ms) {
+            (None | Some(Action::Delete(false)), _) => {
+                Err(Failure::invalid("the change has no action that this server knows"))
+            }
+            (_, None) => Ok(()),
+            (Some(Action::Put(_)), Some(ttl_ms)) => ttl(ttl_ms),
+            (_, Some(_)) => Err(Failure::invalid("only a put takes a lifetime")),
+        };
+        checked.map_err(|failure| if changes.len() > 1 { at(index)(failure) } else { failure })?;
     }
     let size = |change: &Change| if let Some(Action::Put(value)) = &change.action { value.len() } else { 0 };
     batch(namespace, conditions, changes.iter().map(|change| (&change.key, size(change))))
@@ -174,6 +218,7 @@ pub fn new_namespace(request: &CreateNamespaceRequest) -> Result<Namespace, Fail
     at_most("the prefix length", request.prefix_len as usize, MAX_KEY_BYTES, "bytes")?;
     at_most("the batch size", request.batch_size as usize, MAX_BATCH_SIZE as usize, "writes")?;
     delimiter(request, mode)?;
+    history(request.history_ms)?;
     let setting = |what: &str, given: u32, needs: Mode, default: u32| match (mode == needs, given) {
         (true, 0) => Ok(default),
         (true, _) | (false, 0) => Ok(given),
@@ -190,6 +235,7 @@ pub fn new_namespace(request: &CreateNamespaceRequest) -> Result<Namespace, Fail
         batch_size: setting("batch size", request.batch_size, Mode::Write, DEFAULT_BATCH_SIZE)?,
         delimiter: request.delimiter.clone(),
         segments: if mode == Mode::Delimiter { request.segments.max(1) } else { 0 },
+        history_ms: request.history_ms,
     })
 }
 

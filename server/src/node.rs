@@ -40,7 +40,8 @@ impl Node {
         let cluster = Arc::new(Cluster::new(config, settings.address.clone(), follower.next().await?));
         let mut rng = fastrand::Rng::with_seed(env.seed);
         let member = Arc::new(Member::new(env.clone(), settings, cluster.clone(), storage.clone()));
-        let router = Arc::new(Router::new(&env, cluster, member.host.clone(), &storage, rng.fork()));
+        let router =
+            Arc::new(Router::new(&env, cluster, member.host.clone(), &storage, &member.settings, rng.fork()));
         let observer = Arc::new(Observer::new(&env, member.clone(), router.traffic.clone(), rng.u64(..)));
         let admin = Arc::new(Admin::new(member.clone(), env.peers.clone(), rng.fork()));
         Ok((

@@ -111,7 +111,8 @@ async fn run(
             hook: Hook::default(),
             local_wrapper: None,
         });
-        let settings = Settings { address: address.clone(), pid: std::process::id(), local, memory, reserve };
+        let (pid, max_watches) = (std::process::id(), security.max_watches);
+        let settings = Settings { address: address.clone(), pid, local, memory, reserve, max_watches };
         let (node, runner) = Node::open(env.clone(), settings, config).await?;
         http.iter().for_each(|http| http.show(&node.observer, &credentials));
         let listener = Listener::start(&node, &env, socket, acceptor);

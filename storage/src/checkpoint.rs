@@ -7,6 +7,7 @@ use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
 use prost::Message;
 use xxhash_rust::xxh3::xxh3_64;
 
+use crate::history::Timeline;
 use crate::layout::{self, FileKind};
 use crate::mount::Objects;
 use crate::requests::SavedRequests;
@@ -37,6 +38,8 @@ pub struct Checkpoint {
     /// Where later entries are, so that the mount alone tells the whole story. The shard record rules.
     #[prost(message, optional, tag = 8)]
     pub log: Option<SavedPosition>,
+    #[prost(message, optional, tag = 9)]
+    pub timeline: Option<Timeline>,
 }
 
 #[derive(Clone, PartialEq, Eq, Message)]

@@ -1,13 +1,22 @@
 //! Stored keys: the namespace id, big-endian, and then the user's key.
+//!
+//! A shard keeps its own rows under the namespace id 0, and then a letter for their kind:
+//!
+//! - `d`, a deadline and a stored key: that key may expire then.
+//! - `h`, a namespace id and a version: the [changes](crate::history) of that entry.
 
 use bytes::{BufMut, Bytes};
 use disco_proto::Span;
+use disco_proto::ids::Version;
+use disco_proto::limits::MAX_KEY_BYTES;
 pub use disco_proto::{after, after_prefix};
 
 pub const NAMESPACE_BYTES: usize = size_of::<u32>();
 
 /// No user has this namespace, and it is never dropped.
 pub const INTERNAL_NAMESPACE: u32 = 0;
+pub const DEADLINES: &[u8] = b"\0\0\0\0d";
+const HISTORIES: &[u8] = b"\0\0\0\0h";
 
 pub fn stored(namespace_id: u32, key: &[u8]) -> Bytes {
     let mut stored = Vec::with_capacity(NAMESPACE_BYTES + key.len());
@@ -18,6 +27,34 @@ pub fn stored(namespace_id: u32, key: &[u8]) -> Bytes {
 
 pub fn namespace_of(stored: &[u8]) -> Option<u32> {
     stored.first_chunk().copied().map(u32::from_be_bytes)
+}
+
+pub fn is_internal(stored: &[u8]) -> bool {
+    namespace_of(stored) == Some(INTERNAL_NAMESPACE)
+}
+
+/// Whether a server may have written it. An engine may panic on a key of another length.
+pub(crate) fn has_valid_length(stored: &[u8]) -> bool {
+    let user_key = parse_deadline(stored).map_or(stored, |(_, key)| key);
+    (NAMESPACE_BYTES + 1..=NAMESPACE_BYTES + MAX_KEY_BYTES).contains(&user_key.len())
+}
+
+pub fn deadline(deadline: u64, stored: &[u8]) -> Bytes {
+    [DEADLINES, &deadline.to_be_bytes(), stored].concat().into()
+}
+
+pub fn parse_deadline(row: &[u8]) -> Option<(u64, &[u8])> {
+    let (deadline, stored) = row.strip_prefix(DEADLINES)?.split_first_chunk()?;
+    Some((u64::from_be_bytes(*deadline), stored))
+}
+
+/// What all the rows of a namespace's history start with.
+pub fn history_of(namespace_id: u32) -> Bytes {
+    [HISTORIES, &namespace_id.to_be_bytes()].concat().into()
+}
+
+pub fn history(namespace_id: u32, version: Version) -> Bytes {
+    [HISTORIES, &namespace_id.to_be_bytes(), &version.0.to_be_bytes()].concat().into()
 }
 
 /// The stored keys of a namespace's span.

@@ -37,7 +37,12 @@ impl Budget {
 
     /// Writers wait while memtables hold more than this.
     pub fn memtable_limit(&self) -> u64 {
-        self.total * 5 / 16
+        self.total * 9 / 32
+    }
+
+    /// The latest changes, which watches are fed from.
+    pub fn feed_limit(&self) -> u64 {
+        self.total / 32
     }
 
     /// Requests and replies that wait, wherever they do.

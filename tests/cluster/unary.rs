@@ -55,8 +55,8 @@ async fn any_server_answers_for_any_key_and_through_a_failover(backend: Backend)
         let key = Bytes::from(format!("key{number:02}"));
         let version = writer.put(put(&key)).await.unwrap().into_inner().version;
         let read = reader.get(get(&key)).await.unwrap().into_inner();
-        assert_eq!(read, GetResponse { found: true, value: key.clone(), version });
-        stored.push(Entry { key: key.clone(), value: key, version });
+        assert_eq!(read, GetResponse { found: true, value: key.clone(), version, ttl_ms: 0 });
+        stored.push(Entry { key: key.clone(), value: key, version, ttl_ms: 0 });
     }
 
     let last = stored.pop().unwrap().key;
@@ -122,7 +122,10 @@ async fn any_server_adds_counts_reverses_and_takes_many_keys() {
         assert_eq!(kv.add(add(key)).await.unwrap().into_inner().sum, -2);
     }
     let update = |actions: Vec<Option<change::Action>>| UpdateRequest {
-        changes: actions.into_iter().map(|action| Change { key: keys[0].clone(), action }).collect(),
+        changes: actions
+            .into_iter()
+            .map(|action| Change { key: keys[0].clone(), action, ttl_ms: None })
+            .collect(),
         ..Default::default()
     };
     let (one, nine) = (Some(change::Action::Add(1)), Some(change::Action::Put("9".into())));

@@ -30,7 +30,7 @@ fn reply(call: Call) -> Reply {
     let number = if let Some(Operation::Get(key)) = &call.operation { DATA.number(key) } else { None };
     let mut value = Vec::with_capacity(DATA.shape.value_bytes as usize);
     DATA.value(number.unwrap_or_default(), 0, &mut value);
-    let read = GetResponse { found: true, value: value.into(), version: 1 };
+    let read = GetResponse { found: true, value: value.into(), version: 1, ttl_ms: 0 };
     Reply { id: call.id, outcome: Some(Outcome::Read(read)) }
 }
 

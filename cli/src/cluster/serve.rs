@@ -94,6 +94,9 @@ struct Security {
     /// The most calls and streams of clients at once [default: 20000]
     #[arg(long, env = "DISCO_MAX_CALLS", value_name = "N")]
     max_calls: Option<String>,
+    /// The most watches on this server's shards [default: 20000, or one for each 8KiB of --memory if that is fewer]
+    #[arg(long, env = "DISCO_MAX_WATCHES", value_name = "N")]
+    max_watches: Option<String>,
 }
 
 const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default");
@@ -141,6 +144,7 @@ impl Args {
                 insecure: file.value("insecure", security.insecure, switch)?.unwrap_or(false),
                 max_connections: file.value("max-connections", security.max_connections, limit)?,
                 max_calls: file.value("max-calls", security.max_calls, limit)?,
+                max_watches: file.value("max-watches", security.max_watches, limit)?,
             },
             http: file.text("http", self.http),
             check_mount: self.parent.is_none(),

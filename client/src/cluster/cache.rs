@@ -5,6 +5,7 @@ use std::sync::{Arc, Weak};
 
 use disco_proto::v1::RouteMap;
 use parking_lot::RwLock;
+use tokio::sync::Notify;
 
 use super::discovery::Found;
 use super::routes::Routes;
@@ -13,6 +14,7 @@ use crate::wire::{Dialer, RouteObserver};
 pub(super) struct RouteCache {
     pub cluster_id: String,
     routes: RwLock<Arc<Routes>>,
+    rerouted: Notify,
     tick: AtomicU64,
 }
 
@@ -20,6 +22,7 @@ impl RouteCache {
     pub fn new(found: Found, dialer: Dialer) -> Arc<Self> {
         Arc::new_cyclic(|cache: &Weak<Self>| Self {
             cluster_id: found.map.cluster_id.clone(),
+            rerouted: Notify::new(),
             tick: AtomicU64::new(found.tick),
             routes: RwLock::new(Arc::new(Routes::new(found, dialer, cache.clone()))),
         })
@@ -27,6 +30,14 @@ impl RouteCache {
 
     pub fn routes(&self) -> Arc<Routes> {
         self.routes.read().clone()
+    }
+
+    /// Resolves once the routes have a greater version.
+    pub async fn rerouted(&self, version: u64) {
+        let rerouted = self.rerouted.notified();
+        if self.route_version() <= version {
+            rerouted.await;
+        }
     }
 
     pub fn tick(&self) -> u64 {
@@ -51,6 +62,7 @@ impl RouteObserver for RouteCache {
             let mut routes = self.routes.write();
             if map.version > routes.version() {
                 *routes = Arc::new(routes.with_map(map));
+                self.rerouted.notify_waiters();
             }
         }
     }

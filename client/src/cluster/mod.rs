@@ -46,6 +46,11 @@ impl Cluster {
         self.cache.routes()
     }
 
+    /// Resolves once the routes have a greater version.
+    pub async fn rerouted(&self, version: u64) {
+        self.cache.rerouted(version).await
+    }
+
     pub fn tick(&self) -> u64 {
         self.cache.tick()
     }

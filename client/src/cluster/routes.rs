@@ -138,6 +138,12 @@ impl Routes {
     }
 }
 
+impl AsRef<RouteMap> for Routes {
+    fn as_ref(&self) -> &RouteMap {
+        &self.map
+    }
+}
+
 fn link_works(peer: &Peer) -> bool {
     !peer.link.is_down() && !peer.is_avoided()
 }

@@ -88,7 +88,7 @@ mod tests {
     use crate::Range;
 
     fn entry(key: u8, version: u64) -> Entry {
-        Entry { key: vec![key].into(), value: Bytes::new(), version }
+        Entry { key: vec![key].into(), version, ..Entry::default() }
     }
 
     /// Reads in random pages with random breaks. After each break the store may have changed.

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
 use disco_proto::v1::change::Action;
-use disco_proto::v1::{Change, Condition, Entry};
+use disco_proto::v1::{Change, Condition, Entry, Renewal};
 use serde_json::{Map, Value};
 
+use super::watch::Delivery;
 use crate::{Batch, Range};
 
 /// Of a file, and of those records in it that a checker of the first format would misread.
@@ -43,6 +44,10 @@ pub(super) enum Operation {
     Range(Box<RangeRead>),
     Count(Box<Tally>),
     DeleteRange(Box<Tally>),
+    Renew(Box<Renewal>),
+    Watch(Box<Delivery>),
+    /// The time for which this key's lock was held.
+    Lock(Bytes),
 }
 
 pub(super) struct Tally {
@@ -97,6 +102,9 @@ impl Record {
                 Operation::Count(tally) | Operation::DeleteRange(tally) => {
                     footprint(&tally.range.prefix, Some(&tally.range.start))
                 }
+                Operation::Renew(renewal) => footprint(&renewal.key, None),
+                Operation::Watch(delivery) => delivery.footprint(),
+                Operation::Lock(key) => footprint(key, None),
             }
     }
 
@@ -124,6 +132,13 @@ impl Record {
                 line.with("op", "count").tally(tally).with_some("limit", tally.range.limit)
             }
             Operation::DeleteRange(tally) => line.with("op", "deleterange").tally(tally),
+            Operation::Renew(renewal) => {
+                let line =
+                    line.in_format_2("renew").bytes("key", &renewal.key).with("ttl_ms", renewal.ttl_ms);
+                line.with_some("if_version", renewal.if_version)
+            }
+            Operation::Watch(delivery) => delivery.describe(line.in_format_2("watch")),
+            Operation::Lock(key) => line.in_format_2("lock").bytes("key", key),
         };
         line.into()
     }
@@ -136,7 +151,7 @@ pub(super) fn mark(start: u64, line: u64, last: bool) -> Value {
 }
 
 #[derive(Default)]
-struct Object(Map<String, Value>);
+pub(super) struct Object(Map<String, Value>);
 
 impl From<Object> for Value {
     fn from(object: Object) -> Self {
@@ -145,19 +160,23 @@ impl From<Object> for Value {
 }
 
 impl Object {
-    fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
+    pub fn with(mut self, name: &str, value: impl Into<Value>) -> Self {
         self.0.insert(name.to_owned(), value.into());
         self
     }
 
-    fn with_some(self, name: &str, value: Option<impl Into<Value>>) -> Self {
+    pub fn with_some(self, name: &str, value: Option<impl Into<Value>>) -> Self {
         match value {
             Some(value) => self.with(name, value),
             None => self,
         }
     }
 
-    fn bytes(self, name: &str, bytes: &[u8]) -> Self {
+    fn in_format_2(self, op: &str) -> Self {
+        self.with("format", FORMATS.1).with("op", op)
+    }
+
+    pub fn bytes(self, name: &str, bytes: &[u8]) -> Self {
         match str::from_utf8(bytes) {
             Ok(text) => self.with(name, text),
             Err(_) => self.with(&format!("{name}_base64"), BASE64_STANDARD.encode(bytes)),
@@ -179,10 +198,10 @@ impl Object {
     }
 
     fn batch(self, batch: &Batch, sums: &[i64]) -> Self {
-        let line = self.with_some("format", batch.has_adds().then_some(FORMATS.1));
+        let line = self.with_some("format", batch.needs_format_2().then_some(FORMATS.1));
         let (keyed, mut sums) = (|key: &Bytes| Object::default().bytes("key", key), sums.iter().copied());
         match (&batch.changes[..], &batch.conditions[..]) {
-            ([Change { key, action: Some(Action::Add(amount)) }], []) => {
+            ([Change { key, action: Some(Action::Add(amount)), .. }], []) => {
                 line.with("op", "add").bytes("key", key).with("amount", *amount).with_some("sum", sums.next())
             }
             ([change], conditions @ ([] | [_]))
@@ -190,7 +209,9 @@ impl Object {
             {
                 let line = conditions.iter().fold(line.bytes("key", &change.key), Object::condition);
                 match value_of(change) {
-                    Some(value) => line.with("op", "put").bytes("value", value),
+                    Some(value) => {
+                        line.with("op", "put").bytes("value", value).with_some("ttl_ms", change.ttl_ms)
+                    }
                     None => line.with("op", "delete"),
                 }
             }
@@ -200,7 +221,7 @@ impl Object {
                     Some(Action::Add(amount)) => {
                         keyed(&change.key).with("add", amount).with_some("sum", sums.next())
                     }
-                    _ => keyed(&change.key).value(value_of(change)),
+                    _ => keyed(&change.key).value(value_of(change)).with_some("ttl_ms", change.ttl_ms),
                 };
                 let writes: Value = changes.iter().map(write).collect();
                 line.with("op", "batch").with("conditions", conditions).with("writes", writes)

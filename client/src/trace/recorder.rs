@@ -1,5 +1,6 @@
 //! Follows each call from its start, and hands its record to the writer however the call ends.
 
+use std::ops;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +9,8 @@ use disco_proto::v1::{self, change::Action};
 use super::Trace;
 use super::calls::Begun;
 use super::record::{Operation, RangeRead, Record, Status, Tally, footprint};
-use crate::{Applied, Batch, Entry, Error, ErrorKind, Range, Version};
+use super::watch::WatchRecording;
+use crate::{Applied, Batch, Entry, Error, ErrorKind, Range, Version, Watch};
 
 /// A longer range is recorded only this far, as one that was cut short.
 const MAX_RANGE_BYTES: usize = 4 << 20;
@@ -17,7 +19,7 @@ const MAX_RANGE_BYTES: usize = 4 << 20;
 #[doc(hidden)]
 #[derive(Clone)]
 pub struct Recorder {
-    trace: Trace,
+    pub(super) trace: Trace,
     client: Arc<str>,
 }
 
@@ -69,6 +71,35 @@ impl Recorder {
 
     pub(crate) fn delete_range(&self, namespace: &Arc<str>, range: &Range) -> Box<Recording> {
         self.begin(namespace, Operation::DeleteRange(self.tally(range)))
+    }
+
+    pub(crate) fn renew(&self, namespace: &Arc<str>, renewal: &v1::Renewal) -> Option<Box<Recording>> {
+        self.trace
+            .records(&renewal.key)
+            .then(|| self.begin(namespace, Operation::Renew(renewal.clone().into())))
+    }
+
+    pub(crate) fn watch(&self, namespace: &Arc<str>, watch: &Watch) -> Option<WatchRecording> {
+        let is_sampled = !watch.keys.exact || self.trace.records(&watch.keys.prefix);
+        is_sampled.then(|| WatchRecording::new(self.clone(), namespace.clone(), watch))
+    }
+
+    pub(crate) fn lock(&self, namespace: &Arc<str>, key: &Bytes, fence: Version, held: ops::Range<u64>) {
+        if self.trace.records(key) && !held.is_empty() {
+            self.push(namespace, Operation::Lock(key.clone()), Some(fence.into()), held);
+        }
+    }
+
+    /// For what may last any time. It is not counted as in flight, which would hold back the trace's marks.
+    pub(super) fn push(
+        &self,
+        namespace: &Arc<str>,
+        operation: Operation,
+        version: Option<u64>,
+        ops::Range { start, end }: ops::Range<u64>,
+    ) {
+        let (client, namespace, status) = (self.client.clone(), namespace.clone(), Status::Ok);
+        self.trace.writer.push(Record { client, namespace, start, end, status, version, operation });
     }
 
     fn tally(&self, range: &Range) -> Box<Tally> {
@@ -186,7 +217,7 @@ impl RangeRecording {
                 self.bytes += footprint(&entry.key, Some(&entry.value));
                 // Copies, since a slice would keep its whole page in memory.
                 let (key, value) = (Bytes::copy_from_slice(&entry.key), Bytes::copy_from_slice(&entry.value));
-                read.entries.push(v1::Entry { key, value, version: entry.version });
+                read.entries.push(v1::Entry { key, value, version: entry.version, ttl_ms: 0 });
             }
         }
     }

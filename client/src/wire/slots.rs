@@ -23,6 +23,15 @@ pub enum LinkError {
     Lost(String),
 }
 
+impl From<LinkError> for Failure {
+    fn from(error: LinkError) -> Self {
+        match error {
+            LinkError::NotSent(cause) => Self::unavailable(cause),
+            LinkError::Lost(cause) => Self::unknown(cause),
+        }
+    }
+}
+
 enum Stage {
     Free,
     Queued { namespace_id: u32, operation: Operation },

@@ -186,6 +186,16 @@ impl Kv for Server {
     async fn update(&self, _: Request<UpdateRequest>) -> Answer<UpdateResponse> {
         unscripted()
     }
+
+    async fn renew(&self, _: Request<RenewRequest>) -> Answer<RenewResponse> {
+        unscripted()
+    }
+
+    type WatchStream = futures::stream::Empty<Result<WatchResponse, Status>>;
+
+    async fn watch(&self, _: Request<WatchRequest>) -> Answer<Self::WatchStream> {
+        unscripted()
+    }
 }
 
 #[tonic::async_trait]
@@ -196,6 +206,10 @@ impl Admin for Server {
 
     async fn create_namespace(&self, _: Request<CreateNamespaceRequest>) -> Answer<CreateNamespaceResponse> {
         Err(Status::internal("broken"))
+    }
+
+    async fn set_namespace(&self, _: Request<SetNamespaceRequest>) -> Answer<SetNamespaceResponse> {
+        unscripted()
     }
 
     async fn drop_namespace(&self, _: Request<DropNamespaceRequest>) -> Answer<DropNamespaceResponse> {

@@ -1,10 +1,12 @@
-//! Creating and dropping namespaces.
+//! Creating, changing and dropping namespaces.
 
 use disco_coordinator::backend::{Error, Op};
 use disco_coordinator::records::{self, Namespaces, Singleton};
 use disco_proto::limits::MAX_NAMESPACES;
 use disco_proto::timing::RETRY;
-use disco_proto::v1::{CreateNamespaceRequest, DropNamespaceRequest, Failure, Mode, Namespace, Reason};
+use disco_proto::v1::{
+    CreateNamespaceRequest, DropNamespaceRequest, Failure, Mode, Namespace, Reason, SetNamespaceRequest,
+};
 use disco_proto::{DEFAULT_NAMESPACE, validate};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -22,6 +24,9 @@ impl Admin {
         let wanted = validate::new_namespace(&request)?;
         if wanted.mode() == Mode::Delimiter {
             RouteSnapshot::of(&self.member).require_format_2("a delimiter")?;
+        }
+        if wanted.history_ms > 0 {
+            RouteSnapshot::of(&self.member).require_format_2("a history")?;
         }
         let nonce = if request.nonce == 0 { self.nonces.lock().u64(1..) } else { request.nonce };
         let create = |namespaces: &mut Namespaces| {
@@ -49,17 +54,46 @@ impl Admin {
             }
             Ok((namespaces.named(name).map(Namespace::from).unwrap_or_default(), namespaces.generation))
         };
-        by(deadline, async {
-            let (created, generation) = self.change_namespaces(create).await?;
-            let is_saved = |namespaces: &Namespaces| {
-                let is_waiting = namespaces.list.iter().any(|ours| ours.id == created.id && ours.creating);
-                namespaces.generation >= generation && !is_waiting
-            };
-            let saved = self.cluster.view.wait_for(|view| is_saved(&view.namespaces.record)).await;
-            self.cluster.view.wait_for(|view| view.all_have_seen(saved.namespaces.record.generation)).await;
-            Ok(created)
-        })
-        .await
+        by(deadline, self.settle(create)).await
+    }
+
+    pub async fn set_namespace(
+        &self,
+        request: SetNamespaceRequest,
+        deadline: Instant,
+    ) -> Result<Namespace, Failure> {
+        self.cluster.routing.get().check_cluster(&request.cluster_id)?;
+        validate::namespace_name(&request.name)?;
+        request.history_ms.map_or(Ok(()), validate::history)?;
+        RouteSnapshot::of(&self.member).require_format_2("a history")?;
+        let set = |namespaces: &mut Namespaces| {
+            let mut served =
+                namespaces.list.iter_mut().filter(|it| !it.creating && it.dropping_since.is_none());
+            let namespace =
+                served.find(|it| it.name == request.name).ok_or_else(|| no_namespace(&request.name))?;
+            if let Some(history_ms) = request.history_ms.filter(|&ms| ms != namespace.history_ms) {
+                (namespace.history_ms, namespace.changing) = (history_ms, true);
+                namespaces.generation += 1;
+            }
+            Ok((Namespace::from(&*namespace), namespaces.generation))
+        };
+        by(deadline, self.settle(set)).await
+    }
+
+    /// `change` returns a namespace and the generation that has it. This waits until the mount and every server do.
+    async fn settle(
+        &self,
+        change: impl FnMut(&mut Namespaces) -> Result<(Namespace, u64), Failure>,
+    ) -> Result<Namespace, Failure> {
+        let (changed, generation) = self.change_namespaces(change).await?;
+        let is_saved = |namespaces: &Namespaces| {
+            let is_waiting =
+                namespaces.list.iter().any(|it| it.id == changed.id && (it.creating || it.changing));
+            namespaces.generation >= generation && !is_waiting
+        };
+        let saved = self.cluster.view.wait_for(|view| is_saved(&view.namespaces.record)).await;
+        self.cluster.view.wait_for(|view| view.all_have_seen(saved.namespaces.record.generation)).await;
+        Ok(changed)
     }
 
     pub async fn drop_namespace(

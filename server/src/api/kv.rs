@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use disco_proto::delete_range::Unexpected;
 use disco_proto::limits::MAX_BATCH_BYTES;
+use disco_proto::timing::DEFAULT_DEADLINE;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::kv_server::Kv;
 use disco_proto::v1::reply::Outcome;
@@ -127,6 +128,7 @@ impl Services {
 impl Kv for Services {
     type GetRangeStream = Messages<GetRangeResponse>;
     type ReadRangeStream = Messages<GetRangeResponse>;
+    type WatchStream = Messages<WatchResponse>;
     type MultiplexStream = Messages<Replies>;
 
     async fn put(&self, request: Request<PutRequest>) -> Answer<PutResponse> {
@@ -222,7 +224,7 @@ impl Kv for Services {
     async fn add(&self, request: Request<AddRequest>) -> Answer<AddResponse> {
         self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (AddRequest { key, amount, namespace, request_id, cluster_id }, deadline) = unpack(request);
-        let changes = vec![Change { key, action: Some(change::Action::Add(amount)) }];
+        let changes = vec![Change { key, action: Some(change::Action::Add(amount)), ttl_ms: None }];
         let update = UpdateRequest { conditions: Vec::new(), changes, namespace, request_id, cluster_id };
         let UpdateResponse { version, sums } = self.apply(update, deadline).await?;
         Ok(Response::new(AddResponse { sum: *sums.first().ok_or_else(Failure::unexpected)?, version }))
@@ -232,6 +234,28 @@ impl Kv for Services {
         self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (update, deadline) = unpack(request);
         Ok(Response::new(self.apply(update, deadline).await?))
+    }
+
+    async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {
+        self.require(&request, Right::Write, &request.get_ref().namespace)?;
+        let (RenewRequest { key, ttl_ms, namespace, if_version, request_id, cluster_id }, deadline) =
+            unpack(request);
+        let renewal = Operation::Renewal(Box::new(Renewal { request_id, key, ttl_ms, if_version }));
+        match self.execute(&cluster_id, &namespace, renewal, deadline).await? {
+            Outcome::Renewed(renewed) => Ok(Response::new(renewed)),
+            _ => Err(Failure::unexpected().into()),
+        }
+    }
+
+    async fn watch(&self, request: Request<WatchRequest>) -> Answer<Self::WatchStream> {
+        let (caller, namespace) = (Caller::of(&request)?.clone(), request.get_ref().namespace.clone());
+        self.require(&request, Right::Read, &namespace)?;
+        let (watch, deadline) = unpack(request);
+        let responses =
+            self.node.router.watch(watch, deadline.min(Instant::now() + DEFAULT_DEADLINE)).await?;
+        // The token may be revoked during the stream.
+        let check = move |response| Ok(caller.access()?.by_name(Right::Read, &namespace).and(response)?);
+        Ok(Response::new(responses.map(check).boxed()))
     }
 
     async fn multiplex(&self, request: Request<Streaming<Calls>>) -> Answer<Self::MultiplexStream> {

@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use disco_proto::v1::{Calls, Failure, Replies};
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{Calls, Failure, Replies, Reply};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt};
 use tonic::{Status, Streaming};
 
-use crate::api::access::Caller;
+use crate::api::access::{Caller, Right};
+use crate::cluster::Routing;
 use crate::observe::{CallMeter, StreamMeter};
 use crate::router::{Call, Router};
 use crate::shard::host::Outbox;
@@ -24,23 +26,44 @@ pub fn serve(
     let (outbox, route_version) = (Arc::new(Outbox::default()), Arc::new(AtomicU64::new(0)));
     let meter = StreamMeter::new(meter);
     let (reader, read) =
-        receive(router.clone(), caller, calls, outbox.clone(), route_version.clone(), meter.clone())
+        receive(router.clone(), caller.clone(), calls, outbox.clone(), route_version.clone(), meter.clone())
             .remote_handle();
     tokio::spawn(reader);
     // `read` stops the reader when the stream is dropped, and ends the stream with the reader's error.
     let end = stream::once(read).filter_map(|result| async { result.err().map(Err) });
-    let replies = stream::unfold((router, outbox, route_version), |(router, outbox, route_version)| async {
-        let replies = outbox.take().await?;
+    let replies = stream::unfold((router, caller, outbox, route_version), |state| async {
+        let (router, caller, outbox, route_version) = &state;
+        let mut replies = outbox.take().await?;
         let routing = router.routing();
+        replies.iter_mut().for_each(|reply| check_again(caller, &routing, reply));
         let is_stale = route_version.fetch_max(routing.map.version, Relaxed) < routing.map.version;
         let message =
             Replies { replies, route_map: is_stale.then(|| routing.map.clone()), tick: routing.tick };
-        Some((Ok(message), (router, outbox, route_version)))
+        Some((Ok(message), state))
     });
     replies
         .inspect(move |message| message.iter().for_each(|message: &Replies| meter.answered(&message.replies)))
         .chain(end)
         .boxed()
+}
+
+/// A poll may have waited since before its token was revoked.
+fn check_again(caller: &Caller, routing: &Routing, reply: &mut Reply) {
+    if let Some(Outcome::Polled(polled)) = &reply.outcome
+        && let Err(refusal) =
+            caller.access().and_then(|mut it| it.by_id(Right::Read, polled.namespace_id, routing))
+    {
+        reply.outcome = Some(Outcome::Failure(refusal));
+    }
+}
+
+/// However the reader ends, the polls that wait for its stream must end too.
+struct CloseOnDrop(Arc<Outbox>);
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        self.0.close();
+    }
 }
 
 async fn receive(
@@ -51,7 +74,8 @@ async fn receive(
     route_version: Arc<AtomicU64>,
     meter: Arc<StreamMeter>,
 ) -> Result<(), Status> {
-    let result = loop {
+    let _close = CloseOnDrop(outbox.clone());
+    loop {
         let message = match stream.message().await {
             Ok(Some(message)) => message,
             other => break other.map(drop),
@@ -88,7 +112,5 @@ async fn receive(
                 }
             }
         }
-    };
-    outbox.close();
-    result
+    }
 }

@@ -85,6 +85,13 @@ impl Admin for Services {
         }))
     }
 
+    async fn set_namespace(&self, request: Request<SetNamespaceRequest>) -> Answer<SetNamespaceResponse> {
+        self.require(&request, Right::Admin, &request.get_ref().name)?;
+        let (request, deadline) = unpack(request);
+        let namespace = Some(self.node.admin.set_namespace(request, deadline).await?);
+        Ok(Response::new(SetNamespaceResponse { namespace }))
+    }
+
     async fn drop_namespace(&self, request: Request<DropNamespaceRequest>) -> Answer<DropNamespaceResponse> {
         self.require(&request, Right::Admin, &request.get_ref().name)?;
         let (request, deadline) = unpack(request);

@@ -90,7 +90,13 @@ impl Routing {
 
     /// The owner's address, which is empty while there is none.
     pub fn owner(&self, shard: ShardId) -> &str {
-        self.map.shards.get(shard.0 as usize).map_or("", |shard| &shard.server)
+        self.map.owner(shard.0)
+    }
+}
+
+impl AsRef<RouteMap> for Routing {
+    fn as_ref(&self) -> &RouteMap {
+        &self.map
     }
 }
 

@@ -14,12 +14,12 @@ use disco_coordinator::backend::Coordinator;
 use disco_proto::internal::{
     HeartbeatRequest, HeartbeatResponse, LoadRequest, LoadResponse, ReadRequest, SizesRequest, SizesResponse,
 };
+use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Entry, Failure};
+pub use disco_proto::watch::Chunks;
 use disco_storage::engine::Engines;
 use disco_storage::mount::{Mount, Space};
-use futures::stream::BoxStream;
 
 pub use self::points::{Hook, Point};
 pub use self::tasks::{Spawner, Tasks};
@@ -33,6 +33,8 @@ pub struct Settings {
     pub memory: u64,
     /// Puts are refused while a disk has less than this free. By default it follows from the disk's size.
     pub reserve: Option<u64>,
+    /// By default it follows from `memory`.
+    pub max_watches: Option<u32>,
 }
 
 #[derive(Clone)]
@@ -57,9 +59,6 @@ pub trait LocalWrapper: Send + Sync + 'static {
 
     fn space(&self, real: Space) -> Space;
 }
-
-/// The entries of a range in its order, a few at a time. It ends after a failure.
-pub type Chunks = BoxStream<'static, Result<Vec<Entry>, Failure>>;
 
 #[derive(Debug)]
 pub enum Undelivered {

@@ -48,6 +48,10 @@ points! {
     PutApplied = "put.applied",
     RangeSnapshot = "range.snapshot",
     RangeChunk = "range.chunk",
+    /// Before the lease is checked.
+    PollRead = "poll.read",
+    ExpiryQueued = "expiry.queued",
+    TrimQueued = "trim.queued",
     MoveWarmed = "move.warmed",
     ReleaseStopped = "release.stopped",
     ReleaseFlushed = "release.flushed",

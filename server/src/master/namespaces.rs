@@ -56,12 +56,14 @@ fn is_same(a: &Namespaces, b: &Namespaces) -> bool {
 fn next_step(view: &View) -> Option<Namespaces> {
     let confirmed = |since: Option<u64>| since.is_some_and(|generation| view.all_have_seen(generation));
     let current = &view.namespaces.record;
-    let is_ready =
-        current.list.iter().any(|namespace| namespace.creating || confirmed(namespace.dropping_since));
+    let is_ready = current
+        .list
+        .iter()
+        .any(|namespace| namespace.creating || namespace.changing || confirmed(namespace.dropping_since));
     let mut next =
         (is_ready || current.upgrading).then(|| Namespaces { upgrading: false, ..current.clone() })?;
     next.list.retain(|namespace| !confirmed(namespace.dropping_since));
-    next.list.iter_mut().for_each(|namespace| namespace.creating = false);
+    next.list.iter_mut().for_each(|namespace| (namespace.creating, namespace.changing) = (false, false));
     next.generation += 1;
     Some(next)
 }

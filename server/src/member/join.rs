@@ -17,6 +17,7 @@ use super::{Incarnation, Member, drain};
 use crate::cluster::Cluster;
 use crate::env::{Point, Tasks};
 use crate::master::{self, Candidate};
+use crate::shard::feed::FeedMemory;
 use crate::shard::host::{Admission, Host, Job};
 use crate::shard::life::Owner;
 
@@ -60,6 +61,9 @@ impl Member {
             shards: Default::default(),
             problems: Default::default(),
             admission: Admission::new(storage.budget.clone()),
+            feed_memory: FeedMemory::new(storage.budget.feed_limit(), cluster.config.shards),
+            waiters: Default::default(),
+            counts: self.metrics.counts.clone(),
             cluster: cluster.clone(),
             tasks: Tasks::new(env.data.clone()),
             hook: env.hook.clone(),

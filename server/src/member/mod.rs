@@ -26,7 +26,7 @@ pub use self::mount_check::warn_of_mount;
 pub use self::space::reserve_of;
 use crate::cluster::Cluster;
 use crate::env::{Environment, Settings};
-use crate::shard::host::CurrentHost;
+use crate::shard::host::{Counts, CurrentHost};
 use crate::shard::life::TakeoverTimes;
 
 /// The upper ends of the buckets of every histogram of durations, in seconds.
@@ -48,6 +48,7 @@ pub struct Metrics {
     pub incarnations: Counter,
     pub log_syncs: Histogram,
     pub takeovers: TakeoverTimes,
+    pub counts: Counts,
 }
 
 /// Ends the incarnation when [`Member::run`] is dropped. Its tasks would otherwise run on.
@@ -66,7 +67,12 @@ impl Member {
         Self {
             host: Arc::new(CurrentHost::new(Err(not_joined(&settings.address, "it is starting")))),
             drain_order: Arc::default(),
-            metrics: Metrics { incarnations: Counter::default(), log_syncs: durations(), takeovers },
+            metrics: Metrics {
+                incarnations: Counter::default(),
+                log_syncs: durations(),
+                takeovers,
+                counts: Counts::default(),
+            },
             incarnation: RwLock::default(),
             env,
             settings,

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use disco_proto::v1::call::Operation;
+use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Calls, Failure, Reason, Reply};
 use parking_lot::Mutex;
@@ -33,20 +34,27 @@ enum Via {
 }
 
 const VIAS: [&str; 3] = ["unary", "stream", "forwarded"];
-const OPS: [&str; 5] = ["get", "write", "add", "get_many", "delete_range"];
+const OPS: [&str; 6] = ["get", "write", "add", "get_many", "delete_range", "renew"];
 
 /// An index into [`OPS`].
 type Op = usize;
 const GET_MANY: Op = 3;
 
 /// With how many calls it stands for. A peek stands for the keys that it reads, which only its reply tells.
+/// A poll stands for none.
 fn op_of(operation: Option<&Operation>) -> (Op, u64) {
     match operation {
         Some(Operation::Get(_)) | None => (0, 1),
-        Some(Operation::Write(_)) => (1, 1),
-        Some(Operation::Update(_)) => (2, 1),
+        Some(Operation::Update(it))
+            if it.changes.iter().any(|it| matches!(it.action, Some(Action::Add(_)))) =>
+        {
+            (2, 1)
+        }
+        Some(Operation::Write(_) | Operation::Update(_)) => (1, 1),
         Some(Operation::Peek(_)) => (GET_MANY, 0),
         Some(Operation::ShardVersion(_) | Operation::DeletePiece(_)) => (4, 1),
+        Some(Operation::Renewal(_)) => (5, 1),
+        Some(Operation::Poll(_)) => (0, 0),
     }
 }
 
@@ -98,7 +106,7 @@ impl CallMeter {
         self.of(via, op).latency.observe(took.as_secs_f64());
         match OPS[op] {
             "get" | "get_many" => self.recent[0].observe(took, weight),
-            "write" | "add" => self.recent[1].observe(took, weight),
+            "write" | "add" | "renew" => self.recent[1].observe(took, weight),
             _ => {}
         }
     }
@@ -180,7 +188,7 @@ impl StreamMeter {
         for call in &message.calls {
             let (op, count) = op_of(call.operation.as_ref());
             counts[op] += count;
-            if self.is_sampled(call.id) {
+            if self.is_sampled(call.id) && !matches!(call.operation, Some(Operation::Poll(_))) {
                 self.timed.lock().insert(call.id, (Instant::now(), via, op));
             }
         }

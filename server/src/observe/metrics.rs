@@ -16,6 +16,7 @@ use prometheus_client::registry::Registry;
 use super::stats::total_of;
 use super::{CallMeter, Observer};
 use crate::member::{Incarnation, Member, reserve_of};
+use crate::shard::host::Counts;
 
 impl Observer {
     /// Waits for no disk and no other server.
@@ -25,6 +26,7 @@ impl Observer {
         membership(&mut out, &self.member, incarnation.as_deref());
         shards(&mut out, &self.member, incarnation.as_deref());
         storage(&mut out, &self.member, incarnation.as_deref());
+        watches(&mut out, &self.member, incarnation.as_deref());
         self.usage(&mut out);
         let expiry = certificate_expiry.and_then(|expiry| expiry.duration_since(UNIX_EPOCH).ok());
         let expiry = ConstGauge::new(expiry.map_or(f64::INFINITY, |expiry| expiry.as_secs() as f64));
@@ -154,6 +156,15 @@ fn shards(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>
     out.register("shards_damaged", "Shards of this server with a damaged or missing file", count(damaged));
     let times = by("cause", [("failover", times.failover.clone()), ("planned", times.planned.clone())]);
     out.register("takeover_duration_seconds", "From being given a shard to serving it", times);
+}
+
+fn watches(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>) {
+    let Counts { expired, events, gaps } = member.metrics.counts.clone();
+    let waiting = incarnation.map_or(0, |it| it.host.waiters.count());
+    out.register("watches", "Watches that wait for a change of this server's shards", count(waiting));
+    out.register("watch_events", "Changes sent to watches", events);
+    out.register("watch_resets", "Times that a watch was further behind than changes are kept", gaps);
+    out.register("expired_keys", "Keys whose lifetime ran out", expired);
 }
 
 fn storage(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>) {

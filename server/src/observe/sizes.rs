@@ -12,6 +12,7 @@ use disco_proto::ids::{ShardId, Version};
 use disco_proto::internal::{Size, SizesResponse};
 use disco_proto::timing::{MEASURING_BURST, SIZES_KEPT, STATUS_WAIT};
 use disco_proto::v1::Failure;
+use disco_storage::keys;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
@@ -70,6 +71,7 @@ type Contents = BTreeMap<ShardId, (Version, Vec<u32>)>;
 pub fn add_size(sum: &mut Size, part: &Size) {
     sum.keys += part.keys;
     sum.bytes += part.bytes;
+    sum.history_bytes += part.history_bytes;
     sum.estimated |= part.estimated;
     if part.largest_shard_bytes > sum.largest_shard_bytes {
         (sum.largest_shard, sum.largest_shard_bytes) = (part.largest_shard, part.largest_shard_bytes);
@@ -236,18 +238,32 @@ impl Served {
         let mut sum = Size { namespace_id, ..Default::default() };
         for (shard, applied) in &self.0 {
             let known = contents.get(&shard.id).filter(|(version, _)| version == applied);
+            let failure = |error| {
+                shard.request(Job::Repair);
+                Failure::unavailable(format!("shard {}: {}", shard.id, failure_of(&error).message))
+            };
+            if shard.with_machine(|machine| machine.histories().contains_key(&namespace_id)) {
+                let history = shard.instance.usage_of(&keys::history_of(namespace_id)).map_err(failure)?;
+                sum.history_bytes += history.bytes;
+                sum.estimated |= !history.is_exact;
+            }
             if known.is_some_and(|(_, namespaces)| namespaces.binary_search(&namespace_id).is_err()) {
                 continue;
             }
-            let usage = shard.instance.usage(namespace_id).map_err(|error| {
-                shard.request(Job::Repair);
-                Failure::unavailable(format!("shard {}: {}", shard.id, failure_of(&error).message))
-            })?;
+            let usage = shard.instance.usage(namespace_id).map_err(failure)?;
             let (keys, bytes, estimated) = (usage.keys, usage.bytes, !usage.is_exact);
             let (largest_shard, largest_shard_bytes) = (shard.id.0, bytes);
             add_size(
                 &mut sum,
-                &Size { namespace_id, keys, bytes, estimated, largest_shard, largest_shard_bytes },
+                &Size {
+                    namespace_id,
+                    keys,
+                    bytes,
+                    estimated,
+                    largest_shard,
+                    largest_shard_bytes,
+                    history_bytes: 0,
+                },
             );
         }
         Ok(sum)

@@ -120,7 +120,8 @@ impl Measurements {
 }
 
 pub fn stats_of(namespace: &Namespace, sums: &BTreeMap<u32, Size>) -> Option<NamespaceStats> {
-    let &Size { keys, bytes, estimated, largest_shard, largest_shard_bytes, .. } = sums.get(&namespace.id)?;
+    let &Size { keys, bytes, estimated, largest_shard, largest_shard_bytes, history_bytes, .. } =
+        sums.get(&namespace.id)?;
     Some(NamespaceStats {
         name: namespace.name.clone(),
         keys,
@@ -128,6 +129,8 @@ pub fn stats_of(namespace: &Namespace, sums: &BTreeMap<u32, Size>) -> Option<Nam
         estimated,
         largest_shard: (bytes > 0).then_some(largest_shard),
         largest_shard_share: largest_shard_bytes as f64 / bytes.max(1) as f64,
+        history_ms: namespace.history_ms,
+        history_bytes,
     })
 }
 

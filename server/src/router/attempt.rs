@@ -31,6 +31,8 @@ impl Router {
         let (host, outcome) = match (&call.operation, &call.piece) {
             (Operation::Write(write), _) => propose(Proposal::write(namespace.id, write, tick)?)?,
             (Operation::Update(update), _) => propose(Proposal::update(namespace.id, update, tick)?)?,
+            (Operation::Renewal(renewal), _) => propose(Proposal::renewal(namespace.id, renewal, tick)?)?,
+            (Operation::Poll(_), _) => return Err(Next::Poll),
             (Operation::DeletePiece(asked), Some(found)) => {
                 propose(Proposal::delete_piece(asked, found, tick)?)?
             }

@@ -22,7 +22,7 @@ const SLOW_READS: &str = "the rows that it needs cannot be read from the disk in
 pub struct Call {
     pub(super) namespace_id: u32,
     pub(super) operation: Operation,
-    may_forward: bool,
+    pub(super) may_forward: bool,
     /// `None` once it has been answered or is in the log.
     pub(super) responder: Option<Responder>,
     /// In WRITE mode, the buffered write that a get waits for.
@@ -51,7 +51,7 @@ impl Call {
         }
     }
 
-    fn refuse(self, failure: Failure) {
+    pub(super) fn refuse(self, failure: Failure) {
         if let Some(responder) = self.responder {
             responder.refuse(failure);
         }
@@ -65,6 +65,7 @@ impl Router {
         let next = match self.attempt(routes, &mut call) {
             Ok(()) => return,
             Err(Next::Refuse(failure)) => return call.refuse(failure),
+            Err(Next::Poll) => return self.start_poll(call),
             Err(next) => next,
         };
         // A piece holds its keys, and then a row for each.
@@ -94,6 +95,7 @@ impl Router {
                 self.reads.submit(move || this.scan_piece(deferred, &shard, &snapshot))
             }
             Next::Forward(shard, owner) => self.spawner.spawn(Box::pin(this.forward(deferred, shard, owner))),
+            Next::Poll => self.start_poll(deferred.call),
             Next::Wait(_) => self.spawner.spawn(Box::pin(this.retry(deferred))),
         }
     }
@@ -123,7 +125,9 @@ impl Router {
             return self.retry_after(deferred, sent, Failure::unavailable(CONGESTED));
         }
         // One write may have hundreds of conditions on large values.
-        let fetch = |key| shard.instance.fetch_row(key).map(|row| if is_get { row } else { row.shortened() });
+        let needs_value = is_get || matches!(call.operation, Operation::Renewal(_));
+        let fetch =
+            |key| shard.instance.fetch_row(key).map(|row| if needs_value { row } else { row.shortened() });
         call.fetched = match keys.into_iter().map(fetch).collect() {
             Ok(rows) => rows,
             Err(error) => return self.after_failed_read(deferred, shard, error),

@@ -1,4 +1,4 @@
-//! Takes a call to the owner of its shard. It waits, fetches rows or forwards where it must, and merges ranges.
+//! Takes a call to the owner of its shard. It waits, fetches rows or forwards where it must, merges ranges and feeds watches.
 
 mod attempt;
 mod dispatch;
@@ -8,11 +8,12 @@ mod range;
 mod read_pool;
 mod snapshot;
 mod traffic;
+mod watch;
 mod window;
 
 use std::sync::Arc;
 
-use disco_proto::limits::MAX_MESSAGE_BYTES;
+use disco_proto::limits::{MAX_MESSAGE_BYTES, POLL_TARGET_BYTES};
 use disco_proto::{LANES, RequestIds};
 use disco_storage::{Disk, Storage};
 use tokio::sync::Semaphore;
@@ -22,14 +23,16 @@ use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 pub(crate) use self::snapshot::RouteSnapshot;
 pub use self::traffic::Traffic;
+use self::watch::WatchLimit;
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
-use crate::env::{Environment, Hook, Peers, Spawner};
+use crate::env::{Environment, Hook, Peers, Settings, Spawner};
 use crate::shard::host::CurrentHost;
 
 /// What a waiting call costs besides its message.
 const CALL_BYTES: usize = 2 << 10;
 const COUNTS_AT_ONCE: usize = 4;
+const HISTORY_READS_AT_ONCE: usize = 4;
 
 pub struct Router {
     cluster: Arc<Cluster>,
@@ -50,6 +53,11 @@ pub struct Router {
     scans: RangeLimiter,
     /// Counts take turns, a step at a time, since each step occupies a thread.
     counting: Semaphore,
+    watches: WatchLimit,
+    /// Each read of history occupies a thread.
+    history_reads: Semaphore,
+    /// The size of a poll's reply.
+    page_bytes: usize,
     /// For writes whose callers gave them no id.
     request_ids: Vec<RequestIds>,
 }
@@ -60,6 +68,7 @@ impl Router {
         cluster: Arc<Cluster>,
         host: Arc<CurrentHost>,
         Storage { budget, local_disk, .. }: &Storage,
+        settings: &Settings,
         mut rng: fastrand::Rng,
     ) -> Self {
         let limit = |bytes: u64| {
@@ -79,6 +88,9 @@ impl Router {
             ranges: RangeLimiter::new(budget),
             scans: RangeLimiter::new(budget),
             counting: Semaphore::new(COUNTS_AT_ONCE),
+            watches: WatchLimit::new(settings),
+            history_reads: Semaphore::new(HISTORY_READS_AT_ONCE),
+            page_bytes: budget.scale(POLL_TARGET_BYTES),
             request_ids: (0..LANES).map(|_| RequestIds::new(rng.u128(..).to_be_bytes())).collect(),
         }
     }

@@ -25,6 +25,8 @@ pub enum Next {
     /// Look for the keys of a piece of a range's deletion.
     Scan(Arc<Shard>, Held<Arc<Snapshot>>),
     Forward(ShardId, String),
+    /// Wait for changes.
+    Poll,
     Refuse(Failure),
 }
 
@@ -80,6 +82,18 @@ impl Next {
             Refusal::Engine(error) => {
                 shard.request(Job::Repair);
                 damage().unwrap_or_else(|| Self::Wait(failure_of(&error)))
+            }
+        }
+    }
+}
+
+impl From<Next> for Failure {
+    /// For a read of several shards, which neither waits nor follows one.
+    fn from(next: Next) -> Self {
+        match next {
+            Next::Wait(failure) | Next::Refuse(failure) => failure,
+            Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) | Next::Poll => {
+                Self::unavailable("a shard has moved")
             }
         }
     }

@@ -78,8 +78,14 @@ impl Traffic {
                 let keys = update.changes.iter().map(|change| &change.key);
                 self.note(shard, namespace_id, keys, Tally::of(weight, true))
             }
-            // A peek's keys are counted one by one, and ranges not at all.
-            Operation::Peek(_) | Operation::ShardVersion(_) | Operation::DeletePiece(_) => {}
+            Operation::Renewal(renewal) => {
+                self.note(shard, namespace_id, [&renewal.key], Tally::of(weight, true))
+            }
+            // A peek's keys are counted one by one, and ranges and watches not at all.
+            Operation::Peek(_)
+            | Operation::ShardVersion(_)
+            | Operation::DeletePiece(_)
+            | Operation::Poll(_) => {}
         }
     }
 

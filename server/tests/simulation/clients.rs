@@ -190,8 +190,9 @@ impl Client {
                 _ => Action::Add(rng.i64(-9..9)),
             });
             let actions = further.chain([Action::Add(1)]);
-            let changes =
-                actions.map(|action| Change { key: key[0].clone(), action: Some(action) }).collect();
+            let changes = actions
+                .map(|action| Change { key: key[0].clone(), action: Some(action), ttl_ms: None })
+                .collect();
             Operation::Update(Update { request_id: None, conditions, changes })
         };
         self.send(namespace, update).await;
@@ -289,7 +290,8 @@ impl Client {
                     return Operation::Write(Write { mutations, ..Default::default() });
                 }
                 let actions = [Action::Put(value), Action::Delete(true), Action::Add(1)];
-                let changes = actions.map(|action| Change { key: key.clone(), action: Some(action) });
+                let changes =
+                    actions.map(|action| Change { key: key.clone(), action: Some(action), ttl_ms: None });
                 Operation::Update(Update { changes: changes.into(), ..Default::default() })
             }),
         };

@@ -63,7 +63,7 @@ impl Instance {
         measured.retain(|id, _| dropped.contains(id));
         for &id in dropped {
             if let Entry::Vacant(unknown) = measured.entry(id) {
-                let usage = usage_in(&*self.engine().snapshot()?, id)?;
+                let usage = usage_in(&*self.engine().snapshot()?, &keys::stored(id, b""))?;
                 unknown.insert(usage.bytes + usage.keys * TABLE_ENTRY_BYTES);
             }
         }

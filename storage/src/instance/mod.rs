@@ -29,27 +29,30 @@ use self::empty_spans::EmptySpans;
 pub use self::reads::Fetched;
 use self::row_cache::CachedRows;
 pub(crate) use self::row_cache::RowCache;
-pub use self::snapshot::{Records, Snapshot};
+pub use self::snapshot::{Moment, Records, Snapshot, View};
 pub use self::usage::Usage;
 use crate::checkpoint::{Checkpoint, Table};
 use crate::engine::{Engine, ImageTable};
 use crate::error::AtLocal;
+use crate::history::Timeline;
 use crate::local::create_parent;
 use crate::log::Write;
 use crate::requests::SavedRequests;
 use crate::shared::CALLS_AT_ONCE;
-use crate::{Disk, Error, Held, Record, Result, Storage, table};
+use crate::{Disk, Error, Held, Result, Storage, table};
 
-/// What a memtable spends on a key besides its bytes and its value's.
-const MEMTABLE_ENTRY_BYTES: u64 = 176;
+/// What a memtable spends on a key besides its bytes and its stored value's.
+const MEMTABLE_ENTRY_BYTES: u64 = 168;
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
 
 /// What a checkpoint holds besides the engine's files, as it was when the engine was sealed.
+#[derive(Default)]
 pub struct Cut {
     pub applied: Version,
     pub requests: SavedRequests,
     pub log: Option<LogPosition>,
+    pub timeline: Option<Timeline>,
 }
 
 /// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods but `compare` one at a time.
@@ -179,22 +182,17 @@ impl Instance {
         if self.reads_mount() { self.storage.mount.disk() } else { &self.storage.local_disk }
     }
 
-    /// Reads no disk.
-    pub fn apply(&self, version: Version, mut writes: Vec<Write>) -> Result<()> {
-        let mut bytes = 0;
-        for Write { key, value } in &mut writes {
-            bytes +=
-                (key.len() + value.as_ref().map_or(0, |value| value.len())) as u64 + MEMTABLE_ENTRY_BYTES;
-            *value = value.take().map(|value| Record { version, value }.encode());
-        }
+    /// The values are encoded [`Record`](crate::Record)s. Reads no disk.
+    pub fn apply(&self, writes: &[Write]) -> Result<()> {
+        let bytes = writes.iter().map(|write| write.size() as u64 + MEMTABLE_ENTRY_BYTES).sum();
         self.active.lock().bytes += bytes;
         self.storage.budget.add_buffered(bytes);
-        self.rows.apply(&writes, || self.empty_spans.apply(&writes, || self.engine().apply(&writes)))
+        self.rows.apply(writes, || self.empty_spans.apply(writes, || self.engine().apply(writes)))
     }
 
-    pub fn snapshot(self: &Arc<Self>) -> Result<Arc<Snapshot>> {
+    pub fn snapshot(self: &Arc<Self>, moment: Moment) -> Result<Arc<Snapshot>> {
         let (view, known) = self.empty_spans.snapshot(|| self.engine().snapshot());
-        let snapshot = Arc::new(Snapshot::new(view?, known, self.clone()));
+        let snapshot = Arc::new(Snapshot::new(view?, known, self.clone(), moment));
         let mut active = self.active.lock();
         active.snapshots.retain(|earlier| earlier.strong_count() > 0);
         active.snapshots.push(Arc::downgrade(&snapshot));
@@ -271,6 +269,7 @@ impl Instance {
             applied: cut.applied.0,
             requests: cut.requests,
             log: cut.log.map(Into::into),
+            timeline: cut.timeline,
         };
         Ok((self.storage.write_checkpoint(self.epoch, &checkpoint).await?, checkpoint))
     }

@@ -43,9 +43,18 @@ impl Instance {
 
     /// Blocks.
     pub fn fetch_row(&self, key: Bytes) -> Result<Fetched> {
+        self.fetch_with(key, |key| self.rows.fill(key, || self.engine().get(key)))
+    }
+
+    /// For a key that may expire, and so is not worth a place in the cache. Blocks.
+    pub fn fetch_in_passing(&self, key: Bytes) -> Result<Fetched> {
+        self.fetch_with(key, |key| self.engine().get(key)).map(Fetched::shortened)
+    }
+
+    fn fetch_with(&self, key: Bytes, get: impl FnOnce(&[u8]) -> Result<Option<Bytes>>) -> Result<Fetched> {
         let (_timer, as_of) = (self.disk().time(Default::default()), self.now());
-        let stored = self.rows.fill(&key, || self.engine().get(&key))?;
-        Ok(Fetched { key, record: stored.map(|stored| self.decode(stored)).transpose()?, as_of })
+        let record = get(&key)?.map(|stored| self.decode(stored)).transpose()?;
+        Ok(Fetched { key, record, as_of })
     }
 
     /// The row that [`peek`](Self::peek) or else an earlier fetch gives. `fetched` is in key order. Call it under
@@ -53,12 +62,14 @@ impl Instance {
     ///
     /// A write since the fetch is still in memory unless the instance was sealed, and then the row is too old.
     pub fn current_row(&self, key: &[u8], fetched: &[Fetched]) -> Option<Option<Record>> {
-        // It is about to be written, and a cached row would have to be replaced by each write.
-        let in_memory = self.in_memory(key, || self.engine().get_cached(key));
-        in_memory.or_else(|| {
-            let row = &fetched[fetched.binary_search_by(|row| row.key[..].cmp(key)).ok()?];
-            (row.as_of == self.now()).then(|| row.record.clone())
-        })
+        let row = fetched.binary_search_by(|row| row.key[..].cmp(key)).ok().map(|index| &fetched[index]);
+        match row.filter(|row| row.as_of == self.now()) {
+            Some(row) => {
+                self.in_memory(key, || self.engine().get_unflushed(key)).or(Some(row.record.clone()))
+            }
+            // It is about to be written, and a cached row would have to be replaced by each write.
+            None => self.in_memory(key, || self.engine().get_cached(key)),
+        }
     }
 
     fn now(&self) -> (Epoch, u64) {
@@ -71,6 +82,10 @@ impl Instance {
     }
 
     pub(super) fn decode(&self, stored: Bytes) -> Result<Record> {
-        Record::decode(stored).map_err(|problem| Error::local(self.files.1.path(), problem))
+        Record::decode(stored).map_err(|problem| self.damaged(problem))
+    }
+
+    pub(super) fn damaged(&self, problem: &str) -> Error {
+        Error::local(self.files.1.path(), problem)
     }
 }

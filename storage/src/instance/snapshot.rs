@@ -5,22 +5,34 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
+use disco_proto::ids::{ShardId, Version};
 use parking_lot::Mutex;
+use prost::Message;
 
 use super::Instance;
 use super::empty_spans::Known;
 use super::live::Live;
 use crate::engine::EngineSnapshot;
+use crate::history::Changes;
 use crate::memory::Pinned;
-use crate::{Budget, Direction, Disk, Record, Result, Step};
+use crate::{Budget, Direction, Disk, Record, Result, Step, keys};
 
 /// A snapshot keeps memtables alive after their flush. When the budget has no room for that, it expires (I12).
 pub struct Snapshot {
+    pub moment: Moment,
     kept: Mutex<Kept>,
     pub(super) known: Known,
     pub(super) deletes_passed: AtomicU64,
     /// Keeps the engine's directory after the shard has moved away. Dropped last.
     pub(super) instance: Arc<Instance>,
+}
+
+/// Where a shard stood.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Moment {
+    pub applied: Version,
+    /// Shard time.
+    pub time: u64,
 }
 
 struct Kept {
@@ -36,6 +48,24 @@ pub struct View<'a> {
 pub type Records<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
 
 impl View<'_> {
+    /// The rows of a namespace's history after a version, oldest first. May wait for a disk.
+    pub fn history(
+        &self,
+        namespace_id: u32,
+        after: Version,
+    ) -> impl Iterator<Item = Result<(Version, Changes)>> {
+        let start = keys::after(&keys::history(namespace_id, after));
+        let end = keys::after_prefix(&keys::history_of(namespace_id));
+        self.rows(&start, end.as_deref(), Direction::Forward).map(|row| {
+            let Record { version, value, .. } = row?.1;
+            Ok((
+                version,
+                Changes::decode(value)
+                    .map_err(|_| self.snapshot.instance.damaged("its history is unreadable"))?,
+            ))
+        })
+    }
+
     /// The keys from `start` up to, and without, `end`. May wait for a disk.
     pub fn rows(&self, start: &[u8], end: Option<&[u8]>, direction: Direction) -> Records<'_> {
         Box::new(self.steps(start, end, direction).filter_map(|step| step.map(Step::into_row).transpose()))
@@ -53,9 +83,18 @@ impl View<'_> {
 }
 
 impl Snapshot {
-    pub(super) fn new(view: Arc<dyn EngineSnapshot>, known: Known, instance: Arc<Instance>) -> Self {
+    pub(super) fn new(
+        view: Arc<dyn EngineSnapshot>,
+        known: Known,
+        instance: Arc<Instance>,
+        moment: Moment,
+    ) -> Self {
         let kept = Mutex::new(Kept { view: Some(view), pinned: None });
-        Self { kept, known, deletes_passed: AtomicU64::new(0), instance }
+        Self { moment, kept, known, deletes_passed: AtomicU64::new(0), instance }
+    }
+
+    pub fn shard(&self) -> ShardId {
+        self.instance.shard
     }
 
     /// To be held only for a moment. `None` once the snapshot has expired.

@@ -3,7 +3,7 @@
 use super::Instance;
 use crate::engine::{EngineSnapshot, Estimate};
 use crate::value::VERSION_BYTES;
-use crate::{Direction, Result, Step, keys};
+use crate::{Direction, Record, Result, Step, keys};
 
 /// A namespace is counted key by key up to these sizes.
 const EXACT_KEYS: u64 = 2_000;
@@ -33,23 +33,27 @@ impl Instance {
 
     /// Blocks.
     pub fn usage(&self, namespace_id: u32) -> Result<Usage> {
+        self.usage_of(&keys::stored(namespace_id, b""))
+    }
+
+    /// Of the stored keys with a prefix. Blocks.
+    pub fn usage_of(&self, start: &[u8]) -> Result<Usage> {
         let _timer = self.disk().time(Default::default());
-        usage_in(&*self.engine().snapshot()?, namespace_id)
+        usage_in(&*self.engine().snapshot()?, start)
     }
 }
 
-pub(super) fn usage_in(snapshot: &dyn EngineSnapshot, namespace_id: u32) -> Result<Usage> {
-    let start = keys::stored(namespace_id, b"");
-    let end = keys::after_prefix(&start);
+pub(super) fn usage_in(snapshot: &dyn EngineSnapshot, start: &[u8]) -> Result<Usage> {
+    let end = keys::after_prefix(start);
     let usage = |Estimate { keys, bytes }, is_exact| Usage {
         keys,
         bytes: bytes.saturating_sub(keys * STORED_BYTES),
         is_exact,
     };
     let (mut seen, mut deletes) = (Estimate { keys: 0, bytes: 0 }, 0);
-    for step in snapshot.steps(&start, end.as_deref(), Direction::Forward) {
+    for step in snapshot.steps(start, end.as_deref(), Direction::Forward) {
         if seen.keys >= EXACT_KEYS || seen.bytes >= EXACT_BYTES || deletes >= EXACT_DELETES {
-            let Estimate { keys, bytes } = snapshot.estimate(&start, end.as_deref())?;
+            let Estimate { keys, bytes } = snapshot.estimate(start, end.as_deref())?;
             return Ok(usage(Estimate { keys: keys.max(seen.keys), bytes: bytes.max(seen.bytes) }, false));
         }
         match step? {
@@ -57,7 +61,9 @@ pub(super) fn usage_in(snapshot: &dyn EngineSnapshot, namespace_id: u32) -> Resu
             Step::Deleted(_) => deletes += 1,
             Step::Row(key, stored) => {
                 seen.keys += 1;
-                seen.bytes += (key.len() + stored.len()) as u64;
+                seen.bytes +=
+                    (key.len() + VERSION_BYTES + Record::decode(stored).map_or(0, |it| it.value.len()))
+                        as u64;
             }
         }
     }

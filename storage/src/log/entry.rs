@@ -2,10 +2,10 @@
 
 use bytes::{Buf, BufMut, Bytes};
 use disco_proto::ids::{ShardId, Version};
-use disco_proto::limits::MAX_KEY_BYTES;
 use prost::{Enumeration, Message};
 
-use crate::keys::NAMESPACE_BYTES;
+use crate::history::History;
+use crate::{Record, keys};
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Entry {
@@ -16,9 +16,36 @@ pub struct Entry {
     pub writes: Vec<Write>,
     #[prost(message, optional, tag = 3)]
     pub unmet: Option<Unmet>,
-    /// What its caller is told besides the version: the sum of each add, or how many keys of a range it deleted.
+    /// What its caller is told besides the version: the sum of each add, how many keys of a range it deleted, or the
+    /// version and the time left of a key that it renewed.
     #[prost(sint64, repeated, tag = 4)]
     pub results: Vec<i64>,
+    /// Shard time, in milliseconds. 0 until the shard has a use for it.
+    #[prost(uint64, tag = 5)]
+    pub time: u64,
+    /// One for each write, with 0 for none. Empty if no write has one.
+    #[prost(uint64, repeated, tag = 6)]
+    pub deadlines: Vec<u64>,
+    /// In a renewal: the version that its key keeps.
+    #[prost(uint64, optional, tag = 7)]
+    pub renews: Option<u64>,
+    /// No caller asked for it, so it has no request. Its deletes of users' keys are expiries.
+    #[prost(bool, tag = 8)]
+    pub by_owner: bool,
+    /// What a namespace's history is from now on.
+    #[prost(message, optional, tag = 9)]
+    pub history: Option<History>,
+}
+
+impl Entry {
+    /// What the write at `index` leaves, if the entry has this version.
+    pub fn record(&self, index: usize, version: Version) -> Option<Record> {
+        Some(Record {
+            value: self.writes[index].value.clone()?,
+            version: self.renews.map_or(version, Version),
+            deadline: self.deadlines.get(index).copied().filter(|&deadline| deadline > 0),
+        })
+    }
 }
 
 /// Names a request for as long as it may be sent again (I5).
@@ -44,6 +71,16 @@ pub struct Write {
     /// `None` deletes the key.
     #[prost(bytes = "bytes", optional, tag = 2)]
     pub value: Option<Bytes>,
+}
+
+impl Write {
+    pub fn delete(key: Bytes) -> Self {
+        Self { key, value: None }
+    }
+
+    pub fn size(&self) -> usize {
+        self.key.len() + self.value.as_ref().map_or(0, Bytes::len)
+    }
 }
 
 /// Why a request wrote nothing.
@@ -93,8 +130,7 @@ impl Frame {
     /// Refuses keys that no server logs, since an engine may panic on them.
     pub fn entry(&self) -> Result<Entry, String> {
         let entry = Entry::decode(self.payload.clone()).map_err(|error| error.to_string())?;
-        let lengths = NAMESPACE_BYTES + 1..=NAMESPACE_BYTES + MAX_KEY_BYTES;
-        match entry.writes.iter().find(|write| !lengths.contains(&write.key.len())) {
+        match entry.writes.iter().find(|write| !keys::has_valid_length(&write.key)) {
             Some(write) => Err(format!("an entry has a stored key of {} bytes", write.key.len())),
             None => Ok(entry),
         }

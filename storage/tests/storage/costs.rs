@@ -107,7 +107,7 @@ async fn a_scan_reads_only_the_large_values_that_it_gives(kind: Kind) {
     }
     rig.set((6..14).step_by(2).map(key), None);
     for _compacted in [false, true] {
-        let snapshot = rig.instance.snapshot().unwrap();
+        let snapshot = rig.instance.snapshot(Default::default()).unwrap();
         let view = snapshot.view().unwrap();
         for (direction, first) in [(Direction::Forward, 5), (Direction::Reverse, 14)] {
             let (step, read) = reading(|| view.steps(&key(5), Some(&key(15)), direction).next());
@@ -124,7 +124,7 @@ async fn the_last_keys_cost_as_little_as_the_first(kind: Kind) {
     let mut rig = Rig::new(kind, 1, 64 << 20).await;
     rig.set((0..4_000).flat_map(|number| [1, 2, 3].map(|id| key(id, number))), Some(&[7; 100]));
     rig.flush().await;
-    let snapshot = rig.instance.snapshot().unwrap();
+    let snapshot = rig.instance.snapshot(Default::default()).unwrap();
     let view = snapshot.view().unwrap();
     for direction in [Direction::Forward, Direction::Reverse] {
         let (rows, read) = reading(|| view.rows(&key(2, 0), Some(&key(3, 0)), direction).take(20).count());

@@ -25,7 +25,9 @@ async fn scans_of_snapshots_of_any_age_equal_a_map_while_spans_are_learnt_and_cu
             0 => while rig.instance.compact().await.unwrap() {},
             1..5 => rig.set((first..last.min(KEYS)).map(|number| key(1, number)), None),
             5..25 => rig.set([key(1, first)], Some(b"")),
-            25..45 => snapshots.insert(0, (rig.instance.snapshot().unwrap(), rig.model.clone())),
+            25..45 => {
+                snapshots.insert(0, (rig.instance.snapshot(Default::default()).unwrap(), rig.model.clone()))
+            }
             _ => {
                 snapshots.truncate(4);
                 let Some((snapshot, model)) = rig.rng.choice(&snapshots) else { continue };
@@ -60,7 +62,7 @@ async fn a_queue_and_a_stack_pass_few_deletes_however_many_there_were(kind: Kind
             next = next.max(items.end);
             rig.set(items.clone().map(|number| key(2, number)), Some(b"item"));
             for expected in direction.walk(items).map(|number| Some(key(2, number))).chain([None]) {
-                let (found, passed) = first(&rig.instance.snapshot().unwrap(), direction);
+                let (found, passed) = first(&rig.instance.snapshot(Default::default()).unwrap(), direction);
                 assert_eq!(found, expected);
                 assert!(passed <= 32, "{direction:?}, round {round}: it passed {passed} deletes");
                 rig.set(found, None);
@@ -77,9 +79,9 @@ async fn a_deleted_range_is_learnt_by_scans_that_overlap_each_other_and_puts(kin
     rig.set((0..=2_000).map(|number| key(2, number)), Some(b"item"));
     rig.flush().await;
     rig.set((0..2_000).map(|number| key(2, number)), None);
-    let (mut earlier, mut costs) = (rig.instance.snapshot().unwrap(), Vec::new());
+    let (mut earlier, mut costs) = (rig.instance.snapshot(Default::default()).unwrap(), Vec::new());
     for number in 0..6 {
-        let later = rig.instance.snapshot().unwrap();
+        let later = rig.instance.snapshot(Default::default()).unwrap();
         rig.set([key(1, number)], Some(b"elsewhere"));
         let (found, passed) = first(&earlier, Direction::Forward);
         earlier = later;

@@ -25,7 +25,7 @@ on_both_engines!(
 async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(kind: Kind) {
     for seed in 0..6 {
         let mut rig = Rig::new(kind, seed, 64 << 20).await;
-        let mut earlier = (rig.instance.snapshot().unwrap(), Model::new());
+        let mut earlier = (rig.instance.snapshot(Default::default()).unwrap(), Model::new());
         for _ in 0..60 {
             rig.write(40);
             match rig.rng.u8(..10) {
@@ -36,7 +36,7 @@ async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(
                     while rig.instance.reads_mount() {
                         rig.instance.fetch_next().await.unwrap();
                     }
-                    earlier = (rig.instance.snapshot().unwrap(), rig.model.clone());
+                    earlier = (rig.instance.snapshot(Default::default()).unwrap(), rig.model.clone());
                 }
                 choice => {
                     rig.checkpoint().await.unwrap();
@@ -62,10 +62,8 @@ async fn a_fetched_row_never_hides_a_later_write(kind: Kind) {
     assert_eq!(rig.instance.current_row(&key, &absent), Some(None));
 
     // Too large for the cache of rows.
-    let record = Record { version: Version(1), value: vec![7; 5_000].into() };
-    rig.instance
-        .apply(record.version, vec![Write { key: key.clone(), value: Some(record.value.clone()) }])
-        .unwrap();
+    let record = Record::plain(Version(1), vec![7; 5_000].into());
+    rig.set([key.clone()], Some(&record.value));
     assert_eq!(rig.instance.current_row(&key, &absent), Some(Some(record)));
     rig.checkpoint().await.unwrap();
     assert_eq!(rig.instance.current_row(&key, &absent), None);
@@ -121,8 +119,7 @@ async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(kind: Kind) {
     rig.instance.seal();
     rig.instance.flush().await.unwrap();
     let deposed = rig.instance.clone();
-    let (id, last) =
-        deposed.ship(Cut { applied: Version(0), requests: Default::default(), log: None }).await.unwrap();
+    let (id, last) = deposed.ship(Cut::default()).await.unwrap();
     rig.published = last.clone();
     rig.reopen(true).await.unwrap();
     rig.write(100);
@@ -143,7 +140,7 @@ async fn a_dropped_namespace_and_deleted_keys_give_their_room_back(kind: Kind) {
     assert!(!rig.instance.reclaim(|namespace| namespace == 1).await.unwrap(), "nothing is left to do");
 
     let deletes: Vec<_> = rig.model.keys().map(|key| Write { key: key.clone(), value: None }).collect();
-    rig.instance.apply(Version(1), deletes).unwrap();
+    rig.instance.apply(&deletes).unwrap();
     rig.checkpoint().await.unwrap();
     assert!(rig.instance.reclaim(|_| false).await.unwrap());
     rig.checkpoint().await.unwrap();
@@ -155,7 +152,7 @@ async fn snapshots_expire_rather_than_keep_more_memtables_than_the_budget(kind: 
     let (mut rig, mut snapshots) = (Rig::new(kind, 6, 1 << 20).await, Vec::new());
     for _ in 0..10 {
         rig.write(100);
-        snapshots.push(rig.instance.snapshot().unwrap());
+        snapshots.push(rig.instance.snapshot(Default::default()).unwrap());
         rig.checkpoint().await.unwrap();
     }
     assert!(snapshots[0].view().is_some() && snapshots[9].view().is_none());
@@ -179,7 +176,7 @@ async fn tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably(
     for runs in 1..=256 {
         // The same key each time, so that no two tables can share a run.
         let write = Write { key: keys::stored(1, b"k"), value: Some(Bytes::new()) };
-        rig.instance.apply(Version(runs), vec![write]).unwrap();
+        rig.apply(Version(runs), vec![write]);
         rig.instance.seal();
         rig.instance.flush().await.unwrap();
         assert_eq!(rig.instance.is_backlogged(), runs >= 48, "{runs}");
@@ -222,7 +219,7 @@ async fn a_checkpoint_of_another_engine_is_refused() {
     rig.checkpoint().await.unwrap();
     let copied = copy_checkpoint(&rig.root.path().join("mount"), SHARD, &rig.root.path().join("copy")).await;
     assert!(copied.unwrap_err().to_string().contains("\"lsm-3\" tables"));
-    let cut = Cut { applied: Version(0), requests: Default::default(), log: None };
+    let cut = Cut::default();
     let (id, _) = rig.instance.ship(cut).await.unwrap();
     let read = storage(Kind::Leveldb, &rig.root, "other", 1 << 20).read_checkpoint(SHARD, id).await;
     assert!(matches!(read, Err(Error::Refused(_))));
@@ -230,9 +227,9 @@ async fn a_checkpoint_of_another_engine_is_refused() {
 
 #[tokio::test]
 async fn the_key_of_a_row_does_not_hold_its_large_value() {
-    let rig = Rig::new(Kind::Lsm, 1, 64 << 20).await;
+    let mut rig = Rig::new(Kind::Lsm, 1, 64 << 20).await;
     let write = Write { key: keys::stored(1, b"key"), value: Some(vec![7; 1_000].into()) };
-    rig.instance.apply(Version(1), vec![write]).unwrap();
+    rig.apply(Version(1), vec![write]);
     let (key, record) = rig.scan().unwrap().pop_first().unwrap();
     assert!(key.is_unique() && record.value.len() == 1_000);
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::ids::{IncarnationId, LogPosition, ShardId, Version};
+use disco_storage::history::History;
 use disco_storage::identity::Marker;
 use disco_storage::log::segment::{self, End, GROUP_HEADER_BYTES, HEADER_BYTES};
 use disco_storage::log::{CommitLog, Entry, Frame, Hold, LogReader, Request, Unmet, Urgency, Write};
@@ -35,6 +36,15 @@ fn random_entry(rng: &mut fastrand::Rng) -> Entry {
             cause: rng.i32(0..3),
         }),
         results: (0..rng.usize(..3)).map(|_| rng.i64(..)).collect(),
+        time: rng.u64(..3),
+        deadlines: (0..rng.usize(..3)).map(|_| rng.u64(..)).collect(),
+        renews: rng.bool().then(|| rng.u64(..)),
+        by_owner: rng.bool(),
+        history: rng.bool().then(|| History {
+            namespace_id: rng.u32(..),
+            phase: 1,
+            whole_after: rng.u64(..),
+        }),
     }
 }
 

@@ -83,10 +83,12 @@ impl Rig {
     }
 
     pub fn apply(&mut self, version: Version, writes: Vec<Write>) {
-        self.instance.apply(version, writes.clone()).unwrap();
+        let stored =
+            |Write { key, value }| Write { key, value: value.map(|it| Record::plain(version, it).encode()) };
+        self.instance.apply(&writes.iter().cloned().map(stored).collect::<Vec<_>>()).unwrap();
         for Write { key, value } in writes {
             match value {
-                Some(value) => self.model.insert(key, Record { version, value }),
+                Some(value) => self.model.insert(key, Record::plain(version, value)),
                 None => self.model.remove(&key),
             };
         }
@@ -106,7 +108,7 @@ impl Rig {
     pub async fn checkpoint(&mut self) -> Result<(), Error> {
         self.instance.seal();
         self.instance.flush().await?;
-        let cut = Cut { applied: Version(0), requests: Default::default(), log: None };
+        let cut = Cut::default();
         let (id, _) = self.instance.ship(cut).await?;
         self.published = self.storage.read_checkpoint(SHARD, id).await?;
         self.instance.collect_garbage(id, self.published.clone(), &[]).await
@@ -123,7 +125,7 @@ impl Rig {
     }
 
     pub fn scan(&self) -> Result<Model, Error> {
-        rows(&self.instance.snapshot().unwrap())
+        rows(&self.instance.snapshot(Default::default()).unwrap())
     }
 
     pub fn shared_files(&self) -> Vec<PathBuf> {

@@ -72,7 +72,7 @@ impl Access {
 
     /// An id that this server has not heard of is refused, not waited for: it could turn out to be anyone's.
     #[inline]
-    fn by_id(&mut self, needed: Right, id: u32, routing: &Routing) -> Result<(), Failure> {
+    pub fn by_id(&mut self, needed: Right, id: u32, routing: &Routing) -> Result<(), Failure> {
         if self.rights.everywhere >= Some(needed) || (self.last.0 == id && self.last.1 >= Some(needed)) {
             return Ok(());
         }
@@ -89,10 +89,11 @@ impl Access {
         routing: &Routing,
     ) -> Result<(), Failure> {
         let needed = match operation {
-            Operation::Get(_) | Operation::Peek(_) => Right::Read,
+            Operation::Get(_) | Operation::Peek(_) | Operation::Poll(_) => Right::Read,
             // The version is asked for only to delete a range, which is thus refused before it has begun.
             Operation::Write(_)
             | Operation::Update(_)
+            | Operation::Renewal(_)
             | Operation::ShardVersion(_)
             | Operation::DeletePiece(_) => Right::Write,
         };

@@ -23,6 +23,7 @@ pub struct SecurityOptions {
     pub insecure: bool,
     pub max_connections: Option<u32>,
     pub max_calls: Option<u32>,
+    pub max_watches: Option<u32>,
 }
 
 impl SecurityOptions {

@@ -19,10 +19,11 @@ impl Rule {
             ("disco.v1.Kv", "Get" | "Put" | "Delete" | "Batch" | "GetRange" | "Multiplex")
             | (
                 "disco.v1.Kv",
-                "ReadRange" | "Count" | "DeleteRange" | "GetMany" | "PutMany" | "Add" | "Update",
+                "ReadRange" | "Count" | "DeleteRange" | "GetMany" | "PutMany" | "Add" | "Update" | "Renew"
+                | "Watch",
             )
             | ("disco.v1.Usage", "GetNamespaceStats" | "Locate")
-            | ("disco.v1.Admin", "CreateNamespace" | "DropNamespace") => Self::ByNamespace,
+            | ("disco.v1.Admin", "CreateNamespace" | "SetNamespace" | "DropNamespace") => Self::ByNamespace,
             ("disco.v1.Admin", "GetRouteMap" | "GetStatus")
             | ("disco.v1.Usage", "GetTop")
             | ("grpc.reflection.v1.ServerReflection" | "grpc.reflection.v1alpha.ServerReflection", _) => {

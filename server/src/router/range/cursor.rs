@@ -26,6 +26,8 @@ pub struct Cursor {
     remaining: u64,
     keys_only: bool,
     last_chunk_len: usize,
+    /// For the start of the first chunk, if the range asks for them.
+    positions: Vec<Entry>,
 }
 
 /// The greatest is the one to read first.
@@ -62,7 +64,9 @@ impl Cursor {
         // No namespace has the greatest id, so there is an end.
         let first = if reverse { span.end.clone().unwrap_or_default() } else { span.start.clone() };
         let heads = (0..snapshots.len()).filter(|_| !span.is_empty());
+        let position = |it: &Arc<Snapshot>| Entry::of_position(it.shard().0, it.moment.applied.0);
         Self {
+            positions: snapshots.iter().filter(|_| range.with_positions).map(position).collect(),
             heads: heads.map(|index| Head { key: first.clone(), index, reverse }).collect(),
             snapshots,
             span,
@@ -91,6 +95,7 @@ impl Cursor {
         let views = views.ok_or(Broken::Expired)?;
         let mut open: Vec<Option<(Option<Record>, _)>> = views.iter().map(|_| None).collect();
         let (mut chunk, mut bytes, mut opened) = (Vec::with_capacity(self.last_chunk_len), 0, 0);
+        chunk.append(&mut self.positions);
         while bytes < CHUNK_BYTES && self.remaining > 0 {
             // Changed in place: that costs nothing while one snapshot stays ahead of the others.
             let Some(mut head) = self.heads.peek_mut() else { break };
@@ -108,7 +113,12 @@ impl Cursor {
                 (None, Box::new(steps))
             });
             if let Some(record) = held.take() {
-                let entry = entry_of(mem::take(&mut head.key), record, self.keys_only);
+                let entry = entry_of(
+                    mem::take(&mut head.key),
+                    record,
+                    self.snapshots[index].moment.time,
+                    self.keys_only,
+                );
                 bytes += size_of_entry(&entry);
                 self.remaining -= 1;
                 chunk.push(entry);
@@ -158,9 +168,10 @@ impl Cursor {
     }
 }
 
-fn entry_of(mut key: Bytes, Record { version, value }: Record, keys_only: bool) -> Entry {
+fn entry_of(mut key: Bytes, record: Record, now: u64, keys_only: bool) -> Entry {
+    let (ttl_ms, Record { version, value, .. }) = (record.ttl_ms(now), record);
     key.advance(keys::NAMESPACE_BYTES);
     // A key may share its allocation with values.
     let (key, value) = if keys_only { (Bytes::copy_from_slice(&key), Bytes::new()) } else { (key, value) };
-    Entry { key, value, version: version.0 }
+    Entry { key, value, version: version.0, ttl_ms }
 }

@@ -73,7 +73,8 @@ impl Gather {
                 return Ok(None);
             }
             // A range that is promised as one snapshot cannot go on from another.
-            let may_resume = !self.is_trial && (!self.started || self.only.is_none());
+            let is_one_snapshot = self.only.is_some() || self.range.with_positions;
+            let may_resume = !self.is_trial && (!self.started || !is_one_snapshot);
             match self.merge().await {
                 Ok(chunk) => break chunk,
                 Err(failure)

@@ -100,7 +100,7 @@ impl Router {
             match self.snapshots(shards, namespace_id, &mut awaited) {
                 Ok(snapshots) => break snapshots,
                 Err(Next::Wait(_)) if Instant::now() < deadline => drop(timeout(RETRY, progress).await),
-                Err(next) => return Err(failure_of(next)),
+                Err(next) => return Err(Failure::from(next)),
             }
         };
         self.hook.reach(Point::RangeSnapshot);
@@ -133,7 +133,7 @@ impl Router {
                 Err(Broken::Expired) => {
                     Err(Failure::unavailable("the range was read too slowly to keep its snapshot"))
                 }
-                Err(Broken::Engine(index, error)) => Err(failure_of(
+                Err(Broken::Engine(index, error)) => Err(Failure::from(
                     match router.snapshot().find(shards[index], &router.cluster.own_address) {
                         Ok((host, shard)) => Next::after(Refusal::Engine(error), host, &shard),
                         Err(next) => next,
@@ -174,15 +174,6 @@ impl Router {
         match shards.first() {
             Some((host, shard)) if host.lease.check().is_none() => Err(Next::wait(shard.id, NO_LEASE)),
             _ => Ok(snapshots),
-        }
-    }
-}
-
-fn failure_of(next: Next) -> Failure {
-    match next {
-        Next::Wait(failure) | Next::Refuse(failure) => failure,
-        Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) => {
-            Failure::unavailable("a shard of the range has moved")
         }
     }
 }

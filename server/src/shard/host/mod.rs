@@ -1,10 +1,12 @@
 //! Serves the shards of one incarnation: puts their writes through the commit log, and answers under the lease.
 
 mod admission;
+mod clock;
 mod problems;
 mod responder;
 mod shard;
 mod wire;
+mod writes;
 
 use std::sync::Arc;
 
@@ -13,6 +15,7 @@ use disco_coordinator::{Lease, Watched};
 use disco_proto::ids::ShardId;
 use disco_proto::timing::CALL_WAIT;
 use disco_storage::log::CommitLog;
+use prometheus_client::metrics::counter::Counter;
 use tokio::time::timeout;
 
 pub use self::admission::Admission;
@@ -22,6 +25,7 @@ pub use self::shard::{Job, NO_LEASE, Refusal, Shard};
 pub use self::wire::{Piece, Proposal, failure_of};
 use crate::cluster::Cluster;
 use crate::env::{Hook, Point, Tasks};
+use crate::shard::feed::{FeedMemory, Waiters};
 
 /// The host of the server's incarnation, or why there is none just now.
 pub type CurrentHost = Watched<Result<Arc<Host>, String>>;
@@ -33,9 +37,20 @@ pub struct Host {
     pub shards: DashMap<ShardId, Arc<Shard>>,
     pub problems: Problems,
     pub admission: Admission,
+    pub feed_memory: Arc<FeedMemory>,
+    pub waiters: Waiters,
+    pub counts: Counts,
     pub cluster: Arc<Cluster>,
     pub tasks: Tasks,
     pub hook: Hook,
+}
+
+/// For the metrics. They outlast an incarnation.
+#[derive(Clone, Default)]
+pub struct Counts {
+    pub expired: Counter,
+    pub events: Counter,
+    pub gaps: Counter,
 }
 
 impl Host {
@@ -65,7 +80,7 @@ impl Host {
         self.hook.reach(Point::PutSynced);
         let mut answers = Vec::with_capacity(durable.len());
         for shard in durable {
-            match shard.apply_next() {
+            match shard.apply_next(self) {
                 Ok(answer) => answers.extend(answer),
                 Err(error) => return self.end(error.to_string()),
             }
@@ -94,6 +109,7 @@ impl Host {
             shard.abandon_pending();
         }
         self.shards.clear();
+        self.waiters.wake_namespaces(|_| true);
         self.cluster.progress.notify_waiters();
     }
 }

@@ -10,6 +10,7 @@ use disco_proto::v1::{Failure, Reply};
 use parking_lot::Mutex;
 use tokio::sync::futures::{Notified, OwnedNotified};
 use tokio::sync::{Notify, oneshot};
+use tokio_util::sync::CancellationToken;
 
 /// A stream is not read while it has this many calls unanswered, or this many bytes of replies unsent.
 const MAX_CALLS: usize = 4096;
@@ -24,7 +25,8 @@ pub const CONGESTED: &str = "the caller is behind in reading its replies";
 pub struct Responder(Option<Destination>);
 
 enum Destination {
-    Stream(Arc<Outbox>, u64),
+    /// With the call's id, and whether it is parked.
+    Stream(Arc<Outbox>, u64, bool),
     Single(oneshot::Sender<Outcome>),
 }
 
@@ -37,9 +39,27 @@ impl Responder {
     /// While its stream's caller is behind in reading replies, no more values should be read for it. This then
     /// resolves when some have been sent.
     pub fn congestion(&self) -> Option<OwnedNotified> {
-        let Some(Destination::Stream(outbox, _)) = &self.0 else { return None };
+        let Some(Destination::Stream(outbox, ..)) = &self.0 else { return None };
         let queue = outbox.queue.lock();
         (queue.bytes >= MAX_REPLY_BYTES).then(|| outbox.drained.clone().notified_owned())
+    }
+
+    /// For a call that waits long and has a limit of its own, and so must not fill its stream.
+    pub fn park(&mut self) {
+        if let Some(Destination::Stream(outbox, _, is_parked @ false)) = &mut self.0 {
+            *is_parked = true;
+            outbox.queue.lock().parked += 1;
+            outbox.drained.notify_waiters();
+        }
+    }
+
+    /// Resolves once the caller has gone, or has closed its side of the stream.
+    pub async fn closed(&mut self) {
+        match &mut self.0 {
+            Some(Destination::Stream(outbox, ..)) => outbox.closed.cancelled().await,
+            Some(Destination::Single(sender)) => sender.closed().await,
+            None => {}
+        }
     }
 
     /// Reports a result. The lease must have been checked after it was read or synced (I2).
@@ -58,7 +78,7 @@ impl Responder {
 
     fn send(&mut self, outcome: Outcome) {
         match self.0.take() {
-            Some(Destination::Stream(outbox, id)) => outbox.push(id, outcome),
+            Some(Destination::Stream(outbox, id, is_parked)) => outbox.push(id, is_parked, outcome),
             Some(Destination::Single(sender)) => drop(sender.send(outcome)),
             None => {}
         }
@@ -79,6 +99,7 @@ pub struct Outbox {
     queue: Mutex<Queue>,
     filled: Notify,
     drained: Arc<Notify>,
+    closed: CancellationToken,
 }
 
 #[derive(Default)]
@@ -87,7 +108,8 @@ struct Queue {
     bytes: usize,
     /// Calls whose replies have not been taken yet.
     open: usize,
-    closed: bool,
+    /// Those of them that do not count against the limit.
+    parked: usize,
 }
 
 fn size_of_reply(outcome: Option<&Outcome>) -> usize {
@@ -100,6 +122,11 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
                 peeked.reads.iter().map(|read| read.value.len() + REPLY_PART_BYTES).sum()
             }
             Some(Outcome::PieceDeleted(piece)) => piece.next.len(),
+            Some(Outcome::Polled(polled)) => {
+                let events =
+                    polled.events.iter().map(|it| it.key.len() + it.value.len() + 2 * REPLY_PART_BYTES);
+                events.sum::<usize>() + polled.shards.len() * REPLY_PART_BYTES
+            }
             _ => 0,
         }
 }
@@ -108,16 +135,19 @@ impl Outbox {
     /// Takes one more call. If the stream is full, the error resolves when some replies have been sent.
     pub fn admit(self: &Arc<Self>, id: u64) -> Result<Responder, Notified<'_>> {
         let mut queue = self.queue.lock();
-        if queue.open >= MAX_CALLS || queue.bytes >= MAX_REPLY_BYTES {
+        if queue.open - queue.parked >= MAX_CALLS || queue.bytes >= MAX_REPLY_BYTES {
             return Err(self.drained.notified());
         }
         queue.open += 1;
-        Ok(Responder(Some(Destination::Stream(self.clone(), id))))
+        Ok(Responder(Some(Destination::Stream(self.clone(), id, false))))
     }
 
-    fn push(&self, id: u64, mut outcome: Outcome) {
+    fn push(&self, id: u64, is_parked: bool, mut outcome: Outcome) {
         let mut queue = self.queue.lock();
-        if queue.bytes > OVERFLOW_BYTES && matches!(outcome, Outcome::Read(_) | Outcome::Peeked(_)) {
+        queue.parked -= usize::from(is_parked);
+        if queue.bytes > OVERFLOW_BYTES
+            && matches!(outcome, Outcome::Read(_) | Outcome::Peeked(_) | Outcome::Polled(_))
+        {
             outcome = Outcome::Failure(Failure::unavailable(CONGESTED));
         }
         queue.bytes += size_of_reply(Some(&outcome));
@@ -130,7 +160,7 @@ impl Outbox {
 
     /// No more calls will come.
     pub fn close(&self) {
-        self.queue.lock().closed = true;
+        self.closed.cancel();
         self.filled.notify_one();
     }
 
@@ -150,7 +180,7 @@ impl Outbox {
                     self.drained.notify_waiters();
                     return Some(replies);
                 }
-                if queue.closed && queue.open == 0 {
+                if self.closed.is_cancelled() && queue.open == 0 {
                     return None;
                 }
             }

@@ -7,51 +7,56 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use disco_proto::ids::{LogPosition, ShardId, Version};
-use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, GetResponse, Mode, Namespace, Reason};
-use disco_storage::log::{Hold, Urgency};
-use disco_storage::{Cut, Fetched, Instance, Snapshot};
+use disco_proto::v1::{Failure, GetResponse};
+use disco_storage::history::Timeline;
+use disco_storage::log::Hold;
+use disco_storage::{Cut, Fetched, Instance, Moment, Snapshot};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::admission::Buffered;
-use super::wire::{Form, Proposal};
+use super::clock::ShardClock;
+use super::wire::Form;
 use super::{Host, Responder};
-use crate::env::Point;
-use crate::shard::machine::{Action, Machine, Verdict};
+use crate::shard::feed::Feed;
+use crate::shard::machine::Machine;
 
 /// 1. A write is decided, given its version and queued for the log under one lock, so all three orders agree.
-/// 2. No disk is waited for under that lock, or anywhere in this file. A row that is not in memory is asked for.
+/// 2. No disk is waited for under that lock, or anywhere in this module. A row that is not in memory is asked for.
 /// 3. The instance holds only what is durable, so a read of it is never dirty (I3).
 /// 4. A read counts only if the shard was still serving after it; its release is published later than that (I2).
 pub struct Shard {
     pub id: ShardId,
     pub instance: Arc<Instance>,
-    state: Mutex<State>,
-    serving: AtomicBool,
+    pub feed: Arc<Feed>,
+    pub clock: ShardClock,
+    pub(super) state: Mutex<State>,
+    pub(super) serving: AtomicBool,
     /// The segment of the log that the shard's record names, and where that starts.
-    held: (AtomicU32, AtomicU64),
+    pub(super) held: (AtomicU32, AtomicU64),
     jobs: AtomicU8,
     /// Wakes the task that keeps the shard up.
     pub wake: Notify,
+    /// Wakes the task that deletes needless deadline rows.
+    pub prune: Notify,
 }
 
-struct State {
-    machine: Machine,
+pub(super) struct State {
+    pub machine: Machine,
     /// One for each of the machine's pending entries.
-    waiters: VecDeque<Waiter>,
+    pub waiters: VecDeque<Waiter>,
     /// The newest write that was acknowledged before it was durable.
-    last_buffered: Version,
-    is_broken: bool,
+    pub last_buffered: Version,
+    pub is_broken: bool,
 }
 
-struct Waiter {
+pub(super) struct Waiter {
     /// The entry lands in this log segment or a later one.
-    segment: u32,
-    /// `None` if it was answered when it was buffered.
-    responder: Option<Responder>,
-    form: Form,
-    _buffered: Option<Buffered>,
+    pub segment: u32,
+    /// `None` if it was answered when it was buffered, or nobody asked for it.
+    pub responder: Option<Responder>,
+    pub form: Form,
+    pub _buffered: Option<Buffered>,
 }
 
 /// Why a shard gives no answer to an attempt, which then had no effect.
@@ -76,15 +81,17 @@ pub enum Job {
 }
 
 pub const NO_LEASE: &str = "its owner cannot reach the coordinator to renew its lease";
-const NOT_DURABLE: Refusal = Refusal::Wait("an earlier write is still being synced to the mount");
-const STOPPED: Refusal = Refusal::Wait("it is being handed over");
+pub(super) const NOT_DURABLE: Refusal = Refusal::Wait("an earlier write is still being synced to the mount");
+pub(super) const STOPPED: Refusal = Refusal::Wait("it is being handed over");
 
 impl Shard {
     /// Nothing may reach the shard before its takeover is published.
-    pub fn new(id: ShardId, instance: Arc<Instance>, machine: Machine) -> Arc<Self> {
+    pub fn new(id: ShardId, instance: Arc<Instance>, machine: Machine, feed: Arc<Feed>) -> Arc<Self> {
         Arc::new(Self {
             id,
             instance,
+            feed,
+            clock: ShardClock::new(machine.time()),
             state: Mutex::new(State {
                 machine,
                 waiters: VecDeque::new(),
@@ -95,6 +102,7 @@ impl Shard {
             held: Default::default(),
             jobs: AtomicU8::new(0),
             wake: Notify::new(),
+            prune: Notify::new(),
         })
     }
 
@@ -137,14 +145,35 @@ impl Shard {
         }
         Ok(record.map_or_else(GetResponse::default, |record| GetResponse {
             found: true,
+            ttl_ms: record.deadline.map_or(0, |_| record.ttl_ms(self.clock.now())),
             value: record.value,
             version: record.version.0,
         }))
     }
 
     pub fn snapshot(&self) -> Result<Arc<Snapshot>, Refusal> {
-        let _between_writes = self.state.lock();
-        if self.is_serving() { self.instance.snapshot().map_err(Refusal::Engine) } else { Err(STOPPED) }
+        self.snapshot_of(&self.state.lock())
+    }
+
+    fn snapshot_of(&self, locked: &State) -> Result<Arc<Snapshot>, Refusal> {
+        let moment = Moment { applied: locked.machine.applied(), time: self.clock.now() };
+        if self.is_serving() { self.instance.snapshot(moment).map_err(Refusal::Engine) } else { Err(STOPPED) }
+    }
+
+    /// A snapshot whose history has every change of the namespace after `position`, if there is one.
+    pub fn history_snapshot(
+        &self,
+        namespace_id: u32,
+        position: Version,
+    ) -> Result<Option<Arc<Snapshot>>, Refusal> {
+        let state = self.state.lock();
+        let after = state.machine.history_after(namespace_id).filter(|&after| after <= position);
+        after.map(|_| self.snapshot_of(&state)).transpose()
+    }
+
+    /// Whether it has stopped, and nothing more will be applied after `position`.
+    pub fn ends_at(&self, position: Version) -> bool {
+        !self.is_serving() && self.with_machine(|machine| machine.last()) <= position
     }
 
     /// No write that has been acknowledged has a greater version, and every later write does.
@@ -159,88 +188,6 @@ impl Shard {
         self.snapshot()
     }
 
-    /// Decides a write and queues it for the log, which takes `responder`. A repeat returns its first outcome.
-    pub fn write(
-        self: &Arc<Self>,
-        host: &Host,
-        namespace: &Namespace,
-        Proposal { command, tick, form }: Proposal,
-        fetched: &[Fetched],
-        responder: &mut Option<Responder>,
-    ) -> Result<Option<Outcome>, Refusal> {
-        let has_puts = command.action.stores_values();
-        let is_plain = command.conditions.is_empty() && matches!(command.action, Action::Write(_));
-        let may_buffer = is_plain && namespace.mode() == Mode::Write;
-        let mut state = self.state.lock();
-        if !self.is_serving() {
-            return Err(STOPPED);
-        }
-        let (version, entry) = match state
-            .machine
-            .decide(command, tick, |key| self.instance.current_row(key, fetched))
-        {
-            Verdict::Log(version, entry) => (version, entry),
-            Verdict::Repeat(decision) => return Ok(Some(form.repeated().outcome(decision))),
-            Verdict::NeedsRows(keys) => return self.admit(host, has_puts).and(Err(Refusal::NeedsRows(keys))),
-            Verdict::Busy(why) => return Err(Refusal::Wait(why)),
-            Verdict::RepeatOfPending => {
-                host.log.hurry();
-                return Err(NOT_DURABLE);
-            }
-            Verdict::Forgotten => {
-                let message = "the request is too old for the shard to know whether it has seen it before";
-                return Err(Refusal::Final(Failure::new(Reason::Forgotten, message)));
-            }
-        };
-        self.admit(host, has_puts)?;
-        let buffered =
-            may_buffer.then(|| host.admission.reserve(namespace).ok_or(NOT_DURABLE)).transpose()?;
-        let leased = host.lease.check().ok_or(Refusal::Wait(NO_LEASE))?;
-
-        let segment = host.log.position().segment;
-        let urgency = buffered.as_ref().map_or(Urgency::Now, Buffered::urgency);
-        if !host.log.append(self.id, version, &entry, self.clone(), urgency) {
-            // A log that ran out of room refuses deletes too.
-            return Err(no_space(host).unwrap_or(STOPPED));
-        }
-        state.machine.append(version, entry);
-        if let Some(responder) = responder.take_if(|_| buffered.is_some()) {
-            state.last_buffered = version;
-            responder.answer(Outcome::Written(version.0), leased);
-        }
-        state.waiters.push_back(Waiter { segment, responder: responder.take(), form, _buffered: buffered });
-        if state.machine.needs_new_epoch() {
-            self.wake.notify_one();
-        }
-        drop(state);
-        host.hook.reach(Point::PutQueued);
-        Ok(None)
-    }
-
-    fn admit(&self, host: &Host, has_puts: bool) -> Result<(), Refusal> {
-        if self.instance.is_backlogged() {
-            return Err(Refusal::Backlogged);
-        }
-        if has_puts && let Some(refusal) = no_space(host) {
-            return Err(refusal);
-        }
-        let has_room = host.log.has_room(self.held.1.load(SeqCst)) && host.admission.has_memory();
-        has_room.then_some(()).ok_or(Refusal::Wait("its owner's disks are behind with earlier writes"))
-    }
-
-    /// Applies the oldest pending write, which has become durable. Returns who waits for it.
-    pub(super) fn apply_next(&self) -> disco_storage::Result<Option<(Responder, Outcome)>> {
-        let mut state = self.state.lock();
-        let (decision, effects) = state.machine.apply();
-        let waiter = state.waiters.pop_front().expect("each pending entry has a waiter");
-        // After an error the instance no longer follows the log, so it must be neither read nor checkpointed.
-        self.instance.apply(decision.version, effects).inspect_err(|_| {
-            self.serving.store(false, SeqCst);
-            state.is_broken = true;
-        })?;
-        Ok(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))))
-    }
-
     /// Seals what has been applied for a checkpoint, and says where the log goes on from there.
     ///
     /// `None` if the instance lacks something that only the log has.
@@ -248,7 +195,23 @@ impl Shard {
         let state = self.state.lock();
         self.instance.seal();
         let (applied, requests) = (state.machine.applied(), state.machine.saved_requests());
-        (!state.is_broken).then(|| Cut { applied, requests, log: Some(state.resume_at(host)) })
+        let timeline = self.timeline(&state.machine, host);
+        (!state.is_broken).then(|| Cut { applied, requests, log: Some(state.resume_at(host)), timeline })
+    }
+
+    /// `None` in a cluster of the first format, which an older server may have to read (I13).
+    fn timeline(&self, machine: &Machine, host: &Host) -> Option<Timeline> {
+        let namespaces = &host.cluster.view.get().namespaces.record;
+        if namespaces.offered_format().is_first() && machine.time() == 0 {
+            return None;
+        }
+        let mut timeline = Timeline {
+            time: if machine.time() == 0 { 0 } else { self.clock.now() },
+            histories: machine.histories().values().copied().collect(),
+            ..Timeline::default()
+        };
+        self.feed.save(&mut timeline, |id| namespaces.is_dropped(id));
+        Some(timeline)
     }
 
     /// Where the log goes on, if nothing has been applied after `applied`.
@@ -296,6 +259,12 @@ impl Shard {
         self.wake.notify_one();
     }
 
+    /// Asks for the room of all that is no longer needed.
+    pub fn reclaim(&self) {
+        self.prune.notify_one();
+        self.request(Job::Reclaim);
+    }
+
     /// Whether the job was asked for. It no longer is.
     pub fn take(&self, job: Job) -> bool {
         self.jobs.fetch_and(!(job as u8), SeqCst) & job as u8 != 0
@@ -307,8 +276,4 @@ impl State {
         let end = host.log.position();
         LogPosition { segment: self.waiters.front().map_or(end.segment, |oldest| oldest.segment), ..end }
     }
-}
-
-fn no_space(host: &Host) -> Option<Refusal> {
-    Some(Refusal::Final(Failure::new(Reason::NoSpace, host.admission.shortage.read().as_ref()?)))
 }

@@ -4,7 +4,9 @@ use bytes::Bytes;
 use disco_proto::ids::Version;
 use disco_proto::limits::CLIENT_ID_BYTES;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{self, Failure, PieceDeleted, Reason, RequestId, UpdateResponse, change};
+use disco_proto::v1::{
+    self, Failure, PieceDeleted, Reason, RenewResponse, RequestId, UpdateResponse, change,
+};
 use disco_storage::keys;
 use disco_storage::log::{Cause, Request, Unmet, Write};
 use disco_storage::requests::Decision;
@@ -26,6 +28,7 @@ pub struct Proposal {
 pub enum Form {
     Version,
     Sums,
+    Renewed,
     /// All but its count.
     Piece(Box<PieceDeleted>),
 }
@@ -54,14 +57,26 @@ impl Proposal {
             let key = keys::stored(namespace_id, &it.key);
             match &it.action {
                 Some(change::Action::Add(amount)) => Change::Add(key, *amount),
-                Some(change::Action::Put(value)) => Change::Write(Write { key, value: Some(value.clone()) }),
-                Some(change::Action::Delete(_)) | None => Change::Write(Write { key, value: None }),
+                Some(change::Action::Put(value)) => match it.ttl_ms {
+                    Some(ttl) => Change::Expiring(key, value.clone(), ttl),
+                    None => Change::Write(Write { key, value: Some(value.clone()) }),
+                },
+                Some(change::Action::Delete(_)) | None => Change::Write(Write::delete(key)),
             }
         };
         let action = Action::Update(update.changes.iter().map(stored).collect());
         let conditions = conditions_of(namespace_id, &update.conditions);
         let command = Command { request: request_of(&update.request_id, tick)?, conditions, action };
         Ok(Self { command, tick, form: Form::Sums })
+    }
+
+    pub fn renewal(namespace_id: u32, renewal: &v1::Renewal, tick: u64) -> Result<Self, Failure> {
+        let key = keys::stored(namespace_id, &renewal.key);
+        let condition = |version| Condition { key: key.clone(), version: Some(Version(version)) };
+        let conditions = Vec::from_iter(renewal.if_version.map(condition));
+        let action = Action::Renew(key, renewal.ttl_ms);
+        let command = Command { request: request_of(&renewal.request_id, tick)?, conditions, action };
+        Ok(Self { command, tick, form: Form::Renewed })
     }
 
     pub fn delete_piece(asked: &v1::DeletePiece, found: &Piece, tick: u64) -> Result<Self, Failure> {
@@ -85,7 +100,7 @@ fn conditions_of(namespace_id: u32, conditions: &[v1::Condition]) -> Vec<Conditi
     conditions.iter().map(stored).collect()
 }
 
-fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Request, Failure> {
+fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Option<Request>, Failure> {
     let id = id.as_ref().ok_or_else(|| Failure::invalid("the write has no request id"))?;
     let client =
         <[u8; CLIENT_ID_BYTES]>::try_from(&id.client[..]).map(u128::from_be_bytes).map_err(|_| {
@@ -104,26 +119,29 @@ fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Request, Failure> {
             id.tick
         )));
     }
-    Ok(Request {
+    Ok(Some(Request {
         client_high: (client >> 64) as u64,
         client_low: client as u64,
         sequence: id.sequence,
         lowest_unfinished: id.lowest_unfinished,
         tick: id.tick,
-    })
+    }))
 }
 
 impl Form {
     pub fn outcome(self, Decision { version, unmet, results }: Decision) -> Outcome {
+        let result = |index: usize| results.get(index).map_or(0, |&number| number as u64);
         match (unmet, self) {
             (Some(unmet), _) => Outcome::Failure(refusal_of(unmet)),
             (None, Self::Version) => Outcome::Written(version.0),
             (None, Self::Sums) => {
                 Outcome::Updated(UpdateResponse { version: version.0, sums: results.into_vec() })
             }
+            (None, Self::Renewed) => {
+                Outcome::Renewed(RenewResponse { version: result(0), ttl_ms: result(1) })
+            }
             (None, Self::Piece(piece)) => {
-                let deleted = results.first().map_or(0, |&count| count as u64);
-                Outcome::PieceDeleted(PieceDeleted { deleted, ..*piece })
+                Outcome::PieceDeleted(PieceDeleted { deleted: result(0), ..*piece })
             }
         }
     }

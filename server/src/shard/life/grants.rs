@@ -15,7 +15,6 @@ use super::pins::PinWatch;
 use super::replay::Grant;
 use super::takeover;
 use crate::env::Point;
-use crate::shard::host::Job;
 
 pub async fn follow(owner: Arc<Owner>) {
     let (me, first) = (owner.id(), owner.view().get());
@@ -63,7 +62,10 @@ pub async fn follow(owner: Arc<Owner>) {
         }
         pins.wake_shards(&owner.host, &view);
         if std::mem::replace(&mut generation, view.namespaces.record.generation) != generation {
-            owner.host.all_shards().iter().for_each(|shard| shard.request(Job::Reclaim));
+            owner.host.all_shards().iter().for_each(|shard| shard.reclaim());
+            owner.namespaces_changed.notify_waiters();
+            let routing = owner.host.cluster.routing.get();
+            owner.host.waiters.wake_namespaces(|id| routing.namespace(id).is_err());
         }
         changed.await;
     }

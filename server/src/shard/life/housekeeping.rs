@@ -3,24 +3,24 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use disco_proto::ids::{ShardId, Version};
+use disco_proto::ids::ShardId;
 use disco_proto::timing::{
-    BULK_ALLOWANCE, COPIES_KEPT, HOUSEKEEPING, RECLAIM_AFTER, SLOW_RETRY, TICKS_REMEMBERED,
+    BULK_ALLOWANCE, COPIES_KEPT, HOUSEKEEPING, RECLAIM_AFTER, SLOW_RETRY, STAMP, TICKS_REMEMBERED,
 };
 use tokio::time::{Instant, sleep};
 
-use super::Owner;
+use super::{Owner, sweep};
 use crate::shard::host::{Job, Shard};
 
 struct Activity {
-    applied: Version,
+    work: u64,
     last_write: Instant,
     unreclaimed_since: Option<Instant>,
 }
 
 pub async fn run(owner: Arc<Owner>) {
     let mut activities = BTreeMap::new();
-    let mut last_sweep = Instant::now();
+    let (mut last_sweep, mut last_stamps) = (Instant::now(), Instant::now());
     loop {
         sleep(HOUSEKEEPING).await;
         let shards = owner.host.all_shards();
@@ -31,7 +31,13 @@ pub async fn run(owner: Arc<Owner>) {
             reclaim_when_idle(shard, &mut activities);
         }
         probe_mount(&owner, &shards);
-        limit_log(&owner, &shards);
+        // All at once, so that they share a sync.
+        if last_stamps.elapsed() >= STAMP.0 {
+            last_stamps = Instant::now();
+            shards.iter().for_each(|shard| sweep::stamp(&owner.host, shard));
+        }
+        let is_idle = activities.values().all(|activity| activity.last_write.elapsed() >= RECLAIM_AFTER.0);
+        limit_log(&owner, &shards, is_idle);
         limit_memory(&owner, shards);
         if last_sweep.elapsed() >= COPIES_KEPT {
             last_sweep = Instant::now();
@@ -41,25 +47,22 @@ pub async fn run(owner: Arc<Owner>) {
 }
 
 fn reclaim_when_idle(shard: &Shard, activities: &mut BTreeMap<ShardId, Activity>) {
-    let (now, applied) = (Instant::now(), shard.with_machine(|machine| machine.applied()));
+    let (now, work) = (Instant::now(), shard.with_machine(|machine| machine.work()));
     let activity = activities.entry(shard.id).or_insert(Activity {
-        applied,
+        work,
         last_write: now,
         unreclaimed_since: Some(now),
     });
-    if activity.applied != applied {
-        *activity = Activity {
-            applied,
-            last_write: now,
-            unreclaimed_since: activity.unreclaimed_since.or(Some(now)),
-        };
+    if activity.work != work {
+        *activity =
+            Activity { work, last_write: now, unreclaimed_since: activity.unreclaimed_since.or(Some(now)) };
     }
     if activity
         .unreclaimed_since
         .is_some_and(|since| now - activity.last_write >= RECLAIM_AFTER.0 || now - since >= RECLAIM_AFTER.1)
     {
         activity.unreclaimed_since = None;
-        shard.request(Job::Reclaim);
+        shard.reclaim();
     }
 }
 
@@ -73,9 +76,8 @@ fn probe_mount(owner: &Owner, shards: &[Arc<Shard>]) {
     }
 }
 
-fn limit_log(owner: &Owner, shards: &[Arc<Shard>]) {
+fn limit_log(owner: &Owner, shards: &[Arc<Shard>], idle: bool) {
     let (log, target) = (&owner.host.log, owner.storage.budget.log_target());
-    let idle = log.since_last_sync() >= RECLAIM_AFTER.0;
     if idle {
         log.close_idle_segment();
     }

@@ -6,6 +6,7 @@ mod pins;
 mod publish;
 mod repairs;
 mod replay;
+mod sweep;
 mod takeover;
 mod upkeep;
 
@@ -18,7 +19,7 @@ use disco_proto::ids::{IncarnationId, ShardId};
 use disco_proto::timing::STOP_SYNC;
 use disco_storage::Storage;
 use prometheus_client::metrics::histogram::Histogram;
-use tokio::sync::Semaphore;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
 use super::host::{Host, failure_of};
@@ -46,6 +47,10 @@ pub struct Owner {
     flushes: Semaphore,
     compactions: Semaphore,
     releases: Semaphore,
+    expiries: Semaphore,
+    /// For deleting what no caller can see.
+    trims: Semaphore,
+    namespaces_changed: Notify,
     /// Few, since shards that move together wait for each other's syncs, and all are paused meanwhile.
     moves: Arc<Semaphore>,
 }
@@ -63,6 +68,9 @@ impl Owner {
             flushes: Semaphore::new(4),
             compactions: Semaphore::new(1),
             releases: Semaphore::new(4),
+            expiries: Semaphore::new(1),
+            trims: Semaphore::new(1),
+            namespaces_changed: Notify::new(),
             moves: Arc::new(Semaphore::new((host.cluster.config.shards as usize).div_ceil(SHARDS_A_MOVE))),
             host,
             membership,

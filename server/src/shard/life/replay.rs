@@ -9,12 +9,14 @@ use std::sync::Arc;
 use disco_coordinator::records;
 use disco_proto::ids::{Epoch, LogPosition, ShardId, Version};
 use disco_storage::checkpoint::Checkpoint;
+use disco_storage::history::Timeline;
 use disco_storage::log::{Frame, LogReader};
 use disco_storage::{Error, Instance, Result, Storage, layout};
 use futures::future::join_all;
 
 use super::repairs::LogEnd;
 use crate::env::{Hook, Point};
+use crate::shard::feed::{Feed, FeedMemory};
 use crate::shard::host::Shard;
 use crate::shard::machine::Machine;
 
@@ -30,6 +32,8 @@ pub struct Rebuilding {
     epoch: Epoch,
     instance: Arc<Instance>,
     machine: Machine,
+    /// Watches that were behind the old owner go on from what is replayed.
+    feed: Arc<Feed>,
     pub log_end: LogEnd,
 }
 
@@ -37,8 +41,13 @@ pub struct Rebuilding {
 type Rebuilt = BTreeMap<ShardId, Result<Rebuilding, Arc<Error>>>;
 
 /// The records of `grants` all name the same log, or none.
-pub async fn rebuild(storage: &Arc<Storage>, hook: &Hook, grants: &[Grant]) -> Rebuilt {
-    let opened = join_all(grants.iter().map(|grant| Rebuilding::open(storage, grant))).await;
+pub async fn rebuild(
+    storage: &Arc<Storage>,
+    memory: &Arc<FeedMemory>,
+    hook: &Hook,
+    grants: &[Grant],
+) -> Rebuilt {
+    let opened = join_all(grants.iter().map(|grant| Rebuilding::open(storage, memory, grant))).await;
     hook.reach(Point::TakeoverOpened);
     let mut shards: Rebuilt =
         grants.iter().zip(opened).map(|(grant, opened)| (grant.id, opened.map_err(Arc::new))).collect();
@@ -106,12 +115,17 @@ async fn apply_segment(
 }
 
 impl Rebuilding {
-    async fn open(storage: &Arc<Storage>, Grant { id, record }: &Grant) -> Result<Self> {
+    async fn open(
+        storage: &Arc<Storage>,
+        memory: &Arc<FeedMemory>,
+        Grant { id, record }: &Grant,
+    ) -> Result<Self> {
         let checkpoint = match record.checkpoint {
             Some(file) => storage.read_checkpoint(*id, file).await?,
             None => Checkpoint::default(),
         };
-        if Version(checkpoint.applied).epoch() >= record.epoch {
+        let (applied, timeline) = (Version(checkpoint.applied), checkpoint.timeline.as_ref());
+        if applied.epoch() >= record.epoch {
             let problem = format!(
                 "it has versions of an epoch that the shard's record, at {}, has not reached",
                 record.epoch.0
@@ -122,7 +136,8 @@ impl Rebuilding {
             id: *id,
             epoch: record.epoch,
             instance: Instance::open(storage, *id, record.epoch, &checkpoint).await?,
-            machine: Machine::new(Version(checkpoint.applied), &checkpoint.requests),
+            machine: Machine::new(applied, &checkpoint.requests, timeline.unwrap_or(&Timeline::default())),
+            feed: Feed::new(*id, applied, timeline, memory.clone()),
             log_end: LogEnd::default(),
         })
     }
@@ -151,12 +166,16 @@ impl Rebuilding {
             )));
         }
         self.machine.append(frame.version, frame.entry().map_err(damaged)?);
-        self.instance.apply(frame.version, self.machine.apply().1)
+        let (_, effects) = self.machine.apply();
+        self.instance.apply(&effects.writes)?;
+        self.feed.append(frame.version, effects, None);
+        Ok(())
     }
 
     pub fn into_shard(mut self) -> Arc<Shard> {
         self.machine.start_epoch(self.epoch);
-        Shard::new(self.id, self.instance, self.machine)
+        self.feed.start_epoch(self.machine.applied());
+        Shard::new(self.id, self.instance, self.machine, self.feed)
     }
 }
 
@@ -199,7 +218,8 @@ mod tests {
 
     async fn rebuilt(storage: &Arc<Storage>) -> Rebuilding {
         let record = records::Shard { epoch: Epoch(1), log: Some(at(0)), ..Default::default() };
-        let mut shards = rebuild(storage, &Hook::default(), &[Grant { id: SHARD, record }]).await;
+        let mut shards =
+            rebuild(storage, &FeedMemory::new(0, 1), &Hook::default(), &[Grant { id: SHARD, record }]).await;
         shards.remove(&SHARD).unwrap().map_err(|error| error.to_string()).unwrap()
     }
 
@@ -212,7 +232,7 @@ mod tests {
             write_segment(&storage, number, &[(SHARD, (number + 1).into())], number + 1 < SEGMENTS);
         }
         let instance = rebuilt(&storage).await.instance;
-        instance.ship(Cut { applied: Version(0), requests: Default::default(), log: None }).await.unwrap();
+        instance.ship(Cut::default()).await.unwrap();
         let row = instance.fetch_row(keys::stored(1, b"key")).unwrap();
         assert_eq!(row.record.unwrap().version, Version(SEGMENTS.into()));
     }

@@ -21,7 +21,8 @@ pub async fn take_over(owner: Arc<Owner>, mut grants: Vec<Grant>) {
     let (mut delay, mut own_failures, mut repairs) = (FIRST_BACKOFF, 0, Repairs::default());
     loop {
         let mut own_failure = None;
-        for (id, rebuilt) in rebuild(&owner.storage, &owner.host.hook, &grants).await {
+        for (id, rebuilt) in rebuild(&owner.storage, &owner.host.feed_memory, &owner.host.hook, &grants).await
+        {
             match rebuilt {
                 Ok(rebuilt) if !repairs.confirm(id, rebuilt.log_end) => delay = LONG_RETRY,
                 Ok(rebuilt) => {

@@ -7,13 +7,18 @@ use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
 use disco_proto::timing::{LONG_RETRY, MOVE_TURN, SLOW_RETRY};
 use disco_storage::Cut;
 use disco_storage::log::Hold;
+use futures::FutureExt;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_util::sync::CancellationToken;
 
 use super::pins::Pins;
 use super::publish::{Deposed, publish};
-use super::{MAX_OWN_FAILURES, Owner};
+use super::{MAX_OWN_FAILURES, Owner, sweep};
 use crate::env::Point;
 use crate::shard::host::{Job, Resolved, Shard};
+
+/// With more polls waiting on a server, they get no mark at each checkpoint.
+const FEW_POLLS: usize = 200;
 
 enum Error {
     Storage(disco_storage::Error),
@@ -108,9 +113,14 @@ impl Upkeep {
         let garbage = self.publish_takeover().await?;
         self.resolve(Resolved::All);
         on_served();
+        self.shard.clock.start(&self.owner.host.lease);
         self.owner.host.shards.insert(self.shard.id, self.shard.clone());
         self.owner.host.cluster.progress.notify_waiters();
         tracing::debug!(shard = %self.shard.id, epoch = self.epoch.0, "serving");
+        let (released, sweeps) =
+            (CancellationToken::new(), sweep::run(self.owner.clone(), self.shard.clone()));
+        self.owner.host.tasks.spawn(released.clone().run_until_cancelled_owned(sweeps).map(drop));
+        let _released = released.drop_guard();
         self.collect(garbage).await;
         loop {
             let result = match self.is_due_for_release() {
@@ -304,6 +314,10 @@ impl Upkeep {
         let turn = if release { None } else { Some(self.owner.flushes.acquire().await) };
         let cut = self.shard.cut(&self.owner.host).ok_or(Error::Broken)?;
         let (applied, log) = (cut.applied, cut.log.filter(|_| !release));
+        // The next owner will have no change from before the cut in memory, so idle watches need a position after it.
+        if release || self.owner.host.waiters.count() <= FEW_POLLS {
+            self.owner.host.waiters.wake_readers_of(&self.shard.feed);
+        }
         self.shard.instance.flush().await?;
         drop(turn);
         self.owner.host.hook.reach(flushed);

@@ -6,10 +6,12 @@ use std::mem;
 use bytes::Bytes;
 use disco_proto::ids::Version;
 use disco_proto::limits::MAX_COUNTER_BYTES;
-use disco_storage::Record;
-use disco_storage::log::{Cause, Unmet, Write};
+use disco_storage::history::History;
+use disco_storage::log::{Cause, Entry, Unmet, Write};
+use disco_storage::{Record, keys};
 use smallvec::SmallVec;
 
+/// Lifetimes are in milliseconds.
 #[derive(Clone, Debug)]
 pub enum Action {
     /// Puts and deletes, which read nothing.
@@ -18,11 +20,20 @@ pub enum Action {
     Update(Vec<Change>),
     /// Deletes those of the keys that are present at this version or an older one. Its result is how many.
     DeleteUpTo(Vec<Bytes>, Version),
+    /// Lets a key live at least so long. Its results are the key's version and the time that it has left.
+    Renew(Bytes, u64),
+    /// For these [deadline rows](keys::deadline): deletes those that are due, with their keys, and those whose keys
+    /// no longer have that deadline.
+    Expire(Vec<Bytes>),
+    /// Deletes these rows of history, which leaves it so.
+    Trim(Vec<Bytes>, History),
 }
 
 #[derive(Clone, Debug)]
 pub enum Change {
     Write(Write),
+    /// A key, its value and its lifetime.
+    Expiring(Bytes, Bytes, u64),
     Add(Bytes, i64),
 }
 
@@ -32,71 +43,123 @@ pub(super) enum Stop {
     Unmet(Unmet),
 }
 
+/// Gives a key as the applied and the pending entries leave it.
+pub(super) trait Current: Fn(&[u8]) -> Result<Option<Record>, Stop> {}
+
+impl<F: Fn(&[u8]) -> Result<Option<Record>, Stop>> Current for F {}
+
 impl Action {
-    /// Whether it may need more room on the disks.
+    /// Whether it may need more room on the disks, for good. A full disk must not cost anybody a lock.
     pub fn stores_values(&self) -> bool {
         match self {
             Self::Write(writes) => writes.iter().any(|write| write.value.is_some()),
             Self::Update(changes) => {
                 changes.iter().any(|it| !matches!(it, Change::Write(Write { value: None, .. })))
             }
-            Self::DeleteUpTo(..) => false,
+            Self::DeleteUpTo(..) | Self::Renew(..) | Self::Expire(_) | Self::Trim(..) => false,
         }
     }
 
     pub(super) fn keys_read(&self) -> Vec<Bytes> {
         let counter =
             |change: &Change| if let Change::Add(key, _) = change { Some(key.clone()) } else { None };
+        let key_of = |row: &Bytes| Some(row.slice_ref(keys::parse_deadline(row)?.1));
         match self {
-            Self::Write(_) => Vec::new(),
+            Self::Write(_) | Self::Trim(..) => Vec::new(),
             Self::Update(changes) => changes.iter().filter_map(counter).collect(),
             Self::DeleteUpTo(keys, _) => keys.clone(),
+            Self::Renew(key, _) => vec![key.clone()],
+            Self::Expire(rows) => rows.iter().filter_map(key_of).collect(),
         }
     }
 
-    /// Its writes and its results. After that it is spent.
-    pub(super) fn run(
-        &mut self,
-        current: impl Fn(&[u8]) -> Result<Option<Record>, Stop>,
-    ) -> Result<(Vec<Write>, Vec<i64>), Stop> {
-        let (mut writes, mut results) = (Vec::new(), Vec::new());
+    /// Its entry, but for the request. After that it is spent.
+    pub(super) fn run(&mut self, now: u64, current: impl Current) -> Result<Entry, Stop> {
+        let mut entry = Entry::default();
         match self {
-            Self::Write(given) => writes = mem::take(given),
-            Self::Update(changes) => {
-                writes.reserve_exact(changes.len());
-                for (index, change) in changes.iter().enumerate() {
-                    let write = match change {
-                        Change::Write(write) => write.clone(),
-                        Change::Add(key, amount) => {
-                            let before = match writes.iter().rfind(|earlier: &&Write| earlier.key == key) {
-                                Some(earlier) => earlier.value.clone(),
-                                None => current(key)?.map(|row| row.value),
-                            };
-                            let unmet = |cause: Cause| Unmet {
-                                condition: index as u32,
-                                version: 0,
-                                cause: cause.into(),
-                            };
-                            let sum =
-                                add(before.as_deref(), *amount).map_err(|cause| Stop::Unmet(unmet(cause)))?;
-                            results.push(sum);
-                            Write { key: key.clone(), value: Some(decimal(sum)) }
-                        }
-                    };
-                    writes.push(write);
-                }
-            }
+            Self::Write(given) => entry.writes = mem::take(given),
+            Self::Update(changes) => update(&mut entry, changes, now, current)?,
             Self::DeleteUpTo(keys, newest) => {
                 for key in keys {
                     if current(key)?.is_some_and(|row| row.version <= *newest) {
-                        writes.push(Write { key: key.clone(), value: None });
+                        entry.writes.push(Write::delete(key.clone()));
                     }
                 }
-                results.push(writes.len() as i64);
+                entry.results.push(entry.writes.len() as i64);
+            }
+            Self::Renew(key, ttl) => {
+                let row = current(key)?.ok_or(Stop::Unmet(Unmet::default()))?;
+                renew(&mut entry, key, row, *ttl, now);
+            }
+            Self::Expire(rows) => expire(&mut entry, rows, now, current)?,
+            Self::Trim(rows, history) => {
+                (entry.writes, entry.history) = (rows.drain(..).map(Write::delete).collect(), Some(*history));
             }
         }
-        Ok((writes, results))
+        Ok(entry)
     }
+}
+
+/// `now` is rounded down, which must not shorten a life (I14).
+fn deadline(now: u64, ttl: u64) -> u64 {
+    now + ttl + 1
+}
+
+fn push(entry: &mut Entry, write: Write, deadline: Option<u64>) {
+    if deadline.is_some() || !entry.deadlines.is_empty() {
+        entry.deadlines.resize(entry.writes.len(), 0);
+        entry.deadlines.push(deadline.unwrap_or(0));
+    }
+    entry.writes.push(write);
+}
+
+fn update(entry: &mut Entry, changes: &[Change], now: u64, current: impl Current) -> Result<(), Stop> {
+    entry.writes.reserve_exact(changes.len());
+    for (index, change) in (0..).zip(changes) {
+        let (key, value, deadline) = match change {
+            Change::Write(Write { key, value }) => (key, value.clone(), None),
+            Change::Expiring(key, value, ttl) => (key, Some(value.clone()), Some(deadline(now, *ttl))),
+            Change::Add(key, amount) => {
+                let before = match entry.writes.iter().rposition(|earlier| earlier.key == key) {
+                    Some(earlier) => entry.record(earlier, Version::default()),
+                    None => current(key)?,
+                };
+                let unmet =
+                    |cause: Cause| Stop::Unmet(Unmet { condition: index, version: 0, cause: cause.into() });
+                let sum = add(before.as_ref().map(|row| &row.value[..]), *amount).map_err(unmet)?;
+                entry.results.push(sum);
+                (key, Some(decimal(sum)), before.and_then(|row| row.deadline))
+            }
+        };
+        push(entry, Write { key: key.clone(), value }, deadline);
+    }
+    Ok(())
+}
+
+/// The deadline is part of the stored value, so that a get reads one row. A renewal therefore writes the value again.
+fn renew(entry: &mut Entry, key: &Bytes, mut row: Record, ttl: u64, now: u64) {
+    if let Some(old) = row.deadline.filter(|&old| old < deadline(now, ttl)) {
+        row.deadline = Some(deadline(now, ttl));
+        entry.renews = Some(row.version.0);
+        push(entry, Write { key: key.clone(), value: Some(row.value.clone()) }, row.deadline);
+        push(entry, Write::delete(keys::deadline(old, key)), None);
+    }
+    entry.results = vec![row.version.0 as i64, row.ttl_ms(now) as i64];
+}
+
+fn expire(entry: &mut Entry, rows: &[Bytes], now: u64, current: impl Current) -> Result<(), Stop> {
+    for row in rows {
+        if let Some((deadline, key)) = keys::parse_deadline(row)
+            && current(key)?.is_some_and(|record| record.deadline == Some(deadline))
+        {
+            if deadline > now {
+                continue;
+            }
+            entry.writes.push(Write::delete(row.slice_ref(key)));
+        }
+        entry.writes.push(Write::delete(row.clone()));
+    }
+    Ok(())
 }
 
 /// In one allocation, where a `String` would take a second to be shared.

@@ -8,21 +8,26 @@
 //!    writes for the engine.
 //!
 //! A replay takes steps 2 and 3 for each entry that it finds, so it cannot differ from what happened live.
+//!
+//! Times are in *shard time*: milliseconds for which the shard has had an owner. The host keeps that clock.
 
 mod action;
+mod effects;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, Version};
 use disco_storage::Record;
-use disco_storage::log::{Cause, Entry, Request, Unmet, Write};
+use disco_storage::history::{History, Phase, Timeline};
+use disco_storage::log::{Cause, Entry, Request, Unmet};
 use disco_storage::requests::{Decision, Requests, SavedRequests, Seen};
 
-use self::action::Stop;
 pub use self::action::{Action, Change};
+use self::action::{Current, Stop};
+pub use self::effects::Effects;
 
 /// Clients and decisions that one shard remembers (I12).
 const MAX_REQUESTS: usize = 32 << 10;
@@ -32,7 +37,8 @@ const VERSIONS_AN_EPOCH: u32 = u32::MAX - (1 << 24);
 /// What a caller asks for: all of `action`, if every condition holds. Its keys are stored keys.
 #[derive(Clone, Debug)]
 pub struct Command {
-    pub request: Request,
+    /// `None` for what the owner does by itself.
+    pub request: Option<Request>,
     pub conditions: Vec<Condition>,
     pub action: Action,
 }
@@ -67,16 +73,24 @@ pub struct Machine {
     /// The newest pending write of each key: its entry's version, and its place in that entry.
     pending_keys: HashMap<Bytes, (Version, usize)>,
     requests: Requests,
+    /// The newest that an entry has. 0 until the first deadline or history, and from then on every entry has one.
+    time: u64,
+    /// By namespace, as the applied entries left them.
+    histories: BTreeMap<u32, History>,
+    work: u64,
 }
 
 impl Machine {
     /// As a checkpoint has it.
-    pub fn new(applied: Version, requests: &SavedRequests) -> Self {
+    pub fn new(applied: Version, requests: &SavedRequests, timeline: &Timeline) -> Self {
         Self {
             applied,
             pending: VecDeque::new(),
             pending_keys: HashMap::new(),
             requests: Requests::load(requests),
+            time: timeline.time,
+            histories: timeline.histories.iter().map(|history| (history.namespace_id, *history)).collect(),
+            work: 0,
         }
     }
 
@@ -86,50 +100,66 @@ impl Machine {
         self.applied = Version::start_of(epoch);
     }
 
-    /// `tick` is the cluster's. `row_of` gives a key as the applied entries left it, or `None` if that has to be
+    /// `tick` is the cluster's, and `now` is never 0. `row_of` gives a key as the applied entries left it, or `None` if that has to be
     /// fetched.
     pub fn decide(
         &mut self,
         command: Command,
         tick: u64,
+        now: u64,
         row_of: impl Fn(&[u8]) -> Option<Option<Record>>,
     ) -> Verdict {
         let Command { request, conditions, mut action } = command;
-        match self.requests.check(&request) {
-            Seen::Never => {}
-            Seen::Before(decision) if decision.version <= self.applied => return Verdict::Repeat(decision),
-            Seen::Before(_) => return Verdict::RepeatOfPending,
-            Seen::Forgotten => return Verdict::Forgotten,
-        }
-        if self.requests.size() >= MAX_REQUESTS {
-            self.requests.raise_floor(tick);
-        }
-        if self.requests.size() >= MAX_REQUESTS {
-            return Verdict::Busy("it has too many unfinished requests to remember");
+        if let Some(verdict) = request.and_then(|request| self.unless_new(&request, tick)) {
+            return verdict;
         }
         let Some(version) = self.last().next() else {
             return Verdict::Busy("it is moving on to a new epoch");
         };
         let current = |key: &[u8]| self.pending_row(key).or_else(|| row_of(key)).ok_or(Stop::NeedsRows);
-        let (writes, results, unmet) = match check(&conditions, current).and_then(|()| action.run(current)) {
-            Ok((writes, results)) => (writes, results, None),
-            Err(Stop::Unmet(unmet)) => (Vec::new(), Vec::new(), Some(unmet)),
+        let mut entry = match check(&conditions, current).and_then(|()| action.run(now, current)) {
+            Ok(entry) => entry,
+            Err(Stop::Unmet(unmet)) => Entry { unmet: Some(unmet), ..Entry::default() },
             Err(Stop::NeedsRows) => return Verdict::NeedsRows(keys_of(&conditions, &action)),
         };
-        Verdict::Log(version, Entry { request, writes, unmet, results })
+        (entry.request, entry.by_owner) = (request.unwrap_or_default(), request.is_none());
+        if self.time > 0 || entry.by_owner || !entry.deadlines.is_empty() {
+            entry.time = now;
+        }
+        Verdict::Log(version, entry)
+    }
+
+    /// `None` if the request is new, and there is room to remember it.
+    fn unless_new(&mut self, request: &Request, tick: u64) -> Option<Verdict> {
+        match self.requests.check(request) {
+            Seen::Never => {}
+            Seen::Before(decision) if decision.version <= self.applied => {
+                return Some(Verdict::Repeat(decision));
+            }
+            Seen::Before(_) => return Some(Verdict::RepeatOfPending),
+            Seen::Forgotten => return Some(Verdict::Forgotten),
+        }
+        if self.requests.size() >= MAX_REQUESTS {
+            self.requests.raise_floor(tick);
+        }
+        let is_full = self.requests.size() >= MAX_REQUESTS;
+        is_full.then_some(Verdict::Busy("it has too many unfinished requests to remember"))
     }
 
     /// The key as its newest pending write leaves it, if it has one.
     fn pending_row(&self, key: &[u8]) -> Option<Option<Record>> {
         let &(version, index) = self.pending_keys.get(key)?;
         let entry = &self.pending[(version.0 - self.applied.0 - 1) as usize];
-        Some(entry.writes[index].value.clone().map(|value| Record { version, value }))
+        Some(entry.record(index, version))
     }
 
     pub fn append(&mut self, version: Version, entry: Entry) {
         assert!(self.last().next() == Some(version), "I6: {version:?} does not follow {:?}", self.last());
         let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
-        self.requests.record(&entry.request, decision);
+        if !entry.by_owner {
+            self.requests.record(&entry.request, decision);
+        }
+        self.time = self.time.max(entry.time);
         for (index, write) in entry.writes.iter().enumerate() {
             self.pending_keys.insert(write.key.clone(), (version, index));
         }
@@ -137,19 +167,52 @@ impl Machine {
     }
 
     /// Call it when the oldest pending entry is durable (I1), and give the engine its effects before the next `decide`.
-    pub fn apply(&mut self) -> (Decision, Vec<Write>) {
-        let Entry { writes, unmet, results, .. } =
-            self.pending.pop_front().expect("I1: a durable entry was appended");
+    pub fn apply(&mut self) -> (Decision, Effects) {
+        let mut entry = self.pending.pop_front().expect("I1: a durable entry was appended");
         self.applied.0 += 1;
         if self.pending.is_empty() {
             self.pending_keys.clear();
         }
-        for Write { key, .. } in &writes {
-            if self.pending_version(key) == Some(self.applied) {
-                self.pending_keys.remove(key);
+        for write in &entry.writes {
+            if self.pending_version(&write.key) == Some(self.applied) {
+                self.pending_keys.remove(&write.key);
             }
         }
-        (Decision { version: self.applied, unmet, results: results.into() }, writes)
+        let effects = Effects::of(&mut entry, self.applied, &self.histories);
+        self.work += effects.writes.len().max(usize::from(!entry.by_owner)) as u64;
+        entry.history.into_iter().for_each(|history| self.set_history(history));
+        (Decision { version: self.applied, unmet: entry.unmet, results: entry.results.into() }, effects)
+    }
+
+    fn set_history(&mut self, mut history: History) {
+        let before =
+            self.histories.remove(&history.namespace_id).filter(|before| before.phase() == Phase::On);
+        history.whole_after = history.whole_after.max(before.map_or(self.applied.0, |it| it.whole_after));
+        if history.phase() != Phase::Gone {
+            self.histories.insert(history.namespace_id, history);
+        }
+    }
+
+    pub fn histories(&self) -> &BTreeMap<u32, History> {
+        &self.histories
+    }
+
+    /// The version after which every change of the namespace is stored. `None` while its history is not on.
+    pub fn history_after(&self, namespace_id: u32) -> Option<Version> {
+        self.histories
+            .get(&namespace_id)
+            .filter(|it| it.phase() == Phase::On)
+            .map(|it| Version(it.whole_after))
+    }
+
+    /// Where the next owner's clock would resume, or 0.
+    pub fn time(&self) -> u64 {
+        self.time
+    }
+
+    /// Grows with every request and every write that is applied, and so not with a mere stamp of the time.
+    pub fn work(&self) -> u64 {
+        self.work
     }
 
     pub fn applied(&self) -> Version {
@@ -181,10 +244,7 @@ impl Machine {
     }
 }
 
-fn check(
-    conditions: &[Condition],
-    current: impl Fn(&[u8]) -> Result<Option<Record>, Stop>,
-) -> Result<(), Stop> {
+fn check(conditions: &[Condition], current: impl Current) -> Result<(), Stop> {
     for (index, condition) in conditions.iter().enumerate() {
         let found = current(&condition.key)?.map(|row| row.version);
         if found != condition.version {

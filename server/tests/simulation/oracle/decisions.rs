@@ -26,6 +26,7 @@ pub fn check_entry(
     let change = |Mutation { key, value }| Change {
         key,
         action: Some(value.map_or(Action::Delete(true), Action::Put)),
+        ttl_ms: None,
     };
     let (conditions, changes): (_, Vec<_>) = match write.clone() {
         Operation::Write(write) => (write.conditions, write.mutations.into_iter().map(change).collect()),
@@ -62,7 +63,7 @@ fn decide(
         }
     }
     let (mut writes, mut sums, mut written) = (Vec::new(), Vec::new(), BTreeMap::<_, Option<Bytes>>::new());
-    for (index, Change { key, action }) in (0..).zip(changes) {
+    for (index, Change { key, action, .. }) in (0..).zip(changes) {
         let value = match action {
             Some(Action::Put(value)) => Some(value),
             Some(Action::Add(amount)) => {

@@ -123,6 +123,7 @@ impl Process {
             local: self.local(),
             memory: self.world.shape.memory,
             reserve: Some(1),
+            max_watches: None,
         };
         let config = disco_catalog::identify(&*env.coordinator, &env.mount.objects).await?;
         let (node, runner) = Node::open(env, settings, config).await?;

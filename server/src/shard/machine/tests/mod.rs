@@ -1,6 +1,9 @@
+mod time;
+
 use std::collections::BTreeMap;
 
-use disco_storage::Record;
+use disco_storage::log::Write;
+use disco_storage::{Record, keys};
 
 use super::*;
 
@@ -11,14 +14,17 @@ struct Rig {
     machine: Machine,
     rows: Rows,
     log: Vec<(Version, Entry)>,
-    /// The applied version, the requests and the rows.
-    checkpoint: (Version, SavedRequests, Rows),
+    /// The applied version, the requests, the timeline and the rows.
+    checkpoint: (Version, SavedRequests, Timeline, Rows),
     tick: u64,
+    now: u64,
+    /// What watches have been given.
+    events: Vec<(Version, Write, bool)>,
     rows_are_cold: bool,
 }
 
 /// Such as `a=1 b= n=+5 if a@2 c@-`: put `a`, delete `b` and add 5 to `n`, if `a` has the second version of epoch 1
-/// and `c` is absent.
+/// and `c` is absent. `a=1~50` has a lifetime of 50 ms.
 fn command(sequence: u64, text: &str) -> Command {
     let (writes, conditions) = text.split_once(" if ").unwrap_or((text, ""));
     let pairs = |text: &str, separator| -> Vec<(Bytes, String)> {
@@ -27,14 +33,17 @@ fn command(sequence: u64, text: &str) -> Command {
     };
     let change = |(key, value): (_, String)| match value.strip_prefix('+') {
         Some(amount) => Change::Add(key, amount.parse().unwrap()),
-        None => Change::Write(Write { key, value: (!value.is_empty()).then(|| value.into()) }),
+        None => match value.split_once('~') {
+            Some((value, ttl)) => Change::Expiring(key, value.to_owned().into(), ttl.parse().unwrap()),
+            None => Change::Write(Write { key, value: (!value.is_empty()).then(|| value.into()) }),
+        },
     };
     let condition = |(key, count): (_, String)| Condition {
         key,
         version: count.parse::<u64>().ok().map(|count| Version(Version::start_of(Epoch(1)).0 + count)),
     };
     Command {
-        request: Request { sequence, ..Request::default() },
+        request: Some(Request { sequence, ..Request::default() }),
         conditions: pairs(conditions, '@').into_iter().map(condition).collect(),
         action: action_of(pairs(writes, '=').into_iter().map(change).collect()),
     }
@@ -62,7 +71,7 @@ fn tell(Decision { version, unmet, results }: &Decision) -> String {
 fn write_to(rows: &mut Rows, version: Version, writes: Vec<Write>) {
     for Write { key, value } in writes {
         match value {
-            Some(value) => rows.insert(key, Record { version, value }),
+            Some(value) => rows.insert(key, Record::plain(version, value)),
             None => rows.remove(&key),
         };
     }
@@ -70,9 +79,11 @@ fn write_to(rows: &mut Rows, version: Version, writes: Vec<Write>) {
 
 impl Rig {
     fn new() -> Self {
-        let checkpoint = (Version::start_of(Epoch(1)), SavedRequests::default(), Rows::new());
-        let machine = Machine::new(checkpoint.0, &checkpoint.1);
-        Self { machine, rows: Rows::new(), log: Vec::new(), checkpoint, tick: 0, rows_are_cold: false }
+        let checkpoint =
+            (Version::start_of(Epoch(1)), SavedRequests::default(), Timeline::default(), Rows::new());
+        let machine = Machine::new(checkpoint.0, &checkpoint.1, &checkpoint.2);
+        let (rows, log, events) = Default::default();
+        Self { machine, rows, log, checkpoint, tick: 0, now: 1, events, rows_are_cold: false }
     }
 
     fn send(&mut self, sequence: u64, text: &str) -> String {
@@ -81,7 +92,7 @@ impl Rig {
 
     fn submit(&mut self, command: Command) -> String {
         let row = |key: &[u8]| (!self.rows_are_cold).then(|| self.rows.get(key).cloned());
-        match self.machine.decide(command, self.tick, row) {
+        match self.machine.decide(command, self.tick, self.now, row) {
             Verdict::Log(version, entry) => {
                 self.log.push((version, entry.clone()));
                 let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
@@ -96,18 +107,29 @@ impl Rig {
     /// The oldest pending entry becomes durable.
     fn sync(&mut self) -> String {
         let (decision, effects) = self.machine.apply();
-        write_to(&mut self.rows, decision.version, effects);
+        let events = effects.writes[..effects.changes].iter();
+        self.events.extend(events.map(|write| (decision.version, write.clone(), effects.expired)));
+        for Write { key, value } in effects.writes {
+            match value {
+                Some(stored) => self.rows.insert(key, Record::decode(stored).unwrap()),
+                None => self.rows.remove(&key),
+            };
+        }
         tell(&decision)
     }
 
     fn checkpoint(&mut self) {
-        self.checkpoint = (self.machine.applied(), self.machine.saved_requests(), self.rows.clone());
+        let histories = self.machine.histories().values().copied().collect();
+        let timeline = Timeline { time: self.machine.time(), histories, ..Timeline::default() };
+        self.checkpoint =
+            (self.machine.applied(), self.machine.saved_requests(), timeline, self.rows.clone());
     }
 
     /// The owner dies with its newest `lost` entries not in the log, and another takes over.
     fn fail_over(&mut self, lost: usize) {
-        let (applied, requests, rows) = self.checkpoint.clone();
-        (self.machine, self.rows) = (Machine::new(applied, &requests), rows);
+        let (applied, requests, timeline, rows) = self.checkpoint.clone();
+        (self.machine, self.rows) = (Machine::new(applied, &requests, &timeline), rows);
+        self.events.retain(|(version, ..)| *version <= applied);
         self.log.truncate(self.log.len() - lost);
         for (version, entry) in
             std::mem::take(&mut self.log).into_iter().filter(|(version, _)| *version > applied)
@@ -116,13 +138,14 @@ impl Rig {
             self.sync();
         }
         self.machine.start_epoch(applied.epoch().next());
+        self.now = self.machine.time().max(1);
         self.checkpoint();
     }
 
     fn keys(&self) -> String {
         let show =
             |(key, row): (&Bytes, &Record)| format!("{}={}", key.escape_ascii(), row.value.escape_ascii());
-        self.rows.iter().map(show).collect::<Vec<_>>().join(" ")
+        self.rows.iter().filter(|(key, _)| !keys::is_internal(key)).map(show).collect::<Vec<_>>().join(" ")
     }
 }
 
@@ -233,7 +256,7 @@ fn a_full_memory_of_requests_makes_room_when_the_tick_moves_on() {
     let mut rig = Rig::new();
     (1..MAX_REQUESTS as u64).for_each(|sequence| drop(rig.send(sequence, "a=x")));
     let mut later = command(0, "a=y");
-    later.request.tick = 1;
+    later.request.as_mut().unwrap().tick = 1;
     assert!(rig.submit(later.clone()).starts_with("Busy"));
     rig.tick = 1;
     assert_eq!(rig.submit(later), format!("logged 1.{MAX_REQUESTS}"));
@@ -241,9 +264,10 @@ fn a_full_memory_of_requests_makes_room_when_the_tick_moves_on() {
 
 #[test]
 fn an_epoch_asks_to_be_replaced_long_before_its_versions_run_out() {
-    let at = |count: u32| Machine::new(Version(count.into()), &SavedRequests::default());
+    let at =
+        |count: u32| Machine::new(Version(count.into()), &SavedRequests::default(), &Timeline::default());
     assert!(!at(VERSIONS_AN_EPOCH - 1).needs_new_epoch() && at(VERSIONS_AN_EPOCH).needs_new_epoch());
-    assert!(matches!(at(u32::MAX).decide(command(1, "a=x"), 0, |_| None), Verdict::Busy(_)));
+    assert!(matches!(at(u32::MAX).decide(command(1, "a=x"), 0, 1, |_| None), Verdict::Busy(_)));
 }
 
 /// Runs a command on rows that are all there, and all durable.
@@ -268,10 +292,12 @@ fn run_simply(rows: &mut Rows, command: &Command, version: Version) -> Decision 
             after.retain(|key, row| !keys.contains(key) || row.version > *bound);
             decision.results.push((rows.len() - after.len()) as i64);
         }
+        Action::Renew(..) | Action::Expire(_) | Action::Trim(..) => unreachable!("`time` has their model"),
         Action::Update(changes) => {
             for (index, change) in changes.iter().cloned().enumerate() {
                 let (key, amount) = match change {
                     Change::Add(key, amount) => (key, amount),
+                    Change::Expiring(..) => unreachable!(),
                     Change::Write(write) => {
                         write_to(&mut after, version, vec![write]);
                         continue;
@@ -286,7 +312,7 @@ fn run_simply(rows: &mut Rows, command: &Command, version: Version) -> Decision 
                     };
                 };
                 decision.results.push(before + amount);
-                after.insert(key, Record { version, value: (before + amount).to_string().into() });
+                after.insert(key, Record::plain(version, (before + amount).to_string().into()));
             }
         }
     }

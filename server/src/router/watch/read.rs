@@ -1,0 +1,148 @@
+//! Reads the changes that a poll asks for: from each shard's feed, or where that does not reach back, its history.
+
+use std::mem;
+use std::sync::Arc;
+
+use disco_proto::ids::{ShardId, Version};
+use disco_proto::timing::BULK_ALLOWANCE;
+use disco_proto::v1::{Failure, Namespace, Poll, Polled};
+use disco_storage::{Disk, Snapshot};
+
+use crate::router::snapshot::Next;
+use crate::shard::feed::{Feed, Page};
+use crate::shard::host::{Host, Refusal, Shard};
+
+/// A read of history ends after this much, even if none of it was of the watched keys.
+const HISTORY_READ_BYTES: usize = 1 << 20;
+const ROW_OVERHEAD_BYTES: usize = 128;
+
+pub(super) struct Reading<'a> {
+    host: &'a Host,
+    pub page: Page,
+    /// The poll's shards that are here. One that has stopped is among them, since its last changes are nowhere else.
+    shards: Vec<Position>,
+    lacks_shards: bool,
+    begins_now: bool,
+    gap: bool,
+}
+
+struct Position {
+    shard: Arc<Shard>,
+    asked: Version,
+    reached: Version,
+    /// The feed had nothing more when it was read.
+    is_read: bool,
+}
+
+impl<'a> Reading<'a> {
+    pub fn new(host: &'a Host, poll: &Poll, page: Page) -> Self {
+        let position = |(index, &id): (usize, &u32)| {
+            let shard = host.shard(ShardId(id))?;
+            let asked = poll.positions.get(index).map_or_else(|| shard.feed.version(), |&at| Version(at));
+            Some(Position { shard, asked, reached: asked, is_read: false })
+        };
+        let shards: Vec<_> = poll.shards.iter().enumerate().filter_map(position).collect();
+        Self {
+            host,
+            page,
+            lacks_shards: shards.len() < poll.shards.len(),
+            shards,
+            begins_now: poll.positions.is_empty(),
+            gap: false,
+        }
+    }
+
+    pub fn feeds(&self) -> Vec<Arc<Feed>> {
+        self.shards.iter().map(|it| it.shard.feed.clone()).collect()
+    }
+
+    /// Reads nothing, and only finds out whether the watch could go on.
+    pub fn open(&mut self, namespace: &Namespace) {
+        let (id, may_log) = (namespace.id, !self.host.log.is_closed());
+        self.shards.retain_mut(|Position { shard, asked, reached, .. }| {
+            let history = shard.with_machine(|machine| machine.history_after(id));
+            if self.begins_now {
+                *asked = shard.feed.version();
+                *reached = *asked;
+            }
+            self.gap |= !shard.feed.reaches(id, *asked) && history.is_none_or(|after| after > *asked);
+            // A position from before the shard has switched its history on would not be as good as the user expects.
+            history.is_some() || namespace.history_ms == 0 || !may_log
+        });
+    }
+
+    /// Returns the indexes of the shards whose feeds do not reach back.
+    pub fn read_feeds(&mut self) -> Vec<usize> {
+        let mut too_old = Vec::new();
+        for (index, Position { shard, reached, is_read, .. }) in self.shards.iter_mut().enumerate() {
+            match shard.feed.read(*reached, || shard.clock.now(), &mut self.page) {
+                Some(read) => (*reached, *is_read) = read,
+                None => too_old.push(index),
+            }
+        }
+        too_old
+    }
+
+    pub async fn read_history(&mut self, index: usize, disk: &Disk) -> Result<(), Failure> {
+        if self.gap || self.page.is_full() {
+            return Ok(());
+        }
+        let Position { shard, reached, .. } = &mut self.shards[index];
+        let failure = |refusal| Failure::from(Next::after(refusal, self.host, shard));
+        let Some(snapshot) = shard.history_snapshot(self.page.namespace_id, *reached).map_err(failure)?
+        else {
+            self.gap = true;
+            return Ok(());
+        };
+        let (snapshot, mut page, after) = (disk.hold(snapshot), mem::take(&mut self.page), *reached);
+        let read;
+        (read, self.page) = disk.blocking.run(move || (scan(&snapshot, after, &mut page), page)).await;
+        *reached = read.map_err(failure)?;
+        Ok(())
+    }
+
+    /// Whether there is nothing to tell until a watched key changes.
+    pub fn is_idle(&self) -> bool {
+        let is_caught_up = |it: &Position| it.is_read && !it.shard.ends_at(it.reached);
+        self.page.events.is_empty() && !self.gap && !self.lacks_shards && self.shards.iter().all(is_caught_up)
+    }
+
+    /// No watched key has changed up to these versions of the feeds.
+    pub fn skip_to(&mut self, versions: &[Version]) {
+        self.shards.iter_mut().zip(versions).for_each(|(it, &version)| it.reached = it.reached.max(version));
+    }
+
+    /// A position that no owner can have given out, if the lease still holds afterwards.
+    pub fn first_ahead(&self) -> Option<(ShardId, Version)> {
+        let ahead = self.shards.iter().find(|it| it.asked > it.shard.feed.version() && it.shard.is_serving());
+        ahead.map(|it| (it.shard.id, it.asked))
+    }
+
+    pub fn into_reply(mut self) -> Polled {
+        // The next owner may have gone further, and a watch that begins now must begin after that.
+        self.shards
+            .retain(|it| if self.begins_now { it.shard.is_serving() } else { !it.shard.ends_at(it.asked) });
+        let (shards, positions) = self.shards.iter().map(|it| (it.shard.id.0, it.reached.0)).unzip();
+        let Page { namespace_id, events, .. } = self.page;
+        Polled { namespace_id, shards, positions, events, gap: self.gap, period_ms: 0 }
+    }
+}
+
+/// Returns how far it got. Blocks.
+fn scan(snapshot: &Snapshot, mut position: Version, page: &mut Page) -> Result<Version, Refusal> {
+    let _timer = snapshot.disk().time(BULK_ALLOWANCE);
+    let view = snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?;
+    let mut bytes = 0;
+    for row in view.history(page.namespace_id, position) {
+        if page.is_full() || bytes >= HISTORY_READ_BYTES {
+            return Ok(position);
+        }
+        let changes;
+        (position, changes) = row.map_err(Refusal::Engine)?;
+        for write in &changes.writes {
+            bytes += write.size() + ROW_OVERHEAD_BYTES;
+            page.offer(snapshot.shard(), position, changes.expired, write, || snapshot.moment.time);
+        }
+    }
+    Ok(position.max(snapshot.moment.applied))
+}

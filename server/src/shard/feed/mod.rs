@@ -1,0 +1,171 @@
+//! A shard's latest changes, in memory, for watches (I15).
+
+mod memory;
+mod page;
+#[cfg(test)]
+mod tests;
+mod waiters;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use disco_proto::ids::{ShardId, Version};
+use disco_storage::history::Timeline;
+use disco_storage::keys;
+use disco_storage::log::Write;
+use parking_lot::Mutex;
+
+pub use self::memory::FeedMemory;
+use self::memory::Lot;
+pub use self::page::Page;
+pub use self::waiters::Waiters;
+use crate::shard::machine::Effects;
+
+/// What a change takes besides its key and value.
+const CHANGE_BYTES: usize = size_of::<Change>() + 48;
+/// A read looks at no more changes at a time, since it keeps the shard's writes waiting.
+const MAX_SCANNED: usize = 2_048;
+
+/// It gets only what is applied, and so durable. Its reader must check the lease afterwards, as for any read (I2).
+pub struct Feed {
+    shard: ShardId,
+    memory: Arc<FeedMemory>,
+    kept: Mutex<Kept>,
+    /// Of the last entry that it got. Changes only under the lock.
+    version: AtomicU64,
+}
+
+struct Kept {
+    /// Oldest first. Those of one entry come and go together.
+    changes: VecDeque<Change>,
+    /// By namespace: its newest change that is not kept.
+    gone: BTreeMap<u32, u64>,
+    /// The same for every other namespace, as far as anybody knows.
+    others_gone: u64,
+    /// The size of the newest changes, which are in no lot yet.
+    open_bytes: usize,
+    /// The lot before those. It stays, so that a watch that is only a moment behind can always go on.
+    last_lot: Option<(Version, usize)>,
+}
+
+struct Change {
+    version: Version,
+    expired: bool,
+    write: Write,
+}
+
+impl Feed {
+    /// As a checkpoint at `applied` has it.
+    pub fn new(
+        shard: ShardId,
+        applied: Version,
+        saved: Option<&Timeline>,
+        memory: Arc<FeedMemory>,
+    ) -> Arc<Self> {
+        let kept = Kept {
+            changes: VecDeque::new(),
+            gone: saved.map(|saved| saved.last_changes.clone()).unwrap_or_default(),
+            others_gone: saved.map_or(applied.0, |saved| saved.others_unchanged_after),
+            open_bytes: 0,
+            last_lot: None,
+        };
+        Arc::new(Self { shard, memory, kept: Mutex::new(kept), version: AtomicU64::new(applied.0) })
+    }
+
+    pub fn version(&self) -> Version {
+        Version(self.version.load(Acquire))
+    }
+
+    pub fn start_epoch(&self, version: Version) {
+        self.version.store(version.0, Release);
+    }
+
+    /// Waiters are woken under the lock, so one that registers and then reads either sees a change or is woken for it.
+    pub fn append(self: &Arc<Self>, version: Version, effects: Effects, waiters: Option<&Waiters>) {
+        let Effects { mut writes, changes, expired, .. } = effects;
+        writes.truncate(changes);
+        let mut kept = self.kept.lock();
+        waiters.inspect(|waiters| waiters.wake_for(&writes));
+        for write in writes {
+            kept.open_bytes += write.size() + CHANGE_BYTES;
+            kept.changes.push_back(Change { version, expired, write });
+        }
+        self.version.store(version.0, Release);
+        if kept.open_bytes < self.memory.lot_bytes {
+            return;
+        }
+        let (bytes, last) = (mem::take(&mut kept.open_bytes), kept.last_lot.take());
+        let is_small = bytes < 2 * self.memory.lot_bytes;
+        kept.last_lot = is_small.then_some((version, bytes));
+        drop(kept);
+        for (through, bytes) in last.into_iter().chain((!is_small).then_some((version, bytes))) {
+            self.memory.add(Lot { feed: Arc::downgrade(self), through, bytes });
+        }
+    }
+
+    fn evict(&self, through: Version) {
+        let kept = &mut *self.kept.lock();
+        while let Some(change) = kept.changes.pop_front_if(|change| change.version <= through) {
+            change.note_in(&mut kept.gone);
+        }
+        if kept.changes.len() < kept.changes.capacity() / 4 {
+            kept.changes.shrink_to(2 * kept.changes.len());
+        }
+    }
+
+    /// Whether it has every change of the namespace after `position`.
+    pub fn reaches(&self, namespace_id: u32, position: Version) -> bool {
+        self.kept.lock().reaches(namespace_id, position)
+    }
+
+    /// Adds the changes after `position` to the page, and returns how far it got, and whether that is the end. `None`
+    /// if some are no longer kept.
+    pub fn read(
+        &self,
+        mut position: Version,
+        now: impl Fn() -> u64,
+        page: &mut Page,
+    ) -> Option<(Version, bool)> {
+        let kept = self.kept.lock();
+        if !kept.reaches(page.namespace_id, position) {
+            return None;
+        }
+        let is_behind = kept.changes.back().is_some_and(|newest| newest.version > position);
+        let first = if is_behind {
+            kept.changes.partition_point(|it| it.version <= position)
+        } else {
+            kept.changes.len()
+        };
+        for (scanned, change) in kept.changes.range(first..).enumerate() {
+            if change.version > position && (page.is_full() || scanned >= MAX_SCANNED) {
+                return Some((position, false));
+            }
+            position = change.version;
+            page.offer(self.shard, position, change.expired, &change.write, &now);
+        }
+        Some((self.version().max(position), true))
+    }
+
+    /// For a checkpoint, which keeps no changes.
+    pub fn save(&self, timeline: &mut Timeline, is_dropped: impl Fn(u32) -> bool) {
+        let mut kept = self.kept.lock();
+        kept.gone.retain(|&id, _| !is_dropped(id));
+        (timeline.last_changes, timeline.others_unchanged_after) = (kept.gone.clone(), kept.others_gone);
+        kept.changes.iter().for_each(|change| change.note_in(&mut timeline.last_changes));
+    }
+}
+
+impl Kept {
+    fn reaches(&self, namespace_id: u32, position: Version) -> bool {
+        position.0 >= self.gone.get(&namespace_id).copied().unwrap_or(self.others_gone)
+    }
+}
+
+impl Change {
+    fn note_in(&self, last_changes: &mut BTreeMap<u32, u64>) {
+        last_changes.extend(keys::namespace_of(&self.write.key).map(|id| (id, self.version.0)));
+    }
+}

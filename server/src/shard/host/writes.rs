@@ -1,0 +1,150 @@
+//! A shard's writes: from the machine's decision into the log, and from the log into the instance and the feed.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use disco_coordinator::Leased;
+use disco_proto::ids::Version;
+use disco_proto::v1::reply::Outcome;
+use disco_proto::v1::{Failure, Mode, Namespace, Reason};
+use disco_storage::Fetched;
+use disco_storage::log::{Entry, Urgency};
+
+use super::admission::Buffered;
+use super::shard::{NOT_DURABLE, STOPPED, State, Waiter};
+use super::wire::{Form, Proposal};
+use super::{Host, NO_LEASE, Refusal, Responder, Shard};
+use crate::env::Point;
+use crate::shard::machine::{Action, Command, Verdict};
+
+impl Shard {
+    /// Decides a write and queues it for the log, which takes `responder`. A repeat returns its first outcome.
+    pub fn write(
+        self: &Arc<Self>,
+        host: &Host,
+        namespace: &Namespace,
+        Proposal { command, tick, form }: Proposal,
+        fetched: &[Fetched],
+        responder: &mut Option<Responder>,
+    ) -> Result<Option<Outcome>, Refusal> {
+        let has_puts = command.action.stores_values();
+        let is_plain = command.conditions.is_empty() && matches!(command.action, Action::Write(_));
+        let may_buffer = is_plain && namespace.mode() == Mode::Write;
+        let mut state = self.state.lock();
+        let (version, entry) = match self.decide(&mut state, command, tick, fetched)? {
+            Verdict::Log(version, entry) => (version, entry),
+            Verdict::Repeat(decision) => return Ok(Some(form.repeated().outcome(decision))),
+            Verdict::NeedsRows(keys) => return self.admit(host, has_puts).and(Err(Refusal::NeedsRows(keys))),
+            Verdict::Busy(why) => return Err(Refusal::Wait(why)),
+            Verdict::RepeatOfPending => {
+                host.log.hurry();
+                return Err(NOT_DURABLE);
+            }
+            Verdict::Forgotten => {
+                let message = "the request is too old for the shard to know whether it has seen it before";
+                return Err(Refusal::Final(Failure::new(Reason::Forgotten, message)));
+            }
+        };
+        self.admit(host, has_puts)?;
+        let buffered =
+            may_buffer.then(|| host.admission.reserve(namespace).ok_or(NOT_DURABLE)).transpose()?;
+        let urgency = buffered.as_ref().map_or(Urgency::Now, Buffered::urgency);
+        let (segment, leased) = self.log(&mut state, host, version, entry, urgency)?;
+        if let Some(responder) = responder.take_if(|_| buffered.is_some()) {
+            state.last_buffered = version;
+            responder.answer(Outcome::Written(version.0), leased);
+        }
+        state.waiters.push_back(Waiter { segment, responder: responder.take(), form, _buffered: buffered });
+        drop(state);
+        host.hook.reach(Point::PutQueued);
+        Ok(None)
+    }
+
+    /// The same for what the owner does by itself. It goes on when the disks are nearly full, and is in no hurry.
+    pub fn write_own(
+        self: &Arc<Self>,
+        host: &Host,
+        action: Action,
+        fetched: &[Fetched],
+    ) -> Result<(), Refusal> {
+        self.admit(host, false)?;
+        let (command, mut state) =
+            (Command { request: None, conditions: Vec::new(), action }, self.state.lock());
+        let Verdict::Log(version, entry) = self.decide(&mut state, command, 0, fetched)? else {
+            return Err(Refusal::Wait("its rows are out of date, or its epoch is over"));
+        };
+        let (segment, _) = self.log(&mut state, host, version, entry, Urgency::Soon)?;
+        state.waiters.push_back(Waiter { segment, responder: None, form: Form::Version, _buffered: None });
+        Ok(())
+    }
+
+    fn decide(
+        &self,
+        state: &mut State,
+        command: Command,
+        tick: u64,
+        fetched: &[Fetched],
+    ) -> Result<Verdict, Refusal> {
+        if !self.is_serving() {
+            return Err(STOPPED);
+        }
+        Ok(state
+            .machine
+            .decide(command, tick, self.clock.now(), |key| self.instance.current_row(key, fetched)))
+    }
+
+    fn admit(&self, host: &Host, has_puts: bool) -> Result<(), Refusal> {
+        if self.instance.is_backlogged() {
+            return Err(Refusal::Backlogged);
+        }
+        if has_puts && let Some(refusal) = no_space(host) {
+            return Err(refusal);
+        }
+        let has_room = host.log.has_room(self.held.1.load(SeqCst)) && host.admission.has_memory();
+        has_room.then_some(()).ok_or(Refusal::Wait("its owner's disks are behind with earlier writes"))
+    }
+
+    /// Returns the segment that the entry lands in or after. The caller must add its waiter.
+    fn log(
+        self: &Arc<Self>,
+        state: &mut State,
+        host: &Host,
+        version: Version,
+        entry: Entry,
+        urgency: Urgency,
+    ) -> Result<(u32, Leased), Refusal> {
+        let leased = host.lease.check().ok_or(Refusal::Wait(NO_LEASE))?;
+        let segment = host.log.position().segment;
+        if !host.log.append(self.id, version, &entry, self.clone(), urgency) {
+            // A log that ran out of room refuses deletes too.
+            return Err(no_space(host).unwrap_or(STOPPED));
+        }
+        state.machine.append(version, entry);
+        if state.machine.needs_new_epoch() {
+            self.wake.notify_one();
+        }
+        Ok((segment, leased))
+    }
+
+    /// Applies the oldest pending write, which has become durable. Returns who waits for it.
+    pub(super) fn apply_next(&self, host: &Host) -> disco_storage::Result<Option<(Responder, Outcome)>> {
+        let mut state = self.state.lock();
+        let (decision, effects) = state.machine.apply();
+        let waiter = state.waiters.pop_front().expect("each pending entry has a waiter");
+        // After an error the instance no longer follows the log, so it must be neither read nor checkpointed.
+        self.instance.apply(&effects.writes).inspect_err(|_| {
+            self.serving.store(false, SeqCst);
+            state.is_broken = true;
+        })?;
+        effects.earliest_deadline.inspect(|&deadline| self.clock.note_deadline(deadline));
+        if effects.expired {
+            host.counts.expired.inc_by(effects.changes as u64);
+        }
+        self.feed.append(decision.version, effects, Some(&host.waiters));
+        Ok(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))))
+    }
+}
+
+fn no_space(host: &Host) -> Option<Refusal> {
+    Some(Refusal::Final(Failure::new(Reason::NoSpace, host.admission.shortage.read().as_ref()?)))
+}

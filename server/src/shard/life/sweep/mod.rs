@@ -1,0 +1,79 @@
+//! What a shard deletes by itself as time passes: keys that are due, needless deadline rows, and old history.
+//!
+//! Each scans a snapshot off the lock, and then writes through the log like any caller. So a replay needs no clock, and
+//! nothing that was deleted comes back (I14).
+
+mod expiry;
+mod history;
+
+use std::sync::Arc;
+
+use disco_proto::timing::{BULK_ALLOWANCE, HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP};
+use disco_storage::{Fetched, Snapshot, View};
+use tokio::time::sleep;
+
+use super::Owner;
+use crate::shard::host::{Host, Job, Refusal, Shard};
+use crate::shard::machine::Action;
+
+/// Rows in one entry. The shard's lock is held while it is decided, and again while it is applied.
+const BATCH_ROWS: usize = 128;
+/// Or fewer, once their keys are this large.
+const BATCH_BYTES: usize = 128 << 10;
+
+struct Sweeper {
+    owner: Arc<Owner>,
+    shard: Arc<Shard>,
+}
+
+/// Runs until it is dropped.
+pub async fn run(owner: Arc<Owner>, shard: Arc<Shard>) {
+    let sweeper = Sweeper { owner, shard };
+    futures::join!(sweeper.expire(), sweeper.prune(), sweeper.keep_histories());
+}
+
+/// Logs the time of an idle shard that waits for something, so that a failover does not set that back far.
+pub fn stamp(host: &Host, shard: &Arc<Shard>) {
+    let (last, has_history) = shard.with_machine(|machine| (machine.time(), !machine.histories().is_empty()));
+    let idle = u128::from(shard.clock.now().saturating_sub(last));
+    let waits = [(shard.clock.has_deadlines(), HOUSEKEEPING), (has_history, STAMP.1)];
+    if waits.iter().any(|(is_waiting, interval)| *is_waiting && idle >= interval.as_millis()) {
+        let _ = shard.write_own(host, Action::Write(Vec::new()), &[]);
+    }
+}
+
+impl Sweeper {
+    /// `read` may wait for a disk.
+    async fn scan<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&View<'_>, &Snapshot) -> disco_storage::Result<T> + Send + 'static,
+    ) -> Result<T, Refusal> {
+        let disk = &self.owner.storage.local_disk;
+        let snapshot = disk.hold(self.shard.snapshot()?);
+        let scan = move || {
+            let _timer = snapshot.disk().time(BULK_ALLOWANCE);
+            let view = snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?;
+            read(&view, &snapshot).map_err(Refusal::Engine)
+        };
+        disk.blocking.run(scan).await
+    }
+
+    fn write(&self, action: Action, fetched: &[Fetched]) -> Result<(), Refusal> {
+        self.shard.write_own(&self.owner.host, action, fetched)
+    }
+
+    async fn sync(&self) {
+        self.shard.sync(&self.owner.host).await
+    }
+
+    async fn back_off(&self, refusal: Refusal) {
+        if let Refusal::Engine(_) = refusal {
+            self.shard.request(Job::Repair);
+        }
+        sleep(if matches!(refusal, Refusal::Wait(_)) { RETRY } else { SLOW_RETRY }).await;
+    }
+
+    fn batch_rows(&self) -> usize {
+        self.owner.storage.budget.scale(BATCH_ROWS)
+    }
+}

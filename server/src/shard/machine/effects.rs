@@ -1,0 +1,76 @@
+//! From a durable entry to the writes for the engine. Deadline rows and history follow from it, and are not logged.
+
+use std::collections::{BTreeMap, HashSet};
+
+use disco_proto::ids::Version;
+use disco_storage::history::{Changes, History, Phase};
+use disco_storage::keys;
+use disco_storage::log::{Entry, Write};
+
+pub struct Effects {
+    /// Stored keys, each once, and stored values.
+    pub writes: Vec<Write>,
+    /// So many of them, from the first on, are changes that watches see.
+    pub changes: usize,
+    /// Those are expiries.
+    pub expired: bool,
+    pub earliest_deadline: Option<u64>,
+}
+
+impl Effects {
+    /// It takes the entry's writes.
+    pub(super) fn of(entry: &mut Entry, version: Version, histories: &BTreeMap<u32, History>) -> Self {
+        let mut deadline_rows = Vec::new();
+        for index in 0..entry.writes.len() {
+            let Some(record) = entry.record(index, version) else { continue };
+            deadline_rows.extend(record.deadline.map(|deadline| Write {
+                key: keys::deadline(deadline, &entry.writes[index].key),
+                value: Some(disco_storage::Record::plain(version, Default::default()).encode()),
+            }));
+            entry.writes[index].value = Some(record.encode());
+        }
+        let mut writes = std::mem::take(&mut entry.writes);
+        if entry.by_owner {
+            writes.sort_by_key(|write| keys::is_internal(&write.key));
+        } else {
+            keep_last_of_each_key(&mut writes);
+        }
+        let changes = match entry.renews {
+            Some(_) => 0,
+            None => writes.partition_point(|write| !keys::is_internal(&write.key)),
+        };
+        keep_last_of_each_key(&mut deadline_rows);
+        writes.append(&mut deadline_rows);
+        let earliest_deadline = entry.deadlines.iter().copied().filter(|&deadline| deadline > 0).min();
+        let mut effects = Self { writes, changes, expired: entry.by_owner, earliest_deadline };
+        if !histories.is_empty() {
+            effects.add_history(version, entry.time, histories);
+        }
+        effects
+    }
+
+    /// One row for each namespace. Only an expiry has keys of several.
+    fn add_history(&mut self, version: Version, time: u64, histories: &BTreeMap<u32, History>) {
+        let mut by_namespace = BTreeMap::<_, Vec<_>>::new();
+        for write in &self.writes[..self.changes] {
+            let history = keys::namespace_of(&write.key).and_then(|id| histories.get(&id));
+            if let Some(history) = history.filter(|history| history.phase() == Phase::On) {
+                by_namespace.entry(history.namespace_id).or_default().push(write.clone());
+            }
+        }
+        self.writes.extend(by_namespace.into_iter().map(|(id, writes)| Write {
+            key: keys::history(id, version),
+            value: Some(Changes { time, expired: self.expired, writes }.to_stored(version)),
+        }));
+    }
+}
+
+/// Nobody can read what a batch overwrites itself, so no watch may see it.
+fn keep_last_of_each_key(writes: &mut Vec<Write>) {
+    if writes.is_sorted_by(|a, b| a.key < b.key) {
+        return;
+    }
+    let mut seen = HashSet::with_capacity(writes.len());
+    let mut is_last: Vec<_> = writes.iter().rev().map(|write| seen.insert(&write.key[..])).collect();
+    writes.retain(|_| is_last.pop() == Some(true));
+}
