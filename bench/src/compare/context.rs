@@ -5,7 +5,6 @@ use std::path::Path;
 use std::time::Instant;
 
 use disco_load::Shape;
-use disco_testbed::Process;
 use disco_testbed::cluster::{Backend, Cluster, Plan};
 use disco_testbed::peers::{EtcdCluster, RedisServer};
 
@@ -31,6 +30,24 @@ struct Stores {
     /// By their number of keys.
     spaces: BTreeMap<u64, Vec<Space>>,
     _processes: (Cluster, EtcdCluster, EtcdCluster, RedisServer),
+}
+
+/// A new DISCO and a new etcd of three members, whose peak memory is that of one experiment.
+pub struct Rivals {
+    pub servers: [Servers; 2],
+    _processes: (Cluster, EtcdCluster),
+}
+
+impl Rivals {
+    pub const NAMES: [&str; 2] = [DISCO, ETCD];
+
+    pub async fn start(plan: Plan) -> Result<Self> {
+        let (disco, etcd) = tokio::try_join!(plan.start(), EtcdCluster::start(3))?;
+        Ok(Self {
+            servers: [Servers::of(DISCO, &disco), Servers::of_etcd(ETCD, &etcd)],
+            _processes: (disco, etcd),
+        })
+    }
 }
 
 impl Context {
@@ -96,13 +113,10 @@ impl Stores {
             RedisServer::start()
         )?;
         let (disco, etcd, one_etcd, redis) = &processes;
-        let of_etcd = |name, etcd: &EtcdCluster| {
-            Servers::new(name, etcd.url(), etcd.members.iter().map(Process::pid).collect())
-        };
         let servers = [
             Servers::of(DISCO, disco),
-            of_etcd(ETCD, etcd),
-            of_etcd(ONE_ETCD, one_etcd),
+            Servers::of_etcd(ETCD, etcd),
+            Servers::of_etcd(ONE_ETCD, one_etcd),
             Servers::new(REDIS, redis.url(), vec![redis.process.pid()]),
         ];
         Ok(Self { servers, spaces: BTreeMap::new(), _processes: processes })

@@ -10,6 +10,7 @@ mod results;
 mod sizes;
 mod space;
 mod turns;
+mod watchers;
 
 use std::path::PathBuf;
 use std::time::Instant;

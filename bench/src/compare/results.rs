@@ -22,6 +22,15 @@ pub fn figures<const N: usize>(named: [(&str, f64); N]) -> Figures {
     named.into_iter().map(|(name, value)| (name.to_owned(), value)).collect()
 }
 
+/// `p50_UNIT`, `p99_UNIT` and `max_UNIT`.
+pub fn percentiles(mut values: Vec<f64>, unit: &str) -> Figures {
+    values.sort_by(f64::total_cmp);
+    let at =
+        |share: f64| values.get(((values.len() as f64 * share).ceil() as usize).saturating_sub(1)).copied();
+    let named = [("p50", 0.5), ("p99", 0.99), ("max", 1.0)];
+    named.into_iter().filter_map(|(name, share)| Some((format!("{name}_{unit}"), at(share)?))).collect()
+}
+
 /// A heading, a series and a figure.
 pub type Column<'a> = (&'a str, &'a str, &'a str);
 

@@ -12,6 +12,8 @@ pub struct Sizes {
     pub long_units: u32,
     /// A little longer than DISCO waits after a shard's last write before it checkpoints.
     pub idle_checkpoint: Duration,
+    /// Until the marks of thousands of idle watches have slowed down.
+    pub watches_settle: Duration,
     pub range_keys: u64,
     /// Few enough for every store's cache.
     pub cached_keys: u64,
@@ -30,6 +32,7 @@ impl Sizes {
         unit: Duration::from_millis(900),
         long_units: 20,
         idle_checkpoint: Duration::from_millis(5_400),
+        watches_settle: Duration::from_secs(64),
         range_keys: 10_000,
         cached_keys: 100_000,
         many_keys: 1_000_000,
@@ -45,6 +48,7 @@ impl Sizes {
         unit: Duration::from_millis(150),
         long_units: 6,
         idle_checkpoint: Duration::ZERO,
+        watches_settle: Duration::ZERO,
         range_keys: 200,
         cached_keys: 500,
         many_keys: 1_000,

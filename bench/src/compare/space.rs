@@ -9,10 +9,12 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use disco_adapters::{Access, Store, Target, Url};
+use disco_adapters::{Access, Lifetime, Store, Target, Url};
 use disco_client::{Client, Mode, NamespaceOptions};
 use disco_load::{Control, Options, Report, Shape, Workload};
+use disco_testbed::Process;
 use disco_testbed::cluster::Cluster;
+use disco_testbed::peers::EtcdCluster;
 
 use super::Result;
 use super::results::{Figures, figures};
@@ -53,19 +55,34 @@ impl Servers {
         Self { mount: Some(cluster.shared_dir()), ..servers }
     }
 
+    pub fn of_etcd(name: &str, etcd: &EtcdCluster) -> Self {
+        Self::new(name, etcd.url(), etcd.members.iter().map(Process::pid).collect())
+    }
+
+    /// The same, with puts that have a lifetime.
+    pub fn with_lifetime(&self, lifetime: Lifetime) -> Self {
+        let mut servers = self.clone();
+        servers.access.lifetime = Some(lifetime);
+        servers
+    }
+
+    /// The same servers, with a new space that has no keys.
+    pub async fn new_space(&self, namespace: NamespaceOptions) -> Result<Self> {
+        // The name is short, since etcd and Redis carry it in every key.
+        static SPACES: AtomicU32 = AtomicU32::new(0);
+        let access = self.access.in_space(format!("s{}", SPACES.fetch_add(1, Relaxed)));
+        access.connect().await?.create_space(namespace).await?;
+        Ok(Self { access, ..self.clone() })
+    }
+
     /// Makes a new space in the default mode, and writes every key.
     pub async fn fill(&self, shape: Shape) -> Result<Space> {
         self.fill_in(NamespaceOptions::new(Mode::Default), shape).await
     }
 
     pub async fn fill_in(&self, namespace: NamespaceOptions, shape: Shape) -> Result<Space> {
-        // The name is short, since etcd and Redis carry it in every key.
-        static SPACES: AtomicU32 = AtomicU32::new(0);
-        let access = self.access.in_space(format!("s{}", SPACES.fetch_add(1, Relaxed)));
-        let space = Space { servers: Self { access, ..self.clone() }, shape };
-        let connection = space.servers.access.connect().await?;
-        connection.create_space(namespace).await?;
-        disco_load::preload(&connection, shape, &Control::default(), None).await?;
+        let space = Space { servers: self.new_space(namespace).await?, shape };
+        space.preload().await?;
         machine::until_idle(&self.pids, Duration::ZERO).await?;
         Ok(space)
     }
@@ -106,6 +123,11 @@ impl Space {
         &self.servers.name
     }
 
+    pub async fn preload(&self) -> Result<()> {
+        let connection = self.servers.access.connect().await?;
+        Ok(disco_load::preload(&connection, self.shape, &Control::default(), None).await?)
+    }
+
     /// The same keys under another name, read at one server in the store's weakest way.
     pub fn with_weak_reads(&self, name: &str) -> Self {
         let access = self.servers.access.pinned(&self.servers.access.url.addresses[0]);
@@ -123,13 +145,32 @@ impl Space {
 
     /// Returns once the servers have finished the work that it caused, so that none of that slows the next run.
     pub async fn run_with(&self, options: Options) -> Result<Figures> {
-        let Servers { access, pids, idle_checkpoint, .. } = &self.servers;
+        let (Servers { access, pids, idle_checkpoint, .. }, writes) = (&self.servers, options.mix.writes > 0);
+        let figures =
+            self.measure(options, machine::until_idle(pids, *idle_checkpoint * u32::from(writes))).await?;
+        if writes {
+            access.connect().await?.shrink_buffers().await?;
+        }
+        Ok(figures)
+    }
+
+    /// For servers that other work keeps from being idle.
+    pub async fn run_unsettled(&self, options: Options) -> Result<Figures> {
+        self.measure(options, async { Ok(Duration::ZERO) }).await
+    }
+
+    /// `settle` follows the load, and says for how long the servers were still busy.
+    async fn measure(
+        &self,
+        options: Options,
+        settle: impl Future<Output = Result<Duration>>,
+    ) -> Result<Figures> {
+        let pids = &self.servers.pids;
         let cpu =
             || Result::<_>::Ok([machine::cpu_seconds(pids)?, machine::cpu_seconds(&[std::process::id()])?]);
         let (files, before) = (self.servers.shard_files(), cpu()?);
         let report = self.load(options, &Arc::default()).await?;
-        let (files_left, writes) = (self.servers.shard_files(), options.mix.writes > 0);
-        let busy_after = machine::until_idle(pids, *idle_checkpoint * u32::from(writes)).await?;
+        let (files_left, busy_after) = (self.servers.shard_files(), settle.await?);
         let (after, mut figures) = (cpu()?, figures_of(&report));
         for (at, name) in ["server_cpu_us", "client_cpu_us"].into_iter().enumerate() {
             figures.insert(name.into(), (after[at] - before[at]) * 1e6 / report.calls.max(1) as f64);
@@ -142,9 +183,6 @@ impl Space {
             };
             figures.insert("shards_checkpointed".into(), gone("checkpoint") as f64);
             figures.insert("tables_compacted_away".into(), gone("table") as f64);
-        }
-        if writes {
-            access.connect().await?.shrink_buffers().await?;
         }
         Ok(figures)
     }

@@ -1,13 +1,19 @@
 //! DISCO, through its client.
 
-use bytes::Bytes;
-use disco_client::{Client, ErrorKind, NamespaceOptions, Range};
+use std::time::Duration;
 
-use super::{Access, Error, Span, Target, Visitor};
+use bytes::Bytes;
+use disco_client::{Batch, Client, ErrorKind, NamespaceOptions, Range, Watch, Watcher};
+use futures::{StreamExt, stream};
+
+use super::{Access, Error, Event, Events, Lifetime, Pair, Span, Target, Visitor, Watched};
+
+const LOCK_TTL: Duration = Duration::from_secs(10);
 
 pub struct Disco {
     client: Client,
     namespace: String,
+    lifetime: Option<Lifetime>,
 }
 
 impl From<disco_client::Error> for Error {
@@ -28,6 +34,7 @@ impl Disco {
         Ok(Self {
             client: builder.namespace(&access.space).connect().await?,
             namespace: access.space.clone(),
+            lifetime: access.lifetime,
         })
     }
 
@@ -41,6 +48,40 @@ impl Disco {
             _ => Ok(()),
         }
     }
+
+    pub(super) async fn put_together(&self, pairs: &[Pair]) -> Result<(), Error> {
+        let batch = pairs.iter().fold(Batch::new(), |batch, (key, value)| batch.put(key, value));
+        Ok(self.client.batch(batch).await.map(drop)?)
+    }
+
+    pub(super) async fn watch(&self, keys: Watched<'_>, cursor: Option<&str>) -> Result<Events, Error> {
+        let watch = match keys {
+            Watched::Key(key) => Watch::key(key),
+            Watched::Prefix(prefix) => Watch::prefix(prefix),
+        };
+        let watch = cursor.map(str::parse).transpose()?.into_iter().fold(watch, Watch::resume);
+        Ok(stream::try_unfold(Box::new(self.client.watch(watch).await?), next_event).boxed())
+    }
+
+    pub(super) async fn with_lock(&self, name: &[u8], work: impl Future<Output = ()>) -> Result<(), Error> {
+        let lock = self.client.lock(name, LOCK_TTL).await?;
+        work.await;
+        Ok(lock.release().await.map(drop)?)
+    }
+}
+
+async fn next_event(mut watcher: Box<Watcher>) -> Result<Option<(Event, Box<Watcher>)>, Error> {
+    use disco_client::Event::{Delete, Expire, Put, Ready, Reset};
+    loop {
+        let event = match watcher.next_event().await? {
+            Put(entry) => Event::Put(entry.key),
+            Delete { key, .. } | Expire { key, .. } => Event::Gone(key),
+            Ready => Event::Ready(watcher.cursor().map(|cursor| cursor.to_string()).unwrap_or_default()),
+            Reset => Event::Reset,
+            _ => continue,
+        };
+        return Ok(Some((event, watcher)));
+    }
 }
 
 impl Target for Disco {
@@ -49,7 +90,11 @@ impl Target for Disco {
     }
 
     async fn put(&self, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        Ok(self.client.put(key, value).await.map(drop)?)
+        match self.lifetime {
+            None => self.client.put(key, value).await?,
+            Some(lifetime) => self.client.put_with_ttl(key, value, lifetime.left()?).await?,
+        };
+        Ok(())
     }
 
     async fn range(&self, span: Span<'_>, visit: Visitor<'_>) -> Result<(), Error> {

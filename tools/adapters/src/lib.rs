@@ -1,8 +1,8 @@
 //! Internal to DISCO, with no stable API: DISCO, etcd and Redis behind one small interface.
 
+mod coordination;
 mod disco;
 mod etcd;
-mod etcd_messages;
 mod redis;
 mod url;
 
@@ -12,6 +12,7 @@ use bytes::Bytes;
 use disco_client::{Builder, Client, NamespaceOptions};
 use disco_proto::DEFAULT_NAMESPACE;
 
+pub use self::coordination::{Event, Events, Lifetime, Locking, Watched};
 use self::disco::Disco;
 use self::etcd::Etcd;
 use self::redis::Redis;
@@ -95,6 +96,8 @@ pub struct Access {
     pub timeout: Duration,
     /// Further settings for DISCO's client.
     pub client: Builder,
+    /// Only for DISCO and etcd.
+    pub lifetime: Option<Lifetime>,
     pinned: bool,
 }
 
@@ -102,7 +105,7 @@ impl Access {
     /// A space under a fresh random name, which is yet to be [created](Connection::create_space).
     pub fn scratch(url: Url) -> Self {
         let (space, timeout) = (fresh_name("bench"), Duration::from_secs(10));
-        Self { url, space, timeout, client: Client::builder(), pinned: false }
+        Self { url, space, timeout, client: Client::builder(), lifetime: None, pinned: false }
     }
 
     /// The space of exactly this name, reached in the same way.

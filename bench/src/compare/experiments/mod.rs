@@ -5,13 +5,19 @@ mod counter;
 mod dev;
 mod dropping;
 mod efs;
+mod events;
+mod expiry;
 mod failover;
 mod growth;
+mod idle_watchers;
 mod import;
 mod latency;
+mod lifetimes;
 mod local_copy;
 mod locality;
+mod locks;
 mod long_keys;
+mod mass_expiry;
 mod members;
 mod python;
 mod queue;
@@ -21,16 +27,18 @@ mod stalled_readers;
 mod tail;
 mod throughput;
 mod variants;
+mod watch_latency;
 
 // What most experiments need. Each imports it with `use super::*`.
-use disco_client::{Client, Range};
+use disco_adapters::{Event, Lifetime, Target, Watched};
+use disco_client::{Client, NamespaceOptions, Range};
 use disco_load::{Mix, Options, Shape, Workload};
 use futures::future::{LocalBoxFuture, try_join_all};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::calls::{keys_of, numbered, put_all};
-use super::context::{Context, DISCO, ETCD, ONE_ETCD, REDIS, STORES};
-use super::results::{Figures, Goal, Results, columns_of, figures};
+use super::context::{Context, DISCO, ETCD, ONE_ETCD, REDIS, Rivals, STORES};
+use super::results::{Figures, Goal, Results, columns_of, figures, percentiles};
 use super::space::{self, Servers, Space};
 use super::turns::{self, IN_FLIGHT, RATE};
 use super::{Result, Sizes, outage};
@@ -82,6 +90,19 @@ pub const ALL: &[Experiment] = &[
     experiment!("stalled-readers", stalled_readers::run, false, "Readers that stop in a range"),
     experiment!("drop", dropping::run, false, "Dropping a small namespace"),
     experiment!("long-keys", long_keys::run, false, "Memory and room for long keys"),
+    experiment!("watch-latency", watch_latency::run, false, "From a put to its event"),
+    experiment!("events", events::run, false, "Events a second"),
+    experiment!(
+        "idle-watchers",
+        idle_watchers::run,
+        false,
+        "Puts beside watchers that are idle, or never read"
+    ),
+    experiment!("locks", locks::run, false, "Handing a lock over"),
+    experiment!("expiry", expiry::run, false, "How late a key expires"),
+    experiment!("mass-expiry", mass_expiry::run, false, "A million keys that are due at once"),
+    experiment!("mass-expiry-10m", mass_expiry::run_tenfold, false, "Ten million keys that are due at once"),
+    experiment!("lifetimes", lifetimes::run, false, "Puts with a lifetime, and with history"),
     experiment!("growth", growth::run, false, "Ten times the keys"),
     experiment!("failover", failover::run, false, "Outages and planned moves"),
 ];

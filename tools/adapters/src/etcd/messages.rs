@@ -10,6 +10,12 @@ pub const TXN: &str = "/etcdserverpb.KV/Txn";
 pub const GRANT: &str = "/etcdserverpb.Lease/LeaseGrant";
 pub const REVOKE: &str = "/etcdserverpb.Lease/LeaseRevoke";
 pub const STATUS: &str = "/etcdserverpb.Maintenance/Status";
+pub const WATCH: &str = "/etcdserverpb.Watch/Watch";
+pub const LOCK: &str = "/v3lockpb.Lock/Lock";
+pub const UNLOCK: &str = "/v3lockpb.Lock/Unlock";
+
+pub const DESCENDING: i32 = 2;
+pub const BY_CREATION: i32 = 2;
 
 /// Also the request to delete a range, which has the first two fields.
 #[derive(Message)]
@@ -20,10 +26,16 @@ pub struct RangeRequest {
     pub range_end: Vec<u8>,
     #[prost(uint64, tag = "3")]
     pub limit: u64,
+    #[prost(int32, tag = "5")]
+    pub sort_order: i32,
+    #[prost(int32, tag = "6")]
+    pub sort_target: i32,
     #[prost(bool, tag = "7")]
     pub serializable: bool,
     #[prost(bool, tag = "8")]
     pub keys_only: bool,
+    #[prost(int64, tag = "13")]
+    pub max_create_revision: i64,
 }
 
 #[derive(Message)]
@@ -46,6 +58,8 @@ pub struct PutRequest {
     pub key: Vec<u8>,
     #[prost(bytes = "vec", tag = "2")]
     pub value: Vec<u8>,
+    #[prost(int64, tag = "3")]
+    pub lease: i64,
 }
 
 #[derive(Message)]
@@ -79,4 +93,70 @@ pub struct StatusResponse {
 pub struct Header {
     #[prost(uint64, tag = "2")]
     pub member_id: u64,
+    #[prost(int64, tag = "3")]
+    pub revision: i64,
+}
+
+#[derive(Message)]
+pub struct PutResponse {
+    #[prost(message, optional, tag = "1")]
+    pub header: Option<Header>,
+}
+
+#[derive(Message)]
+pub struct WatchRequest {
+    #[prost(message, optional, tag = "1")]
+    pub create: Option<CreateWatch>,
+    /// The id of the watch.
+    #[prost(message, optional, tag = "2")]
+    pub cancel: Option<i64>,
+}
+
+#[derive(Message)]
+pub struct CreateWatch {
+    #[prost(bytes = "vec", tag = "1")]
+    pub key: Vec<u8>,
+    #[prost(bytes = "vec", tag = "2")]
+    pub range_end: Vec<u8>,
+    #[prost(int64, tag = "3")]
+    pub start_revision: i64,
+    #[prost(int64, tag = "7")]
+    pub watch_id: i64,
+}
+
+#[derive(Message)]
+pub struct WatchResponse {
+    #[prost(message, optional, tag = "1")]
+    pub header: Option<Header>,
+    #[prost(int64, tag = "2")]
+    pub watch_id: i64,
+    #[prost(bool, tag = "4")]
+    pub canceled: bool,
+    #[prost(string, tag = "6")]
+    pub cancel_reason: String,
+    #[prost(message, repeated, tag = "11")]
+    pub events: Vec<WatchEvent>,
+}
+
+#[derive(Message)]
+pub struct WatchEvent {
+    #[prost(bool, tag = "1")]
+    pub is_delete: bool,
+    #[prost(message, optional, tag = "2")]
+    pub kv: Option<KeyValue>,
+}
+
+#[derive(Message)]
+pub struct LockRequest {
+    #[prost(bytes = "vec", tag = "1")]
+    pub name: Vec<u8>,
+    #[prost(int64, tag = "2")]
+    pub lease: i64,
+}
+
+/// The requests to unlock and to delete one key have only that key, and so are encoded as a `Vec<u8>` is.
+#[derive(Message)]
+pub struct LockResponse {
+    #[prost(bytes = "vec", tag = "2")]
+    pub key: Vec<u8>,
 }

@@ -2,6 +2,12 @@
 //!
 //! Calls go to the leader, which saves each a hop. After a failure they go to the next member, which forwards them.
 
+mod leases;
+mod lock;
+mod messages;
+mod watch;
+
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -11,6 +17,7 @@ use disco_client::wire::describe;
 use futures::future::try_join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
+use tokio::sync::OnceCell;
 use tokio::time::sleep;
 use tonic::client::Grpc;
 use tonic::codegen::http::uri::PathAndQuery;
@@ -18,8 +25,9 @@ use tonic::transport::{Channel, Endpoint};
 use tonic::{Code, Request};
 use tonic_prost::ProstCodec;
 
-use super::etcd_messages::*;
-use super::{Access, Error, PAGE_KEYS, Page, Pair, Span, Target, Visitor, refuse_whole, within};
+use self::messages::*;
+use self::watch::Watches;
+use super::{Access, Error, Lifetime, PAGE_KEYS, Page, Pair, Span, Target, Visitor, refuse_whole, within};
 
 /// etcd reads and writes each connection in one goroutine.
 const CONNECTIONS_A_MEMBER: usize = 2;
@@ -32,7 +40,7 @@ const COMMIT_INTERVAL: Duration = Duration::from_millis(150);
 /// One would do, if no member were late with a commit.
 const EMPTY_COMMITS: usize = 3;
 /// Such a lease holds no key, and expires by itself if this process is killed.
-const LEASE_SECONDS: i64 = 10;
+const EMPTY_LEASE: Duration = Duration::from_secs(10);
 
 pub struct Etcd {
     members: Vec<Vec<Channel>>,
@@ -42,6 +50,11 @@ pub struct Etcd {
     prefix: Vec<u8>,
     serializable: bool,
     timeout: Duration,
+    lifetime: Option<Lifetime>,
+    shared_leases: Vec<i64>,
+    /// The lease of this contender for locks.
+    session: OnceCell<i64>,
+    watches: OnceLock<Watches>,
 }
 
 impl Etcd {
@@ -54,14 +67,19 @@ impl Etcd {
                 access.url
             ))
         })?;
-        Ok(Self {
+        let etcd = Self {
             members,
             member: leader.into(),
             calls: 0.into(),
             prefix: access.prefix(),
             serializable: access.pinned,
             timeout: access.timeout,
-        })
+            lifetime: access.lifetime,
+            shared_leases: Vec::new(),
+            session: OnceCell::new(),
+            watches: OnceLock::new(),
+        };
+        Ok(Self { shared_leases: etcd.grant_shared_leases().await?, ..etcd })
     }
 
     /// The place among the addresses of the member in use, which at first is the leader.
@@ -112,8 +130,8 @@ impl Etcd {
         [&self.prefix, key].concat()
     }
 
-    fn put_request(&self, key: &[u8], value: &[u8]) -> PutRequest {
-        PutRequest { key: self.full_key(key), value: value.to_vec() }
+    fn put_request(&self, key: &[u8], value: &[u8], lease: i64) -> PutRequest {
+        PutRequest { key: self.full_key(key), value: value.to_vec(), lease }
     }
 
     fn span(&self, span: Span<'_>) -> RangeRequest {
@@ -126,7 +144,7 @@ impl Etcd {
         // To etcd, a zero byte stands for the first key, and for no end.
         let [key, range_end] = [key, range_end].map(|bound| if bound.is_empty() { vec![0] } else { bound });
         let limit = span.limit.unwrap_or(0);
-        RangeRequest { key, range_end, limit, serializable: self.serializable, keys_only: false }
+        RangeRequest { key, range_end, limit, serializable: self.serializable, ..Default::default() }
     }
 }
 
@@ -138,12 +156,15 @@ impl Target for Etcd {
     }
 
     async fn put(&self, key: &[u8], value: &[u8]) -> Result<(), Error> {
-        self.call(PUT, self.put_request(key, value)).await
+        self.call(PUT, self.put_request(key, value, self.lease().await?)).await
     }
 
     async fn load(&self, pairs: &[Pair]) -> Result<(), Error> {
-        let success =
-            pairs.iter().map(|(key, value)| RequestOp { put: Some(self.put_request(key, value)) }).collect();
+        let lease = self.lease().await?;
+        let success = pairs
+            .iter()
+            .map(|(key, value)| RequestOp { put: Some(self.put_request(key, value, lease)) })
+            .collect();
         self.call(TXN, TxnRequest { success }).await
     }
 
@@ -151,8 +172,7 @@ impl Target for Etcd {
     /// a commit writes no key. After a bulk write, each get thus copies hundreds of kilobytes, however long etcd has
     /// been idle. Revoking an empty lease makes such a commit on every member.
     async fn shrink_buffers(&self) -> Result<(), Error> {
-        let grant = |_| self.call(GRANT, LEASE_SECONDS);
-        for GrantResponse { id } in try_join_all((0..EMPTY_COMMITS).map(grant)).await? {
+        for id in try_join_all((0..EMPTY_COMMITS).map(|_| self.grant(EMPTY_LEASE))).await? {
             sleep(COMMIT_INTERVAL).await;
             self.call::<_, ()>(REVOKE, id).await?;
         }
@@ -198,13 +218,18 @@ async fn find_leader(members: &[Vec<Channel>], timeout: Duration) -> Result<usiz
     best
 }
 
+async fn ready(channel: &Channel) -> Result<Grpc<Channel>, Error> {
+    let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(usize::MAX);
+    grpc.ready().await.map_err(|error| Error::Failed(describe(&error)))?;
+    Ok(grpc)
+}
+
 async fn unary<Ask: Message + 'static, Answer: Message + Default + 'static>(
     channel: &Channel,
     path: &'static str,
     request: Ask,
 ) -> Result<Answer, Error> {
-    let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(usize::MAX);
-    grpc.ready().await.map_err(|error| Error::Failed(describe(&error)))?;
+    let mut grpc = ready(channel).await?;
     match grpc.unary(Request::new(request), PathAndQuery::from_static(path), ProstCodec::default()).await {
         Ok(response) => Ok(response.into_inner()),
         Err(status) if status.code() == Code::InvalidArgument => Err(Error::Refused(describe(&status))),
