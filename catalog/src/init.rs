@@ -194,7 +194,7 @@ pub async fn describe(coordinator: &dyn Coordinator) -> Result<Option<(String, I
     let namespaces = patiently(|| records::read::<Namespaces>(coordinator, &key)).await?;
     let default = namespaces.as_ref().and_then(|found| found.record.named(DEFAULT_NAMESPACE));
     let default = default.map(v1::Namespace::from).unwrap_or_default();
-    let v1::Namespace { mode, prefix_len, batch_size, delimiter, segments, .. } = default;
+    let v1::Namespace { mode, prefix_len, batch_size, delimiter, segments, history_ms, .. } = default;
     let options = InitOptions {
         shards: config.shards,
         engine: config.engine,
@@ -206,6 +206,7 @@ pub async fn describe(coordinator: &dyn Coordinator) -> Result<Option<(String, I
             batch_size,
             delimiter,
             segments,
+            history_ms,
             ..Default::default()
         },
     };

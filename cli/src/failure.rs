@@ -21,6 +21,8 @@ pub enum Failure {
     Unavailable(String),
     /// Exit 0, quietly: whoever read the output has seen enough.
     ClosedPipe,
+    /// The exit code of a command that this one ran, which has spoken for itself.
+    PassedOn(u8),
 }
 
 impl Failure {
@@ -35,6 +37,7 @@ impl Failure {
     pub fn report(self) -> ExitCode {
         let (code, message) = match self {
             Self::ClosedPipe => (0, String::new()),
+            Self::PassedOn(code) => (code, String::new()),
             Self::Negative(message) => (1, message),
             Self::Refused(message) => (2, message),
             Self::Unavailable(message) => (3, message),

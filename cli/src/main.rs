@@ -9,8 +9,10 @@ mod completions;
 mod confirm;
 mod coordinator_auth;
 mod credentials;
+mod duration;
 mod engine;
 mod failure;
+mod job;
 mod mode;
 mod monitor;
 mod output;
@@ -44,6 +46,9 @@ enum Command {
     // Commands that use a cluster.
     #[command(flatten)]
     Client(client::Command),
+    /// Internal to `disco lock`: the parent of its command
+    #[command(hide = true)]
+    Guard(job::guard::Args),
     /// Print a script that makes a shell complete commands and flags
     Completions(completions::Args),
     // Commands that run a cluster.
@@ -93,6 +98,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
     }
     match cli.command {
         Command::Client(command) => client::run(command, cli.options),
+        Command::Guard(args) => job::guard::run(args),
         Command::Completions(args) => completions::run(args, &Cli::command()),
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),

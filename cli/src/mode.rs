@@ -1,12 +1,15 @@
-//! The options that choose a namespace's mode.
+//! The options that choose a namespace's mode and history.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
 
 use clap::{Args, ValueEnum, value_parser};
 use disco_client::NamespaceOptions;
 use disco_proto::limits::MAX_SEGMENTS;
 use disco_proto::v1;
+
+use crate::duration;
 
 #[derive(Args, Clone, Default)]
 pub struct ModeOptions {
@@ -25,6 +28,9 @@ pub struct ModeOptions {
     /// With --mode write: how many writes a server buffers before it flushes them [default: 1000]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     pub batch_size: Option<u32>,
+    /// Store changes this long, so that a watch can go on from a cursor of that age; `namespace set` changes it [default: 0s]
+    #[arg(long, value_name = "DURATION", value_parser = duration::history)]
+    pub history: Option<Duration>,
 }
 
 impl ModeOptions {
@@ -32,7 +38,8 @@ impl ModeOptions {
         let options = NamespaceOptions::new(self.mode.unwrap_or_default().into())
             .prefix_len(self.prefix_len.unwrap_or(0))
             .segments(self.segments.unwrap_or(0))
-            .batch_size(self.batch_size.unwrap_or(0));
+            .batch_size(self.batch_size.unwrap_or(0))
+            .history(self.history.unwrap_or_default());
         self.delimiter.iter().fold(options, |options, delimiter| options.delimiter(delimiter.as_bytes()))
     }
 }

@@ -8,6 +8,8 @@ use serde_json::Value;
 
 use crate::failure::Failure;
 
+/// What a long listing writes at a time.
+pub const BUFFER_BYTES: usize = 64 << 10;
 pub const CLEAR_SCREEN: &str = "\x1b[H\x1b[J";
 
 /// Bytes as text that fits in one tab-separated field, and from which they can be recovered.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use rustix::process::{Pid, Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{self, Pid, Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -50,8 +50,13 @@ impl StopSignals {
 
 /// Ends this process when its parent, which must be `parent`, ends.
 pub fn die_with(parent: u32) -> Result<(), Failure> {
-    let orphaned = move || u32::try_from(Pid::as_raw(rustix::process::getppid())) != Ok(parent);
-    arrange_death(orphaned)
+    signal_at_death_of(parent, process::Signal::KILL)
+}
+
+/// This process gets `signal` when its parent, which must be `parent`, ends.
+pub fn signal_at_death_of(parent: u32, signal: process::Signal) -> Result<(), Failure> {
+    let orphaned = move || u32::try_from(Pid::as_raw(process::getppid())) != Ok(parent);
+    arrange_signal(signal, orphaned)
         .map_err(|error| Failure::Unavailable(format!("cannot watch the parent: {error}")))?;
     if orphaned() {
         return Err(Failure::Unavailable(format!("the parent, process {parent}, has ended")));
@@ -61,17 +66,17 @@ pub fn die_with(parent: u32) -> Result<(), Failure> {
 
 /// The kernel sends the signal, so it also ends a process that is frozen.
 #[cfg(target_os = "linux")]
-fn arrange_death(_orphaned: impl Fn() -> bool) -> io::Result<()> {
-    Ok(rustix::process::set_parent_process_death_signal(Some(rustix::process::Signal::KILL))?)
+fn arrange_signal(signal: process::Signal, _orphaned: impl Fn() -> bool) -> io::Result<()> {
+    Ok(process::set_parent_process_death_signal(Some(signal))?)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn arrange_death(orphaned: impl Fn() -> bool + Send + 'static) -> io::Result<()> {
+fn arrange_signal(signal: process::Signal, orphaned: impl Fn() -> bool + Send + 'static) -> io::Result<()> {
     let watch = move || {
         while !orphaned() {
             std::thread::sleep(std::time::Duration::from_millis(100));
         }
-        std::process::exit(3)
+        process::kill_process(process::getpid(), signal)
     };
-    std::thread::Builder::new().name("parent".into()).spawn::<_, ()>(watch).map(drop)
+    std::thread::Builder::new().name("parent".into()).spawn(watch).map(drop)
 }

@@ -15,6 +15,11 @@ async fn one_server() -> TestCluster {
     harness::start(harness::plan(Backend::Embedded).servers(1)).await
 }
 
+/// One server that starts quickly.
+pub async fn few_shards() -> TestCluster {
+    harness::start(harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "4"])).await
+}
+
 /// The output of a command that must succeed without a word on stderr.
 async fn printed(command: &mut Command) -> Vec<u8> {
     let output = run(command).await;
@@ -22,11 +27,11 @@ async fn printed(command: &mut Command) -> Vec<u8> {
     output.stdout
 }
 
-async fn text(cluster: &TestCluster, line: &str) -> String {
+pub async fn text(cluster: &TestCluster, line: &str) -> String {
     String::from_utf8(printed(&mut cluster.disco(&words(line))).await).unwrap()
 }
 
-async fn objects(cluster: &TestCluster, line: &str) -> Vec<Value> {
+pub async fn objects(cluster: &TestCluster, line: &str) -> Vec<Value> {
     text(cluster, line).await.lines().map(|line| line.parse().unwrap()).collect()
 }
 
@@ -34,7 +39,7 @@ async fn version(command: &mut Command) -> u64 {
     String::from_utf8(printed(command).await).unwrap().strip_suffix('\n').unwrap().parse().unwrap()
 }
 
-async fn fails(command: &mut Command, code: i32, cause: &str) {
+pub async fn fails(command: &mut Command, code: i32, cause: &str) {
     let output = run(command).await;
     let named = String::from_utf8_lossy(&output.stderr).contains(cause);
     assert!(
@@ -44,7 +49,7 @@ async fn fails(command: &mut Command, code: i32, cause: &str) {
 }
 
 /// Splits at spaces, and reads `''` as an empty argument.
-fn words(line: &str) -> Vec<&str> {
+pub fn words(line: &str) -> Vec<&str> {
     line.split(' ').map(|word| if word == "''" { "" } else { word }).collect()
 }
 
@@ -69,6 +74,42 @@ async fn put_get_and_delete_answer_by_exit_code() {
     fails(&mut disco(&format!("delete k --if-version {second}")), 1, "absent").await;
     assert_eq!(text(&cluster, "delete k").await, "");
     fails(&mut disco("get k --json"), 1, "not found").await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn lifetimes_are_set_renewed_shown_and_cleared() {
+    let cluster = few_shards().await;
+    let disco = |line: &str| cluster.disco(&words(line));
+    let hours =
+        async |line| Some(objects(&cluster, line).await[0].get("ttl_ms")?.as_u64()?.div_ceil(3_600_000));
+    fails(&mut disco("renew k --ttl 1h"), 1, "not found").await;
+    let first = version(&mut disco("put k v --ttl 1h --if-absent")).await;
+    fails(&mut disco("put k v --ttl 9h --if-absent"), 1, "condition failed").await;
+    fails(&mut disco("renew k --ttl 9h --if-version 1"), 1, &format!("has version {first}")).await;
+    assert_eq!(hours("get k --json").await, Some(1));
+    assert_eq!(text(&cluster, &format!("renew k --ttl 2h --if-version {first}")).await, "");
+    for line in ["get k --json", "getmany k --json", "getrange k --json --keys-only", "export"] {
+        assert_eq!(hours(line).await, Some(2), "{line}");
+    }
+    text(&cluster, &format!("put k v --if-version {first}")).await;
+    fails(&mut disco("renew k --ttl 1h"), 0, "has no lifetime").await;
+    assert_eq!(hours("get k --json").await, None);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn history_is_set_and_shown() {
+    let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "4", "--history", "2m"]);
+    let cluster = harness::start(plan).await;
+    text(&cluster, "namespace create logs --mode write --history 1h").await;
+    let table = "default  default  history 2m\nlogs     write    batch-size 1000, history 1h\n";
+    assert_eq!(text(&cluster, "namespace list").await, table);
+    text(&cluster, "namespace set logs --history 0s").await;
+    let listed = objects(&cluster, "namespace list --json").await;
+    assert!(listed[0]["history_ms"] == 120_000 && listed[1].get("history_ms").is_none(), "{listed:?}");
+    let stats = objects(&cluster, "namespace stats default --json").await.remove(0);
+    assert!(stats["history_ms"] == 120_000 && stats["history_bytes"].is_u64(), "{stats}");
+    assert!(text(&cluster, "namespace stats").await.contains("history 2m ("));
+    refused(&mut cluster.disco(&words("namespace set nosuch --history 1h")), "nosuch").await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -240,6 +281,16 @@ async fn bad_input_is_refused_before_any_connection() {
         ("getrange k --start-after LONG", "8193 bytes"),
         ("getrange k --limit many", "--limit"),
         ("put k v --if-absent --if-version 1", "cannot be used with"),
+        ("put k v --ttl 0s", "at least 1 ms"),
+        ("put k v --ttl 30", "unit"),
+        ("renew k --ttl 11y", "3650 days"),
+        ("renew k", "--ttl"),
+        ("watch '' --key", "the key is empty"),
+        ("watch k --from nonsense", "the cursor is damaged"),
+        ("watch k --from c --initial", "cannot be used with"),
+        ("lock '' -- true", "the key is empty"),
+        ("lock k", "<COMMAND>"),
+        ("namespace set n --history 11y", "3650 days"),
         ("get", "<KEY>"),
         ("get k --timeout 5", "unit"),
         ("get k --timeout 0s", "--timeout"),

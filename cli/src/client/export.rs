@@ -36,6 +36,9 @@ pub struct Export {
     /// The file to make or replace; for leveldb, a new or empty directory [default: stdout]
     #[arg(long, value_name = "PATH")]
     out: Option<PathBuf>,
+    /// Leave the keys' lifetimes out. LevelDB cannot store them, so it needs this if a key has one
+    #[arg(long)]
+    drop_ttl: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -65,7 +68,7 @@ impl Export {
             let bar =
                 progress::bar("exporting", Unit::Records, None, !(to_stdout && io::stdout().is_terminal()));
             export
-                .run(&client, range, |records| bar.set_position(records))
+                .run(&client, range, self.drop_ttl, |records| bar.set_position(records))
                 .await
                 .map_err(|error| failure(error, extent))
         };

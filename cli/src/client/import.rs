@@ -39,6 +39,9 @@ pub struct Import {
     /// Leave out this many lines at the start
     #[arg(long, value_name = "N")]
     skip_lines: Option<u64>,
+    /// Ignore ttl_ms, so that no key gets a lifetime
+    #[arg(long)]
+    drop_ttl: bool,
     /// The column of the keys, by its name or its number from 1 [default: key]
     #[arg(long, value_name = "COLUMN", help_heading = TABLES)]
     key_column: Option<Column>,
@@ -121,6 +124,7 @@ impl Import {
             value_column: self.value_column.clone(),
             no_header: self.no_header,
             no_quotes: self.no_quotes,
+            drop_ttl: self.drop_ttl,
         }
     }
 
@@ -144,13 +148,17 @@ impl Import {
     }
 }
 
-fn report(Summary { records, duplicates, shape }: &Summary, verb: &str, ending: &str) -> Result<(), Failure> {
+fn report(summary: &Summary, verb: &str, ending: &str) -> Result<(), Failure> {
+    let Summary { records, duplicates, expiring, shape } = summary;
+    let lifetimes =
+        format!("Found {} with a lifetime in ttl_ms; see --drop-ttl.", counted(*expiring, "record"));
     let titles = format!("Left out {} above the header.", counted(shape.titles as u64, "line"));
     let header = shape.presumed_header.as_ref().map(|(line, cell)| {
         format!("Line {line}, with {cell}, was left out as the header; if it is not, see --no-header and --skip-lines.")
     });
     let notes = [
         (*records == 0, "The input has no records."),
+        (*expiring > 0, &lifetimes),
         (shape.titles > 0, &titles),
         (header.is_some(), header.as_deref().unwrap_or_default()),
         (shape.padded, "The header has spaces around its names. Any around keys and values were kept."),

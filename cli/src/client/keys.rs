@@ -1,15 +1,17 @@
-//! `put`, `get`, `delete` and `add`.
+//! `put`, `get`, `delete`, `renew` and `add`.
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::time::Duration;
 
 use clap::Args;
-use disco_client::{Condition, MAX_VALUE_BYTES};
+use disco_client::{Batch, Condition, MAX_VALUE_BYTES};
 use disco_proto::validate;
 use disco_transfer::json_lines;
 
 use super::options::Target;
+use crate::duration;
 use crate::failure::Failure;
 use crate::output::{Escaped, print_line};
 
@@ -18,7 +20,8 @@ use crate::output::{Escaped, print_line};
 Examples:
   disco put greeting hello
   disco put photos/cat < cat.jpg
-  disco put locks/report me --if-absent
+  disco put names/ann 17 --if-absent
+  disco put sessions/7 ann --ttl 30m
 
 Exits with 1 if the condition does not hold.")]
 pub struct Put {
@@ -34,6 +37,9 @@ pub struct Put {
     /// Write only if the key is absent
     #[arg(long)]
     if_absent: bool,
+    /// Delete the key once this long has passed, such as 30s. A put without it clears the lifetime
+    #[arg(long, value_name = "DURATION", value_parser = duration::ttl)]
+    ttl: Option<Duration>,
 }
 
 impl Put {
@@ -46,12 +52,14 @@ impl Put {
                 "the value is over the limit of {MAX_VALUE_BYTES} bytes (2 MiB); split it over several keys"
             )));
         }
-        let client = target.connect().await?;
-        let version = match at_version(self.if_version).or(self.if_absent.then_some(Condition::Absent)) {
-            Some(condition) => client.put_if(key, value, condition).await?,
-            None => client.put(key, value).await?,
+        let condition = at_version(self.if_version).or(self.if_absent.then_some(Condition::Absent));
+        let batch =
+            condition.into_iter().fold(Batch::new(), |batch, condition| batch.require(key, condition));
+        let batch = match self.ttl {
+            Some(ttl) => batch.put_with_ttl(key, value, ttl),
+            None => batch.put(key, value),
         };
-        print_line(version)
+        print_line(target.connect().await?.batch(batch).await?)
     }
 }
 
@@ -66,6 +74,10 @@ fn read_value() -> Result<Vec<u8>, Failure> {
     Ok(value)
 }
 
+fn not_found(key: &[u8]) -> Failure {
+    Failure::Negative(format!("key not found: {}", Escaped(key)))
+}
+
 fn at_version(version: Option<u64>) -> Option<Condition> {
     version.map(|version| Condition::Version(version.into()))
 }
@@ -77,7 +89,7 @@ pub struct Get {
     /// The key to read
     #[arg(allow_negative_numbers = true)]
     key: OsString,
-    /// Print key, value and version as JSON; bytes that are not UTF-8 go in key_base64 or value_base64
+    /// Print key, value, version and any ttl_ms as JSON; bytes that are not UTF-8 go in key_base64 or value_base64
     #[arg(long)]
     json: bool,
 }
@@ -86,11 +98,11 @@ impl Get {
     pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
         let key = self.key.as_bytes();
         validate::key(key)?;
-        let Some(entry) = target.connect().await?.get(key).await? else {
-            return Err(Failure::Negative(format!("key not found: {}", Escaped(key))));
-        };
+        let entry = target.connect().await?.get(key).await?.ok_or_else(|| not_found(key))?;
         if self.json {
-            return json_lines::write_entry(&mut io::stdout().lock(), &entry, true).map_err(Failure::output);
+            return json_lines::Entry::from(&entry)
+                .write_line(&mut io::stdout().lock())
+                .map_err(Failure::output);
         }
         let mut stdout = io::stdout().lock();
         let ending: &[u8] = if stdout.is_terminal() { b"\n" } else { b"" };
@@ -119,6 +131,46 @@ impl Delete {
             Some(condition) => client.delete_if(key, condition).await?,
             None => client.delete(key).await?,
         };
+        Ok(())
+    }
+}
+
+#[derive(Args)]
+#[command(after_help = "\
+The key keeps its version, and watches see nothing. A renewal never shortens a life, so a key with no lifetime gets \
+none. Exits with 1 if the key is absent, or the condition does not hold.
+
+Example:
+  disco renew sessions/7 --ttl 30m")]
+pub struct Renew {
+    /// The key to keep
+    #[arg(allow_negative_numbers = true)]
+    key: OsString,
+    /// Let it live at least this long from now
+    #[arg(long, value_name = "DURATION", value_parser = duration::ttl)]
+    ttl: Duration,
+    /// Renew the key only if it has this version
+    #[arg(long, value_name = "N")]
+    if_version: Option<u64>,
+}
+
+impl Renew {
+    pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let key = self.key.as_bytes();
+        validate::key(key)?;
+        let client = target.connect().await?;
+        let renewed = match self.if_version {
+            Some(version) => client.renew_if(key, self.ttl, version.into()).await,
+            None => client.renew(key, self.ttl).await,
+        };
+        let renewed = renewed.map_err(|error| match error.conflict() {
+            Some(conflict) if conflict.found_version.is_none() => not_found(key),
+            _ => error.into(),
+        })?;
+        if renewed.ttl.is_none() {
+            let note = "The key has no lifetime, and a renewal gives it none; use `disco put --ttl`.";
+            let _ = writeln!(io::stderr(), "{note}");
+        }
         Ok(())
     }
 }

@@ -5,6 +5,7 @@ mod export;
 mod import;
 mod keys;
 mod locate;
+mod lock;
 mod namespace;
 mod options;
 mod range;
@@ -12,6 +13,7 @@ mod stats;
 mod status;
 mod top;
 mod upgrade;
+mod watch;
 
 use clap::{Args, Subcommand};
 use disco_client::{Error, ErrorKind};
@@ -28,6 +30,8 @@ pub enum Command {
     Get(With<keys::Get>),
     /// Remove a key, whether or not it is present
     Delete(With<keys::Delete>),
+    /// Let a key that has a lifetime live longer
+    Renew(With<keys::Renew>),
     /// Add to a counter, exactly once, and print the sum
     Add(With<keys::Add>),
     /// Print several keys with their values
@@ -36,11 +40,15 @@ pub enum Command {
     Getrange(With<range::GetRange>),
     /// Remove the keys that start with a prefix, and print how many
     Deleterange(With<range::DeleteRange>),
+    /// Print the changes of a prefix or a key as they happen
+    Watch(With<watch::Watch>),
+    /// Run a command while holding a lock
+    Lock(With<lock::Lock>),
     /// Store the records of a JSON Lines, CSV or TSV file, or of a LevelDB directory
     Import(With<import::Import>),
     /// Write a namespace, or a range of it, out as JSON Lines, or as a LevelDB directory
     Export(With<export::Export>),
-    /// Create, list, measure and drop namespaces
+    /// Create, change, list, measure and drop namespaces
     #[command(subcommand_required = true, arg_required_else_help = true, mut_args(|option| option.global(true)))]
     Namespace(With<namespace::Namespace>),
     /// Show the cluster's servers, and whether every shard is served
@@ -78,6 +86,9 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Delete(With { own, options }) => own.run(options.over(before)?).await,
             Command::Getrange(With { own, options }) => own.run(options.over(before)?).await,
             Command::Add(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Renew(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Watch(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Lock(With { own, options }) => own.run(options.over(before)?).await,
             Command::Getmany(With { own, options }) => own.run(options.over(before)?).await,
             Command::Deleterange(With { own, options }) => own.run(options.over(before)?).await,
             Command::Upgrade(With { own, options }) => own.run(options.over(before)?).await,

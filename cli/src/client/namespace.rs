@@ -1,16 +1,20 @@
-//! `namespace create`, `list` and `drop`, and the way to `stats`.
+//! `namespace create`, `set`, `list` and `drop`, and the way to `stats`.
+
+use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use disco_client::{ErrorKind, Range};
+use disco_proto::clock::millis;
 use disco_proto::validate;
 use futures::TryStreamExt;
+use humantime::format_duration;
 use serde_json::json;
 
 use super::options::Target;
-use crate::confirm;
 use crate::failure::Failure;
 use crate::mode::ModeOptions;
 use crate::output::{Escaped, Printable, counted, print_line, table, with_bytes};
+use crate::{confirm, duration};
 
 /// Counting more keys would hold up the question.
 const MAX_COUNTED: u64 = 10_000;
@@ -23,16 +27,24 @@ pub struct Namespace {
 
 #[derive(Subcommand)]
 enum Action {
-    /// Create a namespace; its settings never change
+    /// Create a namespace; of its settings, only the history can be changed
     Create {
         /// Up to 64 letters, digits, '-', '_' and '.', starting with a letter or a digit
         name: String,
         #[command(flatten)]
         settings: ModeOptions,
     },
+    /// Change how long a namespace stores its changes for watches
+    Set {
+        /// The namespace to change
+        name: String,
+        /// Such as 1h, or 0s for not at all. A new history begins now
+        #[arg(long, value_name = "DURATION", value_parser = duration::history)]
+        history: Duration,
+    },
     /// List the namespaces and their settings
     List {
-        /// Print one JSON object a line: name, mode, prefix_len, batch_size, and any delimiter and segments
+        /// Print one JSON object a line: name, mode, prefix_len, batch_size, and any delimiter, segments and history_ms
         #[arg(long)]
         json: bool,
     },
@@ -40,7 +52,7 @@ enum Action {
     Stats {
         /// [default: that of --namespace, or else every namespace that you may read]
         name: Option<String>,
-        /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share
+        /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share, history_ms, history_bytes
         #[arg(long)]
         json: bool,
     },
@@ -58,6 +70,10 @@ impl Namespace {
     pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
         match self.action {
             Action::Create { name, settings } => create(&target, &name, &settings).await,
+            Action::Set { name, history } => {
+                validate::namespace_name(&name)?;
+                Ok(target.connect().await?.set_history(&name, history).await?)
+            }
             Action::List { json } => list(&target, json).await,
             Action::Stats { name, json } => {
                 let given = target.is_namespace_given.then_some(&*target.namespace);
@@ -113,6 +129,9 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
                 line = with_bytes(line, "delimiter", delimiter);
                 line["segments"] = namespace.segments.into();
             }
+            if !namespace.history.is_zero() {
+                line["history_ms"] = millis(namespace.history).into();
+            }
             print_line(line)
         });
     }
@@ -121,9 +140,11 @@ async fn list(target: &Target, json: bool) -> Result<(), Failure> {
         let delimiter = namespace.delimiter.as_ref().zip(namespace.segments);
         let delimiter =
             delimiter.map(|(bytes, segments)| format!("delimiter {}, segments {segments}", Escaped(bytes)));
-        let setting =
-            prefix_len.or(delimiter).or(namespace.batch_size.map(|writes| format!("batch-size {writes}")));
-        [Printable(&namespace.name).to_string(), namespace.mode.to_string(), setting.unwrap_or_default()]
+        let batch_size = namespace.batch_size.map(|writes| format!("batch-size {writes}"));
+        let history =
+            (!namespace.history.is_zero()).then(|| format!("history {}", format_duration(namespace.history)));
+        let settings: Vec<_> = [prefix_len, delimiter, batch_size, history].into_iter().flatten().collect();
+        [Printable(&namespace.name).to_string(), namespace.mode.to_string(), settings.join(", ")]
     };
     table(&namespaces.iter().map(row).collect::<Vec<_>>()).lines().try_for_each(print_line)
 }

@@ -11,9 +11,7 @@ use disco_transfer::json_lines;
 
 use super::options::Target;
 use crate::failure::Failure;
-use crate::output::{Escaped, Printable, print_line};
-
-const BUFFER_BYTES: usize = 64 << 10;
+use crate::output::{BUFFER_BYTES, Escaped, Printable, print_line};
 
 #[derive(Args)]
 pub struct Bounds {
@@ -49,7 +47,8 @@ struct Layout {
 impl Layout {
     fn print(&self, output: &mut impl Write, entry: &Entry) -> Result<(), Failure> {
         let printed = match (self.json, self.keys_only) {
-            (true, _) => json_lines::write_entry(output, entry, !self.keys_only),
+            (true, true) => json_lines::Entry { value: None, ..entry.into() }.write_line(output),
+            (true, false) => json_lines::Entry::from(entry).write_line(output),
             (false, true) => writeln!(output, "{}", Escaped(&entry.key)),
             (false, false) => writeln!(output, "{}\t{}", Escaped(&entry.key), Escaped(&entry.value)),
         };

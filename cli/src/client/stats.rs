@@ -2,7 +2,9 @@
 
 use bytesize::ByteSize;
 use disco_client::NamespaceStats;
+use disco_proto::clock::millis;
 use disco_proto::validate;
+use humantime::format_duration;
 use serde_json::json;
 
 use super::options::Target;
@@ -27,6 +29,8 @@ pub(super) async fn run(target: &Target, name: Option<&str>, json: bool) -> Resu
             "estimated": stats.estimated,
             "largest_shard": stats.largest_shard,
             "largest_shard_share": stats.largest_shard_share,
+            "history_ms": millis(stats.history),
+            "history_bytes": stats.history_bytes,
         }))
     })
 }
@@ -40,8 +44,15 @@ fn report(namespaces: &[NamespaceStats]) -> String {
             stats.keys.to_string(),
             ByteSize(stats.bytes).to_string(),
             stats.largest_shard.map_or("-".to_owned(), share),
-            if stats.estimated { "estimated" } else { "" }.to_owned(),
+            notes(stats),
         ]
     }));
     table(&rows)
+}
+
+fn notes(stats: &NamespaceStats) -> String {
+    let has_history = !stats.history.is_zero() || stats.history_bytes > 0;
+    let history = format!("history {} ({})", format_duration(stats.history), ByteSize(stats.history_bytes));
+    let notes = [stats.estimated.then_some("estimated"), has_history.then_some(&history)];
+    notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }

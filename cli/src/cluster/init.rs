@@ -73,20 +73,27 @@ impl Choices {
     /// Refuses a choice that differs from what a cluster was made with.
     pub fn check_against(&self, existing: &InitOptions) -> Result<(), Failure> {
         let mut settings = flags(existing).into_iter().zip(flags(&self.over(existing)));
-        let is_given = |flag, value| {
-            if flag == "--mode" { self.default_namespace.mode.is_some() } else { value != NONE }
+        let is_given = |flag, value| match flag {
+            "--mode" => self.default_namespace.mode.is_some(),
+            "--history" => self.default_namespace.history.is_some(),
+            _ => value != NONE,
         };
         match settings.find(|(has, wanted)| has != wanted && is_given(wanted.0, wanted.1.clone())) {
             None => Ok(()),
-            Some(((flag, has), (_, wanted))) => Err(Failure::Refused(format!(
-                "{flag} {wanted} contradicts the existing cluster, which has {has}; leave the option out, or make \
-                 another cluster in another --dir"
-            ))),
+            Some(((flag, has), (_, wanted))) => {
+                let remedy = match flag {
+                    "--history" => "and change it with `disco namespace set`",
+                    _ => "or make another cluster in another --dir",
+                };
+                Err(Failure::Refused(format!(
+                    "{flag} {wanted} contradicts the existing cluster, which has {has}; leave the option out, {remedy}"
+                )))
+            }
         }
     }
 }
 
-fn flags(options: &InitOptions) -> [(&'static str, String); 8] {
+fn flags(options: &InitOptions) -> [(&'static str, String); 9] {
     let namespace = &options.namespace;
     let mode = if namespace.mode() == Mode::Delimiter { Mode::Locality } else { namespace.mode() };
     let delimiter = Some(&namespace.delimiter).filter(|delimiter| !delimiter.is_empty());
@@ -99,6 +106,7 @@ fn flags(options: &InitOptions) -> [(&'static str, String); 8] {
         ("--delimiter", delimiter.map_or(NONE.to_owned(), |delimiter| format!("'{}'", Escaped(delimiter)))),
         ("--segments", count(namespace.segments)),
         ("--batch-size", count(namespace.batch_size)),
+        ("--history", humantime::format_duration(Duration::from_millis(namespace.history_ms)).to_string()),
         ("--lease", format!("{}ms", options.lease.as_millis())),
     ]
 }

@@ -31,7 +31,7 @@ fn files(directory: &Path) -> BTreeMap<PathBuf, (Vec<u8>, SystemTime)> {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs python3-plyvel"]
 async fn a_database_of_googles_goes_in_untouched_and_google_reads_the_export() {
-    let cluster = one_server().await;
+    let cluster = few_shards().await;
     let client = connect(&cluster).await;
     let [source, exported, reversed, empty_key] = ["a", "b", "c", "d"].map(|name| cluster.dir().join(name));
     let expected = google("make", &source).await;
@@ -71,7 +71,7 @@ async fn a_database_of_googles_goes_in_untouched_and_google_reads_the_export() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_exported_directory_can_be_imported() {
-    let cluster = one_server().await;
+    let cluster = few_shards().await;
     let [source, copy, _] = in_every_mode(&connect(&cluster).await).await;
     fill(&source, "k", 200, 100).await;
     let directory = cluster.dir().join("exported");

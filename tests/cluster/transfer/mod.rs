@@ -2,6 +2,7 @@
 
 mod failover;
 mod leveldb;
+mod lifetimes;
 mod text;
 
 use std::collections::BTreeMap;
@@ -10,14 +11,11 @@ use std::process::{Output, Stdio};
 use disco_client::{Client, Range};
 use tokio::process::{Child, Command};
 
+use crate::command_line::few_shards;
 use crate::harness::{self, Backend, TestCluster, run};
 use crate::sample::read_all;
 
 type Contents = BTreeMap<Vec<u8>, Vec<u8>>;
-
-async fn one_server() -> TestCluster {
-    harness::start(harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "4"])).await
-}
 
 async fn contents(client: &Client) -> Contents {
     let entries = read_all(client, Range::prefix("")).await;

@@ -20,7 +20,7 @@ fn interrupt(child: &Child) {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn any_bytes_go_out_and_come_back_in_every_mode() {
-    let cluster = one_server().await;
+    let cluster = few_shards().await;
     let [source, locality, write] = in_every_mode(&connect(&cluster).await).await;
     let file = cluster.dir().join("dump");
     let export = async || printed(cluster.disco(&["export", "--out"]).arg(&file)).await;
@@ -50,7 +50,7 @@ async fn any_bytes_go_out_and_come_back_in_every_mode() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_bad_file_writes_nothing_and_a_bad_pipe_says_how_much_went_in() {
-    let cluster = one_server().await;
+    let cluster = few_shards().await;
     let (client, file) = (connect(&cluster).await, cluster.dir().join("table"));
     let good = b"Prices\r\n\r\nKey;Value\r\ncaf\xe9;1,5\r\nb;2\r\ncaf\xe9;007\r\n";
     let bad = [&good[..], &[b'k'; MAX_KEY_BYTES + 1], b";3\r\nlater;4\r\n"].concat();
@@ -83,7 +83,7 @@ async fn a_bad_file_writes_nothing_and_a_bad_pipe_says_how_much_went_in() {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_export_that_does_not_finish_leaves_what_was_there() {
-    let mut cluster = one_server().await;
+    let mut cluster = few_shards().await;
     fill(&connect(&cluster).await, "k", 100, 4_000).await;
     let directory = cluster.dir().join("out");
     let (file, link) = (directory.join("dump"), directory.join("link"));

@@ -2,26 +2,43 @@
 
 use std::borrow::Cow;
 use std::io::{self, Write};
+use std::time::Duration;
 
 use base64::Engine;
-use disco_client::Entry;
+use disco_client::Version;
 use disco_text::fields;
 use disco_text::records::{self, BASE64, Datum, Field};
 
-/// Writes `key`, `value` if wanted, `version`, and a newline.
-pub fn write_entry(output: &mut impl Write, entry: &Entry, with_value: bool) -> io::Result<()> {
-    write(output, &entry.key, with_value.then_some(&entry.value[..]), entry.version.into())
+use crate::lifetime;
+
+/// What a line says of a key.
+pub struct Entry<'a> {
+    pub key: &'a [u8],
+    pub value: Option<&'a [u8]>,
+    pub version: Version,
+    pub ttl: Option<Duration>,
 }
 
-pub(crate) fn write(
-    output: &mut impl Write,
-    key: &[u8],
-    value: Option<&[u8]>,
-    version: u64,
-) -> io::Result<()> {
-    write_field(output, b"{\"key", key)?;
-    value.map_or(Ok(()), |value| write_field(output, b",\"value", value))?;
-    writeln!(output, ",\"version\":{version}}}")
+impl<'a> From<&'a disco_client::Entry> for Entry<'a> {
+    fn from(entry: &'a disco_client::Entry) -> Self {
+        Self { key: &entry.key, value: Some(&entry.value), version: entry.version, ttl: entry.ttl }
+    }
+}
+
+impl Entry<'_> {
+    pub fn write_line(&self, output: &mut impl Write) -> io::Result<()> {
+        output.write_all(b"{")?;
+        self.write_fields(output)?;
+        output.write_all(b"}\n")
+    }
+
+    /// With no braces around them.
+    pub fn write_fields(&self, output: &mut impl Write) -> io::Result<()> {
+        write_field(output, b"\"key", self.key)?;
+        self.value.map_or(Ok(()), |value| write_field(output, b",\"value", value))?;
+        write!(output, ",\"version\":{}", self.version)?;
+        self.ttl.map_or(Ok(()), |ttl| write!(output, ",\"{}\":{}", lifetime::NAME, ttl.as_millis()))
+    }
 }
 
 fn write_field(output: &mut impl Write, opening: &[u8], bytes: &[u8]) -> io::Result<()> {
@@ -37,12 +54,14 @@ fn write_field(output: &mut impl Write, opening: &[u8], bytes: &[u8]) -> io::Res
 
 pub(crate) const RESHAPE: &str = r#"reshape it into {"key":…,"value":…} objects, as with jq"#;
 
-fields!(Fields { key, key_base64, value, value_base64 });
+// The JSON of gRPC tools has `ttlMs`.
+fields!(Fields { key, key_base64, value, value_base64, ttl_ms, ttlms });
 
-/// The key and the value of a record. Other fields are ignored.
-pub(crate) fn parse<'a>(record: &'a Datum) -> Result<[Cow<'a, [u8]>; 2], String> {
+/// The key and the value of a record, and its lifetime unread. Other fields are ignored.
+pub(crate) fn parse<'a>(record: &'a Datum) -> Result<([Cow<'a, [u8]>; 2], Field<'a>), String> {
     let fields = Fields::of(record)?;
-    Ok([string("key", fields.key, fields.key_base64)?, string("value", fields.value, fields.value_base64)?])
+    let key = string("key", fields.key, fields.key_base64)?;
+    Ok(([key, string("value", fields.value, fields.value_base64)?], fields.ttl_ms.or(fields.ttlms)))
 }
 
 /// A number is refused, because its spelling may not have survived the program that wrote it.

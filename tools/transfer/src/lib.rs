@@ -5,6 +5,7 @@ mod export;
 mod import;
 mod input;
 pub mod json_lines;
+mod lifetime;
 mod limits;
 
 pub use disco_text::Encoding;

@@ -10,6 +10,7 @@ use std::path::Path;
 
 use disco_client::{Client, Entry, Range};
 use disco_storage::leveldb_directory::Writer;
+use disco_text::quote::quote;
 
 use self::staged::Staged;
 use crate::limits::BUFFER_BYTES;
@@ -79,9 +80,16 @@ impl Export {
     }
 
     /// Returns how many records it wrote, and tells `progress` on the way. It blocks on its output.
-    pub async fn run(mut self, client: &Client, range: Range, progress: impl Fn(u64)) -> Result<u64, Error> {
+    pub async fn run(
+        mut self,
+        client: &Client,
+        range: Range,
+        drop_ttl: bool,
+        progress: impl Fn(u64),
+    ) -> Result<u64, Error> {
         let (mut entries, mut records) = (client.get_range(range), 0);
-        while let Some(entry) = entries.next_entry().await? {
+        while let Some(mut entry) = entries.next_entry().await? {
+            entry.ttl = entry.ttl.filter(|_| !drop_ttl);
             self.write(&entry)?;
             records += 1;
             if records % 64 == 0 {
@@ -94,11 +102,15 @@ impl Export {
     fn write(&mut self, entry: &Entry) -> Result<(), Error> {
         match &mut self.0 {
             Output::Stdout(output) | Output::Stream(output) => {
-                json_lines::write_entry(output, entry, true).map_err(Error::Output)
+                json_lines::Entry::from(entry).write_line(output).map_err(Error::Output)
             }
             Output::File(output, staged) => {
-                json_lines::write_entry(output, entry, true).map_err(|error| staged.failure(error))
+                json_lines::Entry::from(entry).write_line(output).map_err(|error| staged.failure(error))
             }
+            Output::LevelDb(..) if entry.ttl.is_some() => Err(Error::Refused(format!(
+                "the key {} has a lifetime, which LevelDB cannot store; export JSON Lines, or pass --drop-ttl",
+                quote(&entry.key)
+            ))),
             Output::LevelDb(writer, staged) => {
                 writer.put(&entry.key, &entry.value).map_err(|error| staged.failure(error))
             }

@@ -32,6 +32,8 @@ pub struct Summary {
     pub records: u64,
     /// Records that a later one of the same key replaces.
     pub duplicates: u64,
+    /// Records that have a lifetime.
+    pub expiring: u64,
     pub shape: Shape,
 }
 
@@ -70,7 +72,7 @@ impl Import {
 
     /// Reads all of the input and writes nothing. It blocks, and tells `progress` the bytes read.
     pub fn check(&mut self, progress: &dyn Fn(u64)) -> Result<Summary, Error> {
-        let summary = self.summarize(progress, &mut |_, _| Ok(()))?;
+        let summary = self.summarize(progress, &mut |_, _, _| Ok(()))?;
         Ok(self.checked.insert(summary).clone())
     }
 
@@ -82,14 +84,15 @@ impl Import {
         // A database has each key once.
         let mut distinct =
             (!matches!(self.source, Source::LevelDb(_))).then(|| Distinct::new(DISTINCT_BYTES));
-        let mut records = 0;
-        let shape = self.source.read(&self.options, progress, &mut |key, value| {
+        let (mut records, mut expiring) = (0, 0);
+        let shape = self.source.read(&self.options, progress, &mut |key, value, ttl| {
             records += 1;
+            expiring += u64::from(ttl.is_some());
             distinct.as_mut().map_or(Ok(()), |distinct| distinct.add(key)).map_err(no_room)?;
-            sink(key, value)
+            sink(key, value, ttl)
         })?;
         let keys = distinct.map_or(Ok(records), Distinct::count).map_err(no_room)?;
-        Ok(Summary { records, duplicates: records - keys, shape })
+        Ok(Summary { records, duplicates: records - keys, expiring, shape })
     }
 
     /// Writes to the client's namespace, which has this mode, until `stop`. Tells `progress` the records written.
@@ -121,9 +124,9 @@ impl Import {
             checked => checked,
         };
         let mut records = 0;
-        let mut push = |key: &[u8], value: &[u8]| {
+        let mut push = |key: &[u8], value: &[u8], ttl| {
             records += 1;
-            push(Record::new(records - 1, key, value))
+            push(Record::new(records - 1, key, value, ttl))
         };
         let Some(summary) = checked else { return self.summarize(&|_| {}, &mut push) };
         self.source.read(&self.options, &|_| {}, &mut push)?;

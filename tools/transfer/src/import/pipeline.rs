@@ -56,8 +56,11 @@ pub async fn write_all(
 }
 
 async fn write(client: &Client, mode: Mode, record: Record) -> Result<Record, Error> {
-    if mode == Mode::Write {
-        // Boxed, to keep the future of a plain put small.
+    // Boxed, to keep the future of a plain put small.
+    if let Some(ttl) = record.ttl {
+        // No mode buffers it.
+        Box::pin(client.put_with_ttl(record.key(), record.value(), ttl)).await?;
+    } else if mode == Mode::Write {
         Box::pin(write_with_condition(client, &record)).await?;
     } else {
         client.put(record.key(), record.value()).await?;

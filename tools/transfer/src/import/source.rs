@@ -87,7 +87,7 @@ fn read_leveldb(path: &Path, progress: &dyn Fn(u64), sink: Sink) -> Result<Shape
         let refused =
             |cause| Error::Refused(format!("record {number}, with the key {}: {cause}", quote(&key)));
         within_limits(&key, &value).map_err(refused)?;
-        sink(&key, &value)?;
+        sink(&key, &value, None)?;
         bytes += (key.len() + value.len()) as u64;
         if number % 1_024 == 0 {
             progress(bytes);

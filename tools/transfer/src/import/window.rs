@@ -1,5 +1,7 @@
 //! Decides which records may be written at the same time.
 
+use std::time::Duration;
+
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::limits::{WINDOW_BYTES, WINDOW_RECORDS};
@@ -13,12 +15,13 @@ pub struct Record {
     lane: usize,
     key_length: usize,
     bytes: Vec<u8>,
+    pub ttl: Option<Duration>,
 }
 
 impl Record {
-    pub fn new(number: u64, key: &[u8], value: &[u8]) -> Self {
+    pub fn new(number: u64, key: &[u8], value: &[u8], ttl: Option<Duration>) -> Self {
         let lane = xxh3_64(key) as usize % LANES;
-        Self { number, lane, key_length: key.len(), bytes: [key, value].concat() }
+        Self { number, lane, key_length: key.len(), bytes: [key, value].concat(), ttl }
     }
 
     pub fn key(&self) -> &[u8] {
@@ -74,7 +77,7 @@ impl Window {
             Some(replaced) => {
                 self.records -= 1;
                 self.bytes -= replaced.size();
-                replaced.bytes = record.bytes;
+                *replaced = Record { number: replaced.number, ..record };
             }
             None => lane.waiting.push(record),
         }
@@ -122,7 +125,8 @@ mod tests {
             while window.finished() < 300 {
                 let number = window.admitted();
                 if number < 300 && (in_flight.is_empty() || random.u8(..3) > 0) {
-                    let mut record = Record::new(number, &[keys[number as usize]], &number.to_be_bytes());
+                    let mut record =
+                        Record::new(number, &[keys[number as usize]], &number.to_be_bytes(), None);
                     record.lane %= 8;
                     in_flight.extend(window.admit(record));
                     continue;

@@ -17,7 +17,7 @@ pub use self::options::{Column, Format, Options, Separator};
 pub use self::shape::{Shape, Sink};
 use self::table::Layout;
 use crate::limits::{MAX_RECORD_BYTES, SAMPLE_BYTES, within_limits};
-use crate::{Error, json_lines};
+use crate::{Error, json_lines, lifetime};
 
 /// Hands `sink` every record up to the first bad one. Each is within the limits of a key and a value.
 pub(crate) fn read(input: impl Read, options: &Options, sink: Sink) -> Result<Shape, Error> {
@@ -25,7 +25,7 @@ pub(crate) fn read(input: impl Read, options: &Options, sink: Sink) -> Result<Sh
     let mut text = Text::open(input, disco_text::Options { encoding, record_bytes, may_be_cut: false })?;
     while text.line <= options.skip_lines && text.next_line()?.is_some() {}
     let shape = match sample(&mut text, options)? {
-        None => read_json(&mut text, sink),
+        None => read_json(&mut text, options, sink),
         Some(layout) => table::read(&mut text, &layout, options, sink),
     }?;
     let (encoding, guessed) = text.encoding().unzip();
@@ -89,14 +89,15 @@ fn text_above_json(sample: &str, line: u64) -> Option<Error> {
     )))
 }
 
-fn read_json(text: &mut Text, sink: Sink) -> Result<Shape, Error> {
+fn read_json(text: &mut Text, options: &Options, sink: Sink) -> Result<Shape, Error> {
     let opening = first_line(text.rest().trim_ascii_start()).trim_ascii_end();
     let format = if opening == "{" || opening.starts_with('[') { "JSON" } else { "JSON Lines" };
     let mut records = Records::new(Syntax::Json);
     while records.read_some(text, |record, line| {
-        let [key, value] = json_lines::parse(record).map_err(|cause| Error::at_line(line, cause))?;
-        within_limits(&key, &value).map_err(|cause| Error::at_line(line, cause))?;
-        sink(&key, &value)
+        let at_line = |cause| Error::at_line(line, cause);
+        let ([key, value], ttl) = json_lines::parse(record).map_err(at_line)?;
+        within_limits(&key, &value).map_err(at_line)?;
+        sink(&key, &value, lifetime::of_field(ttl.filter(|_| !options.drop_ttl)).map_err(at_line)?)
     })? {}
     match records.list {
         _ if records.in_record => Err(Error::at_line(text.line, "the record is cut short")),

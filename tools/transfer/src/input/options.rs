@@ -26,6 +26,8 @@ pub struct Options {
     pub value_column: Option<Column>,
     pub no_header: bool,
     pub no_quotes: bool,
+    /// Keys get no lifetime, whatever their `ttl_ms`.
+    pub drop_ttl: bool,
 }
 
 impl Options {

@@ -1,11 +1,12 @@
 //! What reading gives: each record as it comes, and at the end how the input was understood.
 
 use std::fmt;
+use std::time::Duration;
 
 use crate::Error;
 
-/// Takes each key and value, in the order of the input.
-pub type Sink<'a> = &'a mut dyn FnMut(&[u8], &[u8]) -> Result<(), Error>;
+/// Takes each key, value and lifetime, in the order of the input.
+pub type Sink<'a> = &'a mut dyn FnMut(&[u8], &[u8], Option<Duration>) -> Result<(), Error>;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Shape {

@@ -24,6 +24,7 @@ fn options(flags: &str) -> Options {
         match flag {
             "--no-header" => options.no_header = true,
             "--no-quotes" => options.no_quotes = true,
+            "--drop-ttl" => options.drop_ttl = true,
             "--jsonl" => options.format = Some(Format::JsonLines),
             "--tsv" => options.format = Some(Format::Tsv),
             "--key-column" => options.key_column = word().parse().ok(),
@@ -40,7 +41,7 @@ fn options(flags: &str) -> Options {
 /// The records before any error, and the error.
 fn attempt(input: impl Read, flags: &str) -> (Records, Option<String>) {
     let mut records = Vec::new();
-    let result = read(input, &options(flags), &mut |key, value| {
+    let result = read(input, &options(flags), &mut |key, value, _| {
         records.push((key.to_vec(), value.to_vec()));
         Ok(())
     });
@@ -142,7 +143,10 @@ fn json_lines_keep_any_bytes_however_they_are_saved() {
                 bytes
             });
             text.extend(random.choice(["", "", "\n", "  \n"]).unwrap().bytes());
-            json_lines::write(&mut text, &key, Some(&value), random.u64(..)).unwrap();
+            let version = random.u64(..).into();
+            json_lines::Entry { key: &key, value: Some(&value), version, ttl: None }
+                .write_line(&mut text)
+                .unwrap();
             expected.push((key, value));
         }
         let text =
@@ -187,7 +191,7 @@ fn cells_are_never_retyped_or_trimmed() {
 
 #[test]
 fn the_shape_tells_what_was_assumed() {
-    let shape = |input: &[u8]| read(input, &Options::default(), &mut |_, _| Ok(())).unwrap();
+    let shape = |input: &[u8]| read(input, &Options::default(), &mut |_, _, _| Ok(())).unwrap();
     assert_eq!(shape("key,value\né,1".as_bytes()), Shape { format: "CSV", ..Shape::default() });
     let encoding = Some("windows-1252");
     let assumed = Shape {
@@ -203,8 +207,9 @@ fn the_shape_tells_what_was_assumed() {
 
 #[test]
 fn a_row_that_only_its_place_makes_the_header_is_told() {
-    let presumed =
-        |flags| read(&b"Title\na,1\nb,2\n"[..], &options(flags), &mut |_, _| Ok(())).unwrap().presumed_header;
+    let presumed = |flags| {
+        read(&b"Title\na,1\nb,2\n"[..], &options(flags), &mut |_, _, _| Ok(())).unwrap().presumed_header
+    };
     assert_eq!(presumed("--key-column 1 --value-column 2"), Some((2, "\"a\"".to_owned())));
     assert_eq!(presumed("--key-column a --value-column 2"), None);
     assert_eq!(presumed("--key-column 1 --value-column 2 --no-header --skip-lines 1"), None);
@@ -364,4 +369,34 @@ fn sizes_are_limited_even_in_endless_input() {
         "",
         &["line 2:", "row is longer than 16 MiB"],
     );
+}
+
+#[test]
+fn lifetimes_are_read_from_a_field_or_a_column() {
+    let lifetimes = |input: &str, flags| {
+        let mut found = Vec::new();
+        let mut sink = |_: &[u8], _: &[u8], ttl: Option<std::time::Duration>| {
+            found.push(ttl.map(|ttl| ttl.as_millis()));
+            Ok(())
+        };
+        read(input.as_bytes(), &options(flags), &mut sink).unwrap();
+        found
+    };
+    let object = |ttl: &str| format!("{{\"key\":\"k\",\"value\":\"v\",\"ttl_ms\":{ttl}}}\n");
+    let json = ["1500", "1.5e3", "\"1500\"", "null"].map(object).concat().replacen("ttl_ms", "ttlMs", 1);
+    let table = "key;TTL (ms) ;value\na;1500;v\nb;1500.0;v\nc; 1500,00 ;v\nd;;v\n";
+    for input in [&json, table] {
+        assert_eq!(lifetimes(input, ""), [Some(1500), Some(1500), Some(1500), None]);
+        assert_eq!(lifetimes(input, "--drop-ttl"), [None; 4]);
+    }
+    assert_eq!(lifetimes("key,ttl_ms\na,7\n", "--value-column ttl_ms"), [None]);
+
+    for bad in ["0", "-1", "1.5", "\"10s\"", "true", "[1]", "315360000001", "1e30"] {
+        refuses(object("1") + &object(bad), "", &["line 2: ttl_ms is", bad.trim_matches('"'), "--drop-ttl"]);
+        reads(object(bad), "--drop-ttl", &[("k", "v")]);
+    }
+    for bad in ["1.000", "1,000", "6E+04", "never"] {
+        refuses(format!("key;value;ttl_ms\nk;v;{bad}\n"), "", &["line 2", bad, "milliseconds"]);
+    }
+    refuses("key,value,ttl_ms,ttl_ms\nk,v,1,2\n", "", &["line 1", "several columns"]);
 }

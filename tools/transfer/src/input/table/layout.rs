@@ -5,8 +5,8 @@ use disco_text::quote::quote;
 use disco_text::table::{Dialect, Quotes, Row, Top};
 
 use super::separator;
-use crate::Error;
 use crate::input::options::{Column, Format, Options};
+use crate::{Error, lifetime};
 
 pub struct Layout {
     pub(super) dialect: Dialect,
@@ -95,6 +95,16 @@ impl Layout {
             quote(first_line(text).as_bytes())
         );
         Err(Error::at_line(line, cause))
+    }
+
+    pub(super) fn ttl_column(&self, header: &Row) -> Result<Option<usize>, Error> {
+        let others = (0..header.width()).filter(|column| !self.columns.contains(column));
+        let mut named: Vec<_> = others.filter(|&column| lifetime::is_name(header.cell(column))).collect();
+        if named.len() > 1 {
+            let cause = format!("several columns are named {}; keep one, or pass --drop-ttl", lifetime::NAME);
+            return Err(Error::at_line(header.line, cause));
+        }
+        Ok(named.pop())
     }
 
     pub(super) fn name(&self) -> &'static str {

@@ -10,8 +10,8 @@ use disco_text::table::Row;
 pub use self::layout::Layout;
 use super::options::Options;
 use super::shape::{Shape, Sink};
-use crate::Error;
 use crate::limits::within_limits;
+use crate::{Error, lifetime};
 
 pub fn read(text: &mut Text, layout: &Layout, options: &Options, sink: Sink) -> Result<Shape, Error> {
     // When nothing says which columns are meant, a third would be a doubt.
@@ -25,6 +25,7 @@ pub fn read(text: &mut Text, layout: &Layout, options: &Options, sink: Sink) -> 
     if has_header && header.read(text, layout.dialect)? {
         widths = Some((header.filled_width().max(needed), header.width()));
     }
+    let ttl = if options.drop_ttl { None } else { layout.ttl_column(&header)? };
     while row.read(text, layout.dialect)? {
         if row.is_blank() {
             continue;
@@ -51,7 +52,11 @@ pub fn read(text: &mut Text, layout: &Layout, options: &Options, sink: Sink) -> 
         }
         let [key, value] = layout.columns.map(|column| row.cell(column).as_bytes());
         within_limits(key, value).map_err(at_line)?;
-        sink(key, value)?;
+        sink(
+            key,
+            value,
+            ttl.map_or(Ok(None), |column| lifetime::of_cell(row.cell(column))).map_err(at_line)?,
+        )?;
     }
     let padded = layout.columns.iter().any(|&column| header.cell(column).trim_ascii() != header.cell(column));
     // If no name was looked for in it, it may really be a record or a title.
