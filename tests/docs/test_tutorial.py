@@ -1,9 +1,11 @@
-"""Types the tutorial's commands into a shell, and compares what they print with the page."""
+"""Types the commands of the tutorial and the README into a shell, and compares what they print with the page."""
 
 import contextlib
 import os
 import re
+import signal
 import subprocess
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -29,23 +31,62 @@ def three_ports() -> int:
             return first
 
 
-def test_the_tutorial_works_as_written(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> None:
+class Shell:
+    """A shell beside `disco dev`. All that it and its background jobs print goes to one screen."""
+
+    def __init__(self, process: "subprocess.Popen[str]", screen: Path) -> None:
+        self.process, self.screen, self.seen = process, screen, 0
+
+    def unseen(self) -> str:
+        return self.screen.read_text()[self.seen :]
+
+    def type(self, command: str, pattern: str) -> None:
+        """Returns once the command has ended, and what has been printed since it began matches."""
+
+        def matches() -> bool:
+            before, ended, after = self.unseen().partition(END + "\n")
+            # `get` adds its newline only on a terminal.
+            return bool(ended and re.fullmatch(pattern, (before + after).rstrip("\n")))
+
+        assert self.process.stdin
+        print(f"{command}\necho '{END}'", file=self.process.stdin, flush=True)
+        try:
+            wait_until(f"the output of `{command}`", matches)
+        finally:
+            print(f"$ {command}\n{self.unseen()}")
+        self.seen += len(self.unseen())
+
+
+@pytest.fixture
+def shell(tmp_path: Path, monkeypatch: pytest.MonkeyPatch) -> Iterator[Shell]:
     monkeypatch.chdir(tmp_path)
-    port, log = three_ports(), tmp_path / "dev.log"
+    port, log, screen = three_ports(), tmp_path / "dev.log", tmp_path / "screen"
     settings = {"PATH": f"{Path(DISCO).parent}:{os.environ['PATH']}", "DISCO_ENDPOINTS": f"127.0.0.1:{port}"}
-    script = "".join(f"{command}\necho '{END}'\n" for command, _ in steps())
-    dev = spawn([DISCO, "dev", "--port", port], log)
-    try:
+    with contextlib.ExitStack() as stack:
+        dev = spawn([DISCO, "dev", "--port", port], log)
+        stack.callback(dev.wait)
+        stack.callback(dev.terminate)
         wait_until("the cluster", lambda: "ready on" in log.read_text())
-        shell = ["sh", "-c", f"exec 2>&1\n{script}"]
-        ran = subprocess.run(shell, env={**ENVIRONMENT, **settings}, stdout=subprocess.PIPE, text=True, timeout=300)
-    finally:
-        dev.terminate()
-        dev.wait()
-    print(ran.stdout)
-    printed = ran.stdout.split(END + "\n")[:-1]
-    assert len(printed) == len(steps()) > 10
-    for (command, expected), output in zip(steps(), printed):
-        # `get` adds its newline only on a terminal.
-        pattern = re.escape(expected.rstrip("\n")).replace("…", ".+")
-        assert re.fullmatch(pattern, output.rstrip("\n")), f"$ {command}\n{output}"
+        output, env = stack.enter_context(screen.open("a")), {**ENVIRONMENT, **settings}
+        sh = subprocess.Popen(
+            ["sh"], env=env, stdin=subprocess.PIPE, stdout=output, stderr=output, text=True, start_new_session=True
+        )
+        stack.enter_context(sh)
+        stack.callback(os.killpg, sh.pid, signal.SIGKILL)
+        yield Shell(sh, screen)
+
+
+def test_the_tutorial_works_as_written(shell: Shell) -> None:
+    assert len(steps()) > 10
+    for command, expected in steps():
+        shell.type(command, re.escape(expected.rstrip("\n")).replace("…", ".+"))
+
+
+def test_the_readmes_first_commands_work(shell: Shell) -> None:
+    block = re.findall(r"```sh\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    # `disco chaos` takes 30 s, and the tutorial runs a shorter one.
+    commands = [line for line in block.splitlines() if not line.startswith("disco chaos")]
+    shell.type("set -e", "")
+    for command in commands:
+        shell.type(command, "(?s).*ready" if command.startswith("disco watch") else "(?s).*")
+    wait_until("the watch", lambda: re.search(r"(?s)put\tusers/bob.*expire\tusers/bob", shell.screen.read_text()))
