@@ -32,11 +32,14 @@ mod check;
 pub mod follow;
 mod history;
 mod input;
+mod latest;
 mod limits;
+mod locks;
 #[doc(hidden)]
 pub mod predict;
 mod report;
 mod search;
+mod watches;
 mod zones;
 
 pub use budget::Progress;

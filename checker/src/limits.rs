@@ -16,6 +16,10 @@ pub const MEMORY_BYTES: u64 = 4 << 30;
 pub const WITNESSES: usize = 20;
 /// Keys that the witness of a wrong count, or of one answer by itself, names. A range may cover millions.
 pub const ANSWER_WITNESS_KEYS: usize = 16;
+/// Events that a watch remembers, to tell one that is repeated from one that is out of order.
+pub const RECENT_EVENTS: usize = 64;
+/// Keys of one version that a watch remembers. A range delete may remove millions.
+pub const KEYS_PER_VERSION: usize = 1 << 16;
 /// Pairs of values that are scored one by one, for each value in an anomaly. Pairs can be quadratic.
 pub const PAIRS_PER_VALUE: usize = 32;
 /// Keys in the page's picker.
@@ -48,6 +52,8 @@ pub const EVIDENCE_PER_KEY: usize = 256;
 pub const FOLLOW_EFFORT: u64 = 32_000;
 /// Range deletes that never ended, which a follower must hold against every new key.
 pub const ENDLESS_DELETES: usize = 1_000;
+/// Holds of each lock that a follower keeps. A record comes when its hold ends, so they come nearly in order.
+pub const HOLDS_PER_LOCK: usize = 64;
 /// Violations that wait to be confirmed.
 pub const UNCONFIRMED_VIOLATIONS: usize = 1_000;
 

@@ -5,10 +5,10 @@
 
 use hashbrown::HashMap;
 
-use super::latest::Latest;
 use crate::budget::{Budget, Spent};
 use crate::history::access::{Access, Life, Register, Role, Splitter, widen};
 use crate::history::{ABSENT, EARLIEST, History, KeyId, Range, RangeKind};
+use crate::latest::Latest;
 use crate::limits::ANSWER_WITNESS_KEYS;
 
 /// When one key, which starts absent, may have been there.

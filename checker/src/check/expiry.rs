@@ -8,6 +8,8 @@ use crate::report::{Kind, Violation};
 pub fn name(violation: Violation, part: &[Access]) -> Violation {
     let shows_absence = |test: &&Access| match test.role {
         _ if test.writes() || test.optional => false,
+        // The event of a delete.
+        Role::Equals if test.has_version => false,
         Role::Equals | Role::Present => (test.value == ABSENT) != test.negated,
         _ => true,
     };
@@ -16,7 +18,12 @@ pub fn name(violation: Violation, part: &[Access]) -> Violation {
         if gone.role != Role::Overdue && !of_key().any(Access::sets_lifetime) {
             continue;
         }
-        let shows_presence = |test: &&Access| !test.writes() && !shows_absence(test);
+        let shows_presence = |test: &&Access| {
+            !test.writes()
+                && !test.optional
+                && test.negated == (test.value == ABSENT)
+                && matches!(test.role, Role::Equals | Role::Present)
+        };
         if of_key().filter(shows_presence).any(|test| test.start > gone.end) {
             return violation.named(Kind::CameBack, "the key was there again after it had expired");
         }

@@ -4,7 +4,6 @@ pub mod counts;
 pub mod expiry;
 mod groups;
 pub mod initial;
-mod latest;
 mod lost;
 mod model;
 mod run;

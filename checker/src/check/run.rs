@@ -12,8 +12,10 @@ use crate::budget::{Budget, Progress, Spent};
 use crate::history::access::{Access, Register, Splitter};
 use crate::history::{EARLIEST, History, KeyId, NEVER};
 use crate::limits::WITNESSES;
-use crate::report::{Findings, Metrics, Report, UNFINISHED, Violation};
+use crate::locks;
+use crate::report::{Breach, Findings, Kind, Metrics, Report, UNFINISHED, Violation};
 use crate::search::{self, Context, Decision, Refutation};
+use crate::watches::{self, Added, Trust};
 use crate::zones::{self, Measure};
 
 /// The effort of the first round of searches. Rounds keep one hard key from hiding a plain violation in another.
@@ -21,24 +23,25 @@ const FIRST_EFFORT: u64 = 4_000;
 const EFFORT_GROWTH: u64 = 8;
 
 /// A violation: when it shows, the keys that it is among, and what proves it.
-struct Proof {
+struct Proof<'a> {
     time: i64,
     keys: Vec<KeyId>,
-    by: By,
+    by: By<'a>,
 }
 
-enum By {
+enum By<'a> {
     /// With the operations of its witness.
     Zones(Vec<u32>),
     Search(Refutation),
     /// A count out of its bounds: its witness, and why.
     Count(Vec<u32>, String),
     Flaw(u32, &'static str),
+    Breach(&'a Breach<u32>),
 }
 
 /// What a pass over all keys proved.
-struct Pass {
-    proofs: Vec<Proof>,
+struct Pass<'a> {
+    proofs: Vec<Proof<'a>>,
     /// Keys that were not decided.
     open: usize,
     metrics: Metrics,
@@ -66,22 +69,29 @@ fn fill_findings(
     let splitter = Splitter::new(history, skew);
     let (mut registers, reads) = splitter.split(initial == Initial::Absent, budget)?;
     findings.reads = reads;
+    if initial == Initial::Unknown && history.has_lifetimes {
+        registers.iter_mut().for_each(|register| register.expiry = EARLIEST);
+    }
+    let trust = Trust {
+        starts_absent: initial == Initial::Absent,
+        has_lost_writes: history.losses.writes_from.is_some(),
+    };
+    let (mut breaches, added) = watches::check(history, &splitter, &mut registers, trust, budget)?;
+    breaches.extend(locks::check(history, skew));
     findings.missing_writes = (registers.par_iter_mut())
         .map(|register| {
             budget.check()?;
             register.accesses.par_sort_unstable_by_key(Access::order);
-            if initial == Initial::Absent && history.losses.writes_from.is_none() {
+            if trust.has_all_writes() {
                 sums::order_adds(register, history);
-            }
-            if initial == Initial::Unknown && history.has_lifetimes {
-                register.expiry = EARLIEST;
             }
             Ok(if initial == Initial::Unknown { add_ghost_writes(register, history) } else { 0 })
         })
         .sum::<Result<u64, Spent>>()?;
 
     let decide = |registers: &[Register], complete_until| {
-        let mut answers = flaws(history);
+        let mut answers: Vec<_> = flaws(history);
+        answers.extend(breaches.iter().map(|breach| proof_of(history, breach)));
         if initial == Initial::Absent {
             let miscounts = counts::find(history, &splitter, registers, complete_until, budget)?;
             answers.extend(miscounts.into_iter().map(|counts::Found { end, keys, operations, reason }| {
@@ -103,11 +113,11 @@ fn fill_findings(
     findings.metrics = pass.metrics;
     findings.open_keys = pass.open;
     findings.violation_count = pass.proofs.len();
-    findings.violations = witnesses(pass.proofs, Context { history, registers: &registers, budget });
+    findings.violations = witnesses(pass.proofs, &added, Context { history, registers: &registers, budget });
     budget.spent().filter(|_| pass.open > 0).map_or(Ok(()), Err)
 }
 
-fn flaws(history: &History) -> Vec<Proof> {
+fn flaws(history: &History) -> Vec<Proof<'static>> {
     let proof = |&(number, flaw): &(u32, _)| Proof {
         time: history.operations[number as usize].end,
         keys: Vec::new(),
@@ -116,8 +126,17 @@ fn flaws(history: &History) -> Vec<Proof> {
     history.flaws.iter().map(proof).collect()
 }
 
+fn proof_of<'a>(history: &History, breach: &'a Breach<u32>) -> Proof<'a> {
+    let ends = breach.records.iter().map(|&record| history.operations[record as usize].end);
+    // Two holders are news even where the lock's key has a violation of its own.
+    let keys = Vec::from_iter(
+        Some(breach.key).filter(|_| !matches!(breach.kind, Kind::TwoHolders | Kind::StaleFence)),
+    );
+    Proof { time: ends.max().unwrap_or(NEVER), keys, by: By::Breach(breach) }
+}
+
 /// `answers` are the violations that are known already.
-fn decide(mut answers: Vec<Proof>, context: Context) -> Pass {
+fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
     let Context { history, registers, budget } = context;
     let groups = groups::find(registers);
     let total = (registers.len() + groups.iter().map(Vec::len).sum::<usize>()) as u64;
@@ -168,7 +187,7 @@ fn decide(mut answers: Vec<Proof>, context: Context) -> Pass {
         }
         let open = rounds.iter().flatten().flatten().collect::<HashSet<_>>().len();
         if open == 0 || !proofs.is_empty() || !answers.is_empty() || budget.spent().is_some() {
-            // A wrong count is no news where one of its keys has a violation.
+            // A wrong count or event is no news where one of its keys has a violation.
             let violated: HashSet<_> = proofs.iter().flat_map(|proof| &proof.keys).copied().collect();
             answers.retain(|answer| !answer.keys.iter().any(|key| violated.contains(key)));
             proofs.append(&mut answers);
@@ -195,19 +214,25 @@ fn accesses_of<'a>(keys: &[KeyId], context: Context<'a>) -> Result<Cow<'a, [Acce
 }
 
 /// The earliest violations.
-fn witnesses(mut proofs: Vec<Proof>, context: Context) -> Vec<Violation> {
+fn witnesses(mut proofs: Vec<Proof>, added: &Added, context: Context) -> Vec<Violation> {
     proofs.sort_by_key(|proof| proof.time);
     proofs.truncate(WITNESSES);
     let unlimited = Budget::unlimited();
     let witness = |Proof { keys, by, .. }| match by {
-        By::Zones(witness) => Violation::new(context.history, keys, witness),
+        By::Zones(witness) => added.name(Violation::new(context.history, keys, witness), context.history),
+        By::Breach(Breach { kind, detail, key, records }) => {
+            Violation::new(context.history, vec![*key], records.clone()).named(*kind, detail)
+        }
         By::Flaw(operation, flaw) => Violation::of_flaw(context.history, operation, flaw),
         By::Count(witness, reason) => Violation::new(context.history, keys, witness).because(reason),
         By::Search(refutation) => {
             let accesses = accesses_of(&keys, Context { budget: &unlimited, ..context }).unwrap_or_default();
             let part = search::witness(&accesses, &refutation, context);
-            let (keys, operations) = part.iter().map(|access| (access.key, access.operation)).unzip();
-            expiry::name(Violation::new(context.history, keys, operations), &part)
+            let (keys, mut operations): (_, Vec<_>) =
+                part.iter().map(|access| (access.key, access.operation)).unzip();
+            operations.extend(added.bounds(&part));
+            added
+                .name(expiry::name(Violation::new(context.history, keys, operations), &part), context.history)
         }
     };
     proofs.into_par_iter().map(witness).collect()

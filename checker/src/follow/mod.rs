@@ -15,12 +15,14 @@ mod horizons;
 mod key;
 mod keys;
 mod outcome;
+mod recent;
 mod settings;
 mod source;
 mod state;
 mod tail;
 mod unconfirmed;
 mod view;
+mod watchers;
 mod witness;
 
 pub use follower::{Follower, Polled};

@@ -61,6 +61,10 @@ impl Watch {
         }
     }
 
+    pub fn asks_for(&self, key: &[u8]) -> bool {
+        key.starts_with(&self.prefix) && (!self.is_key || key.len() == self.prefix.len())
+    }
+
     pub fn changes(&self) -> impl Iterator<Item = &Change> {
         self.events
             .iter()

@@ -110,8 +110,7 @@ fn views<'a>(report: &'a Report, history: &History) -> Vec<View<'a>> {
                 }
             }
         };
-        if let Action::Range(range) = operation.action {
-            let range = &history.ranges[range as usize];
+        if let Some(range) = history.range_of(operation) {
             let covered =
                 |&key: &KeyId| history.key(key).0 == range.namespace && range.covers(history.key(key).1);
             by_key.keys().copied().filter(covered).for_each(&mut add);

@@ -2,6 +2,16 @@
 
 use serde::Serialize;
 
+use crate::history::KeyId;
+
+/// A violation that a few records show with no search. `R` stands for a record.
+pub struct Breach<R> {
+    pub kind: Kind,
+    pub detail: String,
+    pub key: KeyId,
+    pub records: Vec<R>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {

@@ -11,9 +11,9 @@ mod violation;
 
 use crate::history::History;
 use crate::history::access::is_ignored;
-pub(crate) use kind::Kind;
+pub(crate) use kind::{Breach, Kind};
 pub(crate) use metrics::{Metrics, UNFINISHED};
-pub(crate) use violation::Violation;
+pub(crate) use violation::{Entry, Violation};
 
 pub(crate) const UNMARKED_BOUNDS: &str =
     "start_key, end_key and reverse were ignored in a getrange that lacks \"format\":2";

@@ -27,7 +27,7 @@ pub struct Violation {
     pub kind: Option<Kind>,
 }
 
-#[derive(Debug, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Entry {
     #[serde(skip)]
     pub number: u32,
@@ -39,24 +39,27 @@ pub struct Entry {
     pub end: Option<i64>,
 }
 
+impl Entry {
+    pub fn new(history: &History, number: u32, keys: &[KeyId]) -> Self {
+        let operation = &history.operations[number as usize];
+        Self {
+            number,
+            file: history.source_of(number).name.clone(),
+            line: operation.line,
+            client: describe::client(history, number),
+            operation: describe::operation(history, operation, keys),
+            start: operation.start,
+            end: (operation.status != Status::Unknown).then_some(operation.end),
+        }
+    }
+}
+
 impl Violation {
     pub fn new(history: &History, keys: Vec<KeyId>, operations: Vec<u32>) -> Self {
         let keys = keys.into_iter().sorted_unstable().dedup().collect_vec();
         let by_start = |&number: &u32| (history.operations[number as usize].start, number);
         let recorded = operations.into_iter().filter(|&number| number < FIRST_ADDED);
         let operations = recorded.sorted_unstable_by_key(by_start).dedup().collect_vec();
-        let entry = |&number: &u32| {
-            let operation = &history.operations[number as usize];
-            Entry {
-                number,
-                file: history.source_of(number).name.clone(),
-                line: operation.line,
-                client: describe::client(history, number),
-                operation: describe::operation(history, operation, &keys),
-                start: operation.start,
-                end: (operation.status != Status::Unknown).then_some(operation.end),
-            }
-        };
         let mut place = keys.iter().take(3).map(|&key| describe::key(history, key)).join(" and ");
         if keys.len() > 3 {
             place += &format!(" and {} more", keys.len() - 3);
@@ -71,7 +74,7 @@ impl Violation {
             kind: None,
             place,
             clocked: operations.iter().all(|&number| history.source_of(number).clocked),
-            witness: operations.iter().map(entry).collect(),
+            witness: operations.iter().map(|&number| Entry::new(history, number, &keys)).collect(),
             keys: keys.iter().map(|&key| KeyName::new(history, key)).collect(),
             key_ids: keys,
         }

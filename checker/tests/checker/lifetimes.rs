@@ -73,7 +73,8 @@ fn cell_of(record: &Value) -> usize {
 }
 
 /// Applies a call, and returns the fields of its answer.
-fn apply(call: &Value, cells: &mut Cells, version: u64) -> Value {
+fn apply(call: &Value, cells: &mut Cells, versions: [u64; 2]) -> Value {
+    let version = versions[cell_of(call)];
     let (cell, start) = (cells[cell_of(call)], call["start"].as_i64().unwrap());
     let until = |write: &Value| write["ttl_ms"].as_i64().map(|millis| start + millis * 10 * TICK);
     let is_present = cell.value.is_some();
@@ -96,13 +97,15 @@ fn apply(call: &Value, cells: &mut Cells, version: u64) -> Value {
         _ => vec![call],
     };
     for write in writes {
+        let version = versions[cell_of(write)];
         cells[cell_of(write)] = Cell { value: write["value"].as_i64(), version, expiry: until(write) };
     }
     json!({"version": version})
 }
 
-/// Tries every order, with every expiry at every place. Each call has the version that it would make in `slot`.
-fn brute_force(calls: &[&Value], cells: Cells, versions: &[u64]) -> bool {
+/// Tries every order, with every expiry at every place. An unknown write has the least version that it can, or one
+/// that was `renewed`.
+fn brute_force(calls: &[&Value], cells: Cells, renewed: &[u64]) -> bool {
     let is_unknown = |call: &Value| call["status"] == "unknown";
     let Some(now) =
         calls.iter().filter(|call| !is_unknown(call)).filter_map(|call| call["end"].as_i64()).min()
@@ -112,23 +115,26 @@ fn brute_force(calls: &[&Value], cells: Cells, versions: &[u64]) -> bool {
     let expires = |at: usize| {
         let mut next = cells;
         next[at] = Cell { version: cells[at].version, ..Cell::default() };
-        cells[at].expiry.is_some_and(|expiry| expiry <= now) && brute_force(calls, next, versions)
+        cells[at].expiry.is_some_and(|expiry| expiry <= now) && brute_force(calls, next, renewed)
     };
     let comes_next = |at: usize| {
         let (call, rest) = (calls[at], [&calls[..at], &calls[at + 1..]].concat());
-        let tries = |&version: &u64| {
+        let tries = |versions: [u64; 2]| {
             let mut next = cells;
-            let answer = apply(call, &mut next, version);
+            let answer = apply(call, &mut next, versions);
             let fits = |(name, value): (&String, &Value)| call[name] == *value;
             let agrees = answer.as_object().unwrap().iter().all(fits) && answer["status"] == call["status"];
-            let wrote = |at: usize| call["op"] == "batch" || at == cell_of(call);
             let is_write = !answer["version"].is_null() && call["op"] != "renew";
-            let grows = (0..2).all(|at| !is_write || !wrote(at) || version > cells[at].version);
-            (agrees || is_unknown(call)) && grows && brute_force(&rest, next, versions)
+            let wrote = |&at: &usize| is_write && (call["op"] == "batch" || at == cell_of(call));
+            let grows = (0..2).filter(wrote).all(|at| versions[at] > cells[at].version);
+            (agrees || is_unknown(call)) && grows && brute_force(&rest, next, renewed)
         };
-        let own = [call["version"].as_u64().unwrap_or(0)];
+        let versions = |at: usize| match is_unknown(call) {
+            true => [&[cells[at].version + 1], renewed].concat(),
+            false => vec![call["version"].as_u64().unwrap_or(0)],
+        };
         call["start"].as_i64().unwrap() <= now
-            && if is_unknown(call) { versions } else { &own }.iter().any(tries)
+            && versions(0).iter().any(|&a| versions(1).iter().any(|&b| tries([a, b])))
     };
     (0..calls.len()).any(comes_next) || (0..2).any(expires)
 }
@@ -163,7 +169,7 @@ fn run(rng: &mut Rng, count: u64, faulty: bool) -> Vec<Value> {
         let is_unknown = unknowns > 0 && rng.u8(..6) == 0;
         unknowns -= u64::from(is_unknown);
         let answer =
-            if is_unknown && rng.bool() { json!({}) } else { apply(&call, &mut cells, 2 * turn + 2) };
+            if is_unknown && rng.bool() { json!({}) } else { apply(&call, &mut cells, [2 * turn + 2; 2]) };
         merged(call, if is_unknown { json!({"status": "unknown"}) } else { answer })
     };
     (0..count).map(call).collect()
@@ -188,8 +194,9 @@ fn agrees_with_brute_force() {
     let mut verdicts = [0, 0];
     for seed in seeds(1_000) {
         let calls = run(&mut Rng::with_seed(seed), 7, true);
-        let versions: Vec<_> = (1..16).collect();
-        let expected = brute_force(&calls.iter().collect::<Vec<_>>(), Cells::default(), &versions);
+        let renewals = calls.iter().filter(|call| call["op"] == "renew");
+        let renewed: Vec<_> = renewals.filter_map(|call| call["version"].as_u64()).collect();
+        let expected = brute_force(&calls.iter().collect::<Vec<_>>(), Cells::default(), &renewed);
         assert_eq!(check(&lines(&calls))["linearizable"], expected, "seed {seed}:\n{}", lines(&calls));
         verdicts[usize::from(expected)] += 1;
     }

@@ -9,6 +9,7 @@ mod formats;
 mod levels;
 mod lifetimes;
 mod limits;
+mod locks;
 mod page;
 mod papers;
 mod pieces;
@@ -19,6 +20,8 @@ mod repeats;
 mod simulated;
 mod simulation;
 mod traces;
+mod watched_store;
+mod watches;
 
 use disco_checker::{Checker, History};
 use serde_json::Value;

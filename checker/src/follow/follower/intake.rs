@@ -45,6 +45,7 @@ impl Follower {
                 continue;
             }
             if !operation.is_call() {
+                self.watchers.add(&history, number, &mut self.summary);
                 continue;
             }
             let range = history.range_of(operation);

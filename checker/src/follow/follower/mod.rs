@@ -14,6 +14,7 @@ use super::keys::Keys;
 use super::outcome::{Cause, Event, Summary};
 use super::settings::Settings;
 use super::unconfirmed::Unconfirmed;
+use super::watchers::Watchers;
 use crate::history::{EARLIEST, NEVER};
 use crate::input::InputError;
 use crate::limits::POLL_BYTES;
@@ -45,6 +46,7 @@ pub struct Follower {
     expanded_until: i64,
     /// Whether it has warned of bounds in a record of format 1.
     warned_of_bounds: bool,
+    watchers: Watchers,
     unconfirmed: Unconfirmed,
     summary: Summary,
     /// The furthest that each horizon has been.
@@ -70,6 +72,7 @@ impl Follower {
             deletes: Vec::new(),
             expanded_until: EARLIEST,
             warned_of_bounds: false,
+            watchers: Watchers::new(settings),
             unconfirmed: Unconfirmed::default(),
             summary: Summary::default(),
             reached: Horizons::all(EARLIEST),
