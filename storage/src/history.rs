@@ -22,6 +22,17 @@ pub struct Changes {
 }
 
 impl Changes {
+    /// Its values are known to decode afterwards.
+    pub(crate) fn parse(value: Bytes) -> Result<Self, &'static str> {
+        let changes = Self::decode(value).map_err(|_| "a row of history is unreadable")?;
+        changes
+            .writes
+            .iter()
+            .filter_map(|write| write.value.clone())
+            .try_for_each(|it| Record::decode(it).map(drop))?;
+        Ok(changes)
+    }
+
     pub fn to_stored(&self, version: Version) -> Bytes {
         Record::plain(version, self.encode_to_vec().into()).encode()
     }

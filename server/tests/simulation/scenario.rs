@@ -6,12 +6,14 @@ use std::time::Duration;
 use bytes::Bytes;
 use disco_catalog::init::{InitOptions, init_on};
 use disco_coordinator::records::EngineKind;
+use disco_proto::clock::less_drift;
 use disco_proto::ids::ShardId;
+use disco_proto::timing::STAMP;
 use disco_proto::v1::{Mode, Namespace, RangeRequest};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::clients::Client;
+use crate::clients::{Client, LASTING_NAMESPACES, LOCKS};
 use crate::nemesis;
 use crate::oracle::{Verdict, recovery};
 use crate::trace::Run;
@@ -44,12 +46,16 @@ pub fn run(seed: u64, servers: Option<usize>, traced: bool) -> Run {
 async fn play(world: &Arc<World>) -> Verdict {
     let namespaces =
         timeout(PATIENCE, set_up(world)).await.map_err(|_| "stuck: a new cluster does not start")?;
+    let mut watchers = [None, None];
     let storm = async {
         let clients = join_all((0..world.shape.clients).map(|_| Client::new(world).work()));
         let admin = Client::new(world).churn_namespaces();
         futures::join!(
             clients,
             admin,
+            join_all(watchers.iter_mut().map(|last| Client::new(world).watch(last))),
+            join_all([(); 2].map(|()| Client::new(world).contend(&namespaces[3]))),
+            Client::new(world).churn_histories(&namespaces[1]),
             Client::new(world).upgrade(),
             nemesis::rage(world),
             nemesis::revive(world)
@@ -63,14 +69,24 @@ async fn play(world: &Arc<World>) -> Verdict {
     let healed = Instant::now();
     eventually(world, async || is_settled(world).await).await?;
     read_everything(world, &namespaces).await?;
+    let long_lived = LongLived::put(world, &namespaces[3]).await;
 
     // A deposed owner may add files until its last call returns. They go with the shard's next checkpoint.
     sleep_until(healed + LONGEST_FAULT).await;
     eventually(world, async || is_settled(world).await).await?;
     write_to_every_shard(world, &namespaces[0]).await?;
+    let waiting = || world.oracle.lock().keys_with_lifetimes();
+    let most = usize::from(long_lived.is_some());
+    eventually(world, async || (waiting() <= most).then_some(()).ok_or("keys do not expire".to_owned()))
+        .await?;
+    for watcher in watchers.iter_mut().flatten().filter(|_| long_lived.is_some()) {
+        let behind = || "a watch does not catch up".to_owned();
+        eventually(world, async || watcher.catch_up().await.then_some(()).ok_or_else(behind)).await?;
+    }
     eventually(world, async || has_no_garbage(world)).await?;
 
     // The mount alone must hold it all.
+    let stopped = Instant::now();
     if world.one_in(2) {
         stop_all(world).await?
     } else {
@@ -79,7 +95,40 @@ async fn play(world: &Arc<World>) -> Verdict {
     let shards = world.oracle.lock().records.shards.clone();
     recovery::check((0..).map(ShardId).zip(&shards), &world.files.lock())?;
     Process::start(world, 0, true).await;
-    read_everything(world, &namespaces).await
+    read_everything(world, &namespaces).await?;
+    match long_lived {
+        Some(key) => key.check(world, &namespaces[3], stopped).await,
+        None => Ok(()),
+    }
+}
+
+/// A key that outlasts the run, on a shard that is idle for much of the rest.
+struct LongLived {
+    put: Instant,
+}
+
+impl LongLived {
+    const KEY: Bytes = Bytes::from_static(b"long-lived");
+    const TTL: Duration = Duration::from_secs(3_600);
+
+    /// `None` if the cluster has not been upgraded.
+    async fn put(world: &Arc<World>, namespace: &Namespace) -> Option<Self> {
+        let mut client = Client::new(world);
+        client.refresh().await;
+        client.put_new(namespace, Self::KEY, Self::TTL).await;
+        client.time_left(namespace, Self::KEY).await.filter(|left| !left.is_zero())?;
+        Some(Self { put: Instant::now() })
+    }
+
+    /// It has aged by the time for which it was served, but for the last stamp and any late failover.
+    async fn check(self, world: &Arc<World>, namespace: &Namespace, stopped: Instant) -> Verdict {
+        let served = less_drift(stopped - self.put).saturating_sub(STAMP.0 + 2 * world.shape.lease);
+        let left = Client::new(world).time_left(namespace, Self::KEY).await.unwrap_or_default();
+        let is_right = left <= Self::TTL - served;
+        is_right
+            .then_some(())
+            .ok_or_else(|| format!("I14: a lifetime restarts: {left:?} are left after {served:?}"))
+    }
 }
 
 async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
@@ -107,7 +156,8 @@ async fn set_up(world: &Arc<World>) -> Vec<Namespace> {
     let mut admin = Client::new(world);
     admin.create_namespace("locality", Mode::Locality).await;
     admin.create_namespace("write", Mode::Write).await;
-    while admin.namespaces().len() < 3 {
+    admin.create_namespace(LOCKS, Mode::Default).await;
+    while admin.namespaces().len() < LASTING_NAMESPACES as usize {
         admin.refresh().await;
     }
     world.oracle.lock().learn_namespace(admin.namespaces().remove(0));

@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use disco_proto::ids::{ShardId, Version};
 use parking_lot::Mutex;
-use prost::Message;
 
 use super::Instance;
 use super::empty_spans::Known;
@@ -58,11 +57,8 @@ impl View<'_> {
         let end = keys::after_prefix(&keys::history_of(namespace_id));
         self.rows(&start, end.as_deref(), Direction::Forward).map(|row| {
             let Record { version, value, .. } = row?.1;
-            Ok((
-                version,
-                Changes::decode(value)
-                    .map_err(|_| self.snapshot.instance.damaged("its history is unreadable"))?,
-            ))
+            let changes = Changes::parse(value).map_err(|problem| self.snapshot.instance.damaged(problem))?;
+            Ok((version, changes))
         })
     }
 

@@ -62,7 +62,9 @@ impl Router {
             (true, "") => Start::Snapshot,
             (false, cursor) => Start::Cursor(cursor.parse()?),
             (true, _) => {
-                return Err(Failure::invalid("a watch begins with the present keys or at a cursor, not both"));
+                return Err(Failure::invalid(
+                    "a watch begins with the present keys or at a cursor, not both",
+                ));
             }
         };
         let owners = Owners { router: self.clone(), namespace_id: namespace.id };

@@ -42,7 +42,11 @@ impl Page {
         self.room = self.room.saturating_sub(write.size() + size_of::<Event>());
         let key = write.key.slice(keys::NAMESPACE_BYTES..);
         let mut event = Event { key, version: version.0, shard: shard.0, ..Event::default() };
-        match write.value.clone().map(|stored| Record::decode(stored).expect("I9: it was encoded here")) {
+        match write
+            .value
+            .clone()
+            .map(|stored| Record::decode(stored).expect("it was encoded here, or checked when read"))
+        {
             Some(record) => {
                 event.set_kind(EventKind::Put);
                 event.ttl_ms = record.deadline.map_or(0, |_| record.ttl_ms(now()));

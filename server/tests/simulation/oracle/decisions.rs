@@ -8,9 +8,9 @@ use disco_proto::ids::Version;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Change, Condition, DeletePiece, Mutation, PieceDeleted, Reason};
-use disco_storage::keys;
+use disco_proto::v1::{Change, Condition, DeletePiece, Mutation, PieceDeleted, Reason, Renewal};
 use disco_storage::log::{Cause, Entry, Unmet, Write};
+use disco_storage::{Record, keys};
 
 use super::Verdict;
 use super::history::History;
@@ -28,32 +28,32 @@ pub fn check_entry(
         action: Some(value.map_or(Action::Delete(true), Action::Put)),
         ttl_ms: None,
     };
-    let (conditions, changes): (_, Vec<_>) = match write.clone() {
-        Operation::Write(write) => (write.conditions, write.mutations.into_iter().map(change).collect()),
-        Operation::Update(update) => (update.conditions, update.changes),
+    let row = |key: &[u8]| history.record(&keys::stored(id, key), version).cloned();
+    let decided = match write.clone() {
+        Operation::Write(write) => check(&write.conditions, row)
+            .and_then(|()| update(id, entry.time, write.mutations.into_iter().map(change).collect(), row)),
+        Operation::Update(it) => {
+            check(&it.conditions, row).and_then(|()| update(id, entry.time, it.changes, row))
+        }
+        Operation::Renewal(renewal) => renew(id, entry.time, &renewal, row(&renewal.key)),
         Operation::DeletePiece(piece) => return check_piece(history, id, &piece, version, entry),
         read => return Err(format!("{read:?} is no write")),
     };
-    let expected = match decide(history, id, version, &conditions, changes) {
-        Ok((writes, results)) => Entry { writes, results, unmet: None, ..entry.clone() },
-        Err(unmet) => Entry { writes: Vec::new(), results: Vec::new(), unmet: Some(unmet), ..entry.clone() },
+    let mut expected = decided.unwrap_or_else(|unmet| Entry { unmet: Some(unmet), ..Entry::default() });
+    (expected.request, expected.time) = (entry.request, entry.time);
+    if expected.deadlines.iter().all(|&deadline| deadline == 0) {
+        expected.deadlines.clear();
+    }
+    let brief = |Entry { writes, deadlines, results, unmet, .. }: &Entry| {
+        format!("{} writes, {deadlines:?}, {results:?} and {unmet:?}", writes.len())
     };
-    let brief =
-        |entry: &Entry| format!("{} writes, {:?} and {:?}", entry.writes.len(), entry.results, entry.unmet);
     ensure!(*entry == expected, "it has {}, and its history says {}", brief(entry), brief(&expected));
     Ok(())
 }
 
-fn decide(
-    history: &History,
-    id: u32,
-    version: Version,
-    conditions: &[Condition],
-    changes: Vec<Change>,
-) -> Result<(Vec<Write>, Vec<i64>), Unmet> {
-    let held = |key: &[u8]| history.held(&keys::stored(id, key), version);
+fn check(conditions: &[Condition], row: impl Fn(&[u8]) -> Option<Record>) -> Result<(), Unmet> {
     for (index, condition) in (0..).zip(conditions) {
-        let found = held(&condition.key).map(|(version, _)| version.0);
+        let found = row(&condition.key).map(|row| row.version.0);
         if found != condition.version {
             return Err(Unmet {
                 condition: index,
@@ -62,25 +62,51 @@ fn decide(
             });
         }
     }
-    let (mut writes, mut sums, mut written) = (Vec::new(), Vec::new(), BTreeMap::<_, Option<Bytes>>::new());
-    for (index, Change { key, action, .. }) in (0..).zip(changes) {
-        let value = match action {
-            Some(Action::Put(value)) => Some(value),
+    Ok(())
+}
+
+fn update(
+    id: u32,
+    now: u64,
+    changes: Vec<Change>,
+    row: impl Fn(&[u8]) -> Option<Record>,
+) -> Result<Entry, Unmet> {
+    let (mut entry, mut written) = (Entry::default(), BTreeMap::<_, (Option<Bytes>, Option<u64>)>::new());
+    for (index, Change { key, action, ttl_ms }) in (0..).zip(changes) {
+        let (value, deadline) = match action {
+            Some(Action::Put(value)) => (Some(value), ttl_ms.map(|ttl| now + ttl + 1)),
             Some(Action::Add(amount)) => {
-                let before = written.get(&key).cloned().unwrap_or_else(|| held(&key).map(|(_, value)| value));
+                let stored = || row(&key).map(|row| (Some(row.value), row.deadline)).unwrap_or_default();
+                let (before, deadline) = written.get(&key).cloned().unwrap_or_else(stored);
                 let before = before.map_or(Ok(0), |value| String::from_utf8_lossy(&value).parse::<i64>());
                 let unmet = |cause: Cause| Unmet { condition: index, version: 0, cause: cause.into() };
                 let sum = before.map_err(|_| unmet(Cause::NotACounter))?.checked_add(amount);
                 let sum = sum.ok_or(unmet(Cause::Overflow))?;
-                sums.push(sum);
-                Some(sum.to_string().into())
+                entry.results.push(sum);
+                (Some(sum.to_string().into()), deadline)
             }
-            _ => None,
+            _ => (None, None),
         };
-        written.insert(key.clone(), value.clone());
-        writes.push(Write { key: keys::stored(id, &key), value });
+        written.insert(key.clone(), (value.clone(), deadline));
+        entry.writes.push(Write { key: keys::stored(id, &key), value });
+        entry.deadlines.push(deadline.unwrap_or(0));
     }
-    Ok((writes, sums))
+    Ok(entry)
+}
+
+fn renew(id: u32, now: u64, renewal: &Renewal, row: Option<Record>) -> Result<Entry, Unmet> {
+    let found = row.as_ref().map_or(0, |row| row.version.0);
+    let row = row.filter(|_| renewal.if_version.is_none_or(|version| version == found));
+    let Record { value, deadline, .. } = row.ok_or(Unmet { version: found, ..Unmet::default() })?;
+    let (key, asked) = (keys::stored(id, &renewal.key), now + renewal.ttl_ms + 1);
+    let left = deadline.map_or(0, |deadline| deadline.max(asked) - now - 1);
+    let mut entry = Entry { results: vec![found as i64, left as i64], ..Entry::default() };
+    if let Some(old) = deadline.filter(|&old| old < asked) {
+        entry.writes =
+            vec![Write { key: key.clone(), value: Some(value) }, Write::delete(keys::deadline(old, &key))];
+        (entry.deadlines, entry.renews) = (vec![asked, 0], Some(found));
+    }
+    Ok(entry)
 }
 
 fn stored_span(id: u32, start: &Bytes, end: &Bytes) -> Span {
@@ -130,6 +156,7 @@ pub fn is_outcome_of(version: Version, entry: &Entry, outcome: &Outcome) -> bool
     match (entry.unmet, outcome) {
         (None, Outcome::Written(written)) => *written == version.0,
         (None, Outcome::Updated(updated)) => updated.version == version.0 && updated.sums == entry.results,
+        (None, Outcome::Renewed(it)) => entry.results == [it.version as i64, it.ttl_ms as i64],
         (None, Outcome::PieceDeleted(piece)) => entry.results == [piece.deleted as i64],
         (Some(unmet), Outcome::Failure(failure)) => {
             (failure.condition, failure.version) == (unmet.condition, unmet.version)

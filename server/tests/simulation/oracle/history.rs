@@ -5,6 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, Version};
 use disco_storage::log::Entry;
+use disco_storage::{Record, keys};
+use tokio::time::Instant;
 
 /// A key's version and value. `None` if it is absent.
 pub type Held = Option<(Version, Bytes)>;
@@ -22,14 +24,16 @@ pub enum Fate {
 pub struct History {
     /// The last epoch whose takeover is published.
     pub epoch: Epoch,
-    /// Every entry that is not lost, with the stamp of its request.
-    pub entries: BTreeMap<Version, (u64, Entry)>,
+    /// Every entry that is not lost, with the stamp of its request if it has one.
+    pub entries: BTreeMap<Version, (Option<u64>, Entry)>,
     /// Entries up to this one are safe.
     pub safe: Version,
     /// An answer has shown the shard at this version, so no later call may see it at an earlier one.
     pub shown: Version,
-    /// By stored key: its changes in order.
-    changes: BTreeMap<Bytes, Vec<(Version, Option<Bytes>)>>,
+    /// By a user's stored key: its changes in order.
+    changes: BTreeMap<Bytes, Vec<(Version, Option<Record>)>>,
+    /// By stored key, in order: from this version on, it may expire at that real time.
+    pub may_expire: BTreeMap<Bytes, Vec<(Version, Option<Instant>)>>,
 }
 
 impl History {
@@ -45,9 +49,9 @@ impl History {
         }
     }
 
-    pub fn append(&mut self, version: Version, stamp: u64, entry: Entry) {
-        for write in &entry.writes {
-            self.changes.entry(write.key.clone()).or_default().push((version, write.value.clone()));
+    pub fn append(&mut self, version: Version, stamp: Option<u64>, entry: Entry) {
+        for (index, write) in entry.writes.iter().enumerate().filter(|(_, it)| !keys::is_internal(&it.key)) {
+            self.changes.entry(write.key.clone()).or_default().push((version, entry.record(index, version)));
         }
         self.entries.insert(version, (stamp, entry));
     }
@@ -56,13 +60,22 @@ impl History {
     pub fn settle(&mut self, epoch: Epoch, kept: Version) -> Vec<u64> {
         let lost = self.entries.split_off(&Version(kept.0 + 1));
         self.changes.values_mut().for_each(|changes| changes.retain(|(version, _)| *version <= kept));
+        self.may_expire.values_mut().for_each(|times| times.retain(|(version, _)| *version <= kept));
         (self.epoch, self.safe, self.shown) = (epoch, Version::start_of(epoch), Version::start_of(epoch));
-        lost.into_values().map(|(stamp, _)| stamp).collect()
+        lost.into_values().filter_map(|(stamp, _)| stamp).collect()
     }
 
     pub fn held(&self, key: &[u8], at: Version) -> Held {
-        let (version, value) = self.changes.get(key)?.iter().rfind(|(version, _)| *version <= at)?;
-        Some((*version, value.clone()?))
+        self.record(key, at).map(|record| (record.version, record.value.clone()))
+    }
+
+    pub fn record(&self, key: &[u8], at: Version) -> Option<&Record> {
+        self.changes.get(key)?.iter().rfind(|(version, _)| *version <= at)?.1.as_ref()
+    }
+
+    /// Of the newest entry.
+    pub fn time(&self) -> u64 {
+        self.entries.values().next_back().map_or(0, |(_, entry)| entry.time)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &Bytes> {

@@ -13,9 +13,11 @@ macro_rules! ensure {
 
 mod decisions;
 mod history;
+mod lifetimes;
 mod reads;
 mod records;
 pub mod recovery;
+mod watches;
 mod writes;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -31,8 +33,10 @@ use disco_proto::v1::{Failure, Namespace, Reason};
 use disco_storage::layout;
 
 use self::history::History;
+use self::lifetimes::Hold;
 use self::reads::Horizon;
 use self::records::Records;
+pub use self::watches::Watched;
 pub use self::writes::CLIENT_MARK;
 use self::writes::Intent;
 use crate::trace::Trace;
@@ -58,6 +62,9 @@ pub struct Oracle {
     offered: Format,
     /// No server may refuse a feature any more.
     is_upgraded: bool,
+    /// The namespace whose history outlasts the run, once it has one.
+    with_all_history: Option<u32>,
+    hold: Option<Hold>,
 }
 
 /// What was known when a call began.
@@ -81,6 +88,8 @@ impl Oracle {
             dropped: BTreeSet::new(),
             offered: format,
             is_upgraded: format == Format::NEWEST,
+            with_all_history: None,
+            hold: None,
         }
     }
 
@@ -201,6 +210,7 @@ impl Oracle {
                     self.check_get(pid, &question, &peek.keys[index as usize], read)
                 })
             }
+            (Operation::Poll(_), Outcome::Polled(polled)) => self.check_polled(pid, polled),
             (Operation::ShardVersion(_), &Outcome::ShardVersion(version)) => {
                 let mut horizons = question.horizons.values();
                 let newest =

@@ -8,7 +8,7 @@ use disco_proto::v1::{Entry, GetResponse, RangeRequest};
 use disco_storage::keys;
 
 use super::history::{Fate, Held};
-use super::{Oracle, Question, Verdict};
+use super::{Oracle, Question, Verdict, lifetimes};
 
 /// A range that fits in one chunk cannot have been resumed.
 const ONE_CHUNK_BYTES: usize = 56 << 10;
@@ -44,7 +44,10 @@ impl Oracle {
             keys::stored(question.namespace_id, key),
             read.found.then(|| (Version(read.version), read.value.clone())),
         )]);
-        self.check_view(question, self.shard_of(question.namespace_id, key), seen, |other| other == key)
+        let shard = self.shard_of(question.namespace_id, key);
+        self.check_view(question, shard, seen, |other| other == key)?;
+        let (history, key) = (&self.histories[shard.0 as usize], keys::stored(question.namespace_id, key));
+        lifetimes::check_time_left(history, &key, read, question.horizons[&shard].shown)
     }
 
     pub fn check_range(&mut self, question: &Question, range: &RangeRequest, entries: &[Entry]) -> Verdict {

@@ -10,9 +10,10 @@ use disco_proto::v1::{Mode, Reason};
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::log::{Entry, segment};
 use disco_storage::requests::{Requests, Seen};
+use tokio::time::Instant;
 
 use super::history::Fate;
-use super::{Oracle, Question, Verdict, decisions};
+use super::{Oracle, Question, Verdict, decisions, lifetimes};
 
 /// The first half of every client's id. Its writes have their stamp as their sequence number.
 ///
@@ -21,7 +22,9 @@ pub const CLIENT_MARK: u64 = 0xc11e;
 
 pub struct Intent {
     pub namespace_id: u32,
-    write: Operation,
+    pub write: Operation,
+    /// Before its first attempt.
+    pub began: Instant,
     /// Where it stands in its shard's history.
     logged: Option<Version>,
     /// Where it has ever been synced, if only by a deposed owner.
@@ -43,7 +46,8 @@ impl Intent {
 pub struct Written {
     shard: ShardId,
     version: Version,
-    stamp: u64,
+    /// `None` if the owner wrote it by itself.
+    stamp: Option<u64>,
 }
 
 fn stamp_in(value: Option<&Bytes>) -> u64 {
@@ -69,6 +73,7 @@ impl Oracle {
         self.intents.push(Intent {
             namespace_id,
             write: write.clone(),
+            began: Instant::now(),
             logged: None,
             synced: Vec::new(),
             answered: false,
@@ -115,10 +120,11 @@ impl Oracle {
             let is_owner = self.records.owner(shard, version.epoch()) == Some(at.log);
             ensure!(is_owner, "I7: {} logs for an epoch of shard {shard} that is not its own", at.log);
             let stamp = match entry.request.client_high {
-                CLIENT_MARK => entry.request.sequence,
-                _ => stamp_in(entry.writes[0].value.as_ref()),
+                _ if entry.by_owner => None,
+                CLIENT_MARK => Some(entry.request.sequence),
+                _ => Some(stamp_in(entry.writes[0].value.as_ref())),
             };
-            self.trace.event(format_args!("shard {shard} logs request {stamp} as {:#x}", version.0));
+            self.trace.event(format_args!("shard {shard} logs request {stamp:?} as {:#x}", version.0));
             if version.epoch() >= self.histories[shard.0 as usize].epoch {
                 self.logged(shard, version, stamp, entry)?;
             }
@@ -127,14 +133,32 @@ impl Oracle {
         Ok(written)
     }
 
-    fn logged(&mut self, shard: ShardId, version: Version, stamp: u64, entry: Entry) -> Verdict {
-        let (history, intent) = (&mut self.histories[shard.0 as usize], &mut self.intents[stamp as usize]);
-        let number = version.0;
+    fn logged(&mut self, shard: ShardId, version: Version, stamp: Option<u64>, entry: Entry) -> Verdict {
+        let (history, number) = (&mut self.histories[shard.0 as usize], version.0);
         ensure!(
             version.epoch() == history.epoch,
             "I3: shard {shard} takes a write before its replay is published"
         );
         ensure!(history.last().next() == Some(version), "I6: shard {shard} logs {number:#x} out of turn");
+        let promised = self.promised[shard.0 as usize].get(&version);
+        ensure!(
+            promised.is_none_or(|&other| Some(other) == stamp),
+            "I6: shard {shard} uses {number:#x} twice"
+        );
+        ensure!(
+            (entry.results.is_empty() && entry.time == 0) || self.offered == Format::NEWEST,
+            "I13: {number:#x} is logged before an upgrade"
+        );
+        ensure!(entry.time >= history.time(), "I14: the time of shard {shard} goes back at {number:#x}");
+        let Some(intent) = stamp.map(|stamp| &mut self.intents[stamp as usize]) else {
+            let expired = lifetimes::check_own(history, version, &entry)
+                .map_err(|why| format!("I14: shard {shard} {why}"))?;
+            self.trace.count("keys expired", expired);
+            self.trace
+                .count("times stamped", usize::from(entry.writes.is_empty() && entry.history.is_none()));
+            history.append(version, None, entry);
+            return Ok(());
+        };
         ensure!(!intent.refused, "I11: write {number:#x} of shard {shard} was called not done");
         if let Some(first) = intent.logged.replace(version) {
             return Err(format!(
@@ -142,25 +166,20 @@ impl Oracle {
                 first.0
             ));
         }
-        let promised = self.promised[shard.0 as usize].get(&version);
-        ensure!(promised.is_none_or(|&other| other == stamp), "I6: shard {shard} uses {number:#x} twice");
-
-        ensure!(
-            entry.results.is_empty() || self.offered == Format::NEWEST,
-            "I13: {number:#x} is logged before an upgrade"
-        );
         decisions::check_entry(history, intent.namespace_id, &intent.write, version, &entry)
             .map_err(|why| format!("shard {shard} decides {number:#x} wrongly: {why}"))?;
+        lifetimes::note(history, version, intent, &entry);
         history.append(version, stamp, entry);
         Ok(())
     }
 
     pub fn synced(&mut self, written: &[Written]) {
         for &Written { shard, version, stamp } in written {
-            let intent = &mut self.intents[stamp as usize];
-            intent.synced.push(version);
-            if let Some(owner) = self.records.owner(shard, version.epoch()) {
-                self.unsynced.entry((owner, intent.namespace_id)).or_default().remove(&(shard, version));
+            if let Some(intent) = stamp.map(|stamp| &mut self.intents[stamp as usize]) {
+                intent.synced.push(version);
+                if let Some(owner) = self.records.owner(shard, version.epoch()) {
+                    self.unsynced.entry((owner, intent.namespace_id)).or_default().remove(&(shard, version));
+                }
             }
             // After a grant, the next owner may have read the log already.
             if self.records.shards[shard.0 as usize].epoch == version.epoch() {
@@ -172,12 +191,14 @@ impl Oracle {
     pub(super) fn published(&mut self, id: ShardId, shard: &Shard, checkpoint: &Checkpoint) -> Verdict {
         let (history, promised) = (&mut self.histories[id.0 as usize], &self.promised[id.0 as usize]);
         if shard.epoch > history.epoch && shard.checkpoint.is_some_and(|file| file.epoch == shard.epoch) {
-            // The new owner may keep any prefix of what was open. Its record of requests tells which, and every
-            // later read holds it to that.
+            // The new owner may keep any prefix of what was open. Its record of requests and of last changes
+            // tells which, and every later read holds it to that.
             let requests = Requests::load(&checkpoint.requests);
             let open: Vec<_> = history.entries.range(Version(history.safe.0 + 1)..).collect();
+            let last_changes = checkpoint.timeline.iter().flat_map(|it| it.last_changes.values());
             let adopted = open.iter().rposition(|(version, (_, entry))| {
                 matches!(requests.clone().check(&entry.request), Seen::Before(first) if first.version == **version)
+                    || last_changes.clone().any(|&last| last == version.0)
             });
             let kept = adopted.map_or(history.safe, |index| *open[index].0);
             self.trace.count("unsynced writes adopted", adopted.map_or(0, |index| index + 1));
@@ -186,6 +207,10 @@ impl Oracle {
             self.trace.count("unsynced writes dropped", lost.len());
             lost.into_iter().for_each(|stamp| self.intents[stamp as usize].logged = None);
         }
+        ensure!(
+            checkpoint.timeline.is_none() || self.records.shards[id.0 as usize].format == Format::NEWEST,
+            "I13: shard {id} has a checkpoint of format 2 before an upgrade"
+        );
         if shard.log.is_none() {
             let last = promised.keys().next_back().copied().unwrap_or_default().max(history.last());
             ensure!(
@@ -211,7 +236,8 @@ impl Oracle {
         let what = match outcome {
             Outcome::Failure(failure) if failure.reason() == Reason::CannotAdd => "adds refused",
             Outcome::Failure(_) => "conditions failed",
-            Outcome::Updated(_) => "adds acknowledged",
+            Outcome::Updated(updated) if !updated.sums.is_empty() => "adds acknowledged",
+            Outcome::Renewed(_) => "renewals acknowledged",
             Outcome::PieceDeleted(piece) if !piece.done && !piece.next.is_empty() => "pieces that go on",
             Outcome::PieceDeleted(piece) if piece.deleted > 0 => "pieces of ranges deleted",
             _ => "writes acknowledged",
@@ -240,8 +266,11 @@ impl Oracle {
 
         let version = Version(number);
         let promised = self.promised[shard.0 as usize].insert(version, stamp);
-        let holder = promised.or(history.entries.get(&version).map(|(stamp, _)| *stamp));
-        ensure!(holder.is_none_or(|holder| holder == stamp), "I6: shard {shard} uses {number:#x} twice");
+        let holder = promised.map(Some).or(history.entries.get(&version).map(|(stamp, _)| *stamp));
+        ensure!(
+            holder.is_none_or(|holder| holder == Some(stamp)),
+            "I6: shard {shard} uses {number:#x} twice"
+        );
         ensure!(
             version.epoch() <= history.epoch,
             "I3: shard {shard} takes a write before its replay is published"

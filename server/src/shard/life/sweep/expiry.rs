@@ -86,6 +86,8 @@ impl Sweeper {
                 Err(refusal) => self.back_off(refusal).await,
             }
         }
+        // The next deadline may be gone, and with it the reason to log the time.
+        self.shard.clock.note_deadline(0);
         kept
     }
 

@@ -52,20 +52,20 @@ impl Sweeper {
     }
 
     async fn switch(&self, namespaces: &Namespaces) -> Result<(), Refusal> {
+        // An earlier attempt may have left a switch pending.
+        self.sync().await;
         let is_on = |id| self.shard.with_machine(|machine| machine.history_after(id).is_some());
         let wanted = namespaces.list.iter().filter(|it| it.history_ms > 0 && !is_on(it.id));
         let mut switches: Vec<_> = wanted.map(|namespace| (namespace.id, Phase::On)).collect();
         let on = self.histories().into_iter().filter(|it| it.phase() == Phase::On).map(|it| it.namespace_id);
         switches.extend(on.filter(|&id| namespaces.history_ms(id) == Some(0)).map(|id| (id, Phase::Off)));
-        for &(namespace_id, phase) in &switches {
+        for (namespace_id, phase) in switches {
             self.write(
                 Action::Trim(Vec::new(), History { namespace_id, phase: phase.into(), whole_after: 0 }),
                 &[],
             )?;
         }
-        if !switches.is_empty() {
-            self.sync().await;
-        }
+        self.sync().await;
         Ok(())
     }
 

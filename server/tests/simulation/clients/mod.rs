@@ -1,5 +1,9 @@
 //! Callers that do every operation, in every mode, on a few keys.
 
+mod admin;
+mod lifetimes;
+mod watcher;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,21 +14,24 @@ use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{
-    Change, Condition, CreateNamespaceRequest, DropNamespaceRequest, Failure, GetRouteMapResponse, Mode,
-    Mutation, Namespace, Peek, RangeRequest, Reason, RequestId, Update, UpgradeRequest, Write,
+    Change, Condition, Failure, GetRouteMapResponse, Mode, Mutation, Namespace, Peek, RangeRequest, Reason,
+    RequestId, Update, Write,
 };
 use disco_server::Undelivered;
 use fastrand::Rng;
 use futures::TryStreamExt;
 use tokio::time::{Instant, timeout};
 
+pub use self::watcher::Watcher;
 use crate::oracle::CLIENT_MARK;
 use crate::shape::Shape;
 use crate::world::World;
 use crate::world::network::{Link, server_at};
 
-/// One for each mode, with the first ids. Later ones come and go.
-pub const LASTING_NAMESPACES: u32 = 3;
+/// One for each mode and one for the lock, with the first ids. Later ones come and go.
+pub const LASTING_NAMESPACES: u32 = 4;
+/// Only its contenders write there.
+pub const LOCKS: &str = "locks";
 const PREFIX_LEN: usize = 2;
 const ADMIN_PATIENCE: Duration = Duration::from_secs(3);
 
@@ -60,7 +67,9 @@ impl Client {
             if self.rng.u8(..4) == 0 || self.namespaces().is_empty() {
                 self.refresh().await;
             }
-            let Some(namespace) = self.rng.choice(self.namespaces()) else { continue };
+            let Some(namespace) = self.rng.choice(self.namespaces()).filter(|it| it.name != LOCKS) else {
+                continue;
+            };
             for _ in 0..self.rng.usize(1..=10) {
                 self.operate(&namespace).await;
             }
@@ -103,7 +112,7 @@ impl Client {
 
     async fn operate(&mut self, namespace: &Namespace) {
         let key = self.key();
-        match self.rng.u8(..27) {
+        match self.rng.u8(..33) {
             0..6 => _ = self.call(namespace, Operation::Get(key)).await,
             6..8 | 20 => {
                 let range = self.some_range(&key);
@@ -121,7 +130,9 @@ impl Client {
                 let keys = vec![self.key(), key, self.key()];
                 self.call(namespace, Operation::Peek(Peek { keys })).await;
             }
-            24.. => self.add(namespace, key).await,
+            24..27 => self.add(namespace, key).await,
+            27..31 => self.put_with_lifetimes(namespace, key).await,
+            31.. => self.renew_some(namespace, key).await,
             8..10 => self.execute(namespace, key).await,
             10..16 => _ = self.write(namespace, &[], &[key]).await,
             16..18 => {
@@ -180,7 +191,7 @@ impl Client {
 
     /// Mostly to a counter beside `key`, and sometimes to the key itself, which is seldom one.
     async fn add(&mut self, namespace: &Namespace, key: Bytes) {
-        let key = [if self.rng.u8(..8) == 0 { key } else { [&key[..key.len() - 1], b"n"].concat().into() }];
+        let key = [if self.rng.u8(..8) == 0 { key } else { counter_beside(&key) }];
         let conditions = if self.rng.u8(..6) == 0 { self.unchanged(namespace, &key) } else { Vec::new() };
         let update = |rng: &mut Rng, _| {
             let further = (0..rng.usize(..3)).map(|_| match rng.u8(..8) {
@@ -263,12 +274,14 @@ impl Client {
                 write.conditions.first().map_or(&write.mutations[0].key, |first| &first.key)
             }
             Operation::Update(update) => &update.changes[0].key,
+            Operation::Renewal(renewal) => &renewal.key,
             _ => return,
         };
         let version = match outcome {
             Outcome::Read(read) => read.version,
             Outcome::Written(version) => *version,
             Outcome::Updated(updated) => updated.version,
+            Outcome::Renewed(renewed) => renewed.version,
             Outcome::Failure(failure) => failure.version,
             _ => return,
         };
@@ -346,67 +359,10 @@ impl Client {
         });
         let _ = timeout(Duration::from_secs(1), counted).await;
     }
+}
 
-    /// At some time, and until it succeeds.
-    pub async fn upgrade(mut self) {
-        self.world.wait(0..=6000).await;
-        loop {
-            let (link, patience) = (self.any_server(), self.world.millis(1..=3000));
-            let upgraded = link.request(move |node| async move {
-                node.admin.upgrade(UpgradeRequest::default(), Instant::now() + patience).await
-            });
-            if let Ok(Ok(_)) = upgraded.await {
-                return self.world.check(|oracle| oracle.upgraded());
-            }
-            self.world.wait(10..=200).await;
-        }
-    }
-
-    /// Tries until it succeeds.
-    pub async fn create_namespace(&mut self, name: &str, mode: Mode) -> Namespace {
-        let request = CreateNamespaceRequest {
-            name: name.to_owned(),
-            mode: mode.into(),
-            prefix_len: if mode == Mode::Locality { PREFIX_LEN as u32 } else { 0 },
-            batch_size: if mode == Mode::Write { self.world.shape.batch_size } else { 0 },
-            delimiter: if mode == Mode::Delimiter { "-".into() } else { Bytes::new() },
-            nonce: self.rng.u64(1..),
-            ..Default::default()
-        };
-        loop {
-            let (link, request) = (self.any_server(), request.clone());
-            let created = link.request(|node| async move {
-                node.admin.create_namespace(request, Instant::now() + ADMIN_PATIENCE).await
-            });
-            if let Ok(Ok(namespace)) = created.await {
-                return namespace;
-            }
-            self.world.wait(10..=200).await;
-        }
-    }
-
-    /// Creates and drops a namespace, again and again, while the others use it.
-    pub async fn churn_namespaces(mut self) {
-        loop {
-            self.world.wait(0..=8000).await;
-            let mode = [Mode::Default, Mode::Locality, Mode::Write, Mode::Delimiter][self.rng.usize(..4)];
-            let Namespace { name, id, .. } = self.create_namespace("passing", mode).await;
-            self.world.wait(0..=3000).await;
-            loop {
-                let (link, request) = (
-                    self.any_server(),
-                    DropNamespaceRequest { name: name.clone(), id, ..Default::default() },
-                );
-                let dropped = link.request(|node| async move {
-                    node.admin.drop_namespace(request, Instant::now() + ADMIN_PATIENCE).await
-                });
-                if let Ok(Ok(())) = dropped.await {
-                    break self.world.oracle.lock().namespace_dropped(id);
-                }
-                self.world.wait(10..=200).await;
-            }
-        }
-    }
+fn counter_beside(key: &[u8]) -> Bytes {
+    [&key[..key.len() - 1], b"n"].concat().into()
 }
 
 /// Opens with the stamp, so that no two writes have the same value.

@@ -1,0 +1,96 @@
+//! What an operator does while the others work.
+
+use bytes::Bytes;
+use disco_proto::v1::{
+    CreateNamespaceRequest, DropNamespaceRequest, Mode, Namespace, SetNamespaceRequest, UpgradeRequest,
+};
+use tokio::time::Instant;
+
+use super::{ADMIN_PATIENCE, Client, PREFIX_LEN};
+
+impl Client {
+    /// Gives one namespace a history that outlasts the run, and then changes those of the others again and again.
+    pub async fn churn_histories(mut self, lasting: &Namespace) {
+        while !self.set_history(&lasting.name, 3_600_000).await {
+            self.world.wait(10..=500).await;
+        }
+        self.world.oracle.lock().keep_all_history(lasting.id);
+        loop {
+            let name = ["default", "write", "passing"][self.rng.usize(..3)];
+            let history_ms = [0, 200, 2_000][self.rng.usize(..3)];
+            self.set_history(name, history_ms).await;
+            self.world.wait(0..=4000).await;
+        }
+    }
+
+    async fn set_history(&mut self, name: &str, history_ms: u64) -> bool {
+        let request =
+            SetNamespaceRequest { name: name.to_owned(), history_ms: Some(history_ms), ..Default::default() };
+        let link = self.any_server();
+        let set = link.request(|node| async move {
+            node.admin.set_namespace(request, Instant::now() + ADMIN_PATIENCE).await
+        });
+        matches!(set.await, Ok(Ok(_)))
+    }
+
+    /// At some time, and until it succeeds.
+    pub async fn upgrade(mut self) {
+        self.world.wait(0..=6000).await;
+        loop {
+            let (link, patience) = (self.any_server(), self.world.millis(1..=3000));
+            let upgraded = link.request(move |node| async move {
+                node.admin.upgrade(UpgradeRequest::default(), Instant::now() + patience).await
+            });
+            if let Ok(Ok(_)) = upgraded.await {
+                return self.world.check(|oracle| oracle.upgraded());
+            }
+            self.world.wait(10..=200).await;
+        }
+    }
+
+    /// Tries until it succeeds.
+    pub async fn create_namespace(&mut self, name: &str, mode: Mode) -> Namespace {
+        let request = CreateNamespaceRequest {
+            name: name.to_owned(),
+            mode: mode.into(),
+            prefix_len: if mode == Mode::Locality { PREFIX_LEN as u32 } else { 0 },
+            batch_size: if mode == Mode::Write { self.world.shape.batch_size } else { 0 },
+            delimiter: if mode == Mode::Delimiter { "-".into() } else { Bytes::new() },
+            nonce: self.rng.u64(1..),
+            ..Default::default()
+        };
+        loop {
+            let (link, request) = (self.any_server(), request.clone());
+            let created = link.request(|node| async move {
+                node.admin.create_namespace(request, Instant::now() + ADMIN_PATIENCE).await
+            });
+            if let Ok(Ok(namespace)) = created.await {
+                return namespace;
+            }
+            self.world.wait(10..=200).await;
+        }
+    }
+
+    /// Creates and drops a namespace, again and again, while the others use it.
+    pub async fn churn_namespaces(mut self) {
+        loop {
+            self.world.wait(0..=8000).await;
+            let mode = [Mode::Default, Mode::Locality, Mode::Write, Mode::Delimiter][self.rng.usize(..4)];
+            let Namespace { name, id, .. } = self.create_namespace("passing", mode).await;
+            self.world.wait(0..=3000).await;
+            loop {
+                let (link, request) = (
+                    self.any_server(),
+                    DropNamespaceRequest { name: name.clone(), id, ..Default::default() },
+                );
+                let dropped = link.request(|node| async move {
+                    node.admin.drop_namespace(request, Instant::now() + ADMIN_PATIENCE).await
+                });
+                if let Ok(Ok(())) = dropped.await {
+                    break self.world.oracle.lock().namespace_dropped(id);
+                }
+                self.world.wait(10..=200).await;
+            }
+        }
+    }
+}
