@@ -9,6 +9,7 @@ use futures::FutureExt;
 use futures::future::{AbortHandle, BoxFuture, abortable};
 use pyo3::exceptions::PyRuntimeError;
 use pyo3::prelude::*;
+use tokio::sync::oneshot;
 
 use crate::convert::ToPython;
 use crate::errors;
@@ -37,8 +38,8 @@ struct State {
     effect: Effect,
     /// Until it begins.
     future: Mutex<Option<BoxFuture<'static, Reply>>>,
-    task: Mutex<Option<AbortHandle>>,
-    reply: Arc<Mutex<Option<Reply>>>,
+    /// Once it has been started in the background.
+    task: Mutex<Option<(AbortHandle, oneshot::Receiver<Reply>)>>,
 }
 
 impl Call {
@@ -58,9 +59,8 @@ impl Call {
                 Box::new(|py| result.map_err(|error| errors::raise(py, &error))?.to_python(py));
             reply
         });
-        let (task, reply) = Default::default();
         let future = Mutex::new(Some(future as BoxFuture<'static, Reply>));
-        Self(LeakedInChild::new(State { runtime: runtime.clone(), effect, future, task, reply }))
+        Self(LeakedInChild::new(State { runtime: runtime.clone(), effect, future, task: Mutex::default() }))
     }
 
     fn begin(&self) -> PyResult<BoxFuture<'static, Reply>> {
@@ -68,13 +68,12 @@ impl Call {
     }
 
     fn task(&self, notice: Notice) -> PyResult<BoxFuture<'static, ()>> {
-        let (future, reply) = (self.begin()?, self.0.reply.clone());
+        let (future, (sender, reply)) = (self.begin()?, oneshot::channel());
         let (task, handle) = abortable(async move {
-            let ended = future.await;
-            *lock(&reply) = Some(ended);
+            drop(sender.send(future.await));
             drop(notice);
         });
-        *lock(&self.0.task) = Some(handle);
+        *lock(&self.0.task) = Some((handle, reply));
         Ok(task.map(drop).boxed())
     }
 
@@ -114,14 +113,14 @@ impl Call {
 
     /// What a started call came to, once its number has been posted.
     fn result<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyAny>> {
-        let reply = lock(&self.0.reply).take();
+        let reply = lock(&self.0.task).take().and_then(|(_, mut reply)| reply.try_recv().ok());
         self.end(py, reply)
     }
 
-    /// Abandons a started call.
+    /// Abandons a started call, and drops any result: that may be a lock.
     fn cancel(&self) {
         if !self.0.is_inherited() {
-            lock(&self.0.task).take().inspect(AbortHandle::abort);
+            lock(&self.0.task).take().inspect(|(task, _)| task.abort());
         }
     }
 }

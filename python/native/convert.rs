@@ -1,7 +1,10 @@
-//! The Rust client's results as Python values.
+//! The Rust client's results as Python values, and Python's seconds as durations.
+
+use std::time::Duration;
 
 use disco_client::{Bytes, Error, Version};
 use pyo3::IntoPyObjectExt;
+use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::sync::PyOnceLock;
 use pyo3::types::{PyBytes, PyDict, PyList};
@@ -13,6 +16,18 @@ pub type Made<'py> = PyResult<Bound<'py, PyAny>>;
 
 pub trait ToPython {
     fn to_python(self, py: Python<'_>) -> Made<'_>;
+}
+
+#[derive(Clone, Copy)]
+pub struct Seconds(pub Duration);
+
+impl FromPyObject<'_, '_> for Seconds {
+    type Error = PyErr;
+
+    fn extract(seconds: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
+        let duration = Duration::try_from_secs_f64(seconds.extract()?);
+        duration.map(Self).map_err(|error| PyValueError::new_err(error.to_string()))
+    }
 }
 
 /// `disco_kv`, which has the classes of results and errors.
@@ -32,6 +47,7 @@ macro_rules! as_they_are {
 }
 
 as_they_are!(bool, u32, u64, i64, f64, String, crate::handle::Handle);
+as_they_are!(crate::ephemeral::Ephemeral, crate::lock::Lock, crate::mirror::Mirror, crate::watch::Events);
 
 /// Each struct becomes the package's dataclass of the same name, with the same fields.
 macro_rules! as_dataclasses {
@@ -47,12 +63,13 @@ macro_rules! as_dataclasses {
 }
 
 as_dataclasses! {
-    Entry { key, value, version }
+    Entry { key, value, version, ttl }
+    Renewed { version, ttl }
     Applied { version, sums }
-    Namespace { name, mode, prefix_len, batch_size, delimiter, segments }
+    Namespace { name, mode, prefix_len, batch_size, delimiter, segments, history }
     Status { cluster_id, healthy, servers, shards, shards_served, shards_moving, problems, warnings, format }
     ServerStatus { address, pid, master, shards, reachable, draining }
-    NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share }
+    NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share, history, history_bytes }
     Location { routing_key, shard, server }
     Top { servers, shards, keys }
     ServerLoad { address, load, read_latency, write_latency }
@@ -74,7 +91,7 @@ impl ToPython for Bytes {
     }
 }
 
-impl ToPython for std::time::Duration {
+impl ToPython for Duration {
     fn to_python(self, py: Python<'_>) -> Made<'_> {
         self.as_secs_f64().to_python(py)
     }

@@ -4,22 +4,26 @@ use std::fs::File;
 use std::io;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use disco_client::wire::Trust;
 use disco_client::{Batch, Bytes, Client, Entry, Error, Mode, NamespaceOptions, Trace, Version};
+use futures::FutureExt;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
 use pyo3::pybacked::PyBackedBytes;
 
 use crate::call::Call;
 use crate::call::Effect::{self, Reads, Writes};
-use crate::convert::{Outcomes, ToPython};
+use crate::convert::{Outcomes, Seconds, ToPython};
+use crate::ephemeral::Ephemeral;
 use crate::errors;
 use crate::fork::LeakedInChild;
+use crate::lock::{Bid, acquire};
+use crate::mirror::Mirror;
 use crate::range::{Cursor, Selection};
 use crate::runtime::Runtime;
+use crate::watch::{self, Events};
 
 /// What the handles of one client share.
 #[pyclass(frozen, module = "disco_kv._native")]
@@ -74,6 +78,12 @@ impl Connection {
         }
     }
 
+    /// Gives up every lock and ephemeral key. If there are any, it returns a call that waits a little for them to go.
+    fn dismiss(&self) -> Option<Call> {
+        let done = if self.runtime.is_inherited() { None } else { self.runtime.dismiss() }?;
+        Some(Call::new(&self.runtime, Reads, done.map(Ok)))
+    }
+
     fn close(&self, py: Python<'_>) -> PyResult<()> {
         if self.runtime.is_inherited() {
             return Ok(());
@@ -84,21 +94,10 @@ impl Connection {
     }
 }
 
-struct Seconds(Duration);
-
-impl FromPyObject<'_, '_> for Seconds {
-    type Error = PyErr;
-
-    fn extract(seconds: Borrowed<'_, '_, PyAny>) -> PyResult<Self> {
-        let duration = Duration::try_from_secs_f64(seconds.extract()?);
-        duration.map(Self).map_err(|error| PyValueError::new_err(error.to_string()))
-    }
-}
-
 /// A key with the version that it must have, or with `None` if it must be absent.
 type Condition = (PyBackedBytes, Option<u64>);
-/// A key with its new value, with an amount to add, or with neither to delete it.
-type Write = (PyBackedBytes, Option<PyBackedBytes>, Option<i64>);
+/// A key with its new value, with an amount to add, or with neither to delete it. Last is the value's lifetime.
+type Write = (PyBackedBytes, Option<PyBackedBytes>, Option<i64>, Option<Seconds>);
 
 /// The calls on one namespace.
 #[pyclass(frozen, module = "disco_kv._native")]
@@ -175,6 +174,58 @@ impl Handle {
         self.call(Writes, timeout, |db| async move { db.apply(batch).await })
     }
 
+    fn renew(&self, key: Vec<u8>, ttl: Seconds, version: Option<u64>, timeout: Seconds) -> Call {
+        self.call(Writes, timeout, |db| async move {
+            match version {
+                Some(version) => db.renew_if(key, ttl.0, version.into()).await,
+                None => db.renew(key, ttl.0).await,
+            }
+        })
+    }
+
+    fn put_ephemeral(&self, key: Vec<u8>, value: Vec<u8>, ttl: Seconds, timeout: Seconds) -> Call {
+        let runtime = self.runtime().clone();
+        self.call(Writes, timeout, |db| async move {
+            let duty = runtime.duty();
+            Ok(Ephemeral::new(duty, db.put_ephemeral(key, value, ttl.0).await?, ttl.0))
+        })
+    }
+
+    fn lock(&self, name: Vec<u8>, ttl: Seconds, wait: Option<Seconds>, timeout: Seconds) -> Call {
+        acquire(self.runtime(), &self.client().with_timeout(timeout.0), name, ttl.0, Bid::Lock { wait })
+    }
+
+    fn campaign(&self, name: Vec<u8>, value: Vec<u8>, ttl: Seconds, timeout: Seconds) -> Call {
+        acquire(self.runtime(), &self.client().with_timeout(timeout.0), name, ttl.0, Bid::Campaign { value })
+    }
+
+    fn observe(&self, name: Vec<u8>, timeout: Seconds) -> Call {
+        let runtime = self.runtime().clone();
+        self.call(Reads, timeout, |db| async move {
+            Ok(Events::of_election(runtime, db.election(name).observe().await?))
+        })
+    }
+
+    fn watch(
+        &self,
+        keys: &[u8],
+        exact: bool,
+        initial: bool,
+        cursor: Option<&str>,
+        progress: bool,
+        timeout: Seconds,
+    ) -> Call {
+        let (runtime, wanted) = (self.runtime().clone(), watch::wanted(keys, exact, initial, cursor));
+        self.call(Reads, timeout, |db| async move {
+            Ok(Events::of_watch(runtime, db.watch(wanted?).await?, progress))
+        })
+    }
+
+    fn mirror(&self, prefix: Vec<u8>, timeout: Seconds) -> Call {
+        let runtime = self.runtime().clone();
+        self.call(Reads, timeout, |db| async move { Ok(Mirror::new(runtime, db.mirror(prefix).await?)) })
+    }
+
     fn get_range(&self, keys: Selection, timeout: Seconds) -> Cursor {
         Cursor::new(self.runtime().clone(), self.client().with_timeout(timeout.0).pages(keys.into()))
     }
@@ -197,12 +248,16 @@ impl Handle {
         options = wanted.batch_size.into_iter().fold(options, NamespaceOptions::batch_size);
         options = wanted.delimiter.into_iter().fold(options, NamespaceOptions::delimiter);
         options = wanted.segments.into_iter().fold(options, NamespaceOptions::segments);
-        let name = wanted.name;
+        let (name, options) = (wanted.name, options.history(wanted.history.0));
         Ok(self.call(
             Writes,
             timeout,
             |db| async move { db.create_namespace(&name, options).await.map(drop) },
         ))
+    }
+
+    fn set_history(&self, name: String, history: Seconds, timeout: Seconds) -> Call {
+        self.call(Writes, timeout, |db| async move { db.set_history(&name, history.0).await })
     }
 
     fn drop_namespace(&self, name: String, timeout: Seconds) -> Call {
@@ -256,6 +311,7 @@ struct NewNamespace {
     batch_size: Option<u32>,
     delimiter: Option<PyBackedBytes>,
     segments: Option<u32>,
+    history: Seconds,
 }
 
 fn value(entry: Option<Entry>) -> Option<Bytes> {
@@ -266,9 +322,10 @@ fn batch(conditions: Vec<Condition>, writes: Vec<Write>) -> Batch {
     let require =
         |batch: Batch, (key, version): Condition| batch.require(key, version.map(Version::from).into());
     let write = |batch: Batch, write| match write {
-        (key, Some(value), _) => batch.put(key, value),
-        (key, None, Some(amount)) => batch.add(key, amount),
-        (key, None, None) => batch.delete(key),
+        (key, Some(value), _, None) => batch.put(key, value),
+        (key, Some(value), _, Some(Seconds(ttl))) => batch.put_with_ttl(key, value, ttl),
+        (key, None, Some(amount), _) => batch.add(key, amount),
+        (key, None, None, _) => batch.delete(key),
     };
     writes.into_iter().fold(conditions.into_iter().fold(Batch::new(), require), write)
 }

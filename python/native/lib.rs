@@ -8,12 +8,18 @@
 
 mod call;
 mod convert;
+mod ephemeral;
 mod errors;
+mod feed;
 mod fork;
 mod handle;
+mod kept;
+mod lock;
 mod mailbox;
+mod mirror;
 mod range;
 mod runtime;
+mod watch;
 
 #[pyo3::pymodule(name = "_native")]
 mod module {
@@ -22,9 +28,13 @@ mod module {
     #[pymodule_export]
     use crate::{
         call::Call,
+        ephemeral::Ephemeral,
         handle::{Connection, Handle},
+        lock::Lock,
         mailbox::Mailbox,
+        mirror::Mirror,
         range::Cursor,
+        watch::Events,
     };
 
     #[pymodule_export]
@@ -37,6 +47,8 @@ mod module {
     const MAX_BATCH_BYTES: usize = limits::MAX_BATCH_BYTES;
     #[pymodule_export]
     const MAX_MANY_KEYS: usize = limits::MAX_MANY_KEYS;
+    #[pymodule_export]
+    const MAX_KEPT_DAYS: u64 = limits::MAX_KEPT_DAYS;
     #[pymodule_export]
     const MAX_SEGMENTS: u32 = limits::MAX_SEGMENTS;
     #[pymodule_export]

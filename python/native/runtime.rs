@@ -3,12 +3,12 @@
 //! Handing a call to another thread and back takes about as long as the call. So the runtime is Tokio's
 //! current-thread one, and a blocking caller drives it itself; of several callers, one at a time drives it for all.
 //! A background thread drives it while nobody else does, which keeps routes fresh and connections alive, and serves
-//! the `asyncio` client.
+//! the `asyncio` client. It never needs the GIL, so locks are renewed and mirrors fed whatever Python is doing.
 
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, RwLock, Weak};
 use std::task::Poll;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
@@ -16,10 +16,16 @@ use std::{io, mem};
 
 use disco_client::Trace;
 use futures::future::BoxFuture;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
+
+use crate::convert::Seconds;
 
 /// How long the background thread keeps out of the way after a blocking call.
 const REST: Duration = Duration::from_millis(50);
+/// The same while something needs [`Attention`]. Taking turns that often costs the calls of a busy program a little.
+const BRIEF_REST: Duration = Duration::from_millis(2);
+/// How long a client that is closing waits for its locks and ephemeral keys to be removed. After that they expire.
+const FAREWELL: Duration = Duration::from_secs(1);
 /// Waking a core takes a good part of a call this quick. So after one, the next polls for its answer, for this long.
 const SPIN: Duration = Duration::from_micros(150);
 
@@ -27,7 +33,27 @@ pub struct Runtime {
     /// `None` once closed. Calls are polled under the read lock, so none is sent after the trace has ended.
     executor: RwLock<Option<Arc<Executor>>>,
     background: Mutex<Option<JoinHandle<()>>>,
+    attention: Attention,
+    duties: watch::Sender<()>,
     pub trace: OnceLock<Trace>,
+}
+
+/// While a copy of it is held, the runtime is never left alone for long.
+#[derive(Clone, Default)]
+pub struct Attention(Arc<()>);
+
+/// Work that a client gives time to finish before it closes.
+pub struct Duty {
+    pub runtime: Arc<Runtime>,
+    dismissal: watch::Receiver<()>,
+    _attention: Attention,
+}
+
+impl Duty {
+    /// Resolves when it is time to finish.
+    pub async fn dismissed(&mut self) {
+        let _ = self.dismissal.changed().await;
+    }
 }
 
 struct Executor {
@@ -49,14 +75,35 @@ impl Runtime {
             was_quick: AtomicBool::new(false),
             stopped: AtomicBool::new(false),
         });
-        let driven = executor.clone();
+        let (driven, attention) = (executor.clone(), Attention::default());
+        let needs = Arc::downgrade(&attention.0);
         let background =
-            thread::Builder::new().name("disco-client".to_owned()).spawn(move || driven.drive())?;
+            thread::Builder::new().name("disco-client".to_owned()).spawn(move || driven.drive(&needs))?;
         Ok(Arc::new(Self {
             executor: RwLock::new(Some(executor)),
             background: Mutex::new(Some(background)),
+            attention,
+            duties: watch::Sender::new(()),
             trace: OnceLock::new(),
         }))
+    }
+
+    pub fn attend(&self) -> Attention {
+        let attention = self.attention.clone();
+        // It may have begun a long rest.
+        lock(&self.background).as_ref().inspect(|background| background.thread().unpark());
+        attention
+    }
+
+    pub fn duty(self: &Arc<Self>) -> Duty {
+        Duty { runtime: self.clone(), dismissal: self.duties.subscribe(), _attention: self.attend() }
+    }
+
+    /// Tells every [`Duty`] to finish. If there are any, it returns a wait for that.
+    pub fn dismiss(&self) -> Option<impl Future<Output = ()> + use<>> {
+        let duties = self.duties.clone();
+        duties.send(()).ok()?;
+        Some(async move { drop(tokio::time::timeout(FAREWELL, duties.closed()).await) })
     }
 
     /// Drives the runtime on this thread until `future` ends, or for `limit`. `Ready(None)` means that it is closed.
@@ -139,10 +186,11 @@ impl Executor {
         self.tokio.as_ref().expect("only `drop` takes the runtime")
     }
 
-    fn drive(&self) {
+    fn drive(&self, attention: &Weak<()>) {
         while !self.stopped.load(SeqCst) {
             self.tokio().block_on(self.leave.notified());
-            thread::park_timeout(REST);
+            // One copy is the runtime's own.
+            thread::park_timeout(if attention.strong_count() > 1 { BRIEF_REST } else { REST });
             self.resting.store(false, SeqCst);
         }
     }
@@ -154,6 +202,14 @@ impl Drop for Executor {
         if let Some(tokio) = mem::take(&mut self.tokio) {
             tokio.shutdown_background();
         }
+    }
+}
+
+/// `None` if the time runs out first. With no `wait` it never does.
+pub async fn within<F: Future>(wait: Option<Seconds>, future: F) -> Option<F::Output> {
+    match wait {
+        Some(Seconds(wait)) => tokio::time::timeout(wait, future).await.ok(),
+        None => Some(future.await),
     }
 }
 

@@ -10,12 +10,15 @@ with disco_kv.connect("127.0.0.1:7400") as db:
 from . import aio
 from ._batch import Batch
 from ._client import Client, connect
+from ._ephemeral import Ephemeral
 from ._errors import (
     ConditionFailedError,
     DamagedError,
     Error,
     ForbiddenError,
     InvalidError,
+    LockLostError,
+    LockTakenError,
     NamespaceExistsError,
     NoNamespaceError,
     NoSpaceError,
@@ -26,8 +29,11 @@ from ._errors import (
     UnknownOutcomeError,
     WrongClusterError,
 )
-from ._results import Applied, Entry, Namespace, ServerStatus, Status
+from ._lock import Lock
+from ._mirror import Mirror
+from ._results import Applied, Entry, Namespace, Renewed, ServerStatus, Status
 from ._usage import KeyLoad, Latency, Load, Location, NamespaceStats, ServerLoad, ShardLoad, Top
+from ._watch import Event, Watch
 
 __all__ = [
     "Applied",
@@ -36,13 +42,19 @@ __all__ = [
     "ConditionFailedError",
     "DamagedError",
     "Entry",
+    "Ephemeral",
     "Error",
+    "Event",
     "ForbiddenError",
     "InvalidError",
     "KeyLoad",
     "Latency",
     "Load",
     "Location",
+    "Lock",
+    "LockLostError",
+    "LockTakenError",
+    "Mirror",
     "Namespace",
     "NamespaceExistsError",
     "NamespaceStats",
@@ -50,6 +62,7 @@ __all__ = [
     "NoSpaceError",
     "NotDoneError",
     "RangeChangedError",
+    "Renewed",
     "ServerLoad",
     "ServerStatus",
     "ShardLoad",
@@ -58,6 +71,7 @@ __all__ = [
     "UnauthenticatedError",
     "UnavailableError",
     "UnknownOutcomeError",
+    "Watch",
     "WrongClusterError",
     "aio",
     "connect",

@@ -6,12 +6,12 @@ from typing import Optional
 
 from ._errors import InvalidError
 from ._native import MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS
-from ._values import Data, Unset, at_most, to_amount, to_key, to_unsigned, to_value
+from ._values import Data, Seconds, Unset, at_most, to_amount, to_key, to_ttl, to_unsigned, to_value
 
 # A key with the version that it must have, or with None if it must be absent.
 Condition = tuple[bytes, Optional[int]]
-# A key with its new value, with an amount to add, or with neither to delete it.
-Write = tuple[bytes, Optional[bytes], Optional[int]]
+# A key with its new value, with an amount to add, or with neither to delete it. Last is the value's lifetime.
+Write = tuple[bytes, Optional[bytes], Optional[int], Optional[float]]
 
 
 class Batch:
@@ -26,9 +26,9 @@ class Batch:
         self._writes: list[Write] = []
         self._bytes = 0
 
-    def put(self, key: Data, value: Data) -> Batch:
-        """Stores a value."""
-        return self._write(to_key(key), to_value(value), None)
+    def put(self, key: Data, value: Data, *, ttl: Seconds | None = None) -> Batch:
+        """Stores a value, which with `ttl` expires as in `Client.put`."""
+        return self._write(to_key(key), to_value(value), None, None if ttl is None else to_ttl(ttl))
 
     def delete(self, key: Data) -> Batch:
         """Removes a key, present or not."""
@@ -55,9 +55,9 @@ class Batch:
         self._conditions.append((key, version))
         return self
 
-    def _write(self, key: bytes, value: bytes | None, amount: int | None) -> Batch:
+    def _write(self, key: bytes, value: bytes | None, amount: int | None, ttl: float | None = None) -> Batch:
         self._admit(len(key) + len(value or b""))
-        self._writes.append((key, value, amount))
+        self._writes.append((key, value, amount, ttl))
         return self
 
     def _admit(self, size: int) -> None:

@@ -7,13 +7,17 @@ from collections.abc import Generator, Iterable
 
 from ._batch import Batch, conditional
 from ._connection import Connection
+from ._ephemeral import Ephemeral
 from ._errors import InvalidError
+from ._lock import Lock
+from ._mirror import Mirror
 from ._native import Cursor
 from ._requests import Key, Pairs, Requests, select
-from ._results import Applied, Entry, Namespace, Status
+from ._results import Applied, Entry, Namespace, Renewed, Status
 from ._settings import FilePath
 from ._usage import Location, NamespaceStats, Top
-from ._values import DEFAULT_NAMESPACE, Data, Unset, to_amount, to_key, to_namespace
+from ._values import DEFAULT_NAMESPACE, DEFAULT_TTL, Data, Seconds, Unset, to_amount, to_key, to_namespace
+from ._watch import Event, Watch, leader
 
 
 def connect(
@@ -55,7 +59,7 @@ class Client:
 
     def __init__(self, requests: Requests, owns_connection: bool, /) -> None:
         self._requests, self._owns_connection = requests, owns_connection
-        self._handle, self._begin = requests.handle, requests.begin
+        self._handle, self._begin, self._connection = requests.handle, requests.begin, requests.connection
 
     def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
         """Returns the key's value, or None if it is absent."""
@@ -77,6 +81,7 @@ class Client:
         key: Data,
         value: Data,
         *,
+        ttl: Seconds | None = None,
         if_version: int | None = None,
         if_absent: bool = False,
         expected_version: int | Unset | None = Unset.UNSET,
@@ -84,10 +89,24 @@ class Client:
     ) -> int:
         """Stores a value, and returns its version. Raises `ConditionFailedError` if a condition does not hold.
 
+        With `ttl`, the key is deleted once that many seconds have passed. Without, any lifetime that it had is gone.
         `expected_version=None` requires that the key is absent, whereas `if_version=None` requires nothing.
         """
-        batch = conditional(key, if_version, if_absent, expected_version).put(key, value)
+        batch = conditional(key, if_version, if_absent, expected_version).put(key, value, ttl=ttl)
         return self.batch(batch, timeout=timeout)
+
+    def renew(self, key: Data, ttl: Seconds, *, if_version: int | None = None, timeout: float | None = None) -> Renewed:
+        """Lets a key live at least `ttl` seconds from now. It keeps its version, and its life is never shortened.
+
+        Raises `ConditionFailedError` if the key is absent, or not at `if_version`.
+        """
+        return self._requests.renew(key, ttl, if_version, timeout).wait()
+
+    def put_ephemeral(
+        self, key: Data, value: Data, *, ttl: Seconds = DEFAULT_TTL, timeout: float | None = None
+    ) -> Ephemeral:
+        """Stores a value that stays until this client is closed or its process ends, and `ttl` longer after a crash."""
+        return Ephemeral(self._requests, key, self._requests.put_ephemeral(key, value, ttl, timeout).wait())
 
     def put_many(self, pairs: Pairs[Key], *, timeout: float | None = None) -> list[int]:
         """Stores a mapping, or (key, value) pairs, and returns the version of each, in order. It is not atomic.
@@ -173,6 +192,45 @@ class Client:
         """
         return self._requests.delete_range(select(prefix, start, end), all, timeout).wait()
 
+    def watch(
+        self,
+        prefix: Data = b"",
+        *,
+        key: Data | None = None,
+        initial: bool = False,
+        cursor: Data | None = None,
+        progress: bool = False,
+        timeout: float | None = None,
+    ) -> Watch[Event]:
+        """Follows the keys that start with `prefix`, or one `key`. Every write called after this returns is in it.
+
+        It goes on from `cursor` if that is given. Otherwise it begins now, and with `initial` first gives the present
+        keys as puts. With `progress`, it also gives a fresh cursor about once a second. `timeout` is for starting it.
+        """
+        return Watch(
+            self._connection, Event, self._requests.watch(prefix, key, initial, cursor, progress, timeout).wait()
+        )
+
+    def mirror(self, prefix: Data = b"", *, timeout: float | None = None) -> Mirror:
+        """Reads the keys that start with `prefix` into memory, up to 1 GiB, and keeps them current."""
+        return Mirror(self._connection, self._requests.mirror(prefix, timeout).wait())
+
+    def lock(self, name: Data, *, ttl: Seconds = DEFAULT_TTL, wait: Seconds | None = None) -> Lock:
+        """Takes the lock `name`, which is a key of this namespace. Use the result in a `with` statement.
+
+        It waits for as long as that takes, or for `wait` seconds, and then raises `LockTakenError`. If this process
+        dies, the lock is free after `ttl` seconds.
+        """
+        return Lock(self._connection, name, self._requests.lock(name, ttl, wait).wait())
+
+    def campaign(self, name: Data, value: Data, *, ttl: Seconds = DEFAULT_TTL) -> Lock:
+        """Waits to lead the election `name`: a lock whose key holds its leader's `value`. Release it to resign."""
+        return Lock(self._connection, name, self._requests.campaign(name, value, ttl).wait())
+
+    def observe(self, name: Data, *, timeout: float | None = None) -> Watch[Entry | None]:
+        """Gives the leader of an election, and then each change: its value with its fence as the version, or None."""
+        return Watch(self._connection, leader, self._handle.observe(to_key(name), self._begin(timeout)).wait())
+
     def with_namespace(self, name: str) -> Client:
         """Returns a handle on another namespace, which need not exist yet. It shares this one's connections."""
         return Client(self._requests.with_namespace(name), False)
@@ -186,15 +244,22 @@ class Client:
         batch_size: int | None = None,
         delimiter: Data | None = None,
         segments: int | None = None,
+        history: Seconds = 0,
         timeout: float | None = None,
     ) -> Client:
         """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it.
 
         With "locality", keys share a shard if they are the same in their first `prefix_len` bytes, or else through
-        their first `segments` (by default 1) of `delimiter`.
+        their first `segments` (by default 1) of `delimiter`. For `history`, see `set_history`.
         """
-        self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, timeout).wait()
+        self._requests.create_namespace(
+            name, mode, prefix_len, batch_size, delimiter, segments, history, timeout
+        ).wait()
         return self.with_namespace(name)
+
+    def set_history(self, name: str, history: Seconds, *, timeout: float | None = None) -> None:
+        """Has a namespace store its changes for that many seconds, so that a watch can resume from so old a cursor."""
+        self._requests.set_history(name, history, timeout).wait()
 
     def drop_namespace(self, name: str, *, timeout: float | None = None) -> None:
         """Drops a namespace with all its keys."""
@@ -240,10 +305,17 @@ class Client:
     def close(self) -> None:
         """Closes the connections and the trace, and raises `OSError` if the trace could not be written.
 
-        It does nothing on a handle from `with_namespace` or `create_namespace`: that ends with its client.
+        First it releases its locks and deletes its ephemeral keys, and waits up to a second for that. It does nothing
+        on a handle from `with_namespace` or `create_namespace`: that ends with its client.
         """
-        if self._owns_connection:
-            self._requests.connection.close()
+        if not self._owns_connection:
+            return
+        try:
+            if call := self._connection.begin_closing():
+                with self._connection.unless_closed():
+                    call.wait()
+        finally:
+            self._connection.close()
 
     def __enter__(self) -> Client:
         return self

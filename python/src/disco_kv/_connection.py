@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import atexit
 import contextlib
 import os
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import TracebackType
 
 from . import _native
 from ._errors import InvalidError
 from ._settings import FilePath, list_endpoints, load_authorities, load_token
 from ._values import DEFAULT_NAMESPACE, to_namespace, to_timeout, to_unsigned
+
+# A namespace and a key.
+Place = tuple[str, bytes]
 
 
 class Connection:
@@ -36,6 +40,7 @@ class Connection:
         authorities = load_authorities(tls, tls_ca)
         self._native = _native.Connection()
         self._process, self._closed = os.getpid(), False
+        _connections.add(self)
         self.opening = self._native.connect(addresses, self.timeout, bool(tls), authorities, token)
 
     def opened(self, handle: _native.Handle) -> _native.Handle:
@@ -53,8 +58,41 @@ class Connection:
         if os.getpid() != self._process:
             raise InvalidError("the client was made before a fork; connect in the process that uses it")
 
+    def is_inherited(self) -> bool:
+        return os.getpid() != self._process
+
+    def is_usable(self) -> bool:
+        return not self._closed and not self.is_inherited()
+
+    @contextlib.contextmanager
+    def unless_closed(self) -> Iterator[None]:
+        """Around a wait for something that closing the client brings about too."""
+        try:
+            yield
+        except InvalidError:
+            if self.is_usable():
+                raise
+
+    def keep(self, place: Place, key: _native.Ephemeral) -> None:
+        """An earlier value of the same key must not be renewed any more, or it might come back."""
+        kept = _ephemerals.setdefault(self, {})
+        earlier, kept[place] = kept.get(place), key
+        if earlier is not None:
+            earlier.delete()
+
+    def forget(self, place: Place, key: _native.Ephemeral) -> None:
+        kept = _ephemerals.get(self, {})
+        if kept.get(place) is key:
+            kept.pop(place, None)
+
+    def begin_closing(self) -> _native.Call[None] | None:
+        """Gives up its locks and ephemeral keys. Returns a call that waits a little for that, if there are any."""
+        self._closed = True
+        return self._native.dismiss()
+
     def close(self) -> None:
         self._closed = True
+        _ephemerals.pop(self, None)
         self._native.close()
 
     def __enter__(self) -> Connection:
@@ -64,3 +102,17 @@ class Connection:
         if error is not None:
             with contextlib.suppress(OSError):
                 self.close()
+
+
+_connections: weakref.WeakSet[Connection] = weakref.WeakSet()
+# An ephemeral key stays though nothing else refers to it, so its connection stays until it is closed.
+_ephemerals: dict[Connection, dict[Place, _native.Ephemeral]] = {}
+
+
+@atexit.register
+def _give_up_keys() -> None:
+    """Spares others the wait for them to expire. Calls go on working."""
+    for call in [connection._native.dismiss() for connection in list(_connections)]:
+        if call:
+            with contextlib.suppress(InvalidError):
+                call.wait()

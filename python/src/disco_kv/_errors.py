@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 
 class Error(Exception):
-    """A call gave no result. It is either a `NotDoneError` or an `UnknownOutcomeError`."""
+    """A call gave no result: a `NotDoneError` or an `UnknownOutcomeError`. Only `LockLostError` is neither."""
 
     outcomes: Sequence[bytes | int | Error | None] = ()
     """After `get_many` or `put_many`: each key's result or error, in order. Empty if the whole call was refused."""
@@ -14,6 +14,10 @@ class Error(Exception):
 
 class UnknownOutcomeError(Error):
     """The write may have taken effect, may still, or may never. Calling again makes a second write."""
+
+
+class LockLostError(Error):
+    """A `with` block ran to its end, but its lock was lost on the way."""
 
 
 class NotDoneError(Error):
@@ -27,6 +31,10 @@ class ConditionFailedError(NotDoneError):
     """Its place among the conditions of a batch, from 0."""
     found_version: int | None = None
     """The version that its key had, or None if the key was absent."""
+
+
+class LockTakenError(NotDoneError):
+    """The lock was still held when the wait for it ran out."""
 
 
 class UnavailableError(NotDoneError):

@@ -9,18 +9,34 @@ from typing import NamedTuple, TypeVar, Union
 from ._batch import Batch, parts
 from ._connection import Connection
 from ._errors import InvalidError
-from ._native import MAX_KEY_BYTES, MAX_MANY_KEYS, MAX_SEGMENTS, Call, Cursor, Handle
-from ._results import Applied, Namespace
+from ._native import (
+    MAX_KEY_BYTES,
+    MAX_MANY_KEYS,
+    MAX_SEGMENTS,
+    MAX_VALUE_BYTES,
+    Call,
+    Cursor,
+    Ephemeral,
+    Events,
+    Handle,
+    Lock,
+    Mirror,
+)
+from ._results import Applied, Namespace, Renewed
 from ._values import (
     DEFAULT_NAMESPACE,
     Data,
+    Seconds,
     to_bound,
     to_bytes,
+    to_kept,
     to_key,
     to_namespace,
     to_timeout,
+    to_ttl,
     to_unsigned,
     to_value,
+    to_wait,
     within,
 )
 
@@ -53,7 +69,7 @@ def select(
     keys_only: bool = False,
 ) -> Selection:
     return Selection(
-        to_bytes("the prefix", prefix, MAX_KEY_BYTES),
+        _to_prefix(prefix),
         to_bound("start", start),
         to_bound("end", end),
         to_bound("start_after", start_after),
@@ -95,6 +111,32 @@ class Requests:
         checked = _check_each(_to_pair, _few(pairs.items() if isinstance(pairs, Mapping) else pairs))
         return self.handle.put_many(checked, self.begin(timeout))
 
+    def renew(self, key: Data, ttl: Seconds, if_version: int | None, timeout: float | None) -> Call[Renewed]:
+        version = None if if_version is None else to_unsigned("the version", if_version)
+        return self.handle.renew(to_key(key), to_ttl(ttl), version, self.begin(timeout))
+
+    def put_ephemeral(self, key: Data, value: Data, ttl: Seconds, timeout: float | None) -> Call[Ephemeral]:
+        return self.handle.put_ephemeral(to_key(key), to_value(value), to_ttl(ttl), self.begin(timeout))
+
+    def lock(self, name: Data, ttl: Seconds, wait: Seconds | None) -> Call[Lock | None]:
+        return self.handle.lock(to_key(name), to_ttl(ttl), to_wait("wait", wait), self.begin(None))
+
+    def campaign(self, name: Data, value: Data, ttl: Seconds) -> Call[Lock]:
+        return self.handle.campaign(to_key(name), to_value(value), to_ttl(ttl), self.begin(None))
+
+    def watch(
+        self, prefix: Data, key: Data | None, initial: bool, cursor: Data | None, progress: bool, timeout: float | None
+    ) -> Call[Events]:
+        keys = _to_prefix(prefix) if key is None else to_key(key)
+        if key is not None and prefix:
+            raise InvalidError("give a prefix or a key, not both")
+        # One that was stored as a value comes back as bytes.
+        text = None if cursor is None else to_bytes("the cursor", cursor, MAX_VALUE_BYTES).decode(errors="replace")
+        return self.handle.watch(keys, key is not None, bool(initial), text, bool(progress), self.begin(timeout))
+
+    def mirror(self, prefix: Data, timeout: float | None) -> Call[Mirror]:
+        return self.handle.mirror(_to_prefix(prefix), self.begin(timeout))
+
     def get_range(self, keys: Selection, timeout: float | None) -> Cursor:
         """Nothing is read yet, so the client is checked with each page."""
         return self.handle.get_range(keys, self.connection.timeout if timeout is None else to_timeout(timeout))
@@ -118,6 +160,7 @@ class Requests:
         batch_size: int | None,
         delimiter: Data | None,
         segments: int | None,
+        history: Seconds,
         timeout: float | None,
     ) -> Call[None]:
         if mode.lower() not in _MODES:
@@ -129,8 +172,16 @@ class Requests:
             _setting("batch_size", batch_size),
             to_bound("the delimiter", delimiter),
             None if segments is None else within("segments", segments, 1, MAX_SEGMENTS),
+            to_kept("the history", history),
         )
         return self.handle.create_namespace(wanted, self.begin(timeout))
+
+    def set_history(self, name: str, history: Seconds, timeout: float | None) -> Call[None]:
+        return self.handle.set_history(to_namespace(name), to_kept("the history", history), self.begin(timeout))
+
+
+def _to_prefix(prefix: Data) -> bytes:
+    return to_bytes("the prefix", prefix, MAX_KEY_BYTES)
 
 
 def _setting(what: str, value: int | None) -> int | None:

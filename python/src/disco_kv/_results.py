@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,16 @@ class Entry:
     key: bytes
     value: bytes
     version: int
+    ttl: float | None = field(default=None, compare=False)
+    """The seconds that were left of its lifetime, if it has one. Two reads of one write are equal all the same."""
+
+
+@dataclass(frozen=True)
+class Renewed:
+    """A key after `renew`: its version, which is as it was, and the seconds that it has left, or None for no limit."""
+
+    version: int
+    ttl: float | None
 
 
 @dataclass(frozen=True)
@@ -32,6 +42,8 @@ class Namespace:
     batch_size: int | None
     delimiter: bytes | None = None
     segments: int | None = None
+    history: float = 0.0
+    """For how many seconds it stores changes for watches."""
 
 
 @dataclass(frozen=True)

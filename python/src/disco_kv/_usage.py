@@ -15,6 +15,10 @@ class NamespaceStats:
     estimated: bool
     largest_shard: int | None
     largest_shard_share: float
+    history: float = 0.0
+    """For how many seconds it stores changes for watches."""
+    history_bytes: int = 0
+    """The size of those changes, which is no part of `bytes`."""
 
 
 @dataclass(frozen=True)

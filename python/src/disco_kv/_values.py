@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import enum
+import numbers
 import operator
 import re
+from datetime import timedelta
 from typing import Union
 
 from ._errors import InvalidError
-from ._native import MAX_KEY_BYTES, MAX_VALUE_BYTES
+from ._native import MAX_KEPT_DAYS, MAX_KEY_BYTES, MAX_VALUE_BYTES
 
 Data = Union[str, bytes, bytearray, memoryview]
+Seconds = Union[float, timedelta]
 
 DEFAULT_NAMESPACE = "default"
+DEFAULT_TTL = 10.0
 _MAX_TIMEOUT_SECONDS = 30 * 24 * 60 * 60
+_MAX_KEPT_SECONDS = MAX_KEPT_DAYS * 24 * 60 * 60
 
 
 class Unset(enum.Enum):
@@ -78,6 +83,36 @@ def to_timeout(seconds: float) -> float:
     if not seconds > 0:
         raise InvalidError(f"the timeout is {seconds}, and must be a positive number of seconds")
     return min(seconds, _MAX_TIMEOUT_SECONDS)
+
+
+def to_ttl(ttl: Seconds) -> float:
+    seconds = to_kept("ttl", ttl)
+    if seconds == 0:
+        raise InvalidError("ttl is 0, and must be a positive number of seconds")
+    return max(seconds, 0.001)
+
+
+def to_kept(what: str, length: Seconds) -> float:
+    """How long a key or a history is kept."""
+    seconds = _to_seconds(what, length)
+    if seconds > _MAX_KEPT_SECONDS:
+        raise InvalidError(f"{what} is over the limit of {MAX_KEPT_DAYS} days; give it in seconds, counted from now")
+    return float(seconds)
+
+
+def to_wait(what: str, length: Seconds | None) -> float | None:
+    """None is for ever, and so is a wait that no process would outlast."""
+    seconds = None if length is None else _to_seconds(what, length)
+    return None if seconds is None or seconds > _MAX_KEPT_SECONDS else float(seconds)
+
+
+def _to_seconds(what: str, length: Seconds) -> float:
+    seconds = length.total_seconds() if isinstance(length, timedelta) else length
+    if isinstance(seconds, bool) or not isinstance(seconds, (int, float, numbers.Real)):
+        raise TypeError(f"{what} must be a number of seconds or a timedelta, not {type(seconds).__name__}")
+    if not seconds >= 0:
+        raise InvalidError(f"{what} is {seconds}, and must be a positive number of seconds")
+    return seconds
 
 
 def to_namespace(name: str) -> str:

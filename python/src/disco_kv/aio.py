@@ -9,20 +9,26 @@ async with disco_kv.aio.connect("127.0.0.1:7400") as db:
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncGenerator, Coroutine, Generator, Iterable
-from typing import Any
+from collections.abc import AsyncGenerator, Iterable
+from functools import partial
 
 from ._batch import Batch, conditional
 from ._connection import Connection
+from ._ephemeral import AsyncEphemeral as Ephemeral
+from ._lock import AsyncLock as Lock
 from ._mailbox import run
+from ._mirror import AsyncMirror as Mirror
 from ._native import Cursor
+from ._opening import Opening, wrap
 from ._requests import Key, Pairs, Requests, select
-from ._results import Applied, Entry, Namespace, Status
+from ._results import Applied, Entry, Namespace, Renewed, Status
 from ._settings import FilePath
 from ._usage import Location, NamespaceStats, Top
-from ._values import DEFAULT_NAMESPACE, Data, Unset, to_amount, to_key, to_namespace
+from ._values import DEFAULT_NAMESPACE, DEFAULT_TTL, Data, Seconds, Unset, to_amount, to_key, to_namespace
+from ._watch import AsyncWatch as Watch
+from ._watch import Event, OpeningWatch, leader
 
-__all__ = ["Client", "Connecting", "connect"]
+__all__ = ["Client", "Connecting", "Ephemeral", "Lock", "Mirror", "Watch", "connect"]
 
 
 def connect(
@@ -46,42 +52,20 @@ def connect(
     return Connecting(open_client())
 
 
-class Connecting(Coroutine[Any, Any, "Client"]):
+class Connecting(Opening["Client"]):
     """What `connect` returns: a coroutine that gives the client, and that also works in `async with`."""
-
-    def __init__(self, coroutine: Coroutine[Any, Any, Client], /) -> None:
-        self._coroutine = coroutine
-
-    def send(self, value: Any, /) -> Any:
-        return self._coroutine.send(value)
-
-    def throw(self, *exception: Any) -> Any:
-        return self._coroutine.throw(*exception)
-
-    def close(self) -> None:
-        self._coroutine.close()
-
-    def __await__(self) -> Generator[Any, None, Client]:
-        return self._coroutine.__await__()
-
-    async def __aenter__(self) -> Client:
-        self._client = await self._coroutine
-        return self._client
-
-    async def __aexit__(self, *exception: object) -> None:
-        await self._client.close()
 
 
 class Client:
     """A handle on one namespace of a cluster, made by `connect`. Tasks may share it, and so may event loops.
 
     `disco_kv.Client` describes each call in full. Cancelling a call abandons it at once, and a write may then still
-    take effect.
+    take effect. A watch, mirror, lock or ephemeral key is either awaited, or used in `async with`.
     """
 
     def __init__(self, requests: Requests, owns_connection: bool, /) -> None:
         self._requests, self._owns_connection = requests, owns_connection
-        self._handle, self._begin = requests.handle, requests.begin
+        self._handle, self._begin, self._connection = requests.handle, requests.begin, requests.connection
 
     async def get(self, key: Data, *, timeout: float | None = None) -> bytes | None:
         """Returns the key's value, or None if it is absent."""
@@ -100,14 +84,28 @@ class Client:
         key: Data,
         value: Data,
         *,
+        ttl: Seconds | None = None,
         if_version: int | None = None,
         if_absent: bool = False,
         expected_version: int | Unset | None = Unset.UNSET,
         timeout: float | None = None,
     ) -> int:
         """Stores a value, and returns its version. Raises `ConditionFailedError` if a condition does not hold."""
-        batch = conditional(key, if_version, if_absent, expected_version).put(key, value)
+        batch = conditional(key, if_version, if_absent, expected_version).put(key, value, ttl=ttl)
         return await self.batch(batch, timeout=timeout)
+
+    async def renew(
+        self, key: Data, ttl: Seconds, *, if_version: int | None = None, timeout: float | None = None
+    ) -> Renewed:
+        """Lets a key live at least `ttl` seconds from now. Raises `ConditionFailedError` if it is absent."""
+        return await run(self._requests.renew(key, ttl, if_version, timeout))
+
+    def put_ephemeral(
+        self, key: Data, value: Data, *, ttl: Seconds = DEFAULT_TTL, timeout: float | None = None
+    ) -> Opening[Ephemeral]:
+        """Stores a value that stays until this client is closed or its process ends, and `ttl` longer after a crash."""
+        call = self._requests.put_ephemeral(key, value, ttl, timeout)
+        return Opening(wrap(call, partial(Ephemeral, self._requests, key)))
 
     async def put_many(self, pairs: Pairs[Key], *, timeout: float | None = None) -> list[int]:
         """Stores a mapping, or (key, value) pairs, and returns the version of each, in order. It is not atomic."""
@@ -177,6 +175,37 @@ class Client:
         """Removes the keys of a range, and returns how many. The whole namespace needs `all=True`."""
         return await run(self._requests.delete_range(select(prefix, start, end), all, timeout))
 
+    def watch(
+        self,
+        prefix: Data = b"",
+        *,
+        key: Data | None = None,
+        initial: bool = False,
+        cursor: Data | None = None,
+        progress: bool = False,
+        timeout: float | None = None,
+    ) -> OpeningWatch[Event]:
+        """Follows the keys that start with `prefix`, or one `key`, from the moment that it has been awaited."""
+        call = self._requests.watch(prefix, key, initial, cursor, progress, timeout)
+        return OpeningWatch(wrap(call, lambda events: Watch(self._connection, Event, events)))
+
+    def mirror(self, prefix: Data = b"", *, timeout: float | None = None) -> Opening[Mirror]:
+        """Reads the keys that start with `prefix` into memory, up to 1 GiB, and keeps them current."""
+        return Opening(wrap(self._requests.mirror(prefix, timeout), partial(Mirror, self._connection)))
+
+    def lock(self, name: Data, *, ttl: Seconds = DEFAULT_TTL, wait: Seconds | None = None) -> Opening[Lock]:
+        """Takes the lock `name`, or raises `LockTakenError` after `wait` seconds. Cancelling it leaves no lock held."""
+        return Opening(wrap(self._requests.lock(name, ttl, wait), partial(Lock, self._connection, name)))
+
+    def campaign(self, name: Data, value: Data, *, ttl: Seconds = DEFAULT_TTL) -> Opening[Lock]:
+        """Waits to lead the election `name`: a lock whose key holds its leader's `value`. Release it to resign."""
+        return Opening(wrap(self._requests.campaign(name, value, ttl), partial(Lock, self._connection, name)))
+
+    def observe(self, name: Data, *, timeout: float | None = None) -> OpeningWatch[Entry | None]:
+        """Gives the leader of an election, and then each change: its value with its fence as the version, or None."""
+        call = self._handle.observe(to_key(name), self._begin(timeout))
+        return OpeningWatch(wrap(call, lambda events: Watch(self._connection, leader, events)))
+
     def with_namespace(self, name: str) -> Client:
         """Returns a handle on another namespace, which need not exist yet. It shares this one's connections."""
         return Client(self._requests.with_namespace(name), False)
@@ -190,11 +219,18 @@ class Client:
         batch_size: int | None = None,
         delimiter: Data | None = None,
         segments: int | None = None,
+        history: Seconds = 0,
         timeout: float | None = None,
     ) -> Client:
         """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it."""
-        await run(self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, timeout))
+        await run(
+            self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, history, timeout)
+        )
         return self.with_namespace(name)
+
+    async def set_history(self, name: str, history: Seconds, *, timeout: float | None = None) -> None:
+        """Has a namespace store its changes for that many seconds, so that a watch can resume from so old a cursor."""
+        await run(self._requests.set_history(name, history, timeout))
 
     async def drop_namespace(self, name: str, *, timeout: float | None = None) -> None:
         """Drops a namespace with all its keys."""
@@ -239,12 +275,19 @@ class Client:
 
     async def close(self) -> None:
         """Closes the connections and the trace, and raises `OSError` if the trace could not be written."""
-        connection = self._requests.connection
-        if self._owns_connection and connection.trace is not None:
-            # It waits for the disk.
-            await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, connection.close))
-        elif self._owns_connection:
-            connection.close()
+        if not self._owns_connection:
+            return
+        connection = self._connection
+        try:
+            if call := connection.begin_closing():
+                with connection.unless_closed():
+                    await run(call)
+        finally:
+            if connection.trace is None:
+                connection.close()
+            else:
+                # It waits for the disk.
+                await asyncio.shield(asyncio.get_running_loop().run_in_executor(None, connection.close))
 
     async def __aenter__(self) -> Client:
         return self
