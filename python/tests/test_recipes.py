@@ -8,10 +8,16 @@ import pytest
 import disco_kv
 from faults import lose_reply, on_next_attempts, refuse
 from protocol import _proto
-from scratch import ROOT
+from scratch import ROOT, running, wait_until
 
 OPENING, *SECTIONS = (ROOT / "docs/use/recipes.md").read_text().split("\n## ")
 RECIPES = {section.partition("\n")[0]: section for section in SECTIONS}
+
+
+def code(title, cluster):
+    blocks = re.findall(r"```python\n(.*?)```", OPENING + RECIPES[title], re.DOTALL)
+    assert len(blocks) > 1
+    return "\n".join(blocks).replace("127.0.0.1:7400", cluster.endpoints)
 
 
 @pytest.fixture
@@ -20,9 +26,7 @@ def run(cluster):
     names = {}
 
     def run_one(title):
-        blocks = re.findall(r"```python\n(.*?)```", OPENING + RECIPES[title], re.DOTALL)
-        assert len(blocks) > 1
-        exec("\n".join(blocks).replace("127.0.0.1:7400", cluster.endpoints), names)
+        exec(code(title, cluster), names)
         return names
 
     with disco_kv.connect(cluster.endpoints) as db:
@@ -38,19 +42,39 @@ def test_a_recipe_runs(run, title):
     run(title)
 
 
-def test_workers_at_the_queue_get_each_job_once(run):
-    queue = run("A queue")
+def test_an_idle_session_ends(run):
+    recipe = run("Sessions")
+    recipe["IDLE"] = 0.05
+    session = recipe["log_in"]("bob")
+    wait_until("the session to expire", lambda: recipe["db"].get(f"sessions/{session}") is None)
+    assert recipe["visit"](session) is None
 
-    def work(worker):
-        done = []
-        while (job := queue["take"]("many", worker)) is not None:
-            done.append(int(job))
-            queue["finish"]("many", worker)
-        return done
 
+def test_workers_at_the_queue_do_each_job_once(run):
+    queue, done = run("A work queue"), []
     with ThreadPoolExecutor(4) as pool:
         list(pool.map(lambda number: queue["push"]("many", str(number)), range(20)))
-        assert sorted(sum(pool.map(work, "abcd"), [])) == list(range(20))
+        list(pool.map(lambda _: queue["work"]("many", done.append), range(4)))
+    assert sorted(map(int, done)) == list(range(20))
+
+
+def test_a_job_outlives_its_killed_worker(run, cluster):
+    queue, done = run("A work queue"), []
+    for job in ("fatal", "other"):
+        queue["push"]("risky", job)
+    # The namespace exists by now, and the recipe's own jobs are done.
+    definitions = code("A work queue", cluster).partition('\npush("mail"')[0]
+    script = re.sub(r"create_namespace\(.*", 'with_namespace("queues")', definitions)
+    script += 'work("risky", lambda job: input(job.decode() + "\\n"), ttl=1)'
+    with running(script) as worker:
+        assert worker.stdout.readline() == "fatal\n"
+
+        def do(job):
+            done.append(job)
+            worker.kill()
+
+        queue["work"]("risky", do)
+    assert sorted(done) == [b"fatal", b"other"]
 
 
 @pytest.mark.usefixtures("proxied")
