@@ -52,7 +52,7 @@ enum Action {
     Stats {
         /// [default: that of --namespace, or else every namespace that you may read]
         name: Option<String>,
-        /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share, history_ms, history_bytes
+        /// Print one JSON object a line: name, keys, bytes, estimated, largest_shard, largest_shard_share, and any history_ms and history_bytes
         #[arg(long)]
         json: bool,
     },

@@ -22,16 +22,19 @@ pub(super) async fn run(target: &Target, name: Option<&str>, json: bool) -> Resu
         return print_line(report(&namespaces));
     }
     namespaces.iter().try_for_each(|stats| {
-        print_line(json!({
+        let mut line = json!({
             "name": stats.name,
             "keys": stats.keys,
             "bytes": stats.bytes,
             "estimated": stats.estimated,
             "largest_shard": stats.largest_shard,
             "largest_shard_share": stats.largest_shard_share,
-            "history_ms": millis(stats.history),
-            "history_bytes": stats.history_bytes,
-        }))
+        });
+        if has_history(stats) {
+            line["history_ms"] = millis(stats.history).into();
+            line["history_bytes"] = stats.history_bytes.into();
+        }
+        print_line(line)
     })
 }
 
@@ -50,9 +53,13 @@ fn report(namespaces: &[NamespaceStats]) -> String {
     table(&rows)
 }
 
+/// One that was just switched off still takes space.
+fn has_history(stats: &NamespaceStats) -> bool {
+    !stats.history.is_zero() || stats.history_bytes > 0
+}
+
 fn notes(stats: &NamespaceStats) -> String {
-    let has_history = !stats.history.is_zero() || stats.history_bytes > 0;
     let history = format!("history {} ({})", format_duration(stats.history), ByteSize(stats.history_bytes));
-    let notes = [stats.estimated.then_some("estimated"), has_history.then_some(&history)];
+    let notes = [stats.estimated.then_some("estimated"), has_history(stats).then_some(&history)];
     notes.into_iter().flatten().collect::<Vec<_>>().join(", ")
 }
