@@ -93,10 +93,11 @@ async fn the_command_reads_the_terminal_and_gets_one_ctrl_c() {
     let (code, screen) = on_a_terminal(&cluster, line, asks, "ann\n").await;
     assert!(code == 0 && screen.contains("hello ann"), "{screen}");
 
-    // SIGUSR1 takes the same way as a second SIGINT would, and comes after it.
-    let script =
-        r#"trap "echo interrupted; kill -USR1 $0" INT; trap "exit 5" USR1; printf "? "; while :; do :; done"#;
-    let line = format!(r#"exec "$disco" lock l -- sh -c '{script}' $$"#);
-    let (code, screen) = on_a_terminal(&cluster, &line, asks, "\x03").await;
-    assert!(code == 5 && screen.matches("interrupted").count() == 1, "{screen}");
+    let line = r#"exec "$disco" lock l -- sh -c 'printf "? "; exec sleep 100'"#;
+    assert_eq!(on_a_terminal(&cluster, line, asks, "\x03").await.0, 130);
+
+    // Out of the terminal's reach, only a SIGINT that was passed on could end it. SIGUSR1 would come behind that.
+    let script = r#"trap "exit 5" USR1; printf "? "; read _; kill -USR1 $0; while :; do :; done"#;
+    let line = format!(r#"exec "$disco" lock l -- setsid sh -c '{script}' $$"#);
+    assert_eq!(on_a_terminal(&cluster, &line, asks, "\x03\n").await.0, 5);
 }
