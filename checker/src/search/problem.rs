@@ -383,7 +383,8 @@ impl<'a> Problem<'a> {
                 let bytes =
                     if self.keys[touch.key as usize].prefixes.is_some() { self.bytes(at) } else { &[] };
                 let access = &self.accesses[at as usize];
-                let life = self.keys[touch.key as usize].may_expire.then(|| (access.life, access.expiry()));
+                // Of two puts with the same lifetime, the earlier may also expire earlier.
+                let life = self.keys[touch.key as usize].may_expire.then_some((access.life, access.length));
                 (touch.key, touch.role, touch.slot, touch.rank, touch.operand, bytes, life)
             };
             let effects: Vec<_> = self.step(step).touches.clone().map(effect).collect();

@@ -62,8 +62,7 @@ impl Relevance {
                 let helps =
                     |test: &Touch| helps_in(&after, test) || gone.is_some_and(|gone| helps_in(&gone, test));
                 // An add hands a lifetime on, to a test that is still far off.
-                let may_hand_on = problem.keys[write.key as usize].is_counter
-                    && problem.accesses[at as usize].sets_lifetime();
+                let hands_on = |test: &Touch| test.role == Role::Number && position.can_pass(&after, test);
                 // A plain put is as good after the clear as before it.
                 let needs_old_value = info.touches.len() > 1 || write.role == Role::Add;
                 let certain =
@@ -72,7 +71,8 @@ impl Relevance {
                 let may_chain = certain().next().is_some() || thorough && problem.has_tied_optional;
                 problem.keys[write.key as usize].prefixes.is_some()
                     || unmet.anything
-                    || may_hand_on
+                    || problem.accesses[at as usize].sets_lifetime()
+                        && position.pending(write.key).any(hands_on)
                     || unmet.clear && needs_old_value
                     || certain().any(helps)
                     || may_chain && unmet.optional.iter().any(helps)

@@ -2,7 +2,7 @@
 
 use crate::history::access::{Access, Register, Role};
 use crate::history::watch::{Change, Shard};
-use crate::history::{KeyId, UNNAMED, ValueId};
+use crate::history::{EARLIEST, KeyId, UNNAMED, ValueId};
 
 #[derive(Clone, Copy)]
 pub struct Known {
@@ -28,6 +28,12 @@ pub struct Changes(pub Vec<KeyChanges>);
 /// Whether it shows for certain that its key had its version.
 pub fn shows_version(access: &&Access) -> bool {
     access.has_version && !access.optional && !access.negated
+}
+
+impl Known {
+    pub fn start(&self) -> i64 {
+        self.written.map_or(EARLIEST, |(start, _)| start)
+    }
 }
 
 impl KeyChanges {
@@ -67,6 +73,11 @@ impl KeyChanges {
     pub fn writes_around(&self, version: u64) -> (Option<&Known>, Option<&Known>) {
         let (before, after) = split(&self.writes, version);
         (before.last(), after.first())
+    }
+
+    /// The key was not yet at `version` before this time. A read that begins there is not pending for long.
+    pub fn written_from(&self, version: u64) -> i64 {
+        self.writes_around(version).0.map_or(EARLIEST, Known::start)
     }
 
     pub fn write_of(&self, version: u64) -> Option<&Known> {

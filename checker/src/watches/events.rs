@@ -51,9 +51,7 @@ impl<'a> Matcher<'a> {
                 }
                 _ if shard != change.shard => "names another shard than other events of its key",
                 Some(write) if differs(write) => "is not what the write of that version did",
-                Some(&Known { written: Some((start, _)), .. }) if record.end < start => {
-                    "came before its write was called"
-                }
+                Some(write) if record.end < write.start() => "came before its write was called",
                 Some(_) => continue,
                 None if change.value == ABSENT
                     && !change.expired
@@ -99,8 +97,7 @@ impl<'a> Matcher<'a> {
                 .and_then(|write| Some((write.written?.1, write.record)))
                 .filter(|&(end, _)| end < received);
             let end = overwritten.map_or(received, |(end, _)| end);
-            let start =
-                before.and_then(|write| write.written).map_or(reads.origin, |(start, _)| start).min(end);
+            let start = changes.written_from(change.version).max(reads.origin).min(end);
             let read = Access { start, end, ..Access::new(record, change.key, Role::Equals, change.value) };
             reads.add_event(
                 read.with_version(Some(change.version)),

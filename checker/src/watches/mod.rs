@@ -131,9 +131,10 @@ fn replay(facts: &Facts, records: &[Record], reads: &mut Reads, budget: &Budget)
                 (Event::Change(change), Phase::Live, _) => stretch.deliver(change, number, is_adjacent),
                 (Event::Change(change), Phase::Snapshot(_), Some(snapshot)) => {
                     snapshot.insert(change.key, (*change, number));
+                    let start = facts.changes[change.key].written_from(change.version).max(called);
                     let read = Access::new(number, change.key, Role::Equals, change.value);
                     reads.add_snapshot(
-                        Access { start: called.min(end), end, ..read }.with_version(Some(change.version)),
+                        Access { start: start.min(end), end, ..read }.with_version(Some(change.version)),
                     );
                 }
                 _ => {}

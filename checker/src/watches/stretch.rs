@@ -11,7 +11,7 @@ use super::removals::Removals;
 use super::stream::Lane;
 use crate::history::access::{Access, Role, Splitter, widen};
 use crate::history::watch::{Change, Shard};
-use crate::history::{ABSENT, Action, EARLIEST, History, KeyId, Range};
+use crate::history::{ABSENT, Action, History, KeyId, Range};
 use crate::report::{Breach, Kind};
 
 /// What the rest of the history says.
@@ -135,9 +135,7 @@ impl Stretch {
     ) -> Checked {
         let Some((ready, position)) = claim.ready else { return Ok(()) };
         let (changes, received) = (&facts.changes[key], facts.end_of(ready));
-        let start_of = |known: &Known| known.written.map_or(EARLIEST, |(start, _)| start);
-        let last_write = changes.writes_around(position).0;
-        if let Some(write) = last_write.filter(|write| start_of(write) > received) {
+        if let Some(write) = changes.writes_around(position).0.filter(|write| write.start() > received) {
             let detail = format!(
                 "the watch was ready before the write @{} was called, yet began past it",
                 write.version
@@ -169,12 +167,12 @@ impl Stretch {
                     && !facts.trust.has_lost_writes
                     && (latest.written.is_some() || facts.trust.starts_absent)
                     && changes.split(position).1.first().is_none_or(|next| next.version > claim.from)
-                    && !facts.removals[key as usize].possible.reaches(received, start_of(latest)) =>
+                    && !facts.removals[key as usize].possible.reaches(received, latest.start()) =>
             {
                 lacks(latest)
             }
             (None, _) => {
-                let start = last_write.map_or(called, |write| start_of(write).max(called));
+                let start = changes.written_from(position).max(called);
                 reads.add_snapshot(Access {
                     start,
                     end: received,

@@ -22,6 +22,9 @@ struct Entry {
     expiry: Option<i64>,
 }
 
+/// A value and when it may expire, or `None` for a removal.
+type Put = Option<(i64, Option<i64>)>;
+
 struct Watcher {
     /// The fields that all its records have.
     fields: Value,
@@ -58,7 +61,7 @@ impl Watcher {
 
 impl Store {
     /// Writes keys of one shard, and returns their version.
-    fn write(&mut self, writes: Vec<(&'static str, Option<(i64, Option<i64>)>)>, removal: &str) -> u64 {
+    fn write(&mut self, writes: Vec<(&'static str, Put)>, removal: &str) -> u64 {
         let version = &mut self.versions[shard(writes[0].0)];
         *version += self.rng.u64(1..3);
         let (version, mut events) = (*version, Vec::new());
