@@ -57,8 +57,10 @@ pub(crate) const RESHAPE: &str = r#"reshape it into {"key":…,"value":…} obje
 // The JSON of gRPC tools has `ttlMs`.
 fields!(Fields { key, key_base64, value, value_base64, ttl_ms, ttlms });
 
+type Pair<'a> = [Cow<'a, [u8]>; 2];
+
 /// The key and the value of a record, and its lifetime unread. Other fields are ignored.
-pub(crate) fn parse<'a>(record: &'a Datum) -> Result<([Cow<'a, [u8]>; 2], Field<'a>), String> {
+pub(crate) fn parse<'a>(record: &'a Datum) -> Result<(Pair<'a>, Field<'a>), String> {
     let fields = Fields::of(record)?;
     let key = string("key", fields.key, fields.key_base64)?;
     Ok(([key, string("value", fields.value, fields.value_base64)?], fields.ttl_ms.or(fields.ttlms)))
