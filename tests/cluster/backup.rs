@@ -22,6 +22,7 @@ use crate::load::{self, Load, contents};
 use crate::operator::*;
 use crate::sample::{connect, fill};
 use crate::sealed::seal;
+use crate::survivors::Survivors;
 
 on_both_backends!(a_backup_under_writes_compaction_and_a_failover_restores_to_an_allowed_state);
 
@@ -133,23 +134,25 @@ async fn each_restore_gives_versions_above_all_that_were_given_before() {
 }
 
 #[tokio::test]
-async fn a_backup_has_the_buffered_writes_and_the_namespaces() {
+async fn a_backup_has_the_buffered_writes_the_namespaces_and_the_lifetimes() {
     let (cluster, client) = small_cluster().await;
     let buffered = client.create_namespace("buffered", NamespaceOptions::new(Mode::Write)).await.unwrap();
     let dropped = client.create_namespace("dropped", NamespaceOptions::new(Mode::Default)).await.unwrap();
     dropped.put("gone", "").await.unwrap();
     client.drop_namespace("dropped").await.unwrap();
+    let mut survivors = Survivors::plant(&client).await;
     let slow = Delays { sync: Duration::from_millis(400), ..Delays::default() };
     cluster.inject(0, faults::Command::Mount(Some(DiskFault::Slow(slow)))).await.unwrap();
     let (keys, dir) = (fill(&buffered, "key", 20, 10).await, cluster.dir().join("backup"));
     exits(0, &mut on(&cluster, &["backup", text(&dir)])).await;
 
     let restored = Dev::from_backup(&dir, &cluster.dir().join("restored")).await;
+    survivors.assert_restored(&restored.client).await;
     assert_eq!(
         contents(&restored.client.with_namespace("buffered")).await.into_keys().collect::<Vec<_>>(),
         keys
     );
-    assert_eq!(namespace_names(&restored.client).await, ["buffered", "default"]);
+    assert_eq!(namespace_names(&restored.client).await, ["buffered", "default", Survivors::NAMESPACE]);
     let again = restored.client.create_namespace("dropped", NamespaceOptions::new(Mode::Default)).await;
     assert!(contents(&again.unwrap()).await.is_empty());
 }

@@ -15,6 +15,7 @@ use crate::load::{self, Load, contents};
 use crate::matrix::{Cause, Role, fire_trap};
 use crate::operator::*;
 use crate::sample::{connect, fill};
+use crate::survivors::Survivors;
 
 on_both_backends!(wiping_the_coordinator_in_mid_load_loses_nothing);
 
@@ -172,6 +173,7 @@ async fn a_trimmed_log_and_a_released_shard_recover_and_a_lost_log_is_named() {
     };
     wait::until("the log to be trimmed", trimmed).await.unwrap();
     client.put("last", "").await.unwrap();
+    let mut survivors = Survivors::plant(&client).await;
     let before = contents(&client).await;
     lose_the_coordinator(&mut cluster).await;
 
@@ -180,12 +182,14 @@ async fn a_trimmed_log_and_a_released_shard_recover_and_a_lost_log_is_named() {
     assert!(exits(3, &mut on(&cluster, &["recover", "--yes"])).await.contains(".log is missing"));
     fs::rename(&away, &logs).unwrap();
     recover_and_start(&mut cluster).await;
+    survivors.assert_recovered(&client).await;
     assert!(contents(&client).await == before);
 
     assert!(cluster.terminate(0).await.unwrap().success());
     lose_the_coordinator(&mut cluster).await;
     fs::remove_dir_all(&logs).and_then(|()| fs::create_dir(&logs)).unwrap();
     recover_and_start(&mut cluster).await;
+    survivors.assert_recovered(&client).await;
     assert!(contents(&client).await == before);
 }
 
@@ -249,18 +253,21 @@ async fn a_leveldb_cluster_is_backed_up_verified_and_recovered_alike() {
         harness::start(plan.init_args(&["--engine", "leveldb", "--shards", "2", "--lease", "600ms"])).await;
     let (client, dir) = (connect(&cluster).await, cluster.dir().join("backup"));
     fill(&client, "table", 100, 100).await;
+    let mut survivors = Survivors::plant(&client).await;
     exits(0, &mut on(&cluster, &["backup", text(&dir)])).await;
     let backed_up = contents(&client).await;
     fill(&client, "log", 100, 100).await;
+    let restored = Dev::from_backup(&dir, &cluster.dir().join("restored")).await;
+    survivors.assert_restored(&restored.client).await;
+    assert_eq!(contents(&restored.client).await, backed_up);
+    drop(restored);
+
     let before = contents(&client).await;
     lose_the_coordinator(&mut cluster).await;
     recover_and_start(&mut cluster).await;
+    survivors.assert_recovered(&client).await;
     assert_eq!(contents(&client).await, before);
     exits(0, &mut on(&cluster, &["verify"])).await;
-    assert_eq!(
-        contents(&Dev::from_backup(&dir, &cluster.dir().join("restored")).await.client).await,
-        backed_up
-    );
 }
 
 #[tokio::test]

@@ -1,6 +1,6 @@
 //! Clients and data for tests.
 
-use disco_client::{Batch, Client, Entry, Mode, NamespaceOptions, Range};
+use disco_client::{Batch, Client, Entry, Error, ErrorKind, Mode, NamespaceOptions, Range};
 use disco_testbed::cluster::Cluster;
 use futures::stream::{self, StreamExt, TryStreamExt};
 
@@ -42,4 +42,16 @@ pub async fn fill_tenants(client: &Client) -> u64 {
 
 pub async fn read_all(client: &Client, range: Range) -> Vec<Entry> {
     client.get_range(range).try_collect().await.unwrap()
+}
+
+/// The number of the server that owns `key`.
+pub async fn owner_of(cluster: &Cluster, client: &Client, key: &str) -> usize {
+    let owner = client.locate(key).await.unwrap().server.unwrap();
+    cluster.endpoints().iter().position(|address| *address == owner).unwrap()
+}
+
+#[track_caller]
+pub fn assert_invalid<T>(result: Result<T, Error>, cause: &str) {
+    let error = result.err().unwrap_or_else(|| panic!("wanted a refusal with {cause:?}"));
+    assert!(error.kind() == ErrorKind::Invalid && error.to_string().contains(cause), "{error:?}");
 }

@@ -2,15 +2,18 @@
 
 use std::time::Duration;
 
-use disco_client::{Client, ErrorKind};
+use disco_client::{Client, ErrorKind, NamespaceOptions};
 use disco_testbed::faults::{Command, DiskFault};
 use disco_testbed::wait;
+use futures::future::join_all;
 use futures::{StreamExt, stream};
 
 use crate::files::bytes_in;
 use crate::harness::{self, Backend, TestCluster};
 use crate::load::{self, Load};
+use crate::sample::connect;
 use crate::sealed::{seal, unseal};
+use crate::survivors::{Brief, HOUR, assert_is_left_of};
 
 async fn until_logged(cluster: &TestCluster, server: usize, text: &str) {
     let logged = async || cluster.log(server).contains(text).then_some(()).ok_or_else(String::new);
@@ -24,6 +27,10 @@ async fn a_nearly_full_disk_refuses_puts_and_nothing_else_until_there_is_room() 
     let client = Client::connect(&cluster.address(0)).await.unwrap();
     let (full, few_inodes) =
         (Some(DiskFault::Full { free: 24 << 20 }), Some(DiskFault::Inodes { free: 500 }));
+    let until_refused = async || {
+        let refusal = async || client.put("probe", "").await.err().ok_or("puts succeed".to_owned());
+        wait::until("a refused put", refusal).await.unwrap()
+    };
     for (disk, fill, free) in [
         ("the mount", Command::Mount(full), Command::Mount(None)),
         ("the local disk", Command::Local(full), Command::Local(None)),
@@ -33,8 +40,7 @@ async fn a_nearly_full_disk_refuses_puts_and_nothing_else_until_there_is_room() 
         client.put("kept", disk).await.unwrap();
         client.put("doomed", "").await.unwrap();
         cluster.inject(0, fill).await.unwrap();
-        let refusal = async || client.put("probe", "").await.err().ok_or("puts succeed".to_owned());
-        let refusal = wait::until("a refused put", refusal).await.unwrap();
+        let refusal = until_refused().await;
         assert!(refusal.kind() == ErrorKind::NoSpace && refusal.to_string().contains(disk), "{refusal}");
         assert!(client.put("kept", "refused").await.is_err());
         assert_eq!(client.get("kept").await.unwrap().unwrap().value, disk);
@@ -47,6 +53,16 @@ async fn a_nearly_full_disk_refuses_puts_and_nothing_else_until_there_is_room() 
             .await
             .unwrap();
     }
+
+    // Locks must be kept, and expiry is a way to make room.
+    client.put_with_ttl("held", "", HOUR).await.unwrap();
+    let brief = Brief::put(&client, "brief", 2_000).await;
+    cluster.inject(0, Command::Mount(full)).await.unwrap();
+    cluster.inject(0, Command::Local(full)).await.unwrap();
+    until_refused().await;
+    assert_is_left_of(client.renew("held", 2 * HOUR).await.unwrap().ttl, 2 * HOUR);
+    brief.expires(&client).await;
+    assert_eq!(client.put_with_ttl("new", "", HOUR).await.unwrap_err().kind(), ErrorKind::NoSpace);
     assert_eq!(cluster.log(0).matches("joined cluster").count(), 1);
 }
 
@@ -131,4 +147,55 @@ async fn the_space_of_deleted_keys_comes_back_with_no_more_writes() {
     for key in kept {
         assert_eq!(unseal(key, &client.get(key).await.unwrap().unwrap().value, VALUE_BYTES), 1);
     }
+}
+
+/// What a namespace leaves on the disks besides its keys.
+#[derive(Clone, Copy, Debug)]
+enum Remains {
+    ExpiredKeys,
+    DeadlinesOfAnOverwrittenKey,
+    DeadlinesOfADroppedNamespace,
+    OldHistory,
+}
+
+/// Each has a cluster of its own, so that none is cleared away with another. They only wait, and so share a turn.
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_space_of_expired_keys_needless_deadlines_and_old_history_comes_back() {
+    use Remains::*;
+    let _turn = harness::turn().await;
+    let all = [ExpiredKeys, DeadlinesOfAnOverwrittenKey, DeadlinesOfADroppedNamespace, OldHistory];
+    join_all(all.map(space_comes_back)).await;
+}
+
+async fn space_comes_back(remains: Remains) {
+    const KEY_BYTES: usize = 8 << 10;
+    const PUTS: u64 = 384;
+    // The log keeps its next segment ready. It is smaller than what is written here.
+    const SPARE_SEGMENT_BYTES: u64 = 2 << 20;
+    let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "1"]);
+    let cluster = plan.start().await.unwrap();
+    let (admin, moment) = (connect(&cluster).await, Duration::from_millis(500));
+    let history = if let Remains::OldHistory = remains { moment } else { Duration::ZERO };
+    let client = admin.create_namespace("used", NamespaceOptions::default().history(history)).await.unwrap();
+    // A deadline's row is as large as its key.
+    let key = |number| seal("key", number, KEY_BYTES);
+    let put = async |number: u64| {
+        let put = match remains {
+            Remains::ExpiredKeys => client.put_with_ttl(key(number), "", moment).await,
+            Remains::DeadlinesOfAnOverwrittenKey => client.put_with_ttl(key(number % 4), "", HOUR).await,
+            Remains::DeadlinesOfADroppedNamespace => client.put_with_ttl(key(number), "", HOUR).await,
+            Remains::OldHistory => client.put("key", key(number)).await,
+        };
+        put.unwrap();
+    };
+    stream::iter(0..PUTS).for_each_concurrent(8, put).await;
+    if let Remains::DeadlinesOfADroppedNamespace = remains {
+        admin.drop_namespace("used").await.unwrap();
+    }
+    let has_shrunk = async || {
+        let mount = bytes_in(&cluster.shared_dir()).saturating_sub(SPARE_SEGMENT_BYTES);
+        let sizes = [mount, bytes_in(&cluster.local_dir(0))];
+        sizes.iter().all(|&size| size < PUTS * KEY_BYTES as u64 / 8).then_some(()).ok_or(format!("{sizes:?}"))
+    };
+    wait::until(&format!("the space of {remains:?}"), has_shrunk).await.unwrap();
 }

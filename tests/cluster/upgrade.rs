@@ -2,20 +2,27 @@
 
 use std::path::Path;
 
-use disco_client::{Client, ErrorKind, Mode, NamespaceOptions, Range};
+use disco_client::{Batch, Client, Mode, NamespaceOptions, Range, Watch};
 use disco_coordinator::backend::{self, Folder, Op};
 use disco_coordinator::records::{Member, MemberState, Record};
 use disco_proto::ids::{Format, IncarnationId};
+use disco_proto::v1::admin_client::AdminClient;
+use disco_proto::v1::change::Action;
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{AddRequest, DeleteRangeRequest, RangeRequest};
+use disco_proto::v1::{
+    AddRequest, Change, CreateNamespaceRequest, DeleteRangeRequest, RangeRequest, RenewRequest,
+    SetNamespaceRequest, UpdateRequest, WatchRequest,
+};
 use tempfile::TempDir;
 
+use crate::events::{Via, on_prefix};
 use crate::formats::contents;
 use crate::harness::{self, Backend, TestCluster, disco, refused};
 use crate::operator::{
     Dev, assert_has_the_stored_keys, copy_of, copy_tree, exits, files_in, fixture, on, text,
 };
-use crate::sample::{by_tenant, connect};
+use crate::sample::{assert_invalid, by_tenant, connect};
+use crate::survivors::{Brief, HOUR};
 
 on_both_backends!(features_wait_for_the_upgrade_and_the_upgrade_for_old_servers);
 
@@ -63,20 +70,32 @@ async fn assert_features_are_refused(cluster: &TestCluster, client: &Client) {
         client.get_range(Range::all().reverse()).next_entry().await.err(),
         client.get_range(Range::all().end("b")).next_entry().await.err(),
         client.create_namespace("tenants", delimited).await.err(),
+        client.batch(Batch::new().put_with_ttl("b", "", HOUR)).await.err(),
+        client.renew("b", HOUR).await.err(),
+        client.watch(Watch::key("b")).await.err(),
+        client.lock("lock", HOUR).await.err(),
+        client.create_namespace("kept", NamespaceOptions::default().history(HOUR)).await.err(),
+        client.set_history("default", HOUR).await.err(),
     ] {
-        let refusal = refusal.unwrap();
-        assert!(
-            refusal.kind() == ErrorKind::Invalid && refusal.to_string().contains("disco upgrade"),
-            "{refusal}"
-        );
+        assert_invalid(refusal.map_or(Ok(()), Err), "disco upgrade");
     }
     // The client refuses those by itself, and a server must too.
-    let mut kv = KvClient::connect(format!("http://{}", cluster.address(0))).await.unwrap();
+    let url = format!("http://{}", cluster.address(0));
+    let (mut kv, mut admin) =
+        tokio::try_join!(KvClient::connect(url.clone()), AdminClient::connect(url)).unwrap();
+    let changes = vec![Change { key: "b".into(), action: Some(Action::Put("".into())), ttl_ms: Some(1) }];
+    let create = CreateNamespaceRequest { name: "kept".into(), history_ms: 1, ..Default::default() };
+    let set = SetNamespaceRequest { name: "default".into(), history_ms: Some(1), ..Default::default() };
     for refusal in [
         kv.add(AddRequest { key: "n".into(), ..Default::default() }).await.err(),
         kv.count(RangeRequest::default()).await.err(),
         kv.read_range(RangeRequest { reverse: true, ..Default::default() }).await.err(),
         kv.delete_range(DeleteRangeRequest { all: true, ..Default::default() }).await.err(),
+        kv.update(UpdateRequest { changes, ..Default::default() }).await.err(),
+        kv.renew(RenewRequest { key: "b".into(), ttl_ms: 1, ..Default::default() }).await.err(),
+        kv.watch(WatchRequest::default()).await.err(),
+        admin.create_namespace(create).await.err(),
+        admin.set_namespace(set).await.err(),
     ] {
         let refusal = refusal.unwrap();
         assert!(
@@ -126,6 +145,9 @@ async fn features_wait_for_the_upgrade_and_the_upgrade_for_old_servers(backend: 
     assert_has_the_stored_keys(&client).await;
     assert_eq!(client.status().await.unwrap().format, 2);
     assert_eq!(by_tenant(&client).await.add("t/1/n", 2).await.unwrap(), 2);
+    let mut events = Via::Client(&client).ready(on_prefix("default", "")).await;
+    Brief::put(&client, "brief", 1).await;
+    events.expect(&["put brief=brief", "expire brief"]).await;
 
     // A server that began at format 1 joins again, and records keep their format through every change of owner.
     let frozen = cluster.master().await.unwrap();

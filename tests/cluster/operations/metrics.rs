@@ -10,8 +10,10 @@ use disco_proto::v1::kv_client::KvClient;
 use tokio::process::Command;
 
 use super::{fetch, plan, printed, site, until_answer};
+use crate::events::{Via, on_prefix};
 use crate::harness::{self, Backend};
 use crate::sample::{connect, fill, read_all};
+use crate::survivors::Brief;
 
 fn in_project(path: &str) -> PathBuf {
     [env!("CARGO_MANIFEST_DIR"), "..", path].iter().collect()
@@ -70,6 +72,16 @@ async fn they_count_what_happened_and_are_those_that_rules_and_docs_name() {
 
     assert!(before["disco_data_keys"].is_nan());
     until_answer(&site, "/metrics", 200, "disco_data_keys 500").await;
+
+    let mut events = Via::Client(&client).ready(on_prefix("default", "brief")).await;
+    until_answer(&site, "/metrics", 200, "disco_watches 1\n").await;
+    Brief::put(&client, "brief", 1).await;
+    events.expect(&["put brief=brief", "expire brief"]).await;
+    drop(events);
+    until_answer(&site, "/metrics", 200, "disco_watches 0\n").await;
+    let watched = scrape(&site).await;
+    let counters = ["disco_watch_events_total", "disco_watch_resets_total", "disco_expired_keys_total"];
+    assert_eq!(counters.map(|name| (before[name], watched[name])), [(0.0, 2.0), (0.0, 0.0), (0.0, 1.0)]);
 
     let other = cluster.join().unwrap();
     cluster.settled().await;

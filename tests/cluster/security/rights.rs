@@ -1,13 +1,15 @@
 //! Rights to namespaces, on every path that a call can take.
 
-use disco_client::{ErrorKind, Mode, NamespaceOptions, Range};
+use disco_client::{ErrorKind, Mode, NamespaceOptions, Range, Watch};
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{self, GetRangeRequest, GetRequest, PutRequest, Reason};
+use disco_proto::v1::{self, GetRangeRequest, GetRequest, PutRequest, Reason, WatchRequest};
 use futures::TryStreamExt;
 use tonic::Code;
 
 use super::{client, dialer, kind, plan, set_tokens};
+use crate::events::Events;
 use crate::harness;
+use crate::survivors::HOUR;
 
 const SHOP: &str = "the-token-of-the-shop";
 
@@ -39,6 +41,9 @@ async fn rights_follow_the_name_through_forwarding_ids_and_a_remade_namespace() 
     assert_eq!(kind(shop.get_range(Range::prefix("")).next_entry().await), ErrorKind::Forbidden);
     assert_eq!(kind(shop.count(Range::all()).await), ErrorKind::Forbidden);
     assert_eq!(kind(shop.get_many(["secret"]).await.unwrap().remove(0)), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.watch(Watch::key("secret")).await), ErrorKind::Forbidden);
+    assert_eq!(kind(prices.renew("tea", HOUR).await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.set_history("prices", HOUR).await), ErrorKind::Forbidden);
     assert_eq!(kind(prices.add("tea", 1).await), ErrorKind::Forbidden);
     assert_eq!(kind(prices.delete_range(Range::all()).await), ErrorKind::Forbidden);
     assert_eq!((prices.count(Range::all()).await.unwrap(), orders.add("n", 1).await.unwrap()), (1, 1));
@@ -86,15 +91,29 @@ async fn a_revoked_token_stops_working_on_streams_that_are_open() {
     set_tokens(&cluster, &format!("{SHOP} read:default")).await;
     assert_eq!(kind(shop.delete([0]).await), ErrorKind::Forbidden);
     assert!(shop.get([0]).await.unwrap().is_some());
+    let mut kv = KvClient::new(dialer(&cluster, Some(SHOP)).channel(&cluster.address(0)).unwrap());
+    let mut watches: [Events; 2] = [
+        shop.watch(Watch::prefix("")).await.unwrap().into(),
+        kv.watch(WatchRequest::default()).await.unwrap().into_inner().into(),
+    ];
+    let admin = cluster.client().connect().await.unwrap();
+    admin.put("before", "").await.unwrap();
+    for events in &mut watches {
+        events.expect(&["ready", "put before="]).await;
+    }
 
     set_tokens(&cluster, "").await;
+    admin.put("after", "").await.unwrap();
+    for events in &mut watches {
+        assert_eq!(kind(events.next().await), ErrorKind::Unauthenticated);
+    }
     assert_eq!(kind(range.try_collect::<Vec<_>>().await), ErrorKind::Unauthenticated);
     for client in [&shop, &unused] {
         assert_eq!(kind(client.delete([0]).await), ErrorKind::Unauthenticated);
         assert_eq!(kind(client.namespaces().await), ErrorKind::Unauthenticated);
         assert_eq!(kind(client.status().await), ErrorKind::Unauthenticated);
     }
-    assert!(cluster.client().connect().await.unwrap().get([0]).await.unwrap().is_some());
+    assert!(admin.get([0]).await.unwrap().is_some());
     assert!(!format!("{:?}", cluster.client().token(SHOP)).contains(SHOP));
 }
 
