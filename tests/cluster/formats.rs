@@ -11,8 +11,10 @@ use disco_testbed::{Ports, Process, wait};
 use futures::TryStreamExt;
 use tempfile::TempDir;
 
+use crate::events::{Via, from_cursor};
 use crate::harness::{self, DISCO};
 use crate::operator::{Dev, copy_of, copy_tree, fixture};
+use crate::survivors::{HOUR, assert_is_left_of, time_left};
 
 pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
@@ -91,4 +93,34 @@ async fn a_backup_of_format_2_restores() {
     let dev = Dev::from_backup(&copy_of("backup-2", dir.path()), &dir.path().join("restored")).await;
     assert_eq!(dev.client.add("n", 1).await.unwrap(), 6);
     assert_eq!(dev.client.with_namespace("tenants").count(Range::prefix("t/22/")).await.unwrap(), 2);
+}
+
+/// Each of `places` has a key that was given an hour, and one that was then renewed for two.
+async fn assert_has_the_stored_lifetimes(client: &Client, places: &[&str]) {
+    let timed = client.with_namespace("timed");
+    for place in places {
+        assert_is_left_of(time_left(&timed, format!("t/{place}/hour")).await, HOUR);
+        assert_is_left_of(time_left(&timed, format!("t/{place}/renewed")).await, 2 * HOUR);
+    }
+    assert_eq!(client.namespace_stats("timed").await.unwrap().history, 24 * HOUR);
+}
+
+/// `format-2-timed/` is a cluster that was killed, and `backup-2-timed/` the backup that made its checkpoint.
+#[tokio::test]
+async fn lifetimes_renewals_history_and_a_cursor_of_format_2_open() {
+    const CURSOR: &str = "AQogYzc2MjFiODQyZWU2YTAyNTZkZDBjNWNlYzliNGRmNTAQAhoGAAEBAQEB9GumxkkL";
+    let (_turn, dir) = (harness::turn().await, TempDir::new().unwrap());
+    let dev = Dev::start(&copy_of("format-2-timed", dir.path())).await;
+    assert_has_the_stored_lifetimes(&dev.client, &["table", "log"]).await;
+    let mut events = Via::Client(&dev.client).ready(from_cursor("timed", CURSOR)).await;
+    for place in ["table", "log"] {
+        let lines =
+            ["put t/_/hour=1", "put t/_/renewed=2", "delete t/_/absent", "put t/_/gone=3", "expire t/_/gone"];
+        events.expect(&lines.map(|line| line.replace('_', place)).each_ref().map(String::as_str)).await;
+    }
+    // It had under a second left at the kill.
+    events.expect(&["put t/due=4", "expire t/due"]).await;
+
+    let dev = Dev::from_backup(&copy_of("backup-2-timed", dir.path()), &dir.path().join("restored")).await;
+    assert_has_the_stored_lifetimes(&dev.client, &["table"]).await;
 }
