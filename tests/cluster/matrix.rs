@@ -2,15 +2,25 @@
 //!
 //! The load runs in all three modes throughout, and no call may fail. A trap leaves proof that its step was reached.
 
-use disco_testbed::faults::{Action, Command, DiskFault, Point, Point::*};
+use std::collections::BTreeSet;
+use std::time::Duration;
 
+use disco_client::NamespaceOptions;
+use disco_proto::v1::EventKind;
+use disco_testbed::faults::{Action, Command, DiskFault, Point, Point::*};
+use disco_testbed::wait::MAX_WAIT;
+use futures::future::{join_all, try_join_all};
+
+use crate::events::{Via, on_prefix};
 use crate::harness::{self, Backend, TestCluster};
 use crate::load::{self, Load};
+use crate::survivors::until_gone;
 
 const INIT: &[Point] = &[JoinRecorded, JoinLogCreated];
 const GET: &[Point] = &[GetRead];
 const PUT: &[Point] = &[PutQueued, PutSynced, PutApplied];
 const GETRANGE: &[Point] = &[RangeSnapshot, RangeChunk];
+const WATCH_AND_SWEEP: &[Point] = &[PollRead, ExpiryQueued, TrimQueued];
 const CHECKPOINT: &[Point] =
     &[CheckpointFlushed, CheckpointShipped, CheckpointPublished, GarbageDue, GarbageCollected];
 const GIVING: &[Point] = &[ReleaseStopped, ReleaseFlushed, ReleaseShipped, ReleasePublished];
@@ -30,6 +40,8 @@ pub enum Role {
 #[derive(Clone, Copy, Debug)]
 pub enum Cause {
     Load,
+    /// Every shard gets a watch, keys to expire and history to trim, beside the load.
+    Aging,
     OwnStart,
     AnotherJoins,
     AnotherLeaves,
@@ -63,6 +75,7 @@ matrix! {
     follower_in_put: Follower, Load, PUT;
     master_in_getrange: Master, Load, GETRANGE;
     follower_in_getrange: Follower, Load, GETRANGE;
+    follower_in_watch_expiry_and_trim: Follower, Aging, WATCH_AND_SWEEP;
     master_in_checkpoint: Master, Load, CHECKPOINT;
     follower_in_checkpoint: Follower, Load, CHECKPOINT;
     master_planning_a_split: Master, AnotherJoins, &[MasterPlannedMoves];
@@ -119,6 +132,7 @@ pub async fn fire_trap(
     }
     match cause {
         Cause::Load => {}
+        Cause::Aging => watch_keys_age(cluster, point.name()).await,
         Cause::OwnStart => {
             // Alone, it is the one that would become master.
             if role == Role::Master {
@@ -142,6 +156,27 @@ pub async fn fire_trap(
         cluster.inject(other, Command::Mount(None)).await.unwrap();
     }
     victim
+}
+
+/// Each key must expire once, whatever the crash has lost of the work on it.
+async fn watch_keys_age(cluster: &TestCluster, namespace: &str) {
+    const KEYS: u8 = 64;
+    let admin = cluster.client().timeout(MAX_WAIT).connect().await.unwrap();
+    let moment = Duration::from_millis(1);
+    let aging = admin.create_namespace(namespace, NamespaceOptions::default().history(moment)).await.unwrap();
+    let mut events = Via::Client(&admin).ready(on_prefix(namespace, "")).await;
+    try_join_all((0..KEYS).map(|key| aging.put_with_ttl([key], "", moment))).await.unwrap();
+    let mut expired = BTreeSet::new();
+    while expired.len() < KEYS.into() {
+        let event = events.next().await.unwrap();
+        match event.kind() {
+            EventKind::Expire => assert!(expired.insert(event.key), "a key has expired twice"),
+            // So short a history need not reach back through a failover.
+            EventKind::Reset => break,
+            _ => {}
+        }
+    }
+    join_all((0..KEYS).map(|key| until_gone(&aging, [key]))).await;
 }
 
 pub async fn restart_the_fallen(cluster: &mut TestCluster) {
