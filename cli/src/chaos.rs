@@ -7,6 +7,7 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use disco_chaos::workload::Counts;
 use disco_chaos::{Error, Event, Kind, Options, Outcome, Output};
 use disco_proto::v1;
 use disco_testbed::faults::libfaketime;
@@ -66,7 +67,7 @@ fn notes() -> String {
         Kind::ALL.iter().map(|kind| format!("  {:18} {}\n", kind.name(), kind.about())).collect();
     format!(
         "Faults:\n{faults}\nExit codes:\n  0  linearizable, and the cluster recovered\n  1  a violation\n  2  bad usage\n  \
-         3  undecided, interrupted, no progress, a stuck shard, or a server that failed by itself"
+         3  undecided, interrupted, no progress, a stuck shard, key or watcher, or a server that failed by itself"
     )
 }
 
@@ -174,7 +175,9 @@ fn narrate(event: Event, options: &Options, started: &Cell<Instant>) {
 }
 
 fn to_text(outcome: &Outcome, output: &Output, options: &Options) -> String {
+    let Counts { expiries, events, resets, holds } = outcome.counts;
     let mut text = format!("{}\n\n", outcome.report);
+    let _ = writeln!(text, "expiries {expiries}, events {events}, resets {resets}, holds of locks {holds}");
     let lost = outcome.lost_writes.map(|lost| format!(", acknowledged writes lost {lost}"));
     let _ = write!(
         text,
@@ -206,6 +209,10 @@ fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
         ("faults_by_kind", json!(by_kind)),
         ("longest_outage_ns", json!(outcome.longest_outage.as_nanos() as u64)),
         ("lost_writes", json!(outcome.lost_writes)),
+        ("expiries", json!(outcome.counts.expiries)),
+        ("events", json!(outcome.counts.events)),
+        ("resets", json!(outcome.counts.resets)),
+        ("holds", json!(outcome.counts.holds)),
         ("out", json!(output.dir.to_string_lossy())),
     ] {
         object[field] = value;

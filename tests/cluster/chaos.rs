@@ -35,9 +35,13 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
         "{again}"
     );
     let trace = fs::read_to_string(out.path().join("trace.jsonl")).unwrap();
-    for part in [r#""op":"add""#, r#""add":"#, r#""op":"count""#, r#""reverse":true"#] {
+    let calls = [r#""op":"add""#, r#""add":"#, r#""op":"count""#, r#""reverse":true"#, r#""op":"renew""#];
+    let coordination =
+        [r#""op":"lock""#, r#""event":"expire""#, r#""from":"snapshot""#, r#""from":"cursor""#];
+    for part in calls.into_iter().chain(coordination) {
         assert!(trace.contains(part), "no record has {part}");
     }
+    assert!(["expiries", "events", "holds"].iter().all(|count| result[count].as_u64() > Some(0)), "{result}");
     let page = fs::read_to_string(out.path().join("report.html")).unwrap();
     assert!(result["faults_by_kind"].as_object().unwrap().keys().all(|fault| page.contains(fault)));
     assert!(page.contains(&format!(r#""seed":"{}""#, result["seed"])));

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use disco_chaos::Observer;
 use disco_chaos::workload::keys::{DELETED, LARGE};
-use disco_chaos::workload::{LARGE_BYTES, Settings, Workload};
+use disco_chaos::workload::{LARGE_BYTES, Parts, Settings, Workload};
 use disco_checker::{Checker, History, Verdict};
 use disco_client::{Client, Entry, ErrorKind, Mode, NamespaceOptions, Range};
 use disco_testbed::cluster::Plan;
@@ -17,6 +17,11 @@ use serde_json::{Value, json};
 use crate::harness::{self, Backend, TestCluster};
 use crate::sample::read_all;
 use crate::sealed::unseal;
+
+/// The namespace whose load may also have lifetimes, watches and locks.
+const WATCHED: &str = "local";
+/// They make a test longer, and every chaos test has them, so here only one seed in this many does.
+const SEEDS_A_WATCHED_LOAD: u64 = 4;
 
 /// Few shards, a short lease and little memory, so that failovers and checkpoints come quickly.
 pub fn plan(backend: Backend) -> Plan {
@@ -75,14 +80,14 @@ impl Load {
     pub async fn with_timeout(cluster: &TestCluster, timeout: Duration) -> Self {
         let admin = cluster.client().timeout(MAX_WAIT).connect().await.unwrap();
         for (name, options) in [
-            ("local", NamespaceOptions::new(Mode::Locality).prefix_len(4)),
+            (WATCHED, NamespaceOptions::new(Mode::Locality).prefix_len(4)),
             ("buffered", NamespaceOptions::new(Mode::Write).batch_size(8)),
         ] {
             let _created = admin.create_namespace(name, options).await.unwrap();
         }
         let observer =
             Observer::start(&cluster.coordinator_url(), cluster.coordinator_login()).await.unwrap();
-        let load = Self::launch(cluster, &["default", "local", "buffered"], timeout, &[]).await;
+        let load = Self::launch(cluster, &["default", WATCHED, "buffered"], timeout, &[]).await;
         Self { observer: Some(observer), ..load }
     }
 
@@ -99,9 +104,13 @@ impl Load {
     ) -> Self {
         let (seed, trace_file, mut workloads) =
             (harness::seed(), cluster.dir().join("trace.jsonl"), Vec::new());
+        // With a shorter timeout, the time of calls is what is tested.
+        let is_watched = timeout == MAX_WAIT && seed.is_multiple_of(SEEDS_A_WATCHED_LOAD);
         for &namespace in namespaces {
             let (client, endpoints, timeout) = (cluster.client(), cluster.endpoints(), Some(timeout));
-            let settings = Settings { client, endpoints, namespace, seed, clients: 1, timeout, excused };
+            let parts = if namespace == WATCHED && is_watched { Parts::All } else { Parts::Calls };
+            let settings =
+                Settings { client, endpoints, namespace, seed, clients: 1, parts, timeout, excused };
             let file =
                 if workloads.is_empty() { trace_file.clone() } else { trace_file.with_extension(namespace) };
             workloads.push(Workload::start(settings, &file).await.unwrap());
@@ -152,7 +161,7 @@ impl Load {
         for recording in recordings {
             let (name, calls) = (recording.layout.namespace.name.clone(), recording.tally.calls);
             let whole = cluster.dir().join(format!("{name}.whole"));
-            let outcome = disco_chaos::judge(recording, &epochs, Vec::new(), &whole).unwrap();
+            let outcome = disco_chaos::judge(&[recording], &epochs, Vec::new(), &whole).unwrap();
             assert!(
                 outcome.passed(),
                 "{name}: {:?} {:?}\n{}",
@@ -160,7 +169,10 @@ impl Load {
                 outcome.problems,
                 outcome.report
             );
-            assert_eq!(outcome.history.len(), calls, "the history of {name} is not whole");
+            // Watches and locks make calls that the load does not count.
+            let recorded =
+                if name == WATCHED { outcome.history.len().min(calls) } else { outcome.history.len() };
+            assert_eq!(recorded, calls, "the history of {name} is not whole");
         }
     }
 

@@ -4,7 +4,7 @@
 
 use std::error::Error;
 
-use disco_chaos::workload::{Settings, Workload};
+use disco_chaos::workload::{Parts, Settings, Workload};
 use disco_client::{Client, ErrorKind};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -20,6 +20,7 @@ async fn main() -> Result<(), Box<dyn Error>> {
         namespace: disco_proto::DEFAULT_NAMESPACE,
         seed: seed.parse()?,
         clients: 2,
+        parts: Parts::Calls,
         timeout: None,
         excused: &[ErrorKind::Unavailable, ErrorKind::Unknown],
     };

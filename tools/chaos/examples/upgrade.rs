@@ -5,7 +5,7 @@
 use std::error::Error;
 use std::path::{Path, PathBuf};
 
-use disco_chaos::workload::{Settings, Workload};
+use disco_chaos::workload::{Parts, Settings, Workload};
 use disco_checker::{Checker, History, Verdict};
 use disco_testbed::cluster::{Backend, Cluster, Plan};
 use disco_testbed::{Process, Signal, wait};
@@ -92,7 +92,16 @@ impl Run {
         let (client, endpoints, seed) = (self.cluster.client(), self.cluster.endpoints(), fastrand::u64(..));
         println!("the load on {namespace} has seed {seed}");
         let timeout = Some(wait::MAX_WAIT);
-        let settings = Settings { client, endpoints, namespace, seed, clients: 1, timeout, excused: &[] };
+        let settings = Settings {
+            client,
+            endpoints,
+            namespace,
+            seed,
+            clients: 1,
+            parts: Parts::All,
+            timeout,
+            excused: &[],
+        };
         self.loads.push(Workload::start(settings, &self.cluster.dir().join(namespace)).await?);
         self.wait_for_calls().await
     }
@@ -166,7 +175,7 @@ impl Run {
         for load in self.loads {
             let recording = load.finish().await?;
             let whole = recording.trace_file.with_extension("whole");
-            let outcome = disco_chaos::judge(recording, &Default::default(), Vec::new(), &whole)?;
+            let outcome = disco_chaos::judge(&[recording], &Default::default(), Vec::new(), &whole)?;
             println!("today's client: {} {:?} {:?}", outcome.report, outcome.violations, outcome.problems);
             passed &= outcome.passed();
         }

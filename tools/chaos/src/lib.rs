@@ -20,6 +20,7 @@ use std::time::Duration;
 
 use disco_client::ErrorKind;
 use disco_testbed::cluster::Cluster;
+use disco_testbed::wait::MAX_WAIT;
 use tempfile::TempDir;
 
 use self::external::ExternalZooKeeper;
@@ -29,13 +30,15 @@ pub use self::observer::{Epochs, Observer};
 pub use self::options::Options;
 pub use self::output::Output;
 pub use self::verdict::{Outcome, judge};
-use self::workload::{Recording, Settings, Workload};
+use self::workload::{Parts, Recording, Settings, Workload};
 
 const MIN_DURATION: Duration = Duration::from_secs(1);
 /// The history of a longer run would outgrow the checker's memory.
 const MAX_DURATION: Duration = Duration::from_secs(3600);
 const SERVERS: usize = 3;
 const CLIENTS: usize = 6;
+/// The second namespace.
+const WITH_HISTORY: &str = "history";
 /// For the fault `join`.
 const SPARE_SERVERS: usize = 2;
 
@@ -77,13 +80,13 @@ pub async fn run(
         let scratch = TempDir::with_prefix("disco-traces-")?;
         let running = cluster
             .insert(options.plan(&kinds, external.as_ref().map(ExternalZooKeeper::url)).start().await?);
-        let (recording, epochs, faults, mut problems) =
+        let (recordings, epochs, faults, mut problems) =
             exercise(running, options, &kinds, scratch.path(), listener).await?;
         problems.extend(shut_down(&mut cluster, &output)?);
         listener(Event::Checking);
         let (output, seed) = (output.clone(), options.seed);
         let check = move || {
-            let mut outcome = judge(recording, &epochs, faults, &output.trace())?;
+            let mut outcome = judge(&recordings, &epochs, faults, &output.trace())?;
             outcome.problems.splice(..0, problems);
             outcome.report = outcome.report.with_seed(seed);
             outcome.report.write_html(&outcome.history, BufWriter::new(File::create_new(output.page())?))?;
@@ -115,18 +118,23 @@ async fn exercise(
     kinds: &[Kind],
     scratch: &Path,
     listener: Listener<'_>,
-) -> io::Result<(Recording, Epochs, Vec<Injected>, Vec<String>)> {
+) -> io::Result<([Recording; 2], Epochs, Vec<Injected>, Vec<String>)> {
     let observer = Observer::start(&cluster.coordinator_url(), cluster.coordinator_login()).await?;
-    let settings = Settings {
-        client: cluster.client(),
-        endpoints: cluster.endpoints(),
-        namespace: disco_proto::DEFAULT_NAMESPACE,
-        seed: options.seed,
-        clients: CLIENTS,
-        timeout: None,
-        excused: &[ErrorKind::NoSpace, ErrorKind::Unavailable, ErrorKind::Unknown],
+    let admin = cluster.client().timeout(MAX_WAIT).connect().await.map_err(io::Error::other)?;
+    admin
+        .create_namespace(WITH_HISTORY, options.namespace_with_history())
+        .await
+        .map(drop)
+        .map_err(io::Error::other)?;
+    let start = async |namespace, clients, parts| {
+        let (client, endpoints, seed) = (cluster.client(), cluster.endpoints(), options.seed);
+        let excused = &[ErrorKind::NoSpace, ErrorKind::Unavailable, ErrorKind::Unknown];
+        let settings =
+            Settings { client, endpoints, namespace, seed, clients, parts, timeout: None, excused };
+        Workload::start(settings, &scratch.join(namespace)).await
     };
-    let workload = Workload::start(settings, &scratch.join("clients.jsonl")).await?;
+    let workload = start(disco_proto::DEFAULT_NAMESPACE, CLIENTS, Parts::All).await?;
+    let watched = start(WITH_HISTORY, 1, Parts::Watched).await?;
     (0..SPARE_SERVERS).try_for_each(|_| cluster.add_server().map(drop))?;
     listener(Event::Running);
 
@@ -139,14 +147,15 @@ async fn exercise(
         workload.until_every_shard_serves().await
     };
     let recovered = recovery.await;
-    let recording = workload.finish().await?;
+    [&workload, &watched].into_iter().for_each(Workload::expect_progress);
+    let recordings = tokio::try_join!(workload.finish(), watched.finish())?;
     let (faults, mut problems) = nemesis.finish()?;
     if faults.is_empty() && !kinds.is_empty() {
         listener(Event::Warning("no fault landed in this run; give it a longer --duration"));
     }
     problems.extend((!made_progress).then(|| "no call succeeded, so the run proves nothing".to_owned()));
     problems.extend(recovered.err().map(|error| format!("the cluster did not recover: {error}")));
-    Ok((recording, observer.epochs(), faults, problems))
+    Ok((recordings.into(), observer.epochs(), faults, problems))
 }
 
 /// Ends the cluster if it still runs, and keeps its logs. Returns the panics in them.

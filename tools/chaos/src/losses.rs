@@ -1,9 +1,9 @@
 //! Decides which acknowledged writes WRITE mode was allowed to lose (I4).
 //!
 //! A version names the epoch of its write, and its place in the shard's log. A write may be lost only if
-//! 1. it is unconditional, and adds to no counter;
+//! 1. it is unconditional, adds to no counter, and sets no lifetime;
 //! 2. its epoch ended, and not in a planned move;
-//! 3. no read, add or conditional write has shown that the log was durable at it or past it; and
+//! 3. no read, event or write of another kind has shown that the log was durable at it or past it; and
 //! 4. its server is known to have lost at most twice `batch_size` writes.
 //!
 //! Such a write goes into the trace as `unknown`. Every other stays `ok`, so the checker finds it if it is lost.
@@ -56,7 +56,7 @@ impl<'a> Losses<'a> {
     }
 
     fn absorb(&mut self, record: &Value) {
-        let entries = record["entries"].as_array().into_iter().flatten();
+        let entries = ["entries", "events"].into_iter().filter_map(|list| record[list].as_array()).flatten();
         for (key, version) in entries.chain([record]).filter_map(versioned_key) {
             let log = self.logs.entry((self.layout.shard_of(key), version.epoch())).or_default();
             if !is_buffered(record) {
@@ -111,10 +111,14 @@ fn versioned_key(record: &Value) -> Option<(&str, Version)> {
 
 fn is_buffered(record: &Value) -> bool {
     matches!(record["op"].as_str(), Some("put" | "delete" | "batch"))
-        && [&record["if_version"], &record["if_absent"], &record["conditions"][0]]
+        && [&record["if_version"], &record["if_absent"], &record["conditions"][0], &record["ttl_ms"]]
             .iter()
             .all(|field| field.is_null())
-        && record["writes"].as_array().into_iter().flatten().all(|write| write["add"].is_null())
+        && record["writes"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .all(|write| write["add"].is_null() && write["ttl_ms"].is_null())
 }
 
 #[cfg(test)]
@@ -156,6 +160,11 @@ mod tests {
         let adds =
             json!({"op": "batch", "writes": [{"key": "h"}, {"key": "h", "add": 1}], "version": version(6)});
         assert_eq!([add, adds].map(|add| excused(2, false, 2, &[add])), [[0; 0]; 2], "an add is durable");
+        let put = json!({"op": "put", "key": "h", "ttl_ms": 5, "version": version(6)});
+        let batch = json!({"op": "batch", "writes": [{"key": "h", "ttl_ms": 5}], "version": version(6)});
+        assert_eq!([put, batch].map(|put| excused(2, false, 2, &[put])), [[0; 0]; 2], "so is a lifetime");
+        let watch = json!({"op": "watch", "events": [{"event": "put", "key": "O4", "version": version(4)}]});
+        assert_eq!(excused(2, false, 2, &[watch]), [5], "what a watcher saw");
         assert_eq!(excused(2, true, 2, &[]), [0; 0], "a planned move");
         assert_eq!(excused(2, false, 1, &[]), [0; 0], "no takeover");
         assert_eq!(excused(1, false, 2, &[]), [1, 2, 3, 4, 5], "twice the batch size");

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use disco_client::NamespaceOptions;
 use disco_coordinator::records::EngineKind;
 use disco_proto::secret::Secret;
 use disco_proto::v1::Mode;
@@ -12,6 +13,10 @@ use disco_testbed::faults::libfaketime;
 
 use super::workload::keys::GROUP_BYTES;
 use super::{Error, Kind, MAX_DURATION, MIN_DURATION, SERVERS};
+
+const BATCH_SIZE: u32 = 16;
+/// Longer than any watcher is behind, and short enough to be trimmed in a run of a minute.
+const HISTORY: Duration = Duration::from_secs(40);
 
 #[derive(Clone, Debug)]
 pub struct Options {
@@ -66,6 +71,18 @@ impl Options {
         }
     }
 
+    /// In the mode of the first namespace.
+    pub(super) fn namespace_with_history(&self) -> NamespaceOptions {
+        use disco_client::Mode::{Locality, Write};
+        let options = match self.mode {
+            Mode::Default => NamespaceOptions::default(),
+            Mode::Locality => NamespaceOptions::new(Locality).prefix_len(GROUP_BYTES as u32),
+            Mode::Delimiter => NamespaceOptions::new(Locality).delimiter("/"),
+            Mode::Write => NamespaceOptions::new(Write).batch_size(BATCH_SIZE),
+        };
+        options.history(HISTORY)
+    }
+
     /// Few shards and little memory, so that checkpoints and garbage collection come every few seconds.
     pub(super) fn plan(&self, kinds: &[Kind], external_url: Option<String>) -> Plan {
         let backend = if self.wants_ensemble() { Backend::Ensemble } else { Backend::Embedded };
@@ -78,7 +95,7 @@ impl Options {
                 plan.init_args(&["--mode", "locality", "--prefix-len", &GROUP_BYTES.to_string()])
             }
             Mode::Delimiter => plan.init_args(&["--mode", "locality", "--delimiter", "/"]),
-            Mode::Write => plan.init_args(&["--mode", "write", "--batch-size", "16"]),
+            Mode::Write => plan.init_args(&["--mode", "write", "--batch-size", &BATCH_SIZE.to_string()]),
         };
         if kinds.contains(&Kind::ClockJump) {
             plan = plan.fake_wall_clock();

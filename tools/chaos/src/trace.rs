@@ -12,15 +12,17 @@ use crate::losses::Losses;
 /// Of the file. A record that needs a newer one says so itself.
 const TRACE_FORMAT: u32 = 1;
 
-/// Writes the faults and the calls to a new file. A write that WRITE mode may lose becomes one of unknown outcome.
-pub fn save(path: &Path, calls: &Path, faults: &[Injected], losses: Option<&Losses>) -> io::Result<()> {
+/// Writes the faults and the calls of each load to a new file. A write that WRITE mode may lose becomes one of unknown outcome.
+pub fn save(path: &Path, faults: &[Injected], loads: &[(&Path, Option<Losses>)]) -> io::Result<()> {
     let mut trace = BufWriter::new(File::create_new(path)?);
     let faults = faults.iter().map(|Injected { kind, target, start, end, .. }| {
         let record =
             json!({"op": "fault", "name": kind.name(), "target": target, "start": start, "end": end});
-        Ok(record.to_string())
+        (Ok(record.to_string()), None)
     });
-    for (number, line) in faults.chain(lines(calls)?).enumerate() {
+    let calls = loads.iter().map(|(file, losses)| Ok(lines(file)?.map(|line| (line, losses.as_ref()))));
+    let calls = calls.collect::<io::Result<Vec<_>>>()?;
+    for (number, (line, losses)) in faults.chain(calls.into_iter().flatten()).enumerate() {
         let mut line = line?;
         if number == 0 && !line.contains(r#""format":"#) {
             line = line.replacen('{', &format!("{{\"format\":{TRACE_FORMAT},"), 1);

@@ -11,7 +11,7 @@ use crate::kind::Injected;
 use crate::losses::Losses;
 use crate::observer::Epochs;
 use crate::trace;
-use crate::workload::Recording;
+use crate::workload::{Counts, Recording};
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(300);
 
@@ -23,6 +23,7 @@ pub struct Outcome {
     pub longest_outage: Duration,
     /// In WRITE mode: how many acknowledged writes are known to be lost.
     pub lost_writes: Option<usize>,
+    pub counts: Counts,
     /// Wrong answers, besides those that the report shows.
     pub violations: Vec<String>,
     /// Other failures: no progress, a stuck shard, a server that panicked.
@@ -41,30 +42,40 @@ impl Outcome {
     }
 }
 
-/// Writes the whole trace to the new file `path`, and checks it. It blocks.
+/// Writes the whole trace, of loads on different namespaces, to the new file `path`, and checks it. It blocks.
 pub fn judge(
-    recording: Recording,
+    recordings: &[Recording],
     epochs: &Epochs,
     faults: Vec<Injected>,
     path: &Path,
 ) -> io::Result<Outcome> {
-    let Recording { trace_file, layout, contents, tally } = recording;
-    // A line that cannot be read fails the saving of the trace.
-    let records = trace::lines(&trace_file)?.map_while(|line| serde_json::from_str(&line.ok()?).ok());
-    let losses = (layout.namespace.mode() == Mode::Write)
-        .then(|| Losses::judge(&layout, epochs, contents.as_ref(), records));
-    trace::save(path, &trace_file, &faults, losses.as_ref())?;
+    let loads = recordings.iter().map(|load| Ok((load.trace_file.as_path(), losses_of(load, epochs)?)));
+    let loads = loads.collect::<io::Result<Vec<_>>>()?;
+    trace::save(path, &faults, &loads)?;
     let (history, report) =
         Checker::new().timeout(CHECK_TIMEOUT).check_files(&[path.to_owned()]).map_err(io::Error::other)?;
+    let (losses, tallies) =
+        (loads.iter().flat_map(|load| &load.1), recordings.iter().map(|load| &load.tally));
+    let violations = tallies.clone().filter_map(|tally| tally.violation.clone());
+    let mut counts = Counts::default();
+    tallies.clone().for_each(|tally| counts += tally.counts);
     Ok(Outcome {
         report,
         history,
         faults,
-        longest_outage: tally.longest_outage,
-        lost_writes: losses.as_ref().map(Losses::count),
-        violations: losses.iter().filter_map(Losses::past_the_limit).chain(tally.violation).collect(),
-        problems: tally.problems.into_iter().collect(),
+        longest_outage: tallies.clone().map(|tally| tally.longest_outage).max().unwrap_or_default(),
+        lost_writes: losses.clone().map(Losses::count).reduce(|sum, lost| sum + lost),
+        counts,
+        violations: losses.filter_map(Losses::past_the_limit).chain(violations).collect(),
+        problems: tallies.flat_map(|tally| tally.problems.clone()).collect(),
     })
+}
+
+fn losses_of<'a>(load: &'a Recording, epochs: &'a Epochs) -> io::Result<Option<Losses<'a>>> {
+    // A line that cannot be read fails the saving of the trace.
+    let records = trace::lines(&load.trace_file)?.map_while(|line| serde_json::from_str(&line.ok()?).ok());
+    let may_lose = load.layout.namespace.mode() == Mode::Write;
+    Ok(may_lose.then(|| Losses::judge(&load.layout, epochs, load.contents.as_ref(), records)))
 }
 
 #[cfg(test)]
@@ -86,7 +97,7 @@ mod tests {
         epochs.latest.insert(disco_proto::ids::ShardId(0), disco_proto::ids::Epoch(1));
         let recording =
             Recording { trace_file: trace, layout: Layout { namespace, map }, ..Recording::default() };
-        super::judge(recording, &epochs, Vec::new(), &dir.path().join("whole.jsonl")).unwrap()
+        super::judge(&[recording], &epochs, Vec::new(), &dir.path().join("whole.jsonl")).unwrap()
     }
 
     #[test]

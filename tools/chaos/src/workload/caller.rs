@@ -1,7 +1,7 @@
 //! One task of the load, and the counts that all of them keep together.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -20,8 +20,10 @@ pub struct Caller {
     pub shared: Arc<Shared>,
     pub rng: Rng,
     pub client: Client,
-    /// Its place in [`Tally::rounds`].
-    pub number: usize,
+    /// Its place in [`Tally::rounds`], for a task that has no name.
+    pub number: Option<usize>,
+    /// As in [`Tally::awaited`].
+    pub name: String,
 }
 
 #[derive(Default)]
@@ -34,6 +36,8 @@ pub struct Shared {
     /// For each large value, the newest version that is known to be durable.
     pub durable: Mutex<HashMap<String, Version>>,
     pub stopped: AtomicBool,
+    /// The load is about to stop, and waits for progress.
+    pub finishing: AtomicBool,
 }
 
 #[derive(Clone, Default)]
@@ -43,6 +47,9 @@ pub struct Tally {
     pub succeeded: usize,
     /// How often each task has gone round its loop.
     pub rounds: Vec<u64>,
+    /// The tasks with a name that have yet to make progress.
+    pub awaited: BTreeSet<String>,
+    pub counts: Counts,
     /// The longest that one shard went without taking a write and a read.
     pub longest_outage: Duration,
     pub last_served: BTreeMap<ShardId, Instant>,
@@ -52,12 +59,38 @@ pub struct Tally {
     pub violation: Option<String>,
 }
 
+/// How much a load has done with lifetimes, watches and locks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Counts {
+    /// Those that a watcher saw.
+    pub expiries: u64,
+    /// Changes, at each watcher that got them.
+    pub events: u64,
+    pub resets: u64,
+    pub holds: u64,
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.expiries += other.expiries;
+        self.events += other.events;
+        self.resets += other.resets;
+        self.holds += other.holds;
+    }
+}
+
 impl Caller {
+    pub fn note_progress(&self, has_made_some: bool) {
+        if has_made_some {
+            self.shared.tally.lock().awaited.remove(&self.name);
+        }
+    }
+
     /// Begins a round. False once the load is stopped.
     pub async fn pause(&mut self, pause_ms: Range<u64>) -> bool {
-        self.shared.tally.lock().rounds[self.number] += 1;
+        self.number.inspect(|&number| self.shared.tally.lock().rounds[number] += 1);
         sleep(Duration::from_millis(self.rng.u64(pause_ms))).await;
-        !self.shared.stopped.load(Relaxed)
+        !self.shared.is_stopped()
     }
 
     /// The same, and returns one of these timeouts.
@@ -74,6 +107,14 @@ impl Caller {
 }
 
 impl Shared {
+    pub fn is_stopped(&self) -> bool {
+        self.stopped.load(Relaxed)
+    }
+
+    pub fn violate(&self, violation: String) {
+        self.tally.lock().violation.get_or_insert(violation);
+    }
+
     pub fn unique_value(&self) -> String {
         self.values.fetch_add(1, Relaxed).to_string()
     }

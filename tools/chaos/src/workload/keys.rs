@@ -18,10 +18,15 @@ pub const ONCE: &str = "O";
 pub const PROBE: &str = "P";
 /// Written by one caller, with conditional puts or adds that each depend on the one before.
 pub const COUNTER: &str = "N";
-/// Counters, which are added to. This family and the next are only for a cluster of format 2.
+/// Counters, which are added to. This family and the next four are only for a cluster of format 2.
 pub const SUM: &str = "S";
 /// Removed by range deletes, which tell no version.
 pub const DELETED: &str = "D";
+/// Mostly put with lifetimes.
+pub const EXPIRING: &str = "E";
+/// Put once, with a lifetime that outlasts the run.
+pub const COUNTDOWN: &str = "T";
+pub const LOCK: &str = "L";
 /// Large values that fill logs and tables. They are not in the trace.
 pub const LARGE: &str = "B";
 
@@ -44,6 +49,12 @@ impl Group {
 
     pub fn to_delete(rng: &mut Rng) -> Self {
         Self { prefix: group(DELETED, rng.u32(..20)), keys: 4 }
+    }
+
+    /// A key of the first groups is renewed or replaced before it expires, as a rule, and one of the others is not.
+    pub fn expiring(rng: &mut Rng) -> Self {
+        let groups = if rng.bool() { 2 } else { 40 };
+        Self { prefix: group(EXPIRING, rng.u32(..groups)), keys: 3 }
     }
 
     pub fn range(&self) -> Range {
@@ -76,7 +87,7 @@ impl Layout {
         ShardId(self.map.shard(self.namespace.token(key.as_bytes())).map_or(0, |shard| shard.id))
     }
 
-    /// Whether the cluster offered adds, bounds, counts and range deletes when the load began.
+    /// Whether the cluster offered adds, bounds, counts, range deletes, lifetimes and watches when the load began.
     pub fn has_format_2(&self) -> bool {
         self.map.require_format_2("").is_ok()
     }

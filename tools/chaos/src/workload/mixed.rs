@@ -11,7 +11,7 @@ use super::caller::Caller;
 use super::keys::Group;
 
 /// Short ones leave outcomes unknown, and long ones are retried at a shard's next owner.
-const TIMEOUTS_MS: [u64; 6] = [50, 150, 150, 400, 400, 5_000];
+pub const TIMEOUTS_MS: [u64; 6] = [50, 150, 150, 400, 400, 5_000];
 /// Of a batch that adds to several keys. Many of those with unknown outcomes would be too hard to check.
 const TIED_ADDS_TIMEOUT: Duration = Duration::from_secs(5);
 

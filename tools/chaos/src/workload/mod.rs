@@ -1,12 +1,16 @@
 //! The checked load of `disco chaos`, the cluster tests and the run on NFS. It works on one namespace.
 
 mod caller;
+mod coordination;
 pub mod keys;
+mod lifetimes;
+mod locks;
 mod mixed;
 mod plain;
 mod steady;
+mod watchers;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,9 +28,10 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 use tonic::transport::Endpoint;
 
-pub use self::caller::Tally;
 use self::caller::{Caller, Shared};
-use self::keys::{COLD, COUNTER, DELETED, HOT, Layout, ONCE, PROBE, SUM};
+pub use self::caller::{Counts, Tally};
+use self::coordination::Coordination;
+use self::keys::{COLD, COUNTDOWN, COUNTER, DELETED, EXPIRING, HOT, LOCK, Layout, ONCE, PROBE, SUM};
 pub use self::steady::{LARGE_BYTES, seal, unseal};
 
 const CALLERS_A_CLIENT: usize = 3;
@@ -35,6 +40,17 @@ const PAGE_ENTRIES: usize = 2_000;
 
 /// The version of every key that is present.
 pub type Contents = HashMap<String, u64>;
+
+/// What a load does. On a cluster of format 1 it leaves out lifetimes, watches and locks.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Parts {
+    /// No key changes unless a call in the trace changes it, but for the large values.
+    Calls,
+    /// Also lifetimes, watches and locks.
+    All,
+    /// Those, and only calls that are traced and keep to a few keys, so that the whole namespace can be watched.
+    Watched,
+}
 
 pub struct Settings<'a> {
     /// With the credentials, if any are needed.
@@ -45,6 +61,7 @@ pub struct Settings<'a> {
     pub seed: u64,
     /// Each makes up to 450 calls a second, beside the probes and the large values.
     pub clients: usize,
+    pub parts: Parts,
     /// Of every call. Without it, most timeouts are short, so that faults leave many outcomes unknown,
     /// and a plain gRPC caller, which never retries, joins in.
     pub timeout: Option<Duration>,
@@ -55,11 +72,16 @@ pub struct Settings<'a> {
 pub struct Workload {
     shared: Arc<Shared>,
     rng: Rng,
-    reader: Client,
+    builder: Builder,
+    /// Of its clients' names in the trace.
+    name_prefix: String,
     untraced: Client,
     trace: Trace,
     trace_file: PathBuf,
     tasks: JoinSet<()>,
+    /// Of the tasks that have one.
+    names: BTreeSet<String>,
+    coordination: Option<Coordination>,
 }
 
 /// What a load has left to be judged.
@@ -74,49 +96,75 @@ pub struct Recording {
 
 impl Workload {
     pub async fn start(settings: Settings<'_>, trace_file: &Path) -> io::Result<Self> {
-        let Settings { client, endpoints, namespace, seed, clients, timeout, excused } = settings;
+        let Settings { client, endpoints, namespace, seed, clients, parts, timeout, excused } = settings;
         let layout = fetch_layout(&client, &endpoints[0], namespace).await.map_err(io::Error::other)?;
-        let (trace, client) =
-            (Trace::create(trace_file)?, client.endpoints(&endpoints).namespace(namespace).timeout(MAX_WAIT));
-        let connect = async |name: &str| {
-            client.clone().trace(trace.for_client(name)).connect().await.map_err(io::Error::other)
-        };
+        let builder = client.endpoints(&endpoints).namespace(namespace).timeout(MAX_WAIT);
         let mut load = Self {
             shared: Arc::new(Shared { layout, timeout, excused, ..Shared::default() }),
             rng: Rng::with_seed(seed),
-            reader: connect("final read").await?,
-            untraced: client.clone().connect().await.map_err(io::Error::other)?,
-            trace: trace.clone(),
+            untraced: builder.clone().connect().await.map_err(io::Error::other)?,
+            builder,
+            name_prefix: if parts == Parts::Watched { format!("{namespace}: ") } else { String::new() },
+            trace: Trace::create(trace_file)?,
             trace_file: trace_file.to_owned(),
             tasks: JoinSet::new(),
+            names: BTreeSet::new(),
+            coordination: None,
         };
-        for number in 1..=clients {
-            let name = format!("client {number}");
-            let client = connect(&name).await?;
-            for _ in 0..CALLERS_A_CLIENT {
-                let (recorder, untraced) = (Recorder::new(trace.clone(), &name), load.untraced.clone());
-                load.spawn(client.clone(), |caller| mixed::run(caller, recorder, untraced));
-            }
-            load.spawn(client, steady::write_once);
+        load.spawn_callers(clients, parts).await.map_err(io::Error::other)?;
+        if timeout.is_none() && parts != Parts::Watched {
+            load.spawn_plain_caller(&endpoints)?;
         }
-        let prober = connect("probes").await?;
-        for (shard, key) in load.layout().probe_keys() {
-            load.spawn(prober.clone(), |caller| steady::probe(caller, shard, key));
-        }
-        load.spawn(connect("counter").await?, steady::count_up);
-        (0..LARGE_VALUE_WRITERS)
-            .for_each(|_| load.spawn(load.untraced.clone(), steady::replace_large_values));
-        if timeout.is_none() {
-            let (dialer, mut servers) = (client.dialer().map_err(io::Error::other)?, Vec::new());
-            for (number, address) in endpoints.iter().enumerate() {
-                let endpoint =
-                    Endpoint::from_shared(format!("http://{address}")).map_err(io::Error::other)?;
-                let recorder = Recorder::new(trace.clone(), &format!("gRPC to server {number}"));
-                servers.push((dialer.open(endpoint, None), recorder));
-            }
-            load.spawn(load.untraced.clone(), |caller| plain::run(caller, servers));
+        if parts != Parts::Calls && load.shared.layout.has_format_2() {
+            load.coordination = Some(Coordination::start(&mut load, parts).await.map_err(io::Error::other)?);
         }
         Ok(load)
+    }
+
+    async fn spawn_callers(&mut self, clients: usize, parts: Parts) -> Result<(), Error> {
+        for name in (1..=clients).map(|number| format!("client {number}")) {
+            let client = self.connect(&name).await?;
+            for _ in 0..CALLERS_A_CLIENT {
+                let (recorder, untraced) = (self.recorder(&name), self.untraced.clone());
+                self.spawn(client.clone(), |caller| mixed::run(caller, recorder, untraced));
+            }
+            if parts != Parts::Watched {
+                self.spawn(client, steady::write_once);
+            }
+        }
+        if parts == Parts::Watched {
+            return Ok(());
+        }
+        let prober = self.connect("probes").await?;
+        for (shard, key) in self.layout().probe_keys() {
+            self.spawn(prober.clone(), |caller| steady::probe(caller, shard, key));
+        }
+        self.spawn(self.connect("counter").await?, steady::count_up);
+        (0..LARGE_VALUE_WRITERS)
+            .for_each(|_| self.spawn(self.untraced.clone(), steady::replace_large_values));
+        Ok(())
+    }
+
+    fn spawn_plain_caller(&mut self, endpoints: &[String]) -> io::Result<()> {
+        let (dialer, mut servers) = (self.builder.dialer().map_err(io::Error::other)?, Vec::new());
+        for (number, address) in endpoints.iter().enumerate() {
+            let endpoint = Endpoint::from_shared(format!("http://{address}")).map_err(io::Error::other)?;
+            servers.push((dialer.open(endpoint, None), self.recorder(&format!("gRPC to server {number}"))));
+        }
+        self.spawn(self.untraced.clone(), |caller| plain::run(caller, servers));
+        Ok(())
+    }
+
+    async fn connect(&self, name: &str) -> Result<Client, Error> {
+        self.builder
+            .clone()
+            .trace(self.trace.for_client(&format!("{}{name}", self.name_prefix)))
+            .connect()
+            .await
+    }
+
+    fn recorder(&self, name: &str) -> Recorder {
+        Recorder::new(self.trace.clone(), &format!("{}{name}", self.name_prefix))
     }
 
     fn spawn<F: Future<Output = ()> + Send + 'static>(
@@ -125,10 +173,16 @@ impl Workload {
         task: impl FnOnce(Caller) -> F,
     ) {
         let rounds = &mut self.shared.tally.lock().rounds;
-        let caller =
-            Caller { shared: self.shared.clone(), rng: self.rng.fork(), client, number: rounds.len() };
+        let (shared, number) = (self.shared.clone(), Some(rounds.len()));
         rounds.push(0);
-        self.tasks.spawn(task(caller));
+        self.tasks.spawn(task(Caller { shared, rng: self.rng.fork(), client, number, name: String::new() }));
+    }
+
+    /// For a task whose rounds say nothing of its progress, so that it reports that itself.
+    fn named_caller(&mut self, name: String, client: Client) -> Caller {
+        self.names.insert(name.clone());
+        self.shared.tally.lock().awaited.insert(name.clone());
+        Caller { shared: self.shared.clone(), rng: self.rng.fork(), client, number: None, name }
     }
 
     pub fn layout(&self) -> Layout {
@@ -156,6 +210,18 @@ impl Workload {
         wait::until("every shard to serve again", look).await
     }
 
+    /// Progress until now no longer counts for [`finish`](Self::finish).
+    pub fn expect_progress(&self) {
+        self.shared.tally.lock().awaited = self.names.clone();
+    }
+
+    async fn until_progress(&self) -> io::Result<()> {
+        self.shared.finishing.store(true, Relaxed);
+        let look =
+            async || self.tally().awaited.first().map_or(Ok(()), |name| Err(format!("{name} makes none")));
+        wait::until("progress", look).await
+    }
+
     /// Lets the calls in flight end, and starts no more.
     pub async fn stop(&mut self) -> io::Result<()> {
         self.shared.stopped.store(true, Relaxed);
@@ -165,10 +231,17 @@ impl Workload {
         Ok(())
     }
 
-    /// Stops, checks the large values, and reads every other key back into the trace.
+    /// Stops once every task has made progress, checks what must hold in the end, and reads the keys back into the trace.
     pub async fn finish(mut self) -> io::Result<Recording> {
+        let mut ended = self.until_progress().await;
         self.stop().await?;
+        if let Some(coordination) = self.coordination.take() {
+            ended = ended.and(coordination.finish(&self.untraced).await);
+        }
         let (contents, mut tally) = (self.read_back().await, self.tally());
+        tally
+            .problems
+            .extend(ended.err().map(|error| format!("in {}, {error}", self.shared.layout.namespace.name)));
         if let Err(error) = &contents {
             tally.problems.insert(format!("cannot read everything back: {error}"));
         }
@@ -178,12 +251,12 @@ impl Workload {
 
     async fn read_back(&self) -> Result<Contents, Error> {
         steady::check_large_values(&self.shared, &self.untraced).await?;
-        let mut contents = Contents::new();
-        for family in [HOT, COLD, ONCE, PROBE, COUNTER, SUM, DELETED] {
+        let (reader, mut contents) = (self.connect("final read").await?, Contents::new());
+        for family in [HOT, COLD, ONCE, PROBE, COUNTER, SUM, DELETED, EXPIRING, COUNTDOWN, LOCK] {
             let mut range = Some(Range::prefix(family).limit(PAGE_ENTRIES as u64));
             while let Some(next) = range {
                 let page: Vec<Entry> =
-                    self.shared.count(self.reader.get_range(next.clone()).try_collect().await)?;
+                    self.shared.count(reader.get_range(next.clone()).try_collect().await)?;
                 range = page.get(PAGE_ENTRIES - 1).map(|last| next.start_after(&last.key));
                 let named =
                     |entry: Entry| (String::from_utf8_lossy(&entry.key).into_owned(), entry.version.into());

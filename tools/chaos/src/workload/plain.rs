@@ -44,8 +44,14 @@ async fn call(
                 answer(server.get(timed(GetRequest { key: key.clone(), namespace, ..Default::default() })))
                     .await;
             let entry = |read: v1::GetResponse| {
-                read.found
-                    .then(|| Entry::from_wire(v1::Entry { key, value: read.value, version: read.version }))
+                read.found.then(|| {
+                    Entry::from_wire(v1::Entry {
+                        key,
+                        value: read.value,
+                        version: read.version,
+                        ttl_ms: read.ttl_ms,
+                    })
+                })
             };
             recording.read(&shared.count(read.map(entry)));
         }

@@ -61,7 +61,7 @@ pub async fn count_up(mut caller: Caller) {
         };
         match written.map_err(|error| error.kind()) {
             Ok(false) | Err(ErrorKind::ConditionFailed) => {
-                shared.tally.lock().violation = Some(format!("a write of {key} was lost, or applied twice"));
+                shared.violate(format!("a write of {key} was lost, or applied twice"));
             }
             Ok(true) if (step + 1) % CHAIN_WRITES > 0 => step += 1,
             // A write of unknown outcome may still take effect, so its chain cannot go on.
@@ -101,9 +101,9 @@ async fn check_large_value(shared: &Shared, client: &Client, key: &str) -> Resul
     let durable = shared.durable.lock().get(key).copied();
     let found = client.get(key).await?;
     if found.as_ref().is_some_and(|entry| unseal(key, &entry.value, LARGE_BYTES).is_none()) {
-        shared.tally.lock().violation = Some(format!("{key} was read with bytes that nobody wrote to it"));
+        shared.violate(format!("{key} was read with bytes that nobody wrote to it"));
     } else if found.as_ref().map(|entry| entry.version) < durable {
-        shared.tally.lock().violation = Some(format!("{key} lost a write that was durable"));
+        shared.violate(format!("{key} lost a write that was durable"));
     }
     found.into_iter().for_each(|entry| note_durable(shared, key, entry.version));
     Ok(())
