@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use disco_proto::clock::boot_time;
-use disco_proto::v1::{self, EventKind};
-use disco_proto::watch::Update;
+use disco_proto::v1::EventKind;
+use disco_proto::watch::{Events, Update};
 use tokio::sync::watch;
 use tokio::time::timeout;
 use tokio_util::task::AbortOnDropHandle;
@@ -150,13 +150,13 @@ async fn follow(
 }
 
 impl Keys {
-    fn apply(&mut self, events: Vec<v1::Event>) -> Result<(), Error> {
+    fn apply(&mut self, events: Events) -> Result<(), Error> {
         let size = |entry: &Entry| entry.key.len() + entry.value.len() + ENTRY_BYTES;
-        for event in events {
-            self.bytes -= self.entries.remove(&event.key).as_ref().map_or(0, size);
-            if event.kind() == EventKind::Put {
+        for event in events.iter() {
+            self.bytes -= self.entries.remove(event.key).as_ref().map_or(0, size);
+            if event.kind == EventKind::Put {
                 // Copies, since a slice would keep its whole message in memory.
-                let (key, value) = (Bytes::copy_from_slice(&event.key), Bytes::copy_from_slice(&event.value));
+                let (key, value) = (Bytes::copy_from_slice(event.key), Bytes::copy_from_slice(event.value));
                 let entry = Entry { key: key.clone(), value, version: event.version.into(), ttl: None };
                 self.bytes += size(&entry);
                 self.entries.insert(key, entry);

@@ -164,11 +164,6 @@ impl Namespaces {
         id < self.next_id && self.list.iter().all(|namespace| namespace.id != id)
     }
 
-    /// Grows with each namespace that is dropped.
-    pub fn drops(&self) -> u32 {
-        self.next_id.saturating_sub(self.list.len() as u32)
-    }
-
     /// 0 for a dropped namespace, and `None` for one that is newer than this record.
     pub fn history_ms(&self, id: u32) -> Option<u64> {
         let found = self.list.iter().find(|namespace| namespace.id == id);

@@ -130,6 +130,10 @@ pub const TRIM: Duration = ms(1_000);
 pub const MARK: (Duration, Duration) = (ms(1_000), ms(60_000));
 /// A server with many watches asks for a period of this much for each, which keeps its marks to 200 a second.
 pub const MARK_A_WATCH: Duration = ms(5);
+/// A shard's sweeps no longer rest once they are this far behind.
+pub const SWEEP_BEHIND: Duration = ms(30_000);
+/// How long the first in line for a lock has to put its key, before the next is told that it is free.
+pub const LOCK_TURN: Duration = ms(50);
 /// After this long without a word, a server may be frozen or cut off, and a caller looks for another.
 pub const STALL: Duration = ms(300);
 

@@ -50,14 +50,17 @@ pub fn prefix(prefix: &[u8], exact: bool) -> Result<(), Failure> {
 }
 
 pub fn poll(poll: &Poll) -> Result<(), Failure> {
-    at_most("the poll", poll.shards.len(), MAX_SHARDS as usize, "shards")?;
-    let begins_now = poll.wait_ms == 0 && poll.positions.is_empty();
-    if poll.shards.is_empty() || (poll.positions.len() != poll.shards.len() && !begins_now) {
-        return Err(Failure::invalid(
-            "a poll names at least one shard, and unless it opens a watch, a position for each",
-        ));
+    let needs_positions = !poll.in_turn && (poll.wait_ms > 0 || !poll.positions.is_empty());
+    if poll.shards.is_empty() || (needs_positions && poll.positions.len() != poll.shards.len()) {
+        return Err(Failure::invalid("a poll names at least one shard, and as a rule a position for each"));
     }
-    prefix(&poll.prefix, poll.exact)
+    let mut is_named = [false; MAX_SHARDS as usize];
+    let mut is_new =
+        |&shard: &u32| is_named.get_mut(shard as usize).is_some_and(|it| !std::mem::replace(it, true));
+    if !poll.shards.iter().all(&mut is_new) {
+        return Err(Failure::invalid("a poll names a shard twice, or one that no cluster has"));
+    }
+    prefix(&poll.prefix, poll.exact || poll.in_turn)
 }
 
 pub fn range(range: &RangeRequest) -> Result<(), Failure> {

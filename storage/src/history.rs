@@ -28,8 +28,8 @@ impl Changes {
         changes
             .writes
             .iter()
-            .filter_map(|write| write.value.clone())
-            .try_for_each(|it| Record::decode(it).map(drop))?;
+            .filter_map(|write| write.value.as_deref())
+            .try_for_each(|it| Record::parse(it).map(drop))?;
         Ok(changes)
     }
 

@@ -11,9 +11,9 @@ const HAS_HEADER: u64 = 1 << 63;
 const HAS_DEADLINE: u8 = 1;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Record {
+pub struct Record<V = Bytes> {
     pub version: Version,
-    pub value: Bytes,
+    pub value: V,
     /// The shard time at which the key expires.
     pub deadline: Option<u64>,
 }
@@ -22,12 +22,6 @@ impl Record {
     /// With no lifetime.
     pub fn plain(version: Version, value: Bytes) -> Self {
         Self { version, value, deadline: None }
-    }
-
-    /// What is left of its lifetime at the shard time `now`, as the protocol gives it: 0 if it has none.
-    pub fn ttl_ms(&self, now: u64) -> u64 {
-        // A deadline is rounded up by a millisecond.
-        self.deadline.map_or(0, |deadline| deadline.saturating_sub(now + 1).max(1))
     }
 
     pub fn encode(&self) -> Bytes {
@@ -40,6 +34,15 @@ impl Record {
     }
 
     pub fn decode(mut stored: Bytes) -> Result<Self, &'static str> {
+        let Record { version, value, deadline } = Record::parse(&stored)?;
+        stored.advance(stored.len() - value.len());
+        Ok(Self { version, value: stored, deadline })
+    }
+}
+
+impl<'a> Record<&'a [u8]> {
+    #[inline]
+    pub fn parse(mut stored: &'a [u8]) -> Result<Self, &'static str> {
         let cut_short = |_| "a value is cut short";
         let version = stored.try_get_u64_le().map_err(cut_short)?;
         let deadline = match version & HAS_HEADER {
@@ -50,6 +53,14 @@ impl Record {
             _ => return Err("a value has a header that this version of DISCO does not know"),
         };
         Ok(Self { version: Version(version & !HAS_HEADER), value: stored, deadline })
+    }
+}
+
+impl<V> Record<V> {
+    /// What is left of its lifetime at the shard time `now`, as the protocol gives it: 0 if it has none.
+    pub fn ttl_ms(&self, now: u64) -> u64 {
+        // A deadline is rounded up by a millisecond.
+        self.deadline.map_or(0, |deadline| deadline.saturating_sub(now + 1).max(1))
     }
 }
 

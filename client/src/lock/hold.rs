@@ -27,7 +27,7 @@ pub(super) struct Hold {
 }
 
 impl Hold {
-    /// For a key that was put at `sent`. `None` if that took so long that it has expired.
+    /// For a key that was put at `sent`. If that took long it is renewed first, and if that does too, this is `None`.
     pub async fn begin(
         client: Client,
         key: Bytes,
@@ -35,18 +35,15 @@ impl Hold {
         ttl: Duration,
         mut sent: Duration,
     ) -> Result<Option<Self>, Error> {
-        let first_sent = sent;
-        while boot_time() > sent + ttl / 2 {
-            if boot_time() - first_sent > client.timeout.saturating_mul(2) {
-                let why =
-                    "the cluster answers too slowly to keep a lock with this lifetime; give a longer one";
-                return Err(Error::new(ErrorKind::Unavailable, why));
-            }
+        if boot_time() > sent + ttl / 2 {
             sent = boot_time();
             match client.renew_if(&key, ttl, fence).await {
                 Err(error) if error.kind() == ErrorKind::ConditionFailed => return Ok(None),
                 renewed => drop(renewed?),
             }
+        }
+        if boot_time() > sent + ttl / 2 {
+            return Ok(None);
         }
         let until = Mutex::new(sent + less_drift(ttl));
         Ok(Some(Self { client, key, fence, ttl, until, cut_short: Notify::new() }))

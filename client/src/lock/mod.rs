@@ -1,4 +1,4 @@
-//! Locks: a key that is put if absent, with a lifetime, renewed on its version and awaited by a watch.
+//! Locks: a key that is put if absent, with a lifetime, renewed on its version and awaited in a line at its owner.
 
 mod hold;
 
@@ -8,16 +8,21 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use disco_proto::clock::{boot_time, millis};
-use disco_proto::timing::RETRY;
+use disco_proto::timing::MARK;
 use disco_proto::validate;
+use disco_proto::watch::await_turn;
 use tokio::runtime::Handle;
-use tokio::time::sleep;
+use tokio::time::{Instant, timeout_at};
 
 use self::hold::Hold;
 pub(crate) use self::hold::RENEWALS_A_LIFETIME;
-use crate::{Batch, Client, Condition, Error, ErrorKind, Event, Trace, Version, Watch};
+use crate::deadline::Deadline;
+use crate::watch::Owners;
+use crate::{Batch, Client, Condition, Error, ErrorKind, Trace, Version};
 
 const MIN_TTL: Duration = Duration::from_millis(100);
+/// A failover may cause one, and a lifetime that is too short for the cluster causes no end of them.
+const MAX_LAPSES: u32 = 5;
 
 /// A lock that is held, and renewed in the background. Dropping it releases it, without waiting for that.
 ///
@@ -33,15 +38,17 @@ pub struct Lock {
 
 enum Attempt {
     Acquired(Lock),
-    /// The key was present at this version.
-    Taken(Option<Version>),
+    Taken,
+    /// The key was put, but the answers came too late to count on it.
+    Lapsed,
 }
 
 impl Client {
-    /// Waits for the lock `name`, which is a key of this namespace, for as long as that takes.
+    /// Waits for the lock `name`, which is a key of this namespace, for as long as that takes. Once the
+    /// cluster has answered within the timeout, it also waits out any outage.
     ///
     /// If its holder dies, the lock is free after `ttl`, which is at least 100 ms. To outlast a failover it should be
-    /// several seconds. Waiters get it in no set order. Drop the future to stop waiting.
+    /// several seconds. Waiters take turns, as a rule. Drop the future to stop waiting.
     ///
     /// ```
     /// # include!(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/support/one_server.rs"));
@@ -69,30 +76,50 @@ impl Client {
         check_ttl(ttl)?;
         Ok(match self.attempt(name.as_ref(), b"", ttl).await? {
             Attempt::Acquired(lock) => Some(lock),
-            Attempt::Taken(_) => None,
+            Attempt::Taken => None,
+            Attempt::Lapsed => return Err(too_slow()),
         })
     }
 
-    /// It looks before it puts, which lets those who wait go before a holder who has just released the lock.
     pub(crate) async fn acquire(&self, key: &[u8], value: &[u8], ttl: Duration) -> Result<Lock, Error> {
-        check_ttl(ttl)?;
-        let mut watcher = self.watch(Watch::key(key)).await?;
-        let mut taken = None;
+        check_ttl(ttl).and(validate::key(key).map_err(Error::from_failure))?;
+        let deadline = Deadline::after(self.timeout);
+        let mut namespace =
+            self.cluster.routes_with(&self.namespace, deadline).await?.namespace(&self.namespace)?.clone();
+        self.cluster.require_format_2("a lock", deadline).await?;
+        let (mut is_in_line, mut lapses) = (false, 0);
         loop {
-            match watcher.next_event().await? {
-                Event::Delete { version, .. } | Event::Expire { version, .. } if Some(version) > taken => {}
-                Event::Ready if !matches!(self.get(key).await, Ok(Some(_))) => {}
-                _ => continue,
-            }
-            taken = loop {
-                match self.attempt(key, value, ttl).await {
-                    Ok(Attempt::Acquired(lock)) => return Ok(lock),
-                    Ok(Attempt::Taken(version)) => break version,
-                    // If the put took effect, its key expires, as that of any holder who has gone.
-                    Err(error) if error.is_passing() => sleep(RETRY).await,
-                    Err(error) => return Err(error),
+            let owners = Arc::new(Owners { cluster: self.cluster.clone(), namespace_id: namespace.id });
+            let turn = await_turn(owners, &namespace, Bytes::copy_from_slice(key));
+            let turn = match is_in_line {
+                true => turn.await,
+                false => {
+                    timeout_at(deadline.end + MARK.0, turn).await.map_err(|_| deadline.missed("no answer"))?
                 }
             };
+            is_in_line |= turn.is_ok();
+            let attempt = match turn.map_err(Error::from_failure) {
+                Ok(true) => self.attempt(key, value, ttl).await,
+                Ok(false) => continue,
+                // The name may have passed to another namespace since the routes were cached.
+                Err(error) if error.kind() == ErrorKind::NoNamespace && !is_in_line => {
+                    namespace =
+                        self.cluster.fresh_routes(deadline).await?.namespace(&self.namespace)?.clone();
+                    continue;
+                }
+                Err(error) if error.is_passing() && !is_in_line && Instant::now() >= deadline.end => {
+                    return Err(deadline.missed(&error.to_string()));
+                }
+                Err(error) => Err(error),
+            };
+            match attempt {
+                Ok(Attempt::Acquired(lock)) => return Ok(lock),
+                Ok(Attempt::Lapsed) if lapses == MAX_LAPSES => return Err(too_slow()),
+                Ok(Attempt::Lapsed) => lapses += 1,
+                // If a put took effect, its key expires, as that of any holder who has gone.
+                Err(error) if !error.is_passing() => return Err(error),
+                Ok(Attempt::Taken) | Err(_) => {}
+            }
         }
     }
 
@@ -104,17 +131,18 @@ impl Client {
             let sent = boot_time();
             let fence = match client.batch(put).await {
                 Ok(fence) => fence,
-                Err(error) => {
-                    return error.conflict().map(|it| Attempt::Taken(it.found_version)).ok_or(error);
-                }
+                Err(error) => return error.conflict().map(|_| Attempt::Taken).ok_or(error),
             };
-            Ok(match Hold::begin(client, key, fence, ttl, sent).await? {
-                Some(hold) => Attempt::Acquired(Lock::keep(hold)),
-                None => Attempt::Taken(Some(fence)),
-            })
+            let hold = Hold::begin(client, key, fence, ttl, sent).await?;
+            Ok(hold.map_or(Attempt::Lapsed, |hold| Attempt::Acquired(Lock::keep(hold))))
         });
         attempt.await.map_err(|error| Error::new(ErrorKind::Unknown, error.to_string()))?
     }
+}
+
+fn too_slow() -> Error {
+    let why = "the cluster answers too slowly to keep a lock with this lifetime; give a longer one";
+    Error::new(ErrorKind::Unavailable, why)
 }
 
 /// For a key that is renewed in the background.

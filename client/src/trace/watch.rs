@@ -3,11 +3,11 @@
 use std::mem;
 use std::sync::Arc;
 
-use disco_proto::v1::{Event, EventKind};
-use disco_proto::watch::{Cursor, Start, Update};
+use disco_proto::v1::EventKind;
+use disco_proto::watch::{Cursor, EventRef, Events, Start, Update};
 use serde_json::Value;
 
-use super::record::{Object, Operation, footprint};
+use super::record::{Object, Operation};
 use super::{Recorder, Trace};
 use crate::Watch;
 
@@ -38,7 +38,7 @@ impl WatchRecording {
 
     pub fn note(&mut self, update: &Update) {
         let trace = &self.recorder.trace;
-        let sampled = |events: &[Event]| events.iter().filter(|it| trace.records(&it.key)).cloned().collect();
+        let sampled = |events: &Events| events.iter().filter(|it| trace.records(it.key)).collect();
         let update = match update {
             Update::Present(events) => Update::Present(sampled(events)),
             Update::Changes(events) => Update::Changes(sampled(events)),
@@ -62,9 +62,7 @@ impl WatchRecording {
 impl Delivery {
     pub fn footprint(&self) -> usize {
         match &self.update {
-            Update::Present(events) | Update::Changes(events) => {
-                events.iter().map(|event| footprint(&event.key, Some(&event.value))).sum()
-            }
+            Update::Present(events) | Update::Changes(events) => events.bytes(),
             Update::Ready(cursor) | Update::Progress(cursor) => size_of_val(cursor.positions()),
             Update::Reset => 0,
         }
@@ -97,13 +95,13 @@ fn event(kind: &str) -> Object {
     Object::default().with("event", kind)
 }
 
-fn change(change: &Event) -> Object {
-    let line = match change.kind() {
-        EventKind::Put => event("put").bytes("value", &change.value),
+fn change(change: EventRef<'_>) -> Object {
+    let line = match change.kind {
+        EventKind::Put => event("put").bytes("value", change.value),
         EventKind::Expire => event("expire"),
         _ => event("delete"),
     };
-    line.bytes("key", &change.key).with("version", change.version).with("shard", change.shard)
+    line.bytes("key", change.key).with("version", change.version).with("shard", change.shard)
 }
 
 fn positions(cursor: &Cursor) -> Object {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use disco_proto::v1::{self, EventKind};
 use disco_proto::watch::{self, Follower, Keys, Start};
 
-use self::source::Owners;
+pub(crate) use self::source::Owners;
 pub use self::watcher::Watcher;
 use crate::deadline::Deadline;
 use crate::entry::ttl_of;

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt};
 use crate::cluster::{Cluster, Peer, Routes};
 use crate::deadline::Deadline;
 
-pub(super) struct Owners {
+pub(crate) struct Owners {
     pub cluster: Arc<Cluster>,
     pub namespace_id: u32,
 }

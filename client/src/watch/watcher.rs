@@ -1,13 +1,12 @@
 //! The stream of a watch's events.
 
-use std::collections::VecDeque;
 use std::fmt;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use disco_proto::v1::{self, Failure};
-use disco_proto::watch::{self, Follower, Update};
+use disco_proto::v1::Failure;
+use disco_proto::watch::{self, Events, Follower, Update};
 use futures::Stream;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
@@ -27,7 +26,7 @@ const READ_AHEAD: usize = 16;
 pub struct Watcher {
     updates: mpsc::Receiver<Result<Update, Failure>>,
     /// What is left of the last update.
-    changes: VecDeque<v1::Event>,
+    changes: Events,
     /// After the last whole batch. `None` during a snapshot.
     cursor: Option<watch::Cursor>,
     is_within_batch: bool,
@@ -42,7 +41,7 @@ impl Watcher {
         let _task = AbortOnDropHandle::new(tokio::spawn(read_ahead(follower, sender)));
         Self {
             updates,
-            changes: VecDeque::new(),
+            changes: Events::default(),
             cursor: None,
             is_within_batch: false,
             ended: None,
@@ -83,9 +82,9 @@ impl Watcher {
 
     fn poll_event(&mut self, context: &mut Context<'_>) -> Poll<Result<Event, Error>> {
         loop {
-            if let Some(change) = self.changes.pop_front() {
-                let is_same = |next: &v1::Event| (next.shard, next.version) == (change.shard, change.version);
-                self.is_within_batch = self.changes.front().is_some_and(is_same);
+            if let Some(change) = self.changes.next() {
+                let next = self.changes.iter().next().map(|next| (next.shard, next.version));
+                self.is_within_batch = next == Some((change.shard, change.version));
                 if let Some(cursor) = self.cursor.as_mut().filter(|_| !self.is_within_batch) {
                     cursor.advance(change.shard, change.version);
                 }
@@ -93,7 +92,7 @@ impl Watcher {
             }
             let (event, cursor) = match ready!(self.poll_update(context))? {
                 Update::Present(changes) | Update::Changes(changes) => {
-                    self.changes = changes.into();
+                    self.changes = changes;
                     continue;
                 }
                 Update::Reset => (Event::Reset, None),

@@ -9,9 +9,9 @@ use futures::TryStreamExt;
 use tokio::time::{Instant, timeout_at};
 
 use super::polls::{self, End, Polls, Terms};
-use super::{Chunks, Cursor, Keys, Source, Start, Update};
+use super::{Chunks, Cursor, EventRef, Events, Keys, Source, Start, Update};
 use crate::timing::{MARK, RETRY};
-use crate::v1::{Entry, Event, EventKind, Failure, Namespace, Polled, RangeRequest};
+use crate::v1::{Entry, EventKind, Failure, Namespace, Polled, RangeRequest};
 use crate::validate;
 
 pub struct Follower<S> {
@@ -142,7 +142,7 @@ impl<S: Source> Follower<S> {
         match read.await {
             Ok(Some((entries, chunks))) => {
                 self.phase = Phase::Snapshot(Some(chunks));
-                let events = self.present(entries);
+                let events = self.present(&entries);
                 return Ok((!events.is_empty()).then_some(Update::Present(events)));
             }
             Ok(None) => self.phase = Phase::Ready,
@@ -156,18 +156,23 @@ impl<S: Source> Follower<S> {
     }
 
     /// Takes the positions out of a snapshot's entries.
-    fn present(&mut self, entries: Vec<Entry>) -> Vec<Event> {
-        let (routes, mut events) = (self.polls.source.routes(), Vec::with_capacity(entries.len()));
-        for entry in entries {
-            if let Some((shard, version)) = entry.position() {
-                self.cursor.advance(shard, version);
-                continue;
-            }
-            let Entry { key, value, version, ttl_ms } = entry;
-            let shard = (*routes).as_ref().shard(self.namespace.token(&key)).map_or(0, |shard| shard.id);
-            events.push(Event { kind: EventKind::Put.into(), key, value, version, shard, ttl_ms });
-        }
-        events
+    fn present(&mut self, entries: &[Entry]) -> Events {
+        entries
+            .iter()
+            .filter_map(Entry::position)
+            .for_each(|(shard, version)| self.cursor.advance(shard, version));
+        let routes = self.polls.source.routes();
+        let shard_of = |key| (*routes).as_ref().shard(self.namespace.token(key)).map_or(0, |shard| shard.id);
+        let keys = entries.iter().filter(|entry| entry.position().is_none());
+        keys.map(|&Entry { ref key, ref value, version, ttl_ms }| EventRef {
+            kind: EventKind::Put,
+            shard: shard_of(key),
+            version,
+            ttl_ms,
+            key,
+            value,
+        })
+        .collect()
     }
 
     async fn follow(&mut self) -> Result<Option<Update>, Failure> {
@@ -176,7 +181,7 @@ impl<S: Source> Follower<S> {
             (asked, End::Polled(polled)) => {
                 self.advance(asked, &polled);
                 self.note_heard(&polled);
-                let Polled { mut shards, events, .. } = polled;
+                let (mut shards, events) = (polled.shards, Events::parse(polled.events)?);
                 if let Some(&first) = shards.first() {
                     // A full reply has the changes of its first shards, so each gets its turn at the front.
                     shards.rotate_left(1);

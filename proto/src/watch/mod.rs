@@ -4,8 +4,10 @@
 //! a reader that stalls costs them nothing (I15).
 
 mod cursor;
+mod events;
 mod follower;
 mod polls;
+mod turn;
 
 use std::sync::Arc;
 
@@ -13,8 +15,10 @@ use bytes::Bytes;
 use futures::stream::BoxStream;
 
 pub use self::cursor::Cursor;
+pub use self::events::{EventRef, Events};
 pub use self::follower::Follower;
-use crate::v1::{Entry, Event, Failure, Poll, Polled, RangeRequest, RouteMap};
+pub use self::turn::await_turn;
+use crate::v1::{Entry, Failure, Poll, Polled, RangeRequest, RouteMap};
 
 /// The entries of a range in its order, a few at a time. It ends after a failure.
 pub type Chunks = BoxStream<'static, Result<Vec<Entry>, Failure>>;
@@ -57,14 +61,15 @@ pub enum Start {
 pub enum Update {
     Reset,
     /// Some keys of a snapshot, as puts.
-    Present(Vec<Event>),
+    Present(Events),
     Ready(Cursor),
     /// Of whole batches.
-    Changes(Vec<Event>),
+    Changes(Events),
     Progress(Cursor),
 }
 
 impl Keys {
+    #[inline]
     pub fn cover(&self, key: &[u8]) -> bool {
         if self.exact { key == self.prefix } else { key.starts_with(&self.prefix) }
     }

@@ -70,6 +70,7 @@ impl<S: Source> Polls<S> {
                 shards: shards.clone(),
                 positions: terms.from.map(positions).unwrap_or_default(),
                 wait_ms: crate::clock::millis(terms.wait) as u32,
+                in_turn: false,
             };
             let end = attempt(self.source.clone(), owner.to_owned(), poll, terms.pause);
             let end = end.map(|polled| polled.map_or_else(End::Failed, End::Polled)).boxed();
@@ -116,7 +117,7 @@ pub(super) async fn pause(source: &impl Source, length: Duration) {
 }
 
 /// An owner may be frozen, so this also ends when the shards have another, or the answer is long overdue.
-async fn attempt(
+pub(super) async fn attempt(
     source: Arc<impl Source>,
     owner: String,
     poll: Poll,

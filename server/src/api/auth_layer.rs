@@ -37,9 +37,10 @@ impl AuthLayer {
     ) -> Result<Option<OwnedSemaphorePermit>, Failure> {
         // Taken out, so that nothing behind the auth layer can log it.
         let authorization = request.headers_mut().remove(header::AUTHORIZATION);
+        let is_watch = request.uri().path().ends_with("/Watch");
         if rule == Rule::Anyone {
             let Capacity { health_checks, health_watches, .. } = &*self.capacity;
-            let quota = if request.uri().path().ends_with("/Watch") { health_watches } else { health_checks };
+            let quota = if is_watch { health_watches } else { health_checks };
             return quota.take().map(Some);
         }
         let origin = request.extensions().get::<Origin>().filter(|origin| !origin.lacks_tls);
@@ -49,6 +50,10 @@ impl AuthLayer {
         let is_member = caller.meet(rule)?.is_member();
         origin.slot.admit(is_member)?;
         request.extensions_mut().insert(caller);
+        if is_watch {
+            let too_many = |refusal: Failure| Failure::new(Reason::TooManyWatches, refusal.message);
+            return self.capacity.watches.take().map(Some).map_err(too_many);
+        }
         (!is_member).then(|| self.capacity.calls.take()).transpose()
     }
 }

@@ -21,6 +21,8 @@ use super::access::{DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions}
 /// Between these, as many may be unverified as verified.
 const MIN_UNVERIFIED: usize = 64;
 const MAX_UNVERIFIED: usize = 1_024;
+/// Fewer than an owner takes, since each of these holds its replies while its reader stalls.
+const DEFAULT_MAX_WATCH_STREAMS: u32 = 1_000;
 /// Of checks and of watches each. They need no token.
 const MAX_HEALTH_CALLS: usize = 1_024;
 
@@ -29,6 +31,8 @@ pub struct Capacity {
     max_unverified: usize,
     connections: Quota,
     pub calls: Quota,
+    /// Of plain gRPC. Apart from the calls, since they last, and would otherwise keep all others out.
+    pub watches: Quota,
     pub health_checks: Quota,
     /// Apart from the checks, since they last, and a probe that is refused gets its server restarted.
     pub health_watches: Quota,
@@ -77,6 +81,10 @@ impl Capacity {
             max_unverified: connections.clamp(MIN_UNVERIFIED, MAX_UNVERIFIED),
             connections: Quota::new(connections, "connections (--max-connections)"),
             calls: Quota::new(calls, "calls and streams (--max-calls)"),
+            watches: Quota::new(
+                options.max_watches.unwrap_or(DEFAULT_MAX_WATCH_STREAMS) as usize,
+                "watches of plain gRPC (--max-watches)",
+            ),
             health_checks: Quota::new(MAX_HEALTH_CALLS, "health checks"),
             health_watches: Quota::new(MAX_HEALTH_CALLS, "health watches"),
         })

@@ -23,7 +23,7 @@ use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 pub(crate) use self::snapshot::RouteSnapshot;
 pub use self::traffic::Traffic;
-use self::watch::WatchLimit;
+use self::watch::{Lines, WatchLimit};
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
 use crate::env::{Environment, Hook, Peers, Settings, Spawner};
@@ -54,6 +54,7 @@ pub struct Router {
     /// Counts take turns, a step at a time, since each step occupies a thread.
     counting: Semaphore,
     watches: WatchLimit,
+    lines: Lines,
     /// Each read of history occupies a thread.
     history_reads: Semaphore,
     /// The size of a poll's reply.
@@ -89,6 +90,7 @@ impl Router {
             scans: RangeLimiter::new(budget),
             counting: Semaphore::new(COUNTS_AT_ONCE),
             watches: WatchLimit::new(settings),
+            lines: Lines::default(),
             history_reads: Semaphore::new(HISTORY_READS_AT_ONCE),
             page_bytes: budget.scale(POLL_TARGET_BYTES),
             request_ids: (0..LANES).map(|_| RequestIds::new(rng.u128(..).to_be_bytes())).collect(),

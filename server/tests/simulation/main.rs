@@ -29,6 +29,7 @@ const MUST_HAPPEN: &[&str] = &[
     "renewals acknowledged",
     "times stamped",
     "locks taken",
+    "turns at the lock",
     "events checked",
     "marks checked",
     "snapshots of watches checked",

@@ -23,7 +23,7 @@ pub struct Entry {
     /// Shard time, in milliseconds. 0 until the shard has a use for it.
     #[prost(uint64, tag = 5)]
     pub time: u64,
-    /// One for each write, with 0 for none. Empty if no write has one.
+    /// Those of the first writes, with 0 for none.
     #[prost(uint64, repeated, tag = 6)]
     pub deadlines: Vec<u64>,
     /// In a renewal: the version that its key keeps.

@@ -74,9 +74,9 @@ impl Router {
             let only = |kind: EventKind| vec![Event { kind: kind.into(), ..Event::default() }];
             let (events, can_resume) = match follower.next().await? {
                 Update::Reset => (only(EventKind::Reset), false),
-                Update::Present(events) => (events, false),
+                Update::Present(events) => (events.collect(), false),
                 Update::Ready(_) => (only(EventKind::Ready), true),
-                Update::Changes(events) => (events, true),
+                Update::Changes(events) => (events.collect(), true),
                 Update::Progress(_) => (only(EventKind::Progress), true),
             };
             let cursor = if can_resume { follower.cursor().to_string() } else { String::new() };

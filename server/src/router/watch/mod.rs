@@ -4,5 +4,7 @@ mod gateway;
 mod limit;
 mod poll;
 mod read;
+mod turns;
 
 pub use self::limit::WatchLimit;
+pub use self::turns::Lines;

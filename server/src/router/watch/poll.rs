@@ -46,6 +46,9 @@ impl Router {
             // A poll may wait for a minute, and there may be thousands.
             drop(routes);
             match host {
+                Ok(host) if poll.in_turn => {
+                    Box::pin(this.await_turn(&host, namespace_id, &poll, responder)).await
+                }
                 Ok(host) => this.answer_poll(&host, namespace_id, &poll, responder).await,
                 Err(Some(Next::Forward(_, owner))) if may_forward => {
                     Box::pin(this.relay_poll(&owner, namespace_id, poll, responder)).await
@@ -94,9 +97,9 @@ impl Router {
                 "the cursor is damaged: shard {shard} has never had version {version}; watch without it"
             ))),
             (Ok(()), None) => {
+                host.counts.events.inc_by(reading.page.count);
                 let polled =
                     Polled { period_ms: self.watches.period().as_millis() as u32, ..reading.into_reply() };
-                host.counts.events.inc_by(polled.events.len() as u64);
                 host.counts.gaps.inc_by(polled.gap.into());
                 responder.answer(Outcome::Polled(Box::new(polled)), leased);
             }
@@ -110,6 +113,11 @@ impl Router {
         wait: Duration,
         responder: &mut Responder,
     ) -> Result<(), Failure> {
+        // A busy watch never has to wait, and is spared the registering.
+        self.read_changes(reading, responder).await?;
+        if !reading.is_idle() {
+            return Ok(());
+        }
         let waiting = host.waiters.register(reading.page.keys.clone(), reading.feeds());
         self.read_changes(reading, responder).await?;
         if !reading.is_idle() {
@@ -137,6 +145,6 @@ impl Router {
     }
 }
 
-fn wait_of(poll: &Poll) -> Duration {
+pub(super) fn wait_of(poll: &Poll) -> Duration {
     Duration::from_millis(poll.wait_ms.into()).min(MARK.1)
 }

@@ -12,7 +12,7 @@ use crate::router::snapshot::Next;
 use crate::shard::feed::{Feed, Page};
 use crate::shard::host::{Host, Refusal, Shard};
 
-/// A read of history ends after this much, even if none of it was of the watched keys.
+/// A poll reads no more history than this, even if none of it was of the watched keys.
 const HISTORY_READ_BYTES: usize = 1 << 20;
 const ROW_OVERHEAD_BYTES: usize = 128;
 
@@ -24,6 +24,7 @@ pub(super) struct Reading<'a> {
     lacks_shards: bool,
     begins_now: bool,
     gap: bool,
+    history_bytes: usize,
 }
 
 struct Position {
@@ -49,6 +50,7 @@ impl<'a> Reading<'a> {
             shards,
             begins_now: poll.positions.is_empty(),
             gap: false,
+            history_bytes: 0,
         }
     }
 
@@ -84,7 +86,7 @@ impl<'a> Reading<'a> {
     }
 
     pub async fn read_history(&mut self, index: usize, disk: &Disk) -> Result<(), Failure> {
-        if self.gap || self.page.is_full() {
+        if self.gap || self.page.is_full() || self.history_bytes >= HISTORY_READ_BYTES {
             return Ok(());
         }
         let Position { shard, reached, .. } = &mut self.shards[index];
@@ -95,8 +97,10 @@ impl<'a> Reading<'a> {
             return Ok(());
         };
         let (snapshot, mut page, after) = (disk.hold(snapshot), mem::take(&mut self.page), *reached);
+        let mut bytes = self.history_bytes;
         let read;
-        (read, self.page) = disk.blocking.run(move || (scan(&snapshot, after, &mut page), page)).await;
+        (read, self.page, self.history_bytes) =
+            disk.blocking.run(move || (scan(&snapshot, after, &mut page, &mut bytes), page, bytes)).await;
         *reached = read.map_err(failure)?;
         Ok(())
     }
@@ -104,7 +108,7 @@ impl<'a> Reading<'a> {
     /// Whether there is nothing to tell until a watched key changes.
     pub fn is_idle(&self) -> bool {
         let is_caught_up = |it: &Position| it.is_read && !it.shard.ends_at(it.reached);
-        self.page.events.is_empty() && !self.gap && !self.lacks_shards && self.shards.iter().all(is_caught_up)
+        self.page.count == 0 && !self.gap && !self.lacks_shards && self.shards.iter().all(is_caught_up)
     }
 
     /// No watched key has changed up to these versions of the feeds.
@@ -123,24 +127,28 @@ impl<'a> Reading<'a> {
         self.shards
             .retain(|it| if self.begins_now { it.shard.is_serving() } else { !it.shard.ends_at(it.asked) });
         let (shards, positions) = self.shards.iter().map(|it| (it.shard.id.0, it.reached.0)).unzip();
-        let Page { namespace_id, events, .. } = self.page;
-        Polled { namespace_id, shards, positions, events, gap: self.gap, period_ms: 0 }
+        let Page { namespace_id, packed, .. } = self.page;
+        Polled { namespace_id, shards, positions, events: packed.into(), gap: self.gap, ..Polled::default() }
     }
 }
 
 /// Returns how far it got. Blocks.
-fn scan(snapshot: &Snapshot, mut position: Version, page: &mut Page) -> Result<Version, Refusal> {
+fn scan(
+    snapshot: &Snapshot,
+    mut position: Version,
+    page: &mut Page,
+    bytes: &mut usize,
+) -> Result<Version, Refusal> {
     let _timer = snapshot.disk().time(BULK_ALLOWANCE);
     let view = snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?;
-    let mut bytes = 0;
     for row in view.history(page.namespace_id, position) {
-        if page.is_full() || bytes >= HISTORY_READ_BYTES {
+        if page.is_full() || *bytes >= HISTORY_READ_BYTES {
             return Ok(position);
         }
         let changes;
         (position, changes) = row.map_err(Refusal::Engine)?;
         for write in &changes.writes {
-            bytes += write.size() + ROW_OVERHEAD_BYTES;
+            *bytes += write.size() + ROW_OVERHEAD_BYTES;
             page.offer(snapshot.shard(), position, changes.expired, write, || snapshot.moment.time);
         }
     }

@@ -1,17 +1,21 @@
 //! The events of one poll's reply.
 
 use disco_proto::ids::{ShardId, Version};
-use disco_proto::v1::{Event, EventKind};
-use disco_proto::watch::Keys;
+use disco_proto::v1::EventKind;
+use disco_proto::watch::{EventRef, Keys};
 use disco_storage::log::Write;
 use disco_storage::{Record, keys};
+
+/// Spares a page of small events its first few doublings.
+const FIRST_BYTES: usize = 1 << 10;
 
 #[derive(Default)]
 pub struct Page {
     pub namespace_id: u32,
     /// Stored keys.
     pub keys: Keys,
-    pub events: Vec<Event>,
+    pub packed: Vec<u8>,
+    pub count: u64,
     room: usize,
 }
 
@@ -19,15 +23,16 @@ impl Page {
     /// It is full once it holds `room` bytes.
     pub fn new(namespace_id: u32, prefix: &[u8], exact: bool, room: usize) -> Self {
         let keys = Keys { prefix: keys::stored(namespace_id, prefix), exact };
-        Self { namespace_id, keys, events: Vec::new(), room }
+        Self { namespace_id, keys, room, ..Self::default() }
     }
 
     /// The rest of a batch must join it all the same.
     pub fn is_full(&self) -> bool {
-        self.room == 0
+        self.packed.len() >= self.room
     }
 
     /// Takes a stored write if its key is watched. `now` gives the shard's time.
+    #[inline]
     pub fn offer(
         &mut self,
         shard: ShardId,
@@ -39,21 +44,21 @@ impl Page {
         if !self.keys.cover(&write.key) {
             return;
         }
-        self.room = self.room.saturating_sub(write.size() + size_of::<Event>());
-        let key = write.key.slice(keys::NAMESPACE_BYTES..);
-        let mut event = Event { key, version: version.0, shard: shard.0, ..Event::default() };
-        match write
+        let record = write
             .value
-            .clone()
-            .map(|stored| Record::decode(stored).expect("it was encoded here, or checked when read"))
-        {
+            .as_deref()
+            .map(|it| Record::parse(it).expect("it was encoded here, or checked when read"));
+        let (kind, value, ttl_ms) = match record {
             Some(record) => {
-                event.set_kind(EventKind::Put);
-                event.ttl_ms = record.deadline.map_or(0, |_| record.ttl_ms(now()));
-                event.value = record.value;
+                (EventKind::Put, record.value, record.deadline.map_or(0, |_| record.ttl_ms(now())))
             }
-            None => event.set_kind(if expired { EventKind::Expire } else { EventKind::Delete }),
+            None => (if expired { EventKind::Expire } else { EventKind::Delete }, &[][..], 0),
+        };
+        if self.count == 0 {
+            self.packed.reserve(FIRST_BYTES);
         }
-        self.events.push(event);
+        self.count += 1;
+        let key = &write.key[keys::NAMESPACE_BYTES..];
+        EventRef { kind, shard: shard.0, version: version.0, ttl_ms, key, value }.pack(&mut self.packed);
     }
 }

@@ -1,7 +1,7 @@
 use std::future::ready;
 
 use bytes::Bytes;
-use disco_proto::watch::Keys;
+use disco_proto::watch::{Events, Keys};
 use disco_storage::Record;
 use futures::FutureExt;
 
@@ -41,7 +41,7 @@ fn a_read_gives_whole_batches_with_no_gap_or_says_that_it_cannot_and_memory_is_b
             assert!(kept * CHANGE_BYTES <= BUDGET);
 
             let (from, prefix) = (rng.u64(..=version.0), word(&mut rng, 0));
-            let mut page = Page::new(namespace_id, &prefix, false, rng.usize(1..1_000));
+            let mut page = Page::new(namespace_id, &prefix, false, rng.usize(1..300));
             let read = feeds[shard].read(Version(from), || 0, &mut page);
             outcomes[usize::from(read.is_some())] += 1;
             let Some((Version(to), is_end)) = read else { continue };
@@ -49,7 +49,8 @@ fn a_read_gives_whole_batches_with_no_gap_or_says_that_it_cannot_and_memory_is_b
                 *id == namespace_id && (from + 1..=to).contains(at) && key.starts_with(&prefix)
             });
             assert!(
-                due.map(|(_, at, key)| (*at, key)).eq(page.events.iter().map(|it| (it.version, &it.key)))
+                due.map(|(_, at, key)| (*at, key.clone()))
+                    .eq(Events::parse(page.packed.clone().into()).unwrap().map(|it| (it.version, it.key)))
             );
             assert!(if is_end { to == version.0 } else { page.is_full() });
         }

@@ -67,7 +67,7 @@ impl Responder {
         self.send(outcome);
     }
 
-    /// Passes on what the shard's owner answered under its own lease.
+    /// Passes on what the shard's owner answered under its own lease, or a mere hint.
     pub fn relay(mut self, outcome: Outcome) {
         self.send(outcome);
     }
@@ -122,11 +122,7 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
                 peeked.reads.iter().map(|read| read.value.len() + REPLY_PART_BYTES).sum()
             }
             Some(Outcome::PieceDeleted(piece)) => piece.next.len(),
-            Some(Outcome::Polled(polled)) => {
-                let events =
-                    polled.events.iter().map(|it| it.key.len() + it.value.len() + 2 * REPLY_PART_BYTES);
-                events.sum::<usize>() + polled.shards.len() * REPLY_PART_BYTES
-            }
+            Some(Outcome::Polled(polled)) => polled.events.len() + polled.shards.len() * REPLY_PART_BYTES,
             _ => 0,
         }
 }

@@ -22,8 +22,8 @@ pub enum Action {
     DeleteUpTo(Vec<Bytes>, Version),
     /// Lets a key live at least so long. Its results are the key's version and the time that it has left.
     Renew(Bytes, u64),
-    /// For these [deadline rows](keys::deadline): deletes those that are due, with their keys, and those whose keys
-    /// no longer have that deadline.
+    /// For these [deadline rows](keys::deadline): deletes the keys that are due, moves the row of a key that has a
+    /// later deadline there, and deletes the rows that are not needed.
     Expire(Vec<Bytes>),
     /// Deletes these rows of history, which leaves it so.
     Trim(Vec<Bytes>, History),
@@ -105,6 +105,11 @@ fn deadline(now: u64, ttl: u64) -> u64 {
     now + ttl + 1
 }
 
+/// A key with a deadline always has a row at that time or an earlier one.
+fn deadline_row(deadline: u64, key: &[u8]) -> Write {
+    Write { key: keys::deadline(deadline, key), value: Some(Bytes::new()) }
+}
+
 fn push(entry: &mut Entry, write: Write, deadline: Option<u64>) {
     if deadline.is_some() || !entry.deadlines.is_empty() {
         entry.deadlines.resize(entry.writes.len(), 0);
@@ -114,11 +119,19 @@ fn push(entry: &mut Entry, write: Write, deadline: Option<u64>) {
 }
 
 fn update(entry: &mut Entry, changes: &[Change], now: u64, current: impl Current) -> Result<(), Stop> {
-    entry.writes.reserve_exact(changes.len());
+    let mut rows = Vec::new();
     for (index, change) in (0..).zip(changes) {
         let (key, value, deadline) = match change {
             Change::Write(Write { key, value }) => (key, value.clone(), None),
-            Change::Expiring(key, value, ttl) => (key, Some(value.clone()), Some(deadline(now, *ttl))),
+            Change::Expiring(key, value, ttl) => {
+                // It is not worth a read of the disk to find out that the key has a row already.
+                let (before, deadline) =
+                    (current(key).ok().flatten().and_then(|row| row.deadline), deadline(now, *ttl));
+                rows.extend(
+                    before.is_none_or(|before| before > deadline).then(|| deadline_row(deadline, key)),
+                );
+                (key, Some(value.clone()), Some(deadline))
+            }
             Change::Add(key, amount) => {
                 let before = match entry.writes.iter().rposition(|earlier| earlier.key == key) {
                     Some(earlier) => entry.record(earlier, Version::default()),
@@ -133,32 +146,33 @@ fn update(entry: &mut Entry, changes: &[Change], now: u64, current: impl Current
         };
         push(entry, Write { key: key.clone(), value }, deadline);
     }
+    entry.writes.append(&mut rows);
     Ok(())
 }
 
 /// The deadline is part of the stored value, so that a get reads one row. A renewal therefore writes the value again.
 fn renew(entry: &mut Entry, key: &Bytes, mut row: Record, ttl: u64, now: u64) {
-    if let Some(old) = row.deadline.filter(|&old| old < deadline(now, ttl)) {
+    if row.deadline.is_some_and(|old| old < deadline(now, ttl)) {
         row.deadline = Some(deadline(now, ttl));
         entry.renews = Some(row.version.0);
         push(entry, Write { key: key.clone(), value: Some(row.value.clone()) }, row.deadline);
-        push(entry, Write::delete(keys::deadline(old, key)), None);
     }
     entry.results = vec![row.version.0 as i64, row.ttl_ms(now) as i64];
 }
 
 fn expire(entry: &mut Entry, rows: &[Bytes], now: u64, current: impl Current) -> Result<(), Stop> {
+    let mut row_writes = Vec::with_capacity(rows.len());
     for row in rows {
-        if let Some((deadline, key)) = keys::parse_deadline(row)
-            && current(key)?.is_some_and(|record| record.deadline == Some(deadline))
-        {
-            if deadline > now {
-                continue;
-            }
-            entry.writes.push(Write::delete(row.slice_ref(key)));
+        let Some((time, key)) = keys::parse_deadline(row) else { continue };
+        match current(key)?.and_then(|record| record.deadline) {
+            Some(deadline) if deadline <= now => entry.writes.push(Write::delete(row.slice_ref(key))),
+            Some(deadline) if deadline == time => continue,
+            Some(deadline) if deadline > time => row_writes.push(deadline_row(deadline, key)),
+            _ => {}
         }
-        entry.writes.push(Write::delete(row.clone()));
+        row_writes.push(Write::delete(row.clone()));
     }
+    entry.writes.append(&mut row_writes);
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! From a durable entry to the writes for the engine. Deadline rows and history follow from it, and are not logged.
+//! From a durable entry to the writes for the engine. History follows from it, and is not logged.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -14,34 +14,25 @@ pub struct Effects {
     pub changes: usize,
     /// Those are expiries.
     pub expired: bool,
+    /// Of the deadline rows that it makes.
     pub earliest_deadline: Option<u64>,
 }
 
 impl Effects {
-    /// It takes the entry's writes.
+    /// It takes the entry's writes, of which those to users' keys come first.
     pub(super) fn of(entry: &mut Entry, version: Version, histories: &BTreeMap<u32, History>) -> Self {
-        let mut deadline_rows = Vec::new();
         for index in 0..entry.writes.len() {
-            let Some(record) = entry.record(index, version) else { continue };
-            deadline_rows.extend(record.deadline.map(|deadline| Write {
-                key: keys::deadline(deadline, &entry.writes[index].key),
-                value: Some(disco_storage::Record::plain(version, Default::default()).encode()),
-            }));
-            entry.writes[index].value = Some(record.encode());
+            entry.writes[index].value = entry.record(index, version).map(|record| record.encode());
         }
         let mut writes = std::mem::take(&mut entry.writes);
-        if entry.by_owner {
-            writes.sort_by_key(|write| keys::is_internal(&write.key));
-        } else {
-            keep_last_of_each_key(&mut writes);
-        }
-        let changes = match entry.renews {
-            Some(_) => 0,
-            None => writes.partition_point(|write| !keys::is_internal(&write.key)),
-        };
-        keep_last_of_each_key(&mut deadline_rows);
-        writes.append(&mut deadline_rows);
-        let earliest_deadline = entry.deadlines.iter().copied().filter(|&deadline| deadline > 0).min();
+        let mut own = writes.split_off(writes.partition_point(|write| !keys::is_internal(&write.key)));
+        keep_last_of_each_key(&mut writes);
+        keep_last_of_each_key(&mut own);
+        let deadlines =
+            own.iter().filter(|write| write.value.is_some()).filter_map(|row| keys::parse_deadline(&row.key));
+        let earliest_deadline = deadlines.map(|(deadline, _)| deadline).min();
+        let changes = if entry.renews.is_some() { 0 } else { writes.len() };
+        writes.append(&mut own);
         let mut effects = Self { writes, changes, expired: entry.by_owner, earliest_deadline };
         if !histories.is_empty() {
             effects.add_history(version, entry.time, histories);

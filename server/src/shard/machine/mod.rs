@@ -78,6 +78,7 @@ pub struct Machine {
     /// By namespace, as the applied entries left them.
     histories: BTreeMap<u32, History>,
     work: u64,
+    deadline_rows_added: u64,
 }
 
 impl Machine {
@@ -91,6 +92,7 @@ impl Machine {
             time: timeline.time,
             histories: timeline.histories.iter().map(|history| (history.namespace_id, *history)).collect(),
             work: 0,
+            deadline_rows_added: 0,
         }
     }
 
@@ -180,6 +182,9 @@ impl Machine {
         }
         let effects = Effects::of(&mut entry, self.applied, &self.histories);
         self.work += effects.writes.len().max(usize::from(!entry.by_owner)) as u64;
+        if effects.earliest_deadline.is_some() && !entry.by_owner {
+            self.deadline_rows_added += effects.changes as u64;
+        }
         entry.history.into_iter().for_each(|history| self.set_history(history));
         (Decision { version: self.applied, unmet: entry.unmet, results: entry.results.into() }, effects)
     }
@@ -208,6 +213,11 @@ impl Machine {
     /// Where the next owner's clock would resume, or 0.
     pub fn time(&self) -> u64 {
         self.time
+    }
+
+    /// By callers' puts, at most.
+    pub fn deadline_rows_added(&self) -> u64 {
+        self.deadline_rows_added
     }
 
     /// Grows with every request and every write that is applied, and so not with a mere stamp of the time.

@@ -11,7 +11,7 @@ use disco_proto::v1::{Change, Condition, Mutation, Namespace, Renewal, Update, W
 use fastrand::Rng;
 use tokio::time::{Instant, sleep};
 
-use super::{Client, Watcher, counter_beside, value};
+use super::{Client, counter_beside, value};
 
 const LOCK: Bytes = Bytes::from_static(b"lock");
 
@@ -82,10 +82,10 @@ impl Client {
     pub async fn contend(mut self, namespace: &Namespace) {
         loop {
             self.refresh().await;
+            let is_turn = self.rng.u8(..4) == 0 || self.await_turn(namespace, LOCK).await;
             let (ttl, sent) = (self.world.millis(300..=3000), Instant::now());
-            match self.put_new(namespace, LOCK, ttl).await {
-                Some(fence) => self.hold(namespace, fence, ttl, sent).await,
-                None => Watcher::await_change(&self.world, namespace, LOCK, ttl).await,
+            if is_turn && let Some(fence) = self.put_new(namespace, LOCK, ttl).await {
+                self.hold(namespace, fence, ttl, sent).await;
             }
             self.world.wait(0..=400).await;
         }

@@ -22,7 +22,6 @@ use fastrand::Rng;
 use futures::TryStreamExt;
 use tokio::time::{Instant, timeout};
 
-pub use self::watcher::Watcher;
 use crate::oracle::CLIENT_MARK;
 use crate::shape::Shape;
 use crate::world::World;

@@ -9,7 +9,7 @@ use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{
     EventKind, Failure, Namespace, Poll, Polled, RangeRequest, RouteMap, WatchRequest, WatchResponse,
 };
-use disco_proto::watch::{Chunks, Cursor, Follower, Keys, Source, Start, Update};
+use disco_proto::watch::{Chunks, Cursor, EventRef, Follower, Keys, Source, Start, Update, await_turn};
 use disco_server::Node;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::Notify;
@@ -32,6 +32,11 @@ pub struct Watcher {
 }
 
 impl Client {
+    pub(super) async fn await_turn(&self, namespace: &Namespace, key: Bytes) -> bool {
+        let Some(map) = self.routes.route_map.clone() else { return false };
+        await_turn(Arc::new(Owners::new(&self.world, namespace.id, map)), namespace, key).await == Ok(true)
+    }
+
     /// Leaves in `last` the watch that it had when it is dropped.
     pub async fn watch(mut self, last: &mut Option<Watcher>) {
         loop {
@@ -46,7 +51,7 @@ impl Client {
                 // It goes by name, and the name of a passing namespace may have come to mean another.
                 match namespace.id <= LASTING_NAMESPACES && self.rng.u8(..3) == 0 {
                     true => watcher.through(self.any_server(), length).await,
-                    false => drop(timeout(length, watcher.follow(|_, _| false)).await),
+                    false => drop(timeout(length, watcher.follow(|_| false)).await),
                 }
                 self.world.wait(if self.rng.bool() { 1..=50 } else { 50..=1500 }).await;
             }
@@ -61,20 +66,10 @@ impl Watcher {
         Self { world: world.clone(), namespace: namespace.clone(), keys, start, watched }
     }
 
-    pub(super) async fn await_change(
-        world: &Arc<World>,
-        namespace: &Namespace,
-        key: Bytes,
-        patience: Duration,
-    ) {
-        let mut watcher = Self::new(world, namespace, Keys { prefix: key, exact: true }, false);
-        let _ = timeout(patience, watcher.follow(|_, update| matches!(update, Update::Changes(_)))).await;
-    }
-
     /// Returns whether it has had every change, or has a right not to.
     pub async fn catch_up(&mut self) -> bool {
         let world = self.world.clone();
-        let is_done = |watched: &Watched, _: &Update| world.oracle.lock().has_caught_up(watched);
+        let is_done = |watched: &Watched| world.oracle.lock().has_caught_up(watched);
         self.namespace.id > LASTING_NAMESPACES
             || timeout(ADMIN_PATIENCE, self.follow(is_done)).await == Ok(true)
     }
@@ -87,11 +82,12 @@ impl Watcher {
     }
 
     /// Returns false if the watch fails before `is_done`.
-    async fn follow(&mut self, is_done: impl Fn(&Watched, &Update) -> bool) -> bool {
+    async fn follow(&mut self, is_done: impl Fn(&Watched) -> bool) -> bool {
         let mut client = Client::new(&self.world);
         client.refresh().await;
         let Some(map) = client.routes.route_map.clone() else { return false };
-        let routes = Arc::new((disco_coordinator::Watched::new(Routes(map)), Notify::new()));
+        let owners = Owners::new(&self.world, self.namespace.id, map);
+        let routes = owners.routes.clone();
         let refresh = async {
             loop {
                 routes.1.notified().await;
@@ -101,8 +97,6 @@ impl Watcher {
                 newer.into_iter().for_each(|map| routes.0.set(Routes(map)));
             }
         };
-        let owners =
-            Owners { world: self.world.clone(), namespace_id: self.namespace.id, routes: routes.clone() };
         let question = self.world.oracle.lock().ask_range(self.namespace.id);
         let (world, mut watched) = (self.world.clone(), self.watched.clone());
         let follow = async {
@@ -113,7 +107,7 @@ impl Watcher {
                 let update = follower.next().await?;
                 let can_resume = !matches!(update, Update::Reset | Update::Present(_));
                 self.note(&mut watched, &update, can_resume.then(|| follower.cursor()));
-                if is_done(&watched, &update) {
+                if is_done(&watched) {
                     return Ok(());
                 }
                 // A slow reader.
@@ -154,12 +148,20 @@ impl Watcher {
             let WatchResponse { events, cursor } = responses.try_next().await.ok()??;
             process.running().await;
             let cursor = (!cursor.is_empty()).then(|| cursor.parse::<Cursor>().unwrap());
+            let packed = events.iter().map(|it| EventRef {
+                kind: it.kind(),
+                shard: it.shard,
+                version: it.version,
+                ttl_ms: it.ttl_ms,
+                key: &it.key,
+                value: &it.value,
+            });
             let update = match (events[0].kind(), cursor.clone()) {
                 (EventKind::Reset, _) => Update::Reset,
                 (EventKind::Ready, Some(cursor)) => Update::Ready(cursor),
                 (EventKind::Progress, Some(cursor)) => Update::Progress(cursor),
-                (_, Some(_)) => Update::Changes(events),
-                (_, None) => Update::Present(events),
+                (_, Some(_)) => Update::Changes(packed.collect()),
+                (_, None) => Update::Present(packed.collect()),
             };
             self.note(&mut watched, &update, cursor.as_ref());
         }
@@ -182,6 +184,11 @@ struct Owners {
 }
 
 impl Owners {
+    fn new(world: &Arc<World>, namespace_id: u32, map: RouteMap) -> Self {
+        let routes = Arc::new((disco_coordinator::Watched::new(Routes(map)), Notify::new()));
+        Self { world: world.clone(), namespace_id, routes }
+    }
+
     fn link(&self, owner: Option<usize>) -> Link {
         let to = owner.unwrap_or_else(|| self.world.below(self.world.shape.servers));
         Link { world: self.world.clone(), from: None, to }

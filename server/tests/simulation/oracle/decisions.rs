@@ -39,6 +39,9 @@ pub fn check_entry(
         Operation::DeletePiece(piece) => return check_piece(history, id, &piece, version, entry),
         read => return Err(format!("{read:?} is no write")),
     };
+    // Which keys need a deadline row is the shard's choice.
+    let mut entry = entry.clone();
+    entry.writes.retain(|write| !keys::is_internal(&write.key));
     let mut expected = decided.unwrap_or_else(|unmet| Entry { unmet: Some(unmet), ..Entry::default() });
     (expected.request, expected.time) = (entry.request, entry.time);
     if expected.deadlines.iter().all(|&deadline| deadline == 0) {
@@ -47,7 +50,7 @@ pub fn check_entry(
     let brief = |Entry { writes, deadlines, results, unmet, .. }: &Entry| {
         format!("{} writes, {deadlines:?}, {results:?} and {unmet:?}", writes.len())
     };
-    ensure!(*entry == expected, "it has {}, and its history says {}", brief(entry), brief(&expected));
+    ensure!(entry == expected, "it has {}, and its history says {}", brief(&entry), brief(&expected));
     Ok(())
 }
 
@@ -101,10 +104,9 @@ fn renew(id: u32, now: u64, renewal: &Renewal, row: Option<Record>) -> Result<En
     let (key, asked) = (keys::stored(id, &renewal.key), now + renewal.ttl_ms + 1);
     let left = deadline.map_or(0, |deadline| deadline.max(asked) - now - 1);
     let mut entry = Entry { results: vec![found as i64, left as i64], ..Entry::default() };
-    if let Some(old) = deadline.filter(|&old| old < asked) {
-        entry.writes =
-            vec![Write { key: key.clone(), value: Some(value) }, Write::delete(keys::deadline(old, &key))];
-        (entry.deadlines, entry.renews) = (vec![asked, 0], Some(found));
+    if deadline.is_some_and(|old| old < asked) {
+        entry.writes = vec![Write { key, value: Some(value) }];
+        (entry.deadlines, entry.renews) = (vec![asked], Some(found));
     }
     Ok(entry)
 }

@@ -1,5 +1,6 @@
 //! Holds expiry and locks to the simulation's own clock, which no server has (I14).
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -51,8 +52,9 @@ pub fn note(history: &mut History, version: Version, intent: &Intent, entry: &En
 
 /// An entry that nobody asked for may only delete keys that are due. Returns how many it does.
 pub fn check_own(history: &mut History, version: Version, entry: &Entry) -> Result<usize, String> {
-    let expired: Vec<_> = entry.writes.iter().filter(|write| !keys::is_internal(&write.key)).collect();
-    for Write { key, value } in &expired {
+    let users = entry.writes.iter().filter(|write| !keys::is_internal(&write.key));
+    let expired: BTreeMap<_, _> = users.map(|Write { key, value }| (key, value)).collect();
+    for (&key, value) in &expired {
         let (name, due) = (key[keys::NAMESPACE_BYTES..].escape_ascii(), may_expire(history, key));
         ensure!(value.is_none() && due.is_some(), "expires {name}, which has no lifetime");
         let early = due.map_or(Duration::ZERO, |due| due.saturating_duration_since(Instant::now()));

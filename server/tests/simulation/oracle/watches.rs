@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use disco_proto::ids::{ShardId, Version};
 use disco_proto::v1::{Event, EventKind, Polled};
-use disco_proto::watch::{Cursor, Keys, Update};
+use disco_proto::watch::{Cursor, Events, Keys, Update};
 use disco_storage::keys;
 
 use super::history::{Fate, Held, History};
@@ -54,8 +54,9 @@ impl Watched {
 
 impl Oracle {
     pub(super) fn check_polled(&mut self, pid: u32, polled: &Polled) -> Verdict {
-        let events = polled.events.iter().map(|event| (&event.shard, &event.version));
-        for (&shard, &version) in events.chain(polled.shards.iter().zip(&polled.positions)) {
+        self.trace.count("turns at the lock", polled.is_free.into());
+        let events = Events::parse(polled.events.clone()).unwrap().map(|event| (event.shard, event.version));
+        for (shard, version) in events.chain(polled.shards.iter().copied().zip(polled.positions.clone())) {
             let history = &mut self.histories[shard as usize];
             ensure!(
                 is_safe(history, Version(version)),
@@ -109,7 +110,7 @@ impl Oracle {
             Update::Present(events) => {
                 let snapshot =
                     watched.snapshot.as_mut().ok_or("I15: a watch gives keys outside a snapshot")?;
-                for event in events {
+                for event in events.clone() {
                     let key = keys::stored(watched.namespace_id, &event.key);
                     ensure!(
                         snapshot.keys().next_back() < Some(&key),
@@ -119,7 +120,7 @@ impl Oracle {
                 }
             }
             Update::Ready(cursor) => self.check_ready(watched, cursor)?,
-            Update::Changes(events) => self.check_events(watched, events)?,
+            Update::Changes(events) => self.check_events(watched, &Vec::from_iter(events.clone()))?,
             Update::Progress(_) => self.trace.count("marks checked", 1),
         }
         for &(shard, position) in cursor.iter().flat_map(|cursor| cursor.positions()) {

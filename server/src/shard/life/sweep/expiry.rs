@@ -1,33 +1,37 @@
-//! Deletes the keys that are due, and the deadline rows that no key has any more.
+//! Deletes the keys that are due, and the deadline rows that no key needs any more.
 //!
-//! A put reads nothing, so it leaves behind the row of the deadline that its key had. Each row is therefore checked
-//! against its key.
+//! A row says only that its key may be due. Since a put reads no disk, the key may be gone by then, have another
+//! deadline or none, or have several rows. So each is checked against its key.
+
+use std::mem;
 
 use bytes::Bytes;
 use disco_proto::timing::EXPIRY_GATHER;
 use disco_storage::log::Write;
 use disco_storage::{Direction, Fetched, keys};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{BATCH_BYTES, Sweeper};
 use crate::env::Point;
 use crate::shard::host::Refusal;
 use crate::shard::machine::Action;
 
-/// After a full batch, a server rests for so many times as long as that took: when keys are due, and when none is.
-const REST: (u32, u32) = (1, 4);
+/// After a batch of a walk, a server rests for so many times as long as that took.
+const WALK_REST: u32 = 4;
+/// After a whole walk, a shard waits so many times as long, or until it has got so many new rows for each key.
+const NEXT_WALK: (u32, u64) = (50, 4);
 
 /// Deadline rows, in their order.
 #[derive(Default)]
 struct Batch {
-    /// Those that are due, or that their keys do not have.
+    /// Those that are due, or not at their keys' deadlines.
     rows: Vec<Bytes>,
     /// The keys of those, in order.
     fetched: Vec<Fetched>,
     /// Those of dropped namespaces, whose keys go with compaction.
     dropped: Vec<Bytes>,
-    /// How many are in use.
-    kept: u64,
+    /// How many have a key with a lifetime.
+    in_use: u64,
     /// The first row that it did not look at.
     next: Option<Bytes>,
     is_full: bool,
@@ -44,74 +48,72 @@ impl Sweeper {
         let clock = &self.shard.clock;
         loop {
             let due = clock.take_due().await;
-            match self.sweep(keys::deadline(due, b""), Reach::Due).await {
-                Ok(batch) => {
-                    batch
-                        .next
-                        .as_deref()
-                        .and_then(keys::parse_deadline)
-                        .inspect(|(next, _)| clock.note_deadline(*next));
-                    if !batch.is_full {
-                        sleep(EXPIRY_GATHER).await;
-                    }
-                }
-                Err(refusal) => {
-                    clock.note_deadline(due);
-                    self.back_off(refusal).await;
-                }
-            }
+            let (_, next) = self.sweep(keys::deadline(due, b""), Reach::Due).await;
+            next.as_deref().and_then(keys::parse_deadline).inspect(|(next, _)| clock.note_deadline(*next));
+            sleep(EXPIRY_GATHER).await;
         }
     }
 
-    /// A key that is put again and again with a long lifetime would otherwise fill the disk with rows. A walk through
-    /// all of them waits for as many writes as there were rows in use, which bounds both their number and its cost.
+    /// Walks through all rows now and then, or those of keys with long lifetimes would stay long after their keys.
     pub(super) async fn prune(&self) {
-        let (mut next_at, mut drops_seen) = (0, 0);
+        let (mut next_time, mut next_count) = (Instant::now(), 0);
         loop {
             self.shard.prune.notified().await;
-            let work = self.shard.with_machine(|machine| machine.work());
-            let drops = self.owner.view().get().namespaces.record.drops();
-            if self.shard.clock.has_deadlines() && (work >= next_at || drops != drops_seen) {
-                (next_at, drops_seen) = (work + self.walk().await.max(self.batch_rows() as u64), drops);
+            let (began, added) =
+                (Instant::now(), self.shard.with_machine(|machine| machine.deadline_rows_added()));
+            if !self.shard.clock.has_deadlines() {
+                continue;
             }
+            if began < next_time && added < next_count {
+                // The request stands, but a newer one may find enough rows sooner.
+                let _ = timeout_at(next_time, self.shard.prune.notified()).await;
+                self.shard.prune.notify_one();
+                continue;
+            }
+            let (in_use, _) = self.sweep(Bytes::from_static(keys::DEADLINES), Reach::All).await;
+            next_time = Instant::now() + began.elapsed() * NEXT_WALK.0;
+            next_count = added + in_use.max(self.batch_rows() as u64) * NEXT_WALK.1;
+            // The next deadline may be gone, and with it the reason to log the time.
+            self.shard.clock.note_deadline(0);
         }
     }
 
-    /// Returns how many rows are in use.
-    async fn walk(&self) -> u64 {
-        let (mut from, mut kept) = (Some(Bytes::from_static(keys::DEADLINES)), 0);
-        while let Some(start) = from.clone() {
-            match self.sweep(start, Reach::All).await {
-                Ok(batch) => (from, kept) = (batch.next, kept + batch.kept),
+    /// Returns how many rows it found in use, and the first that it left. It waits for the log only at the end, so that
+    /// it keeps up with writers who have many calls in flight.
+    async fn sweep(&self, mut start: Bytes, reach: Reach) -> (u64, Option<Bytes>) {
+        let mut in_use = 0;
+        loop {
+            match self.sweep_batch(start.clone(), reach).await {
+                Ok(Batch { next: Some(next), is_full: true, in_use: more, .. }) => {
+                    (start, in_use) = (next, in_use + more)
+                }
+                Ok(last) => {
+                    self.sync().await;
+                    return (in_use + last.in_use, last.next);
+                }
                 Err(refusal) => self.back_off(refusal).await,
             }
         }
-        // The next deadline may be gone, and with it the reason to log the time.
-        self.shard.clock.note_deadline(0);
-        kept
     }
 
-    /// Deals with one batch. The shards of a server take turns, so that callers keep most of its time.
-    async fn sweep(&self, start: Bytes, reach: Reach) -> Result<Batch, Refusal> {
-        let (turns, rest) =
-            if reach == Reach::Due { (&self.owner.expiries, REST.0) } else { (&self.owner.trims, REST.1) };
-        let (turn, began) = (turns.acquire().await, Instant::now());
+    /// The shards of a server take turns, so that callers keep most of its time.
+    async fn sweep_batch(&self, start: Bytes, reach: Reach) -> Result<Batch, Refusal> {
+        let turns = if reach == Reach::Due { &self.owner.expiries } else { &self.owner.trims };
+        let (_turn, began) = (turns.acquire().await, Instant::now());
+        let due = keys::parse_deadline(&start).map_or(0, |(due, _)| due);
         let mut batch = self.find(start, reach).await?;
-        let is_empty = batch.rows.is_empty() && batch.dropped.is_empty();
         if !batch.dropped.is_empty() {
             self.write(Action::Write(batch.dropped.drain(..).map(Write::delete).collect()), &[])?;
         }
         if !batch.rows.is_empty() {
-            self.write(Action::Expire(std::mem::take(&mut batch.rows)), &batch.fetched)?;
+            self.write(Action::Expire(mem::take(&mut batch.rows)), &batch.fetched)?;
             self.owner.host.log.hurry();
             self.owner.host.hook.reach(Point::ExpiryQueued);
         }
-        if batch.is_full {
-            sleep(began.elapsed() * rest).await;
-        }
-        drop(turn);
-        if !is_empty {
-            self.sync().await;
+        match reach {
+            Reach::Due if batch.is_full => self.rest(began, due).await,
+            Reach::Due => {}
+            Reach::All => sleep(began.elapsed() * WALK_REST).await,
         }
         Ok(batch)
     }
@@ -137,9 +139,9 @@ impl Sweeper {
                     continue;
                 }
                 let fetched = instance.fetch_in_passing(row.slice_ref(key))?;
-                if deadline > now && fetched.record.as_ref().is_some_and(|it| it.deadline == Some(deadline)) {
-                    batch.kept += 1;
-                } else {
+                let its_own = fetched.record.as_ref().and_then(|record| record.deadline);
+                batch.in_use += u64::from(its_own.is_some());
+                if deadline <= now || its_own != Some(deadline) {
                     batch.fetched.push(fetched);
                     batch.rows.push(row);
                 }

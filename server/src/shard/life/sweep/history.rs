@@ -7,7 +7,7 @@ use disco_proto::ids::Version;
 use disco_proto::timing::TRIM;
 use disco_storage::history::{History, Phase};
 use disco_storage::keys;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, timeout};
 
 use super::Sweeper;
 use crate::env::Point;
@@ -120,12 +120,13 @@ impl Sweeper {
         self.write(Action::Trim(rows, History { whole_after: through.0, ..history }), &[])?;
         self.owner.host.hook.reach(Point::TrimQueued);
         *trimmed = Trimmed { through, oldest_time };
-        // Rows must go as fast as writes can make them, so it rests only as long as it has worked.
+        // It waits for the log only at the end, so that it keeps up with writers who have many calls in flight.
         if has_more {
-            sleep(began.elapsed()).await;
+            self.rest(began, oldest_time + kept_ms).await;
+        } else {
+            drop(turn);
+            self.sync().await;
         }
-        drop(turn);
-        self.sync().await;
         Ok(has_more)
     }
 }

@@ -8,9 +8,9 @@ mod history;
 
 use std::sync::Arc;
 
-use disco_proto::timing::{BULK_ALLOWANCE, HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP};
+use disco_proto::timing::{BULK_ALLOWANCE, HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP, SWEEP_BEHIND};
 use disco_storage::{Fetched, Snapshot, View};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Owner;
 use crate::shard::host::{Host, Job, Refusal, Shard};
@@ -64,6 +64,13 @@ impl Sweeper {
 
     async fn sync(&self) {
         self.shard.sync(&self.owner.host).await
+    }
+
+    /// For as long as it has worked, unless it is far behind with what was `due`.
+    async fn rest(&self, began: Instant, due: u64) {
+        if u128::from(self.shard.clock.now().saturating_sub(due)) < SWEEP_BEHIND.as_millis() {
+            sleep(began.elapsed()).await;
+        }
     }
 
     async fn back_off(&self, refusal: Refusal) {

@@ -79,6 +79,28 @@ fn a_put_replaces_a_lifetime_and_an_add_keeps_it() {
 }
 
 #[test]
+fn a_key_keeps_its_row_while_its_deadline_only_grows_and_the_row_then_follows_it() {
+    let mut rig = Rig::new();
+    let times = |rig: &Rig| {
+        Vec::from_iter(rig.deadline_rows().iter().map(|row| keys::parse_deadline(row).unwrap().0))
+    };
+    rig.send(1, "a=x~48");
+    rig.send(2, "a=y~98");
+    rig.renew(3, "a", 198, "");
+    rig.sync_all();
+    assert_eq!(times(&rig), [50]);
+    assert_eq!((rig.sweep_at(50), times(&rig)), ("a=y".into(), vec![200]));
+    rig.send(4, "a=z~9");
+    rig.sync_all();
+    rig.rows_are_cold = true;
+    rig.send(5, "a=z~19");
+    rig.sync_all();
+    rig.rows_are_cold = false;
+    assert_eq!(times(&rig), [60, 70, 200]);
+    assert_eq!((rig.sweep_at(55), times(&rig)), ("a=z".into(), vec![70]));
+}
+
+#[test]
 fn an_expiry_sees_a_pending_put_of_its_key() {
     let mut rig = Rig::new();
     rig.send(1, "a=x~50");
@@ -163,6 +185,12 @@ fn under_any_steps_keys_last_their_lifetime_and_history_has_every_event() {
                     );
                 }
             }
+        }
+        rig.sync_all();
+        for (key, deadline) in rig.rows.iter().filter_map(|(key, row)| Some((key, row.deadline?))) {
+            let is_in_time =
+                |row: &Bytes| keys::parse_deadline(row).is_some_and(|it| it.0 <= deadline && it.1 == key);
+            assert!(rig.deadline_rows().iter().any(is_in_time), "{key:?} would expire late");
         }
         let lasting = due.iter().filter(|(_, due)| **due == u64::MAX).map(|(key, _)| format!("{key}=1"));
         assert_eq!(rig.sweep_at(rig.now + 61), lasting.collect::<Vec<_>>().join(" "));
