@@ -183,7 +183,13 @@ impl Pending {
     }
 
     fn release(&mut self) -> bool {
-        self.id.take().is_some_and(|id| self.link.shared().state.lock().slots.cancel(id))
+        let Some(id) = self.id.take() else { return false };
+        let mut state = self.link.shared().state.lock();
+        let (was_sent, has_news) = (state.slots.cancel(id), !state.slots.cancelled.is_empty());
+        let sender = state.sender.take_if(|_| has_news);
+        drop(state);
+        sender.into_iter().for_each(Waker::wake);
+        was_sent
     }
 }
 
@@ -328,7 +334,8 @@ impl Stream for Sender {
             return Poll::Ready(None);
         }
         let calls = if state.phase == Phase::Open { state.slots.take_queued() } else { Vec::new() };
-        if calls.is_empty() {
+        let cancelled = std::mem::take(&mut state.slots.cancelled);
+        if calls.is_empty() && cancelled.is_empty() {
             state.sender = Some(context.waker().clone());
             return Poll::Pending;
         }
@@ -336,6 +343,7 @@ impl Stream for Sender {
         let observer = shared.observer.as_ref().and_then(Weak::upgrade);
         Poll::Ready(Some(Calls {
             calls,
+            cancelled,
             cluster_id: shared.cluster_id.clone(),
             route_version: observer.map_or(u64::MAX, |observer| observer.route_version()),
             no_forward: shared.no_forward,

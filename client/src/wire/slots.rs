@@ -44,6 +44,7 @@ struct Slot {
     id: u64,
     stage: Stage,
     waker: Option<Waker>,
+    is_poll: bool,
 }
 
 #[derive(Default)]
@@ -52,6 +53,8 @@ pub(super) struct Slots {
     free: Vec<usize>,
     /// Oldest first. May hold ids of calls that were dropped.
     queue: VecDeque<u64>,
+    /// Polls that were given up after they were sent. The server would keep them for as long as they asked.
+    pub cancelled: Vec<u64>,
 }
 
 fn find(slots: &mut [Slot], id: u64) -> Option<&mut Slot> {
@@ -63,12 +66,18 @@ impl Slots {
     pub fn insert(&mut self, namespace_id: u32, operation: Operation) -> Option<u64> {
         if self.free.is_empty() && self.slots.len() < CAPACITY {
             self.free.push(self.slots.len());
-            self.slots.push(Slot { id: self.slots.len() as u64, stage: Stage::Free, waker: None });
+            self.slots.push(Slot {
+                id: self.slots.len() as u64,
+                stage: Stage::Free,
+                waker: None,
+                is_poll: false,
+            });
         }
         if self.queue.len() >= 2 * CAPACITY {
             self.queue.retain(|&id| find(&mut self.slots, id).is_some());
         }
         let slot = &mut self.slots[self.free.pop()?];
+        slot.is_poll = matches!(operation, Operation::Poll(_));
         slot.stage = Stage::Queued { namespace_id, operation };
         self.queue.push_back(slot.id);
         Some(slot.id)
@@ -107,6 +116,7 @@ impl Slots {
     /// Ends every call that has no reply yet, and returns whom to wake.
     pub fn fail_all(&mut self, cause: &str) -> Vec<Waker> {
         self.queue.clear();
+        self.cancelled.clear();
         let fail = |slot: &mut Slot| {
             slot.stage = Stage::Done(Err(match slot.stage {
                 Stage::Queued { .. } => LinkError::NotSent(cause.to_owned()),
@@ -140,6 +150,9 @@ impl Slots {
 
     fn release(&mut self, id: u64) -> Stage {
         let Some(slot) = find(&mut self.slots, id) else { return Stage::Free };
+        if slot.is_poll && matches!(slot.stage, Stage::Sent) {
+            self.cancelled.push(id);
+        }
         slot.id += CAPACITY as u64;
         slot.waker = None;
         self.free.push(id as usize % CAPACITY);

@@ -72,13 +72,19 @@ impl Cursor {
     }
 
     /// A position never goes back.
+    #[inline]
     pub fn advance(&mut self, shard: u32, version: u64) {
         if let Some(index) = self.index_of(shard) {
             self.positions[index].1 = self.positions[index].1.max(version);
         }
     }
 
+    #[inline]
     fn index_of(&self, shard: u32) -> Option<usize> {
+        // Most watches cover one shard, or all.
+        if self.positions.get(shard as usize).is_some_and(|(id, _)| *id == shard) {
+            return Some(shard as usize);
+        }
         self.positions.binary_search_by_key(&shard, |(shard, _)| *shard).ok()
     }
 }

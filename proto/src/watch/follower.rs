@@ -201,6 +201,7 @@ impl<S: Source> Follower<S> {
     fn advance(&mut self, mut asked: Vec<u32>, polled: &Polled) {
         let positions = polled.shards.iter().zip(&polled.positions);
         positions.for_each(|(&shard, &version)| self.cursor.advance(shard, version));
+        self.period = Duration::from_millis(polled.period_ms.into()).clamp(MARK.0, MARK.1);
         if polled.shards.len() < asked.len() {
             asked.retain(|shard| !polled.shards.contains(shard));
             self.polls.pause(asked, self.pause());
@@ -210,8 +211,6 @@ impl<S: Source> Follower<S> {
     fn note_heard(&mut self, polled: &Polled) {
         let now = Instant::now();
         if now >= self.period_end {
-            // It grows by steps, so that the poll of a watch that was dropped does not outlive it for long.
-            self.period = Duration::from_millis(polled.period_ms.into()).clamp(MARK.0, 2 * self.period);
             self.period_end = now + self.period;
             if self.unheard.is_empty() {
                 self.unheard.extend(self.cursor.shards());

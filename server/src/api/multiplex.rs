@@ -81,6 +81,7 @@ async fn receive(
             other => break other.map(drop),
         };
         meter.received(&message);
+        message.cancelled.iter().for_each(|&id| outbox.cancel(id));
         let mut routes = router.snapshot();
         let mut access = routes.routing.check_cluster(&message.cluster_id).and_then(|()| caller.access());
         // Another cluster's client, or one whose token is revoked, must not be handed this one's map.

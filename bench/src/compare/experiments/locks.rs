@@ -33,8 +33,8 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
     }
 
     results.paragraph(
-        "Each contender has connections of its own. A hand-over is a hold by another contender than the last. etcd serves \
-         its contenders in the order of their coming, and DISCO in no set order. Two holders at once fail the experiment.",
+        "Each contender has connections of its own. A hand-over is a hold by another contender than the last. Both stores \
+         serve them in the order of their coming. Two holders at once fail the experiment.",
     );
     for (heading, figure) in [
         ("Hand-overs a second", RATE),

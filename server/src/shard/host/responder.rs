@@ -1,6 +1,6 @@
 //! The way back to a caller.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use disco_coordinator::Leased;
@@ -10,7 +10,6 @@ use disco_proto::v1::{Failure, Reply};
 use parking_lot::Mutex;
 use tokio::sync::futures::{Notified, OwnedNotified};
 use tokio::sync::{Notify, oneshot};
-use tokio_util::sync::CancellationToken;
 
 /// A stream is not read while it has this many calls unanswered, or this many bytes of replies unsent.
 const MAX_CALLS: usize = 4096;
@@ -25,8 +24,10 @@ pub const CONGESTED: &str = "the caller is behind in reading its replies";
 pub struct Responder(Option<Destination>);
 
 enum Destination {
-    /// With the call's id, and whether it is parked.
-    Stream(Arc<Outbox>, u64, bool),
+    /// With the call's id.
+    Stream(Arc<Outbox>, u64),
+    /// The receiver resolves when its caller gives up.
+    Parked(Arc<Outbox>, u64, oneshot::Receiver<()>),
     Single(oneshot::Sender<Outcome>),
 }
 
@@ -39,26 +40,26 @@ impl Responder {
     /// While its stream's caller is behind in reading replies, no more values should be read for it. This then
     /// resolves when some have been sent.
     pub fn congestion(&self) -> Option<OwnedNotified> {
-        let Some(Destination::Stream(outbox, ..)) = &self.0 else { return None };
+        let Some(Destination::Stream(outbox, _) | Destination::Parked(outbox, ..)) = &self.0 else {
+            return None;
+        };
         let queue = outbox.queue.lock();
         (queue.bytes >= MAX_REPLY_BYTES).then(|| outbox.drained.clone().notified_owned())
     }
 
     /// For a call that waits long and has a limit of its own, and so must not fill its stream.
     pub fn park(&mut self) {
-        if let Some(Destination::Stream(outbox, _, is_parked @ false)) = &mut self.0 {
-            *is_parked = true;
-            outbox.queue.lock().parked += 1;
-            outbox.drained.notify_waiters();
+        if let Some(Destination::Stream(outbox, id)) = &self.0 {
+            self.0 = Some(Destination::Parked(outbox.clone(), *id, outbox.park(*id)));
         }
     }
 
-    /// Resolves once the caller has gone, or has closed its side of the stream.
+    /// Resolves once the caller of a parked call has given it up, or has closed its side of the stream.
     pub async fn closed(&mut self) {
         match &mut self.0 {
-            Some(Destination::Stream(outbox, ..)) => outbox.closed.cancelled().await,
+            Some(Destination::Parked(.., given_up)) if !given_up.is_terminated() => drop(given_up.await),
             Some(Destination::Single(sender)) => sender.closed().await,
-            None => {}
+            _ => {}
         }
     }
 
@@ -78,7 +79,11 @@ impl Responder {
 
     fn send(&mut self, outcome: Outcome) {
         match self.0.take() {
-            Some(Destination::Stream(outbox, id, is_parked)) => outbox.push(id, is_parked, outcome),
+            Some(Destination::Stream(outbox, id)) => outbox.push(id, outcome),
+            Some(Destination::Parked(outbox, id, _)) => {
+                outbox.unpark(id);
+                outbox.push(id, outcome);
+            }
             Some(Destination::Single(sender)) => drop(sender.send(outcome)),
             None => {}
         }
@@ -99,7 +104,6 @@ pub struct Outbox {
     queue: Mutex<Queue>,
     filled: Notify,
     drained: Arc<Notify>,
-    closed: CancellationToken,
 }
 
 #[derive(Default)]
@@ -110,6 +114,9 @@ struct Queue {
     open: usize,
     /// Those of them that do not count against the limit.
     parked: usize,
+    /// By id: dropped to tell a parked call that its caller has given up.
+    wanted: BTreeMap<u64, oneshot::Sender<()>>,
+    closed: bool,
 }
 
 fn size_of_reply(outcome: Option<&Outcome>) -> usize {
@@ -135,12 +142,11 @@ impl Outbox {
             return Err(self.drained.notified());
         }
         queue.open += 1;
-        Ok(Responder(Some(Destination::Stream(self.clone(), id, false))))
+        Ok(Responder(Some(Destination::Stream(self.clone(), id))))
     }
 
-    fn push(&self, id: u64, is_parked: bool, mut outcome: Outcome) {
+    fn push(&self, id: u64, mut outcome: Outcome) {
         let mut queue = self.queue.lock();
-        queue.parked -= usize::from(is_parked);
         if queue.bytes > OVERFLOW_BYTES
             && matches!(outcome, Outcome::Read(_) | Outcome::Peeked(_) | Outcome::Polled(_))
         {
@@ -154,9 +160,29 @@ impl Outbox {
         }
     }
 
+    fn park(&self, id: u64) -> oneshot::Receiver<()> {
+        let ((wanted, given_up), mut queue) = (oneshot::channel(), self.queue.lock());
+        queue.parked += 1;
+        queue.wanted.insert(id, wanted);
+        given_up
+    }
+
+    fn unpark(&self, id: u64) {
+        let mut queue = self.queue.lock();
+        queue.parked -= 1;
+        queue.wanted.remove(&id);
+    }
+
+    /// The caller has given up a call. Only a parked one is told.
+    pub fn cancel(&self, id: u64) {
+        self.queue.lock().wanted.remove(&id);
+    }
+
     /// No more calls will come.
     pub fn close(&self) {
-        self.closed.cancel();
+        let mut queue = self.queue.lock();
+        queue.closed = true;
+        queue.wanted.clear();
         self.filled.notify_one();
     }
 
@@ -176,7 +202,7 @@ impl Outbox {
                     self.drained.notify_waiters();
                     return Some(replies);
                 }
-                if self.closed.is_cancelled() && queue.open == 0 {
+                if queue.closed && queue.open == 0 {
                     return None;
                 }
             }

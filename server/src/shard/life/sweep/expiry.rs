@@ -107,7 +107,6 @@ impl Sweeper {
         }
         if !batch.rows.is_empty() {
             self.write(Action::Expire(mem::take(&mut batch.rows)), &batch.fetched)?;
-            self.owner.host.log.hurry();
             self.owner.host.hook.reach(Point::ExpiryQueued);
         }
         match reach {

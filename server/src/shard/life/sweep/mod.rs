@@ -17,9 +17,12 @@ use crate::shard::host::{Host, Job, Refusal, Shard};
 use crate::shard::machine::Action;
 
 /// Rows in one entry. The shard's lock is held while it is decided, and again while it is applied.
-const BATCH_ROWS: usize = 128;
+const BATCH_ROWS: usize = 64;
 /// Or fewer, once their keys are this large.
 const BATCH_BYTES: usize = 128 << 10;
+
+/// After a full batch, a server rests for so many times as long as that took.
+const REST: u32 = 2;
 
 struct Sweeper {
     owner: Arc<Owner>,
@@ -66,10 +69,10 @@ impl Sweeper {
         self.shard.sync(&self.owner.host).await
     }
 
-    /// For as long as it has worked, unless it is far behind with what was `due`.
+    /// Does not rest if it is far behind with what was `due`.
     async fn rest(&self, began: Instant, due: u64) {
         if u128::from(self.shard.clock.now().saturating_sub(due)) < SWEEP_BEHIND.as_millis() {
-            sleep(began.elapsed()).await;
+            sleep(began.elapsed() * REST).await;
         }
     }
 
