@@ -42,7 +42,7 @@ use crate::shared::CALLS_AT_ONCE;
 use crate::{Disk, Error, Held, Result, Storage, table};
 
 /// What a memtable spends on a key besides its bytes and its stored value's.
-const MEMTABLE_ENTRY_BYTES: u64 = 168;
+const MEMTABLE_ENTRY_BYTES: u64 = 180;
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
 

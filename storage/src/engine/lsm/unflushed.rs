@@ -3,10 +3,11 @@
 //! They are kept in hash maps, and sorted once, for the flush. A sorted map costs
 //! several cache misses for each get and put, so one is kept only while ranges are being read.
 
-use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::mem;
 use std::sync::Arc;
 
+use hashbrown::HashTable;
 use lsm_tree::{InternalValue, SeqNo, Slice, ValueType};
 use parking_lot::Mutex;
 
@@ -17,9 +18,12 @@ const FEW_WRITES: usize = 64;
 const MAX_KEYS_RESERVED: usize = 3_000;
 
 /// The newest write of each key.
-type Buffer = HashMap<Slice, Written>;
+///
+/// It grows under the shard's lock. Each write has its hash beside it, so that growing reads no key.
+type Buffer = HashTable<(u64, Slice, Written)>;
 
 pub struct Unflushed {
+    hasher: RandomState,
     active: Buffer,
     sealed: Sealed,
     in_order: Option<Arc<InOrder>>,
@@ -43,6 +47,7 @@ pub struct Sealed(Vec<Arc<Buffer>>);
 impl Unflushed {
     pub fn new(next_seqno: SeqNo) -> Self {
         Self {
+            hasher: RandomState::new(),
             active: Buffer::new(),
             sealed: Sealed::default(),
             in_order: None,
@@ -54,9 +59,10 @@ impl Unflushed {
 
     /// `Some(None)` if the key was deleted.
     pub fn get(&self, key: &[u8]) -> Option<Option<&Slice>> {
+        let hash = self.hasher.hash_one(key);
         let found =
-            self.active.get(key).or_else(|| self.sealed.0.iter().rev().find_map(|buffer| buffer.get(key)));
-        found.map(|(_, value)| value.as_ref())
+            self.buffers().rev().find_map(|buffer| buffer.find(hash, |(_, other, _)| **other == *key));
+        found.map(|(.., (_, value))| value.as_ref())
     }
 
     pub fn insert(&mut self, key: Slice, value: Option<Slice>) {
@@ -71,22 +77,24 @@ impl Unflushed {
             }
         }
         if self.active.capacity() == 0 {
-            self.active.reserve(self.keys_last_sealed);
+            self.active.reserve(self.keys_last_sealed, |(hash, ..)| *hash);
         }
-        self.active.insert(key, write);
+        let hash = self.hasher.hash_one(&key[..]);
+        self.active.entry(hash, |(_, other, _)| *other == key, |(hash, ..)| *hash).insert((hash, key, write));
     }
 
     /// The writes in key order. Those from the returned number on come later, and must be passed over.
     pub fn snapshot(&mut self) -> (Arc<InOrder>, SeqNo) {
         self.writes_since_snapshot = 0;
         let in_order = self.in_order.take().unwrap_or_else(|| {
-            let earlier = self.buffers().flatten().map(|(key, write)| (key.clone(), write.clone())).collect();
+            let earlier =
+                self.buffers().flatten().map(|(_, key, write)| (key.clone(), write.clone())).collect();
             Arc::new(InOrder { list: Memtable::default(), earlier: Mutex::new(earlier) })
         });
         (self.in_order.insert(in_order).clone(), self.next_seqno)
     }
 
-    fn buffers(&self) -> impl Iterator<Item = &Buffer> {
+    fn buffers(&self) -> impl DoubleEndedIterator<Item = &Buffer> {
         self.sealed.0.iter().map(Arc::as_ref).chain([&self.active])
     }
 
@@ -126,7 +134,7 @@ impl Sealed {
 
     /// The length of each write's key, and the write's size.
     pub fn sizes(&self) -> impl Iterator<Item = (u64, u64)> {
-        self.0.iter().flat_map(Arc::as_ref).map(|(key, (_, value))| {
+        self.0.iter().flat_map(Arc::as_ref).map(|(_, key, (_, value))| {
             (key.len() as u64, (key.len() + value.as_ref().map_or(0, |value| value.len())) as u64)
         })
     }
@@ -134,7 +142,7 @@ impl Sealed {
     /// The newest write of each key.
     pub fn in_order(&self) -> impl Iterator<Item = InternalValue> {
         let mut writes: Vec<_> =
-            self.0.iter().flat_map(Arc::as_ref).map(|(key, write)| (&key[..], key, write)).collect();
+            self.0.iter().flat_map(Arc::as_ref).map(|(_, key, write)| (&key[..], key, write)).collect();
         writes.sort_unstable_by(|(a, _, older), (b, _, newer)| a.cmp(b).then_with(|| newer.0.cmp(&older.0)));
         writes.dedup_by_key(|(key, ..)| *key);
         writes.into_iter().map(|(_, key, write)| item((key, write)))
