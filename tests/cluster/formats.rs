@@ -108,7 +108,7 @@ async fn assert_has_the_stored_lifetimes(client: &Client, places: &[&str]) {
 /// `format-2-timed/` is a cluster that was killed, and `backup-2-timed/` the backup that made its checkpoint.
 #[tokio::test]
 async fn lifetimes_renewals_history_and_a_cursor_of_format_2_open() {
-    const CURSOR: &str = "AQogYzc2MjFiODQyZWU2YTAyNTZkZDBjNWNlYzliNGRmNTAQAhoGAAEBAQEB9GumxkkL";
+    const CURSOR: &str = "AQogYjI3MGI4NTRmNDJiMWIxNjQ0MjA5ODQ1ZWY1ZDk3MDYQAhoGAAEBAQEBnA4fzyxP";
     let (_turn, dir) = (harness::turn().await, TempDir::new().unwrap());
     let dev = Dev::start(&copy_of("format-2-timed", dir.path())).await;
     assert_has_the_stored_lifetimes(&dev.client, &["table", "log"]).await;
