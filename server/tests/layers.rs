@@ -32,7 +32,7 @@ fn imports_run_one_way() {
     let layers: Vec<_> = listed.split('`').skip(1).step_by(2).collect();
     assert_eq!(layers.len(), lib.lines().filter(|line| line.starts_with("mod ")).count());
     assert_one_way(&src, "crate::", &layers);
-    assert_one_way(&src.join("shard"), "crate::shard::", &["machine", "host", "life"]);
+    assert_one_way(&src.join("shard"), "crate::shard::", &["machine", "feed", "host", "life"]);
 }
 
 #[test]

@@ -32,6 +32,8 @@ async fn holders_take_turns_and_their_status_is_passed_on() {
     let fence: u64 = first.line().await.parse().unwrap();
     let mut second = Running::start(&mut lock(&cluster, "l", script));
     fails(&mut lock(&cluster, "l --no-wait", "echo ran"), 1, "is held").await;
+    assert!(run(&mut cluster.disco(&["put", "plain", "value"])).await.status.success());
+    fails(&mut lock(&cluster, "plain --no-wait", "echo ran"), 1, "has no lifetime").await;
     assert_eq!(objects(&cluster, "get l --json").await[0]["version"], fence);
     first.send("42\n").await;
     assert_eq!(first.end().await, (Some(42), String::new()));

@@ -19,6 +19,7 @@ const GRACES_A_LIFETIME: u32 = 25;
 const MAX_GRACE: Duration = Duration::from_secs(1);
 /// A person who has waited this long is told why.
 const QUIET_WAIT: Duration = Duration::from_secs(1);
+const NO_LIFETIME: &str = "; its key has no lifetime, so it is free only once somebody deletes that";
 
 #[derive(Args)]
 #[command(after_help = "\
@@ -61,7 +62,8 @@ impl Lock {
         match ran? {
             _ if !was_held => Err(Failure::Unavailable(format!(
                 "the lock {} was lost while the command ran, so its work may be unfinished. Somebody changed the \
-                 lock's key, or it could not be renewed in time; see `disco status`, or give a longer --ttl",
+                 lock's key or dropped its namespace, or it could not be renewed in time: for that, see `disco \
+                 status`, or give a longer --ttl",
                 Escaped(self.name.as_bytes())
             ))),
             0 => Ok(()),
@@ -71,17 +73,25 @@ impl Lock {
 
     async fn acquire(&self, client: &Client) -> Result<disco_client::Lock, Failure> {
         let name = self.name.as_bytes();
+        let never_expires = async || matches!(client.get(name).await, Ok(Some(entry)) if entry.ttl.is_none());
         if self.no_wait {
-            let held = || Failure::Negative(format!("the lock {} is held", Escaped(name)));
-            return client.try_lock(name, self.ttl).await?.ok_or_else(held);
+            let Some(lock) = client.try_lock(name, self.ttl).await? else {
+                let hint = if never_expires().await { NO_LIFETIME } else { "" };
+                return Err(Failure::Negative(format!("the lock {} is held{hint}", Escaped(name))));
+            };
+            return Ok(lock);
         }
-        let mut lock = std::pin::pin!(client.lock(name, self.ttl));
-        if io::stderr().is_terminal() {
-            match tokio::time::timeout(QUIET_WAIT, &mut lock).await {
-                Ok(lock) => return Ok(lock?),
-                Err(_) => drop(writeln!(io::stderr(), "Waiting for the lock {}.", Escaped(name))),
+        let explain = async {
+            tokio::time::sleep(QUIET_WAIT).await;
+            let hint = if never_expires().await { NO_LIFETIME } else { "" };
+            if io::stderr().is_terminal() || !hint.is_empty() {
+                let _ = writeln!(io::stderr(), "Waiting for the lock {}{hint}.", Escaped(name));
             }
+            std::future::pending().await
+        };
+        tokio::select! {
+            lock = client.lock(name, self.ttl) => Ok(lock?),
+            never = explain => never,
         }
-        Ok(lock.await?)
     }
 }

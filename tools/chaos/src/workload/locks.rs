@@ -10,7 +10,7 @@ use super::caller::Caller;
 use super::keys::{self, LOCK};
 
 const LOCKS: u32 = 2;
-/// Lost in any fault, and on a busy machine never won. So a contender waits for these only a little.
+/// Lost in any fault, and on a busy machine seldom won. So a contender waits for these only a little.
 const SHORT_TTLS: [Duration; 2] = [Duration::from_millis(100), Duration::from_millis(400)];
 const SHORT_WAIT: Duration = Duration::from_secs(2);
 const LONG_TTL: Duration = Duration::from_secs(2);
@@ -26,6 +26,8 @@ pub async fn contend(mut caller: Caller) {
         let (ttl, wait) = short_ttl.map_or((LONG_TTL, LONG_WAIT), |&ttl| (ttl, SHORT_WAIT));
         let outcome = match timeout(wait, acquire(&mut caller, &client, &name, ttl)).await {
             Ok(Ok(Some(lock))) => hold(&mut caller, lock).await,
+            // A lifetime that is too short for the moment is the contender's own doing.
+            Ok(Err(error)) if error.to_string().contains("too slowly to keep a lock") => Ok(()),
             Ok(missed) => missed.map(drop),
             Err(_) => {
                 let problem = short_ttl.is_none().then(|| format!("{} never got {name}", caller.name));
