@@ -75,15 +75,18 @@ async fn play(world: &Arc<World>) -> Verdict {
     sleep_until(healed + LONGEST_FAULT).await;
     eventually(world, async || is_settled(world).await).await?;
     write_to_every_shard(world, &namespaces[0]).await?;
-    let waiting = || world.oracle.lock().keys_with_lifetimes();
-    let most = usize::from(long_lived.is_some());
-    eventually(world, async || (waiting() <= most).then_some(()).ok_or("keys do not expire".to_owned()))
-        .await?;
+    let have_expired = async || (world.oracle.lock().keys_to_expire() == 0).then_some(());
+    eventually(world, async || have_expired().await.ok_or("keys do not expire".to_owned())).await?;
     for watcher in watchers.iter_mut().flatten().filter(|_| long_lived.is_some()) {
         let behind = || "a watch does not catch up".to_owned();
         eventually(world, async || watcher.catch_up().await.then_some(()).ok_or_else(behind)).await?;
     }
     eventually(world, async || has_no_garbage(world)).await?;
+
+    // Long enough for a shard's time to depend on its stamps, and too short for a checkpoint.
+    if world.one_in(4) {
+        world.wait(4000..=4500).await;
+    }
 
     // The mount alone must hold it all.
     let stopped = Instant::now();

@@ -102,11 +102,13 @@ impl Oracle {
         Ok(())
     }
 
-    /// Of the namespaces that are not dropped.
-    pub fn keys_with_lifetimes(&self) -> usize {
+    /// Those that are due within a minute, of the namespaces that are not dropped.
+    pub fn keys_to_expire(&self) -> usize {
         let is_waiting = |history: &History, key: &[u8]| {
             keys::namespace_of(key).is_some_and(|id| id <= crate::clients::LASTING_NAMESPACES)
-                && history.record(key, history.safe).is_some_and(|record| record.deadline.is_some())
+                && history
+                    .record(key, history.safe)
+                    .is_some_and(|record| record.deadline.is_some_and(|it| it < history.time() + 60_000))
         };
         self.histories.iter().map(|it| it.keys().filter(|key| is_waiting(it, key)).count()).sum()
     }
