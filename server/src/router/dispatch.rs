@@ -7,6 +7,7 @@ use disco_proto::ids::{ShardId, Version};
 use disco_proto::timing::{CALL_WAIT, FORWARD_WAIT, REPLY_IN_FLIGHT, RETRY};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
+use disco_proto::v1::reply::Outcome;
 use disco_storage::{Fetched, Snapshot};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -189,23 +190,36 @@ impl Router {
             return call.refuse(Failure::unavailable(format!("shard {shard} belongs to {owner}")));
         }
         let Call { namespace_id, operation, responder: Some(responder), .. } = call else { return };
-        let is_write = operation.is_write();
         let moved = async {
             self.cluster.routing.wait_for(|routing| routing.owner(shard) != owner).await;
             sleep(REPLY_IN_FLIGHT).await;
         };
+        responder.relay(
+            self.ask_owner(shard, &owner, namespace_id, operation, timeout(FORWARD_WAIT, moved)).await,
+        );
+    }
+
+    /// The owner's answer, unless `give_up` resolves first.
+    pub(super) async fn ask_owner(
+        &self,
+        shard: ShardId,
+        owner: &str,
+        namespace_id: u32,
+        operation: Operation,
+        give_up: impl Future,
+    ) -> Outcome {
+        let is_write = operation.is_write();
         let result = tokio::select! {
             biased;
-            result = self.peers.forward(&owner, namespace_id, operation) => result,
-            _ = timeout(FORWARD_WAIT, moved) => Err(Undelivered::Lost("it did not answer".to_owned())),
+            result = self.peers.forward(owner, namespace_id, operation) => result,
+            _ = give_up => Err(Undelivered::Lost("it did not answer".to_owned())),
         };
         let describe = |why| format!("cannot reach {owner}, the owner of shard {shard}: {why}");
-        match result {
-            Ok(outcome) => responder.relay(outcome),
-            Err(Undelivered::Lost(why)) if is_write => responder.refuse(Failure::unknown(describe(why))),
-            Err(Undelivered::Lost(why) | Undelivered::NotSent(why)) => {
-                responder.refuse(Failure::unavailable(describe(why)))
-            }
-        }
+        result.unwrap_or_else(|undelivered| {
+            Outcome::Failure(match undelivered {
+                Undelivered::Lost(why) if is_write => Failure::unknown(describe(why)),
+                Undelivered::Lost(why) | Undelivered::NotSent(why) => Failure::unavailable(describe(why)),
+            })
+        })
     }
 }

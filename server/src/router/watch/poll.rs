@@ -11,7 +11,7 @@ use disco_proto::v1::{Failure, Poll, Polled};
 use tokio::time::timeout;
 
 use super::read::Reading;
-use crate::env::{Point, Undelivered};
+use crate::env::Point;
 use crate::router::snapshot::Next;
 use crate::router::{Call, Router};
 use crate::shard::feed::Page;
@@ -51,30 +51,15 @@ impl Router {
                 }
                 Ok(host) => this.answer_poll(&host, namespace_id, &poll, responder).await,
                 Err(Some(Next::Forward(_, owner))) if may_forward => {
-                    Box::pin(this.relay_poll(&owner, namespace_id, poll, responder)).await
+                    let give_up = timeout(wait_of(&poll) + FORWARD_WAIT, responder.closed());
+                    let asked = this.ask_owner(first, &owner, namespace_id, Operation::Poll(poll), give_up);
+                    let outcome = Box::pin(asked).await;
+                    responder.relay(outcome)
                 }
-                Err(next) => responder.refuse(next.unwrap_or(Next::Poll).into()),
+                Err(Some(next)) => responder.refuse(next.into()),
+                Err(None) => responder.refuse(Next::wait(first, "it has only just come here").into()),
             }
         }));
-    }
-
-    async fn relay_poll(&self, owner: &str, namespace_id: u32, poll: Box<Poll>, mut responder: Responder) {
-        let forward = timeout(
-            wait_of(&poll) + FORWARD_WAIT,
-            self.peers.forward(owner, namespace_id, Operation::Poll(poll)),
-        );
-        let why = tokio::select! {
-            biased;
-            result = forward => match result {
-                Ok(Ok(outcome)) => return responder.relay(outcome),
-                Ok(Err(Undelivered::Lost(why) | Undelivered::NotSent(why))) => why,
-                Err(_) => "it did not answer".to_owned(),
-            },
-            () = responder.closed() => "the caller has closed its stream".to_owned(),
-        };
-        responder.refuse(Failure::unavailable(format!(
-            "cannot reach {owner}, the owner of a watched shard: {why}"
-        )));
     }
 
     /// All that it tells was applied before the lease is checked, so no later owner can lack any of it (I2, I15).

@@ -4,13 +4,12 @@ use std::mem;
 use std::sync::Arc;
 
 use disco_proto::ids::{ShardId, Version};
-use disco_proto::timing::BULK_ALLOWANCE;
 use disco_proto::v1::{Failure, Namespace, Poll, Polled};
-use disco_storage::{Disk, Snapshot};
+use disco_storage::{Disk, Snapshot, View};
 
 use crate::router::snapshot::Next;
 use crate::shard::feed::{Feed, Page};
-use crate::shard::host::{Host, Refusal, Shard};
+use crate::shard::host::{Host, Shard, scan};
 
 /// A poll reads no more history than this, even if none of it was of the watched keys.
 const HISTORY_READ_BYTES: usize = 1 << 20;
@@ -63,6 +62,7 @@ impl<'a> Reading<'a> {
         let (id, may_log) = (namespace.id, !self.host.log.is_closed());
         self.shards.retain_mut(|Position { shard, asked, reached, .. }| {
             let history = shard.with_machine(|machine| machine.history_after(id));
+            // The history may have begun since the position was first taken.
             if self.begins_now {
                 *asked = shard.feed.version();
                 *reached = *asked;
@@ -98,9 +98,11 @@ impl<'a> Reading<'a> {
         };
         let (snapshot, mut page, after) = (disk.hold(snapshot), mem::take(&mut self.page), *reached);
         let mut bytes = self.history_bytes;
+        let fill = move || {
+            (scan(&snapshot, |view| fill_page(view, &snapshot, after, &mut page, &mut bytes)), page, bytes)
+        };
         let read;
-        (read, self.page, self.history_bytes) =
-            disk.blocking.run(move || (scan(&snapshot, after, &mut page, &mut bytes), page, bytes)).await;
+        (read, self.page, self.history_bytes) = disk.blocking.run(fill).await;
         *reached = read.map_err(failure)?;
         Ok(())
     }
@@ -133,20 +135,19 @@ impl<'a> Reading<'a> {
 }
 
 /// Returns how far it got. Blocks.
-fn scan(
+fn fill_page(
+    view: &View<'_>,
     snapshot: &Snapshot,
     mut position: Version,
     page: &mut Page,
     bytes: &mut usize,
-) -> Result<Version, Refusal> {
-    let _timer = snapshot.disk().time(BULK_ALLOWANCE);
-    let view = snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?;
+) -> disco_storage::Result<Version> {
     for row in view.history(page.namespace_id, position) {
         if page.is_full() || *bytes >= HISTORY_READ_BYTES {
             return Ok(position);
         }
         let changes;
-        (position, changes) = row.map_err(Refusal::Engine)?;
+        (position, changes) = row?;
         for write in &changes.writes {
             *bytes += write.size() + ROW_OVERHEAD_BYTES;
             page.offer(snapshot.shard(), position, changes.expired, write, || snapshot.moment.time);

@@ -21,7 +21,7 @@ use tokio::time::timeout;
 pub use self::admission::Admission;
 pub use self::problems::{Problems, Resolved};
 pub use self::responder::{CONGESTED, Outbox, Responder};
-pub use self::shard::{Job, NO_LEASE, Refusal, Shard};
+pub use self::shard::{Job, NO_LEASE, Refusal, Shard, scan};
 pub use self::wire::{Piece, Proposal, failure_of};
 use crate::cluster::Cluster;
 use crate::env::{Hook, Point, Tasks};

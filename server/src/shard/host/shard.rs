@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use disco_proto::ids::{LogPosition, ShardId, Version};
+use disco_proto::timing::BULK_ALLOWANCE;
 use disco_proto::v1::{Failure, GetResponse};
 use disco_storage::history::Timeline;
 use disco_storage::log::Hold;
-use disco_storage::{Cut, Fetched, Instance, Moment, Snapshot};
+use disco_storage::{Cut, Fetched, Instance, Moment, Snapshot, View};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -269,6 +270,15 @@ impl Shard {
     pub fn take(&self, job: Job) -> bool {
         self.jobs.fetch_and(!(job as u8), SeqCst) & job as u8 != 0
     }
+}
+
+/// Gives `read` the keys of a snapshot, and times it as a call to their disk. Blocks.
+pub fn scan<T>(
+    snapshot: &Snapshot,
+    read: impl FnOnce(&View<'_>) -> disco_storage::Result<T>,
+) -> Result<T, Refusal> {
+    let _timer = snapshot.disk().time(BULK_ALLOWANCE);
+    read(&snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?).map_err(Refusal::Engine)
 }
 
 impl State {

@@ -8,12 +8,12 @@ mod history;
 
 use std::sync::Arc;
 
-use disco_proto::timing::{BULK_ALLOWANCE, HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP, SWEEP_BEHIND};
+use disco_proto::timing::{HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP, SWEEP_BEHIND};
 use disco_storage::{Fetched, Snapshot, View};
 use tokio::time::{Instant, sleep};
 
 use super::Owner;
-use crate::shard::host::{Host, Job, Refusal, Shard};
+use crate::shard::host::{Host, Job, Refusal, Shard, scan};
 use crate::shard::machine::Action;
 
 /// Rows in one entry. The shard's lock is held while it is decided, and again while it is applied.
@@ -53,12 +53,7 @@ impl Sweeper {
     ) -> Result<T, Refusal> {
         let disk = &self.owner.storage.local_disk;
         let snapshot = disk.hold(self.shard.snapshot()?);
-        let scan = move || {
-            let _timer = snapshot.disk().time(BULK_ALLOWANCE);
-            let view = snapshot.view().ok_or(Refusal::Wait("its snapshot has expired"))?;
-            read(&view, &snapshot).map_err(Refusal::Engine)
-        };
-        disk.blocking.run(scan).await
+        disk.blocking.run(move || scan(&snapshot, |view| read(view, &snapshot))).await
     }
 
     fn write(&self, action: Action, fetched: &[Fetched]) -> Result<(), Refusal> {
