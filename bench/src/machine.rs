@@ -36,6 +36,11 @@ pub fn bytes_read(pids: &[u32]) -> Result<f64> {
     pids.iter().map(|pid| Ok(field(&format!("/proc/{pid}/io"), "rchar")?.parse::<f64>()?)).sum()
 }
 
+/// What of that came from a disk.
+pub fn bytes_from_disk(pids: &[u32]) -> Result<f64> {
+    pids.iter().map(|pid| Ok(field(&format!("/proc/{pid}/io"), "read_bytes")?.parse::<f64>()?)).sum()
+}
+
 fn field(file: &str, name: &str) -> Result<String> {
     let text = fs::read_to_string(file)?;
     let value = text.lines().find_map(|line| line.strip_prefix(name)?.trim_start().strip_prefix(':'));

@@ -1,4 +1,4 @@
-//! The floor of the transport: the client's own batched stream, to servers that store nothing.
+//! The floor of the transport: the client's own batched stream, or unary gets, to servers that store nothing.
 
 use std::convert::Infallible;
 use std::io;
@@ -11,9 +11,11 @@ use disco_client::wire::{Dialer, Link};
 use disco_load::{Data, Options, Report, Shape};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Call, Calls, GetResponse, Replies, Reply};
+use disco_proto::v1::{Call, Calls, GetRequest, GetResponse, Replies, Reply};
 use futures::TryStreamExt;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::body::Body;
+use tonic::codegen::http;
 use tonic::server::Grpc;
 use tonic::transport::Server;
 use tonic::transport::server::TcpIncoming;
@@ -24,17 +26,20 @@ use tower::service_fn;
 /// As many as a cluster has, so that calls are batched alike.
 const SERVERS: u8 = 3;
 
-/// Answers a get with the value that a preload would have written.
-fn reply(call: Call) -> Reply {
+/// The value that a preload would have written.
+fn read(key: &[u8]) -> GetResponse {
     static DATA: LazyLock<Data> = LazyLock::new(|| Data::new(Shape::of(1)));
-    let number = if let Some(Operation::Get(key)) = &call.operation { DATA.number(key) } else { None };
     let mut value = Vec::with_capacity(DATA.shape.value_bytes as usize);
-    DATA.value(number.unwrap_or_default(), 0, &mut value);
-    let read = GetResponse { found: true, value: value.into(), version: 1, ttl_ms: 0 };
-    Reply { id: call.id, outcome: Some(Outcome::Read(read)) }
+    DATA.value(DATA.number(key).unwrap_or_default(), 0, &mut value);
+    GetResponse { found: true, value: value.into(), version: 1, ttl_ms: 0 }
 }
 
-/// Takes every request for the batched stream.
+fn reply(call: Call) -> Reply {
+    let key = if let Some(Operation::Get(key)) = &call.operation { &key[..] } else { &[] };
+    Reply { id: call.id, outcome: Some(Outcome::Read(read(key))) }
+}
+
+/// Takes every request but a unary get for the batched stream.
 async fn serve(listener: TcpListener) -> io::Result<()> {
     let answer = |batch: Calls| Replies {
         replies: batch.calls.into_iter().map(reply).collect(),
@@ -43,8 +48,13 @@ async fn serve(listener: TcpListener) -> io::Result<()> {
     let multiplex = service_fn(move |calls: Request<Streaming<Calls>>| async move {
         Ok(Response::new(calls.into_inner().map_ok(answer)))
     });
-    let service = service_fn(move |request| async move {
-        Ok::<_, Infallible>(Grpc::new(ProstCodec::default()).streaming(multiplex, request).await)
+    let get =
+        service_fn(|get: Request<GetRequest>| async move { Ok(Response::new(read(&get.get_ref().key))) });
+    let service = service_fn(move |request: http::Request<Body>| async move {
+        Ok::<_, Infallible>(match request.uri().path() {
+            "/disco.v1.Kv/Get" => Grpc::new(ProstCodec::default()).unary(get, request).await,
+            _ => Grpc::new(ProstCodec::default()).streaming(multiplex, request).await,
+        })
     });
     let connections =
         TcpIncoming::from(tokio::net::TcpListener::from_std(listener)?).with_nodelay(Some(true));
@@ -53,7 +63,7 @@ async fn serve(listener: TcpListener) -> io::Result<()> {
 
 /// Each has a thread of its own. They stop when this is dropped.
 pub struct EchoServers {
-    addresses: Vec<String>,
+    pub addresses: Vec<String>,
     _stop: DropGuard,
 }
 

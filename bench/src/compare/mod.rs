@@ -6,10 +6,14 @@ mod echo;
 mod experiments;
 mod index;
 mod outage;
+mod page_cache;
+mod placed;
 mod results;
+mod sites;
 mod sizes;
 mod space;
 mod turns;
+mod unary;
 mod watchers;
 
 use std::path::PathBuf;

@@ -9,9 +9,11 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use disco_adapters::{Access, Lifetime, Store, Target, Url};
+use disco_adapters::{Access, Error, Lifetime, Store, Target, Url};
 use disco_client::{Client, Mode, NamespaceOptions};
 use disco_load::{Control, Options, Report, Shape, Workload};
+use disco_proto::v1::admin_client::AdminClient;
+use disco_proto::v1::{GetRouteMapRequest, RouteMap};
 use disco_testbed::Process;
 use disco_testbed::cluster::Cluster;
 use disco_testbed::peers::EtcdCluster;
@@ -98,6 +100,13 @@ impl Servers {
         Ok(self.client().await?.create_namespace(name, NamespaceOptions::default()).await?)
     }
 
+    /// As DISCO's first server has it.
+    pub async fn route_map(&self) -> Result<RouteMap> {
+        let mut admin = AdminClient::connect(format!("http://{}", self.access.url.addresses[0])).await?;
+        let reply = admin.get_route_map(GetRouteMapRequest::default()).await?.into_inner();
+        Ok(reply.route_map.ok_or("no route map")?)
+    }
+
     /// The size of each table on the mount.
     pub fn tables(&self) -> BTreeMap<PathBuf, u64> {
         let files = self.shard_files().into_iter().flatten();
@@ -111,6 +120,11 @@ impl Servers {
         Some(list(self.mount.as_ref()?.join("shards")).flat_map(list).collect())
     }
 }
+
+/// Makes a client on the thread of a load.
+pub trait Connect<T>: AsyncFn() -> Result<T, Error> + Clone + Send + 'static {}
+
+impl<T, F: AsyncFn() -> Result<T, Error> + Clone + Send + 'static> Connect<T> for F {}
 
 #[derive(Clone)]
 pub struct Space {
@@ -145,31 +159,43 @@ impl Space {
 
     /// Returns once the servers have finished the work that it caused, so that none of that slows the next run.
     pub async fn run_with(&self, options: Options) -> Result<Figures> {
-        let (Servers { access, pids, idle_checkpoint, .. }, writes) = (&self.servers, options.mix.writes > 0);
-        let figures =
-            self.measure(options, machine::until_idle(pids, *idle_checkpoint * u32::from(writes))).await?;
-        if writes {
-            access.connect().await?.shrink_buffers().await?;
+        let figures = self.measure(self.load(options, &Arc::default()), self.settle(options)).await?;
+        if options.mix.writes > 0 {
+            self.servers.access.connect().await?.shrink_buffers().await?;
         }
         Ok(figures)
     }
 
+    /// The same, through other clients than the store's usual one.
+    pub async fn run_through<T: Target>(
+        &self,
+        connect: impl Connect<T>,
+        options: Options,
+    ) -> Result<Figures> {
+        self.measure(self.load_through(connect, options, &Arc::default()), self.settle(options)).await
+    }
+
+    async fn settle(&self, options: Options) -> Result<Duration> {
+        let Servers { pids, idle_checkpoint, .. } = &self.servers;
+        machine::until_idle(pids, *idle_checkpoint * u32::from(options.mix.writes > 0)).await
+    }
+
     /// For servers that other work keeps from being idle.
     pub async fn run_unsettled(&self, options: Options) -> Result<Figures> {
-        self.measure(options, async { Ok(Duration::ZERO) }).await
+        self.measure(self.load(options, &Arc::default()), async { Ok(Duration::ZERO) }).await
     }
 
     /// `settle` follows the load, and says for how long the servers were still busy.
     async fn measure(
         &self,
-        options: Options,
+        load: impl Future<Output = Result<Report>>,
         settle: impl Future<Output = Result<Duration>>,
     ) -> Result<Figures> {
         let pids = &self.servers.pids;
         let cpu =
             || Result::<_>::Ok([machine::cpu_seconds(pids)?, machine::cpu_seconds(&[std::process::id()])?]);
         let (files, before) = (self.servers.shard_files(), cpu()?);
-        let report = self.load(options, &Arc::default()).await?;
+        let report = load.await?;
         let (files_left, busy_after) = (self.servers.shard_files(), settle.await?);
         let (after, mut figures) = (cpu()?, figures_of(&report));
         for (at, name) in ["server_cpu_us", "client_cpu_us"].into_iter().enumerate() {
@@ -188,7 +214,19 @@ impl Space {
     }
 
     pub async fn load(&self, options: Options, control: &Arc<Control>) -> Result<Report> {
-        let report = disco_load::measure_store(self.servers.access.clone(), options, control, None).await?;
+        self.checked(disco_load::measure_store(self.servers.access.clone(), options, control, None).await?)
+    }
+
+    pub async fn load_through<T: Target>(
+        &self,
+        connect: impl Connect<T>,
+        options: Options,
+        control: &Arc<Control>,
+    ) -> Result<Report> {
+        self.checked(disco_load::measure(connect, options, control, None).await?)
+    }
+
+    fn checked(&self, report: Report) -> Result<Report> {
         match &report.first_error {
             Some(error) if report.wrong_reads > 0 || report.operations == 0 => {
                 Err(format!("{}: {error}", self.name()).into())

@@ -1,5 +1,7 @@
 //! The throughput of several stores, which take turns so that a drift in the machine's speed falls on all alike.
 
+use std::time::Duration;
+
 use disco_load::Workload;
 
 use super::Result;
@@ -13,7 +15,7 @@ use crate::page::plot::{Plot, Style};
 pub const IN_FLIGHT: u64 = 256;
 pub const RATE: &str = "ops_per_sec";
 
-/// Adds a run for each space and round. Work that a run leaves its servers to finish counts as part of its time.
+/// As [`measure_for`], with runs that are no longer than it takes to meet the work that writes cause.
 pub async fn measure(
     sizes: Sizes,
     results: &mut Results,
@@ -21,15 +23,28 @@ pub async fn measure(
     workload: Workload,
     spaces: &[Space],
 ) -> Result<()> {
+    let length_of = |space: &Space| match workload.mix().writes {
+        ..50 => sizes.short(),
+        _ if space.servers.mount.is_some() => sizes.long(),
+        // The peers are set up never to compact, so a longer run would show nothing more.
+        _ => sizes.long() / 4,
+    };
+    measure_for(sizes, results, case, workload, spaces, length_of).await
+}
+
+/// Adds a run for each space and round. Work that a run leaves its servers to finish counts as part of its time.
+pub async fn measure_for(
+    sizes: Sizes,
+    results: &mut Results,
+    case: &str,
+    workload: Workload,
+    spaces: &[Space],
+    length_of: impl Fn(&Space) -> Duration,
+) -> Result<()> {
     let mut order: Vec<_> = spaces.iter().collect();
     for _ in 0..sizes.rounds {
         for space in &order {
-            let length = match workload.mix().writes {
-                ..50 => sizes.short(),
-                _ if space.servers.mount.is_some() => sizes.long(),
-                // The peers are set up never to compact, so a longer run would show nothing more.
-                _ => sizes.long() / 4,
-            };
+            let length = length_of(space);
             let mut figures = space.run(workload, IN_FLIGHT, length).await?;
             let seconds = length.as_secs_f64();
             figures.insert(RATE.into(), figures[RATE] * seconds / (seconds + figures["busy_after_s"]));
@@ -41,10 +56,10 @@ pub async fn measure(
     Ok(())
 }
 
-/// Lets servers checkpoint what was written to them, which they would otherwise do during a later run.
+/// Lets servers checkpoint and copy what was written to them, which they would otherwise do during a later run.
 pub async fn rest(sizes: Sizes, spaces: &[Space]) -> Result<()> {
     let pids: Vec<_> = spaces.iter().flat_map(|space| space.servers.pids.clone()).collect();
-    machine::until_idle(&pids, sizes.idle_checkpoint).await.map(drop)
+    machine::until_idle(&pids, sizes.standbys_copy).await.map(drop)
 }
 
 /// Words what [`measure`] has added.

@@ -37,7 +37,7 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
         results.add(&many_echoes, FLOOR, echo(IN_FLIGHT).await?);
     }
 
-    for (case, limit, unit) in [("Get", 1.3, " × echo"), ("Put", 1.5, " × (fsync + echo)")] {
+    for (case, limit, unit) in [("Get", 1.2, " × echo"), ("Put", 1.3, " × (fsync + echo)")] {
         let (what, ratio) =
             (format!("{case}, one in flight, p50"), results.ratio(case, DISCO, FLOOR, "p50_us"));
         let p50 = number(results.median(case, DISCO, "p50_us"));
@@ -48,7 +48,7 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
     let floor = results.median(ECHO, FLOOR, "p50_us") + results.median(OVERWRITE, FLOOR, "p50_us");
     let (what, ratio) =
         ("The same put, against an fsync that overwrites", results.median("Put", DISCO, "p50_us") / floor);
-    results.headline(what, ratio, Goal::AtMost(1.5), " × (fsync + echo)");
+    results.headline(what, ratio, Goal::AtMost(1.3), " × (fsync + echo)");
     let (cases, series) = (["Get", "Put"], [&STORES[..], &[FLOOR]].concat());
     let plot = Plot::new(Style::Bars, "Median latency with one in flight", "", "µs");
     results.plot(plot, &cases, &columns_of(&series, "p50_us"))?;

@@ -4,8 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use disco_proto::first_token;
-use disco_proto::v1::admin_client::AdminClient;
-use disco_proto::v1::{GetRouteMapRequest, RouteMap, ShardRoute};
+use disco_proto::v1::{RouteMap, ShardRoute};
 use disco_testbed::Ensemble;
 use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -26,10 +25,9 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
             cluster.join()?;
         }
         cluster.settle().await?;
-        let mut admin = AdminClient::connect(format!("http://{}", cluster.address(0))).await?;
-        let reply = admin.get_route_map(GetRouteMapRequest::default()).await?.into_inner();
-        map = reply.route_map.ok_or("no route map")?;
-        let pids = Servers::of(DISCO, &cluster).pids;
+        let servers = Servers::of(DISCO, &cluster);
+        map = servers.route_map().await?;
+        let pids = servers.pids;
         machine::until_idle(&pids, sizes.unit).await?;
         for _ in 0..sizes.rounds {
             let (start, cpu, before) =

@@ -1,6 +1,7 @@
 //! Each experiment adds its runs to its results, and then words its page.
 
 mod batch_size;
+mod clients;
 mod counter;
 mod dev;
 mod dropping;
@@ -9,9 +10,11 @@ mod events;
 mod expiry;
 mod failover;
 mod growth;
+mod hot_shards;
 mod idle_watchers;
 mod import;
 mod latency;
+mod lease;
 mod lifetimes;
 mod local_copy;
 mod locality;
@@ -19,6 +22,7 @@ mod locks;
 mod long_keys;
 mod mass_expiry;
 mod members;
+mod neighbours;
 mod python;
 mod queue;
 mod redis_load;
@@ -73,6 +77,7 @@ pub const ALL: &[Experiment] = &[
     experiment!("redis-load", redis_load::run, true, "Redis under our load and under its own"),
     experiment!("python", python::run, true, "The Python package beside redis-py"),
     experiment!("locality", locality::run, true, "Ranges and puts in LOCALITY mode"),
+    experiment!("clients", clients::run, true, "Many separate clients, and plain gRPC"),
     experiment!("throughput", throughput::run, true, "Throughput beside etcd and Redis"),
     experiment!("tail", tail::run, true, "Tail latency at half of the peak"),
     experiment!("batch-size", batch_size::run, false, "Latency over the batch size of WRITE mode"),
@@ -105,4 +110,7 @@ pub const ALL: &[Experiment] = &[
     experiment!("lifetimes", lifetimes::run, false, "Puts with a lifetime, and with history"),
     experiment!("growth", growth::run, false, "Ten times the keys"),
     experiment!("failover", failover::run, false, "Outages and planned moves"),
+    experiment!("lease", lease::run, false, "The shortest lease that holds"),
+    experiment!("hot-shards", hot_shards::run, false, "Hot shards that start on one server"),
+    experiment!("neighbours", neighbours::run, false, "Puts beside a bulk load of one shard"),
 ];
