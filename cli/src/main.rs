@@ -58,6 +58,9 @@ enum Command {
     Init(cluster::init::Args),
     /// Run one server of a cluster
     Serve(cluster::serve::Args),
+    /// Internal to `disco serve`: evicts the server when its process is gone
+    #[command(hide = true)]
+    Companion(cluster::companion::Args),
     /// Copy a running cluster to a directory
     Backup(cluster::backup::Args),
     /// Make a new cluster from a backup
@@ -103,6 +106,7 @@ fn run(cli: Cli) -> Result<(), Failure> {
         Command::Dev(args) => cluster::dev::run(args),
         Command::Init(args) => cluster::init::run(args),
         Command::Serve(args) => cluster::serve::run(args),
+        Command::Companion(args) => cluster::companion::run(args),
         Command::Backup(args) => cluster::backup::run(args),
         Command::Restore(args) => cluster::restore::run(args),
         Command::Recover(args) => cluster::recover::run(args),

@@ -1,6 +1,8 @@
 //! What a long-running command asks of its process: a runtime, open files, and a way to end.
 
 use std::io;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitStatus};
 
 use rustix::process::{self, Pid, Resource, Rlimit, getrlimit, setrlimit};
 use tokio::runtime::Runtime;
@@ -12,6 +14,20 @@ use crate::failure::Failure;
 pub fn runtime() -> Result<Runtime, Failure> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     runtime.map_err(|error| Failure::Unavailable(format!("cannot start a runtime: {error}")))
+}
+
+/// A command that runs `disco` again. On Linux that works even if its file has been replaced since.
+pub fn this_program() -> io::Result<Command> {
+    let path = if cfg!(target_os = "linux") { "/proc/self/exe".into() } else { std::env::current_exe()? };
+    let mut command = Command::new(path);
+    command.arg0("disco");
+    Ok(command)
+}
+
+/// As a shell gives it, from the status that `wait` does.
+pub fn exit_code(status: i32) -> u8 {
+    let status = ExitStatus::from_raw(status);
+    status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)) as u8
 }
 
 /// Every shard keeps tables open, and the usual soft limit is 1,024.

@@ -13,6 +13,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use disco_proto::v1::{Failure, Reason, call::Operation, reply::Outcome};
+use futures::future::BoxFuture;
 use tokio::time::{Instant, sleep_until};
 
 use crate::cluster::{Cluster, Peer, Routes};
@@ -37,6 +38,7 @@ pub(crate) async fn run(
         token: 0,
         attempts: [None, None],
         next_send: deadline.start,
+        last_owner: None,
         backoff: Backoff::default(),
         in_doubt: false,
         cause: None,
@@ -57,6 +59,8 @@ struct Call<'a> {
     attempts: [Option<Attempt>; 2],
     /// No attempt goes out before this, unless the shard has a new owner.
     next_send: Instant,
+    /// The peer that the route map named as the owner when the last attempt was sent.
+    last_owner: Option<usize>,
     backoff: Backoff,
     /// Whether this is a write that some attempt, no longer in flight, may have applied.
     in_doubt: bool,
@@ -67,8 +71,6 @@ struct Call<'a> {
 struct Attempt {
     peer: Arc<Peer>,
     reply: Pending,
-    /// The peer that the route map named as the owner when this was sent.
-    owner: Option<usize>,
 }
 
 impl Call<'_> {
@@ -86,9 +88,14 @@ impl Call<'_> {
         });
         let mut timer = pin!(sleep_until(self.advance(&routes, self.deadline.start)));
         drop(routes);
+        // Only a call that is held up pays for listening.
+        let mut rerouted: Option<BoxFuture<'_, ()>> = None;
         loop {
             let event = poll_fn(|context| match self.poll_attempts(context) {
                 Poll::Ready(ended) => Poll::Ready(Some(ended)),
+                Poll::Pending if rerouted.as_mut().is_some_and(|it| it.as_mut().poll(context).is_ready()) => {
+                    Poll::Ready(None)
+                }
                 Poll::Pending => timer.as_mut().poll(context).map(|()| None),
             });
             match event.await {
@@ -105,7 +112,9 @@ impl Call<'_> {
                 self.leave_silent_servers(now);
                 return Err(error);
             }
-            timer.as_mut().reset(self.advance(&self.cluster.routes(), now));
+            let routes = cluster.routes();
+            timer.as_mut().reset(self.advance(&routes, now));
+            rerouted = Some(Box::pin(cluster.rerouted(routes.version())));
         }
     }
 
@@ -124,9 +133,9 @@ impl Call<'_> {
     /// Sends an attempt if one is due, and says when to look again.
     fn advance(&mut self, routes: &Routes, now: Instant) -> Instant {
         let owner = routes.owner(self.token).map(|owner| owner.number);
-        if owner.is_some() && self.in_flight().any(|attempt| attempt.owner != owner) {
+        if owner.is_some() && owner != self.last_owner {
             self.abandon_attempts();
-            self.next_send = now;
+            self.next_send = if self.deadline.has_time_for_attempt(now) { now } else { self.deadline.end };
         }
         let wake = match &self.attempts {
             [None, None] if now < self.next_send => self.next_send,
@@ -139,7 +148,7 @@ impl Call<'_> {
                 now + STALL
             }
             _ => {
-                self.cluster.refresh_soon();
+                self.cluster.look_for_new_owner();
                 let silent = self.in_flight().next().filter(|_| self.has_room() && now >= self.next_send);
                 if let Some(relay) = silent.and_then(|attempt| routes.relay_around(&attempt.peer)) {
                     self.send(relay, owner, now);
@@ -152,8 +161,8 @@ impl Call<'_> {
 
     fn send(&mut self, peer: Arc<Peer>, owner: Option<usize>, now: Instant) {
         let reply = peer.link.call(self.namespace_id, self.operation.clone());
-        self.attempts[usize::from(self.attempts[0].is_some())] = Some(Attempt { peer, reply, owner });
-        self.next_send = now + STALL;
+        self.attempts[usize::from(self.attempts[0].is_some())] = Some(Attempt { peer, reply });
+        (self.last_owner, self.next_send) = (owner, now + STALL);
     }
 
     fn poll_attempts(&mut self, context: &mut Context<'_>) -> Poll<(Arc<Peer>, Outcome)> {
@@ -178,7 +187,7 @@ impl Call<'_> {
             _ if failure.is_decided() => return Err(Error::from_failure(failure)),
             // The other attempt may still bring the result.
             _ if !last_in_flight => {}
-            Reason::Unavailable | Reason::Unknown => self.cluster.refresh_soon(),
+            Reason::Unavailable | Reason::Unknown => self.cluster.look_for_new_owner(),
             Reason::Forgotten if !self.in_doubt => self.restamp(),
             Reason::WrongCluster => self.cluster.check_replaced(peer, self.deadline).await?,
             Reason::NoNamespace => self.resolve(&*self.cluster.fresh_routes(self.deadline).await?)?,

@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use crate::{Error, ErrorKind};
 
-/// The longest pause between attempts, and so the most that the client adds to a failover.
+/// The longest pause between attempts. A new owner cuts it short.
 pub(crate) const MAX_PAUSE: Duration = Duration::from_millis(25);
 /// A longer timeout is cut to this, which an `Instant` can hold.
 const MAX_TIMEOUT: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
@@ -30,8 +30,11 @@ impl Deadline {
     /// When to try again after `pause`: at the deadline, which means never, if that is too close. An attempt
     /// that the deadline cuts off would turn "not done" into "unknown".
     pub fn next_attempt(self, pause: Duration) -> Instant {
-        let (next, margin) = (Instant::now() + pause, MAX_PAUSE.min((self.end - self.start) / 10));
-        if next + margin < self.end { next } else { self.end }
+        Some(Instant::now() + pause).filter(|&next| self.has_time_for_attempt(next)).unwrap_or(self.end)
+    }
+
+    pub fn has_time_for_attempt(self, at: Instant) -> bool {
+        at == self.start || at + MAX_PAUSE.min((self.end - self.start) / 10) < self.end
     }
 
     /// A request that waits at the server, which says how far it has got before the time is up.

@@ -10,6 +10,6 @@ mod watched;
 
 pub use clock::{BootClock, Clock};
 pub use lease::{Lease, Leased};
-pub use membership::Membership;
+pub use membership::{Membership, evict_dead};
 pub use view::{Follower, Sighting, View};
 pub use watched::Watched;

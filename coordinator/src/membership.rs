@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use disco_proto::ids::IncarnationId;
-use disco_proto::timing::{RETRY, Timing};
+use disco_proto::timing::{CONFLICT_PAUSE, RETRY, Timing};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::Lease;
 use crate::backend::{Coordinator, Error, Op, Revision};
-use crate::records::{self, Member, MemberState, Namespaces, Record, Singleton};
+use crate::records::{self, Ledger, Member, MemberState, Namespaces, Record, Singleton};
 
 pub struct Membership {
     pub coordinator: Arc<dyn Coordinator>,
@@ -101,6 +101,28 @@ impl Membership {
                 return;
             }
             sleep(RETRY).await;
+        }
+    }
+}
+
+/// Deletes a member's record without waiting for its lease. The caller must have proof that it is dead (I18).
+///
+/// Tries until the record is gone, and returns whether this call deleted it.
+pub async fn evict_dead(coordinator: &dyn Coordinator, id: IncarnationId) -> bool {
+    let (key, ledger_key) = (Member::key(id), Ledger::key());
+    loop {
+        let attempt = async {
+            let member = records::read::<Member>(coordinator, &key);
+            let found = futures::try_join!(member, records::read::<Ledger>(coordinator, &ledger_key))?;
+            let (Some(member), Some(mut ledger)) = found else { return Ok(false) };
+            ledger.record.count_eviction(&member.record.address);
+            let ops = vec![Op::Delete(key.clone(), member.revision), ledger.record.set(ledger.revision)];
+            coordinator.commit(ops).await.map(|()| true)
+        };
+        match attempt.await {
+            Ok(has_deleted) => return has_deleted,
+            Err(Error::Conflict) => sleep(CONFLICT_PAUSE).await,
+            Err(_) => sleep(RETRY).await,
         }
     }
 }

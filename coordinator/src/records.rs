@@ -130,6 +130,13 @@ pub struct Ledger {
     pub evictions: BTreeMap<String, Evictions>,
 }
 
+impl Ledger {
+    pub fn count_eviction(&mut self, address: &str) {
+        let evictions = self.evictions.entry(address.to_owned()).or_default();
+        (evictions.count, evictions.last_tick) = (evictions.count.saturating_add(1), self.tick);
+    }
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Evictions {
     pub count: u32,
@@ -263,6 +270,9 @@ pub struct Member {
     /// The newest format that it can work with.
     #[serde(default, skip_serializing_if = "Format::is_first")]
     pub newest_format: Format,
+    /// Names the lock that its process holds for life. Whoever gets that very lock knows that it is dead (I18).
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lock: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

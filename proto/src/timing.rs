@@ -111,6 +111,8 @@ pub const HOUSEKEEPING: Duration = ms(100);
 pub const RECLAIM_AFTER: (Duration, Duration) = (ms(5_000), ms(60_000));
 /// Copies of shards that live elsewhere are kept this long, in case a restart brings them back.
 pub const COPIES_KEPT: Duration = ms(20_000);
+/// How often a standby looks for tables to copy. It takes those that were there at its last look too.
+pub const STANDBY_PASS: Duration = ms(5_000);
 /// The master grants many shards in one transaction, but they may come into view one by one.
 pub const GRANTS_GATHER: Duration = ms(5);
 /// A move that takes longer, or fails, does not hold up the next.
@@ -147,6 +149,8 @@ pub const STOP_MOVES: Duration = ms(5_000);
 pub const STOP_RELEASES: Duration = ms(20_000);
 /// How long an ending incarnation waits for its last sync, and for the coordinator to let it leave.
 pub const STOP_SYNC: Duration = ms(2_000);
+/// How long a companion tries to evict its dead server. By then the master has usually done it.
+pub const COMPANION_WAIT: Duration = ms(2_000);
 /// How long a stopping server waits for unary calls to finish.
 pub const STOP_CALLS: Duration = ms(3_000);
 /// Lets a message that was just sent arrive.
@@ -177,6 +181,8 @@ pub const ABSTAIN: Duration = ms(3_000);
 pub const SERVERS_GATHER: Duration = ms(250);
 /// After its second eviction in a row, a server waits this long for shards, and twice as long after each further one.
 pub const FIRST_PENALTY: Duration = ms(500);
+/// A shard that was moved for its load or size is not moved for that again so soon, unless the members change.
+pub const SHARD_STAYS: Duration = ms(600_000);
 /// A minute with no eviction clears an address's record.
 pub const TICKS_TO_FORGIVE: u64 = 12;
 

@@ -19,6 +19,10 @@ mod shard;
 
 pub use api::{DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions, serve_metrics};
 pub use disco_catalog::Error;
-pub use env::{Chunks, Environment, Hook, LocalWrapper, Peers, Point, Settings, Spawner, Undelivered};
+pub use env::{
+    Chunks, Companion, Environment, Hook, LocalWrapper, Peers, Point, Settings, Spawner, Undelivered,
+};
 pub use node::{Node, Runner};
 pub use serve::{DEFAULT_MEMORY, ServeOptions, serve, serve_wrapped};
+#[doc(hidden)]
+pub use shard::machine;

@@ -13,7 +13,7 @@ use tokio::runtime::{Builder, Handle};
 use crate::api::{
     Acceptor, Addresses, Credentials, GrpcPeers, Http, Listener, SecurityOptions, check_advertised,
 };
-use crate::env::{Environment, Hook, Settings};
+use crate::env::{Companion, Environment, Hook, Settings};
 use crate::member::warn_of_mount;
 use crate::node::Node;
 use crate::observe::systemd;
@@ -33,6 +33,8 @@ pub struct ServeOptions {
     pub advertise: Option<String>,
     pub memory: u64,
     pub reserve: Option<u64>,
+    pub standby_space: Option<u64>,
+    pub companion: Companion,
     /// Where to serve metrics, probes and the status page.
     pub http: Option<String>,
     /// Whether to warn if `shared` is unfit for a cluster of several machines.
@@ -88,7 +90,17 @@ async fn run(
     let credentials = Credentials::start(&options.security, addresses.listen, addresses.host())?;
     let acceptor = Acceptor::new(credentials.clone(), &options.security)?;
     let start = async {
-        let ServeOptions { coordinator: url, shared, local, memory, reserve, security, .. } = options;
+        let ServeOptions {
+            coordinator: url,
+            shared,
+            local,
+            memory,
+            reserve,
+            standby_space,
+            security,
+            companion,
+            ..
+        } = options;
         let (login, mount) = (security.coordinator_login, Mount::open(&shared));
         let config = identify(&*backend::connect_as(&url, login.clone())?, &mount.objects).await?;
         if options.check_mount {
@@ -109,10 +121,12 @@ async fn run(
             data: Arc::new(data),
             seed: disco_catalog::init::random()?,
             hook: Hook::default(),
+            companion,
             local_wrapper: None,
         });
         let (pid, max_watches) = (std::process::id(), security.max_watches);
-        let settings = Settings { address: address.clone(), pid, local, memory, reserve, max_watches };
+        let settings =
+            Settings { address: address.clone(), pid, local, memory, reserve, standby_space, max_watches };
         let (node, runner) = Node::open(env.clone(), settings, config).await?;
         http.iter().for_each(|http| http.show(&node.observer, &credentials));
         let listener = Listener::start(&node, &env, socket, acceptor);

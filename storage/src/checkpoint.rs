@@ -9,13 +9,14 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::history::Timeline;
 use crate::layout::{self, FileKind};
+use crate::log::Write;
 use crate::mount::Objects;
 use crate::requests::SavedRequests;
-use crate::{Error, Result};
+use crate::{Error, Result, keys};
 
 const MAGIC: &[u8; 8] = b"DISCOCKP";
 const FORMAT: u32 = 1;
-const MAX_BYTES: usize = 64 << 20;
+pub(crate) const MAX_BYTES: usize = 64 << 20;
 
 #[derive(Clone, PartialEq, Message)]
 pub struct Checkpoint {
@@ -40,6 +41,9 @@ pub struct Checkpoint {
     pub log: Option<SavedPosition>,
     #[prost(message, optional, tag = 9)]
     pub timeline: Option<Timeline>,
+    /// Stored keys and values that come after the tables, oldest first. A shard changes owner sooner without a flush.
+    #[prost(message, repeated, tag = 10)]
+    pub unflushed: Vec<Write>,
 }
 
 #[derive(Clone, PartialEq, Eq, Message)]
@@ -106,7 +110,8 @@ impl Checkpoint {
     }
 
     pub fn to_file(&self) -> Bytes {
-        let mut data = MAGIC.to_vec();
+        let mut data = Vec::with_capacity(self.encoded_len() + 3 * size_of::<u64>());
+        data.put_slice(MAGIC);
         data.put_u32_le(FORMAT);
         self.encode_raw(&mut data);
         data.put_u64_le(xxh3_64(&data));
@@ -129,6 +134,9 @@ impl Checkpoint {
         let mut paths = tables.chain(checkpoint.small_files.iter().map(|small| &small.path));
         if !paths.all(|path| Path::new(path).components().all(|part| matches!(part, Component::Normal(_)))) {
             return Err(damaged("it names a file outside the engine's directory"));
+        }
+        if !checkpoint.unflushed.iter().all(|write| keys::has_valid_length(&write.key)) {
+            return Err(damaged("it has a stored key of a length that no server writes"));
         }
         Ok(checkpoint)
     }

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File, TryLockError};
 use std::io::{ErrorKind, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
 
 use disco_proto::ids::ShardId;
 use tempfile::{NamedTempFile, TempDir};
@@ -20,11 +22,12 @@ const COPIES: &str = "copies";
 /// A directory for each open engine, and files on their way to `COPIES`. Emptied at start.
 const SCRATCH: &str = "scratch";
 
+const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 const PROBE_BYTES: usize = 64 << 10;
 
 pub struct LocalDisk {
     root: PathBuf,
-    _lock: File,
+    lock: File,
 }
 
 impl LocalDisk {
@@ -41,7 +44,7 @@ impl LocalDisk {
             Err(TryLockError::WouldBlock) => return Err(refuse("is in use by another server".to_owned())),
             Err(TryLockError::Error(error)) => return Err(Error::local(&root, error)),
         }
-        let disk = Self { root, _lock: lock };
+        let disk = Self { root, lock };
         let marker = disk.root.join(MARKER);
         match fs::read(&marker) {
             Ok(data) => match Marker::decode(&data, &marker)?.cluster_id {
@@ -60,6 +63,15 @@ impl LocalDisk {
         }
         remove_folder(&disk.root.join(SCRATCH))?;
         Ok(disk)
+    }
+
+    /// Names the lock, where the system can tell: this boot's id, and the inode's. No other lock has that name while this
+    /// one is held, even if the directory is deleted, copied or made anew.
+    pub fn lock_name(&self) -> Option<String> {
+        let (boot, inode) = (fs::read_to_string(BOOT_ID).ok()?, self.lock.metadata().ok()?);
+        // A network file system may give an inode's number out again while it is open here.
+        let born = inode.created().ok()?.duration_since(UNIX_EPOCH).ok()?.as_nanos();
+        Some(format!("{}:{}:{}:{born}", boot.trim(), inode.dev(), inode.ino()))
     }
 
     /// Writes the marker if it is missing, as it is after the directory was wiped under a running server.
@@ -134,7 +146,7 @@ impl LocalDisk {
         fs::rename(link.path(), target).at(target)
     }
 
-    pub(crate) fn keep_only_copies(&self, shard: ShardId, tables: &[Table]) {
+    pub fn keep_only_copies(&self, shard: ShardId, tables: &[Table]) {
         let wanted: BTreeSet<_> = tables.iter().map(|table| self.copy(shard, table)).collect();
         for copy in entries(&self.copies(shard)).filter(|copy| !wanted.contains(copy)) {
             let _ = fs::remove_file(copy);

@@ -108,11 +108,17 @@ impl Storage {
     /// Copies a checkpoint's tables before the shard moves here. Its owner may delete them meanwhile.
     pub async fn warm(&self, shard: ShardId, checkpoint: FileId) -> Result<()> {
         for table in self.read_checkpoint(shard, checkpoint).await?.tables {
-            if !self.has_copy(shard, &table).await {
-                self.download(shard, &table).await?;
-            }
+            self.ensure_copy(shard, &table).await?;
         }
         Ok(())
+    }
+
+    /// Returns whether the table had to be copied.
+    pub async fn ensure_copy(&self, shard: ShardId, table: &Table) -> Result<bool> {
+        match self.has_copy(shard, table).await {
+            true => Ok(false),
+            false => self.download(shard, table).await.map(|()| true),
+        }
     }
 
     pub(crate) async fn has_copy(&self, shard: ShardId, table: &Table) -> bool {

@@ -4,6 +4,7 @@
 mod harness;
 
 mod backup;
+mod balance;
 mod bench;
 mod chaos;
 mod command_line;
@@ -15,6 +16,7 @@ mod dev;
 mod disk_use;
 mod durability;
 mod events;
+mod failover;
 mod fault_layer;
 mod files;
 mod following;

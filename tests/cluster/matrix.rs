@@ -11,12 +11,13 @@ use disco_testbed::faults::{Action, Command, DiskFault, Point, Point::*};
 use disco_testbed::wait::MAX_WAIT;
 use futures::future::{join_all, try_join_all};
 
+use crate::balance::heat;
 use crate::events::{Via, on_prefix};
 use crate::harness::{self, Backend, TestCluster};
 use crate::load::{self, Load};
 use crate::survivors::until_gone;
 
-const INIT: &[Point] = &[JoinRecorded, JoinLogCreated];
+const INIT: &[Point] = &[JoinEvicted, JoinRecorded, JoinLogCreated];
 const GET: &[Point] = &[GetRead];
 const PUT: &[Point] = &[PutQueued, PutSynced, PutApplied];
 const GETRANGE: &[Point] = &[RangeSnapshot, RangeChunk];
@@ -46,6 +47,10 @@ pub enum Cause {
     AnotherJoins,
     AnotherLeaves,
     AnotherDies,
+    /// So that nothing on its machine is left to evict it.
+    AnotherLosesPower,
+    /// Two shards of one server get most of the calls.
+    Skew,
     AnotherHangs,
     MasterDies,
 }
@@ -84,7 +89,9 @@ matrix! {
     master_receiving_in_a_move: Master, AnotherLeaves, RECEIVING;
     follower_receiving_in_split: Follower, OwnStart, RECEIVING;
     master_revoking: Master, AnotherHangs, &[MasterRevoked];
-    master_directing_a_merge: Master, AnotherDies, EVICTING;
+    master_directing_a_merge: Master, AnotherLosesPower, EVICTING;
+    master_evening_out_load: Master, Skew, &[MasterWeighed];
+    follower_as_standby: Follower, Load, &[StandbyCopied];
     master_in_merge: Master, AnotherDies, MERGE;
     follower_in_merge: Follower, AnotherDies, MERGE;
 }
@@ -130,6 +137,7 @@ pub async fn fire_trap(
     if !matches!(cause, Cause::OwnStart) {
         cluster.inject(victim, trap).await.unwrap();
     }
+    let mut _heat = None;
     match cause {
         Cause::Load => {}
         Cause::Aging => watch_keys_age(cluster, point.name()).await,
@@ -146,6 +154,8 @@ pub async fn fire_trap(
         Cause::AnotherJoins => cluster.start(other).unwrap(),
         Cause::AnotherLeaves => assert!(cluster.terminate(other).await.unwrap().success()),
         Cause::AnotherDies => cluster.kill(other),
+        Cause::AnotherLosesPower => cluster.power_off(other).await.unwrap(),
+        Cause::Skew => _heat = Some(heat(cluster, other, 2).await),
         Cause::AnotherHangs => {
             cluster.inject(other, Command::Mount(Some(DiskFault::HungSyncs))).await.map(|_| ()).unwrap()
         }

@@ -115,8 +115,14 @@ async fn features_wait_for_the_upgrade_and_the_upgrade_for_old_servers(backend: 
     // The record of a released server, renewed for as long as the refusal takes.
     let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
     let (address, state) = (silent.local_addr().unwrap().to_string(), MemberState::Draining);
-    let old =
-        Member { address: address.clone(), pid: 1, state, namespaces_seen: 0, newest_format: Format::FIRST };
+    let old = Member {
+        address: address.clone(),
+        pid: 1,
+        state,
+        namespaces_seen: 0,
+        newest_format: Format::FIRST,
+        lock: None,
+    };
     assert!(!String::from_utf8_lossy(&old.encode()).contains("newest_format"));
     let coordinator = backend::connect(&cluster.coordinator_url()).unwrap();
     let keep_joining = async {

@@ -10,9 +10,9 @@ use crate::{paths, size};
 
 const MAX_BYTES: usize = 64 << 10;
 const MAX_LIMIT: u32 = 10_000_000;
-const KEYS: &str = "coordinator, shared, local, listen, advertise, http, log-format, memory, reserve, tls-cert, \
-    tls-key, tls-ca, access-file, cluster-key-file, coordinator-auth-file, insecure, max-connections, max-calls, \
-    max-watches";
+const KEYS: &str = "coordinator, shared, local, listen, advertise, http, log-format, memory, reserve, \
+    standby-space, tls-cert, tls-key, tls-ca, access-file, cluster-key-file, coordinator-auth-file, insecure, \
+    max-connections, max-calls, max-watches";
 
 /// Each getter takes what the flag or its variable has `given`, and falls back on the file. Empty counts as unset.
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -95,7 +95,7 @@ fn parse(text: &str, folder: &Path) -> Result<Config, String> {
         match name.as_str() {
             "coordinator" | "listen" | "advertise" | "http" => {}
             "log-format" => _ = Format::parse(&text).map_err(named)?,
-            "memory" | "reserve" => _ = size::parse(&text).map_err(named)?,
+            "memory" | "reserve" | "standby-space" => _ = size::parse(&text).map_err(named)?,
             "insecure" => _ = switch(&text).map_err(named)?,
             "max-connections" | "max-calls" | "max-watches" => _ = limit(&text).map_err(named)?,
             _path => paths::refuse_url(&text).map_err(|cause| format!("{key} {cause}"))?,

@@ -26,6 +26,10 @@ impl Format {
         }
     }
 
+    pub fn name(self) -> &'static str {
+        if self == Self::Json { "json" } else { "text" }
+    }
+
     /// In JSON, why the server gave up is one more event, so that every line of the log is JSON.
     pub fn log_failure(self, mut failure: Failure) -> Failure {
         if let (Self::Json, Failure::Refused(message) | Failure::Unavailable(message)) = (self, &mut failure)

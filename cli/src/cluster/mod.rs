@@ -1,8 +1,10 @@
 //! The commands that make and run a cluster.
 
 pub mod backup;
+pub mod companion;
 pub mod config_file;
 pub mod dev;
+mod first_process;
 pub mod init;
 mod location;
 pub mod log_sink;

@@ -9,6 +9,7 @@ use tokio::sync::oneshot;
 
 use super::config_file::{Config, limit, missing, switch};
 use super::logging::{self, Format};
+use super::{companion, first_process};
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
 use crate::process::{StopSignals, die_with, raise_open_file_limit, runtime};
@@ -54,6 +55,9 @@ pub struct Args {
     /// Refuse puts while the mount or the local disk has less than this free, such as 1GiB
     #[arg(long, env = "DISCO_RESERVE", value_name = "SIZE")]
     reserve: Option<String>,
+    /// The most that copies of other servers' shards may take, or 0B for none [default: a quarter of the local disk]
+    #[arg(long, env = "DISCO_STANDBY_SPACE", value_name = "SIZE")]
+    standby_space: Option<String>,
     /// A TOML file with any of the settings above, under the same names
     #[arg(long, env = "DISCO_CONFIG", value_name = "FILE")]
     config: Option<OsString>,
@@ -103,6 +107,9 @@ const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default"
 const _: () = assert!(DEFAULT_MAX_CONNECTIONS == 10_000 && DEFAULT_MAX_CALLS == 20_000, "and these");
 
 pub fn run(args: Args) -> Result<(), Failure> {
+    if std::process::id() == 1 {
+        return first_process::run();
+    }
     let (options, format, stop) = prepare(args)?;
     disco_server::serve(options, stop).map_err(|error| format.log_failure(error.into()))
 }
@@ -112,10 +119,11 @@ pub fn prepare(
     args: Args,
 ) -> Result<(ServeOptions, Format, impl Future<Output = ()> + Send + 'static), Failure> {
     args.parent.map(die_with).transpose()?;
-    let (options, format) = args.into_options()?;
+    let (mut options, format) = args.into_options()?;
     logging::start("info", format)?;
     raise_open_file_limit();
     let stop = first_signal(format)?;
+    options.companion = companion::start(&options, format);
     Ok((options, format, async { stop.await.unwrap_or_default() }))
 }
 
@@ -134,6 +142,8 @@ impl Args {
             advertise: file.text("advertise", self.advertise),
             memory: file.value("memory", self.memory, size::parse)?.unwrap_or(DEFAULT_MEMORY),
             reserve: file.value("reserve", self.reserve, size::parse)?,
+            standby_space: file.value("standby-space", self.standby_space, size::parse)?,
+            companion: Default::default(),
             security: SecurityOptions {
                 tls_cert: file.path("tls-cert", security.tls_cert),
                 tls_key: file.path("tls-key", security.tls_key),

@@ -1,16 +1,17 @@
 //! `disco guard`: the parent of a command, which ends it when told to, or when its own parent dies.
 
 use std::ffi::OsString;
+use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::process::{Command, ExitStatus};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, WaitOptions, kill_process, wait};
 
-use super::{descendants, exit_code, failure, signals};
+use super::{descendants, failure, signals};
 use crate::failure::Failure;
 use crate::output::Escaped;
-use crate::process::{die_with, signal_at_death_of};
+use crate::process::{die_with, exit_code, signal_at_death_of, this_program};
 
 /// Tells a guard to end its command. No user sends it to a job.
 pub const STOP: Signal = Signal::ALARM;
@@ -26,12 +27,11 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-pub fn command(command: &[OsString], grace: Option<Duration>) -> Command {
-    // This path works even if the program's file was replaced during a long wait for the lock.
-    let mut guard = Command::new("/proc/self/exe");
-    guard.arg0("disco").args(["guard", "--parent", &std::process::id().to_string()]);
+pub fn command(command: &[OsString], grace: Option<Duration>) -> io::Result<Command> {
+    let mut guard = this_program()?;
+    guard.args(["guard", "--parent", &std::process::id().to_string()]);
     guard.args(grace.map(|grace| format!("--grace-ms={}", grace.as_millis()))).arg("--").args(command);
-    guard
+    Ok(guard)
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -39,7 +39,8 @@ pub fn run(args: Args) -> Result<(), Failure> {
     descendants::adopt().map_err(failure)?;
     let mut signals = signals::catch(&[STOP, Signal::CHILD]).map_err(failure)?;
     signal_at_death_of(args.parent, STOP)?;
-    let child = Pid::from_child(&command(&args.command, None).spawn().map_err(failure)?);
+    let child =
+        Pid::from_child(&command(&args.command, None).and_then(|mut it| it.spawn()).map_err(failure)?);
 
     let mut is_interrupted = false;
     for origin in &mut signals {
@@ -51,7 +52,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
                 if is_interrupted || status.signal().is_some() {
                     descendants::end(grace)?;
                 }
-                return Err(Failure::PassedOn(exit_code(status)));
+                return Err(Failure::PassedOn(exit_code(status.into_raw())));
             }
             Some(signal) => {
                 is_interrupted |= [Signal::INT, Signal::TERM].contains(&signal);

@@ -17,6 +17,7 @@ use futures::FutureExt;
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::failure::Failure;
+use crate::process::exit_code;
 
 /// Returns the command's exit code, as a shell gives it. Once `stop` resolves, the command has `grace` to end.
 ///
@@ -29,7 +30,7 @@ pub async fn run(
 ) -> Result<u8, Failure> {
     descendants::adopt().map_err(failure)?;
     let mut signals = signals::to_pass_on().map_err(failure)?;
-    let mut guard = tokio::process::Command::from(guard::command(command, Some(grace)));
+    let mut guard = tokio::process::Command::from(guard::command(command, Some(grace)).map_err(failure)?);
     let mut guard = guard.env(variable, value).spawn().map_err(failure)?;
     let mut stop = pin!(stop.fuse());
     let status = loop {
@@ -46,11 +47,7 @@ pub async fn run(
     if status.signal().is_some() {
         descendants::end(grace)?;
     }
-    Ok(exit_code(status))
-}
-
-fn exit_code(status: std::process::ExitStatus) -> u8 {
-    status.code().unwrap_or_else(|| 128 + status.signal().unwrap_or(0)) as u8
+    Ok(exit_code(status.into_raw()))
 }
 
 fn failure(error: io::Error) -> Failure {

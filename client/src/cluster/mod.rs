@@ -92,6 +92,12 @@ impl Cluster {
         self.refresher.request();
     }
 
+    /// The same, and has the next map sent as soon as there is one.
+    pub fn look_for_new_owner(&self) {
+        self.routes().await_newer();
+        self.refresh_soon();
+    }
+
     /// `peer` belongs to another cluster. That is an error only if this one is gone.
     pub async fn check_replaced(&self, peer: &Peer, deadline: Deadline) -> Result<(), Error> {
         peer.avoid();

@@ -124,6 +124,12 @@ impl Routes {
         peers
     }
 
+    /// Has two servers send their next map unasked, since one may be frozen.
+    pub fn await_newer(&self) {
+        let working = self.members.iter().filter(|peer| link_works(peer));
+        working.take(2).for_each(|peer| peer.link.await_routes());
+    }
+
     /// A random suitable member, or failing that a random suitable seed.
     fn pick(&self, suitable: impl Fn(&Peer) -> bool) -> Option<Arc<Peer>> {
         [&self.members, &self.seeds].into_iter().find_map(|peers| {

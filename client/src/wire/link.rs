@@ -59,6 +59,7 @@ struct State {
     phase: Phase,
     task: Option<AbortHandle>,
     sender: Option<Waker>,
+    awaits_routes: bool,
     heard: Option<Instant>,
     broke: Option<Instant>,
 }
@@ -105,6 +106,16 @@ impl Link {
             sender.wake();
         }
         Pending { link: self.clone(), id }
+    }
+
+    /// Asks the server to send its next newer route map as soon as it has one.
+    pub(crate) fn await_routes(&self) {
+        self.connect();
+        let mut state = self.shared().state.lock();
+        state.awaits_routes = true;
+        let sender = state.sender.take();
+        drop(state);
+        sender.into_iter().for_each(Waker::wake);
     }
 
     /// Opens the stream in the background, if it is closed.
@@ -333,9 +344,11 @@ impl Stream for Sender {
         if state.session != self.session {
             return Poll::Ready(None);
         }
-        let calls = if state.phase == Phase::Open { state.slots.take_queued() } else { Vec::new() };
+        let is_open = state.phase == Phase::Open;
+        let calls = if is_open { state.slots.take_queued() } else { Vec::new() };
+        let await_routes = is_open && std::mem::take(&mut state.awaits_routes);
         let cancelled = std::mem::take(&mut state.slots.cancelled);
-        if calls.is_empty() && cancelled.is_empty() {
+        if calls.is_empty() && cancelled.is_empty() && !await_routes {
             state.sender = Some(context.waker().clone());
             return Poll::Pending;
         }
@@ -344,6 +357,7 @@ impl Stream for Sender {
         Poll::Ready(Some(Calls {
             calls,
             cancelled,
+            await_routes,
             cluster_id: shared.cluster_id.clone(),
             route_version: observer.map_or(u64::MAX, |observer| observer.route_version()),
             no_forward: shared.no_forward,

@@ -31,6 +31,8 @@ impl OneServer {
             advertise: None,
             memory: disco_server::DEFAULT_MEMORY,
             reserve: None,
+            standby_space: None,
+            companion: Default::default(),
             http: None,
             check_mount: false,
             security: Default::default(),

@@ -75,11 +75,19 @@ async fn receive(
     meter: Arc<StreamMeter>,
 ) -> Result<(), Status> {
     let _close = CloseOnDrop(outbox.clone());
+    let mut awaits_routes = false;
     loop {
-        let message = match stream.message().await {
-            Ok(Some(message)) => message,
-            other => break other.map(drop),
+        let message = tokio::select! {
+            biased;
+            message = stream.message() => message,
+            () = router.rerouted(route_version.load(Relaxed)), if awaits_routes => {
+                awaits_routes = false;
+                caller.access().iter().for_each(|_| outbox.send_soon());
+                continue;
+            }
         };
+        let Some(message) = message? else { return Ok(()) };
+        awaits_routes |= message.await_routes;
         meter.received(&message);
         message.cancelled.iter().for_each(|&id| outbox.cancel(id));
         let mut routes = router.snapshot();

@@ -2,6 +2,7 @@
 
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 pub mod allocator;
+mod companion;
 mod points;
 mod tasks;
 
@@ -21,6 +22,7 @@ pub use disco_proto::watch::Chunks;
 use disco_storage::engine::Engines;
 use disco_storage::mount::{Mount, Space};
 
+pub use self::companion::Companion;
 pub use self::points::{Hook, Point};
 pub use self::tasks::{Spawner, Tasks};
 
@@ -33,6 +35,8 @@ pub struct Settings {
     pub memory: u64,
     /// Puts are refused while a disk has less than this free. By default it follows from the disk's size.
     pub reserve: Option<u64>,
+    /// The most of the local disk that copies of other servers' shards may take. By default a quarter.
+    pub standby_space: Option<u64>,
     /// By default it follows from `memory`.
     pub max_watches: Option<u32>,
 }
@@ -50,6 +54,7 @@ pub struct Environment {
     /// Every id that the server makes up comes from this.
     pub seed: u64,
     pub hook: Hook,
+    pub companion: Companion,
     pub local_wrapper: Option<Arc<dyn LocalWrapper>>,
 }
 
@@ -58,6 +63,10 @@ pub trait LocalWrapper: Send + Sync + 'static {
     fn engines(&self, real: Arc<dyn Engines>) -> Arc<dyn Engines>;
 
     fn space(&self, real: Space) -> Space;
+
+    fn lock_name(&self, real: Option<String>) -> Option<String> {
+        real
+    }
 }
 
 #[derive(Debug)]

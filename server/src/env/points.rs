@@ -38,6 +38,8 @@ macro_rules! points {
 }
 
 points! {
+    /// After it has evicted any dead process that had its local directory.
+    JoinEvicted = "join.evicted",
     JoinRecorded = "join.recorded",
     JoinLogCreated = "join.log-created",
     /// After the read, and before the lease is checked.
@@ -52,6 +54,8 @@ points! {
     PollRead = "poll.read",
     ExpiryQueued = "expiry.queued",
     TrimQueued = "trim.queued",
+    /// After each table.
+    StandbyCopied = "standby.copied",
     MoveWarmed = "move.warmed",
     ReleaseStopped = "release.stopped",
     ReleaseFlushed = "release.flushed",
@@ -75,6 +79,8 @@ points! {
     MasterEvicted = "master.evicted",
     MasterGranted = "master.granted",
     MasterPlannedMoves = "master.planned-moves",
+    /// It has planned moves by load and size.
+    MasterWeighed = "master.weighed",
     /// Before the logs of evicted incarnations are deleted.
     MasterProvedLogsDead = "master.proved-logs-dead",
     MasterRemovedLogs = "master.removed-logs",

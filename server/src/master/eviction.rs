@@ -1,6 +1,6 @@
 //! Decides whom to evict, and when the master itself is the problem.
 //!
-//! A member record is deleted only once a whole lease has passed since this server first saw its last renewal, and
+//! The master deletes a member record only once a whole lease has passed since it first saw the last renewal, and
 //! only at that revision. So "its record is gone" proves that an incarnation holds no lease.
 
 use disco_coordinator::backend::Op;
@@ -30,8 +30,7 @@ fn remove_expired(&Situation { me, lease, view, .. }: &Situation) -> Option<Mast
     for (&id, seen) in expired {
         ops.push(Op::Delete(Member::key(id), seen.revision));
         addresses.push(seen.member.address.as_str());
-        let evictions = ledger.evictions.entry(seen.member.address.clone()).or_default();
-        (evictions.count, evictions.last_tick) = (evictions.count.saturating_add(1), ledger.tick);
+        ledger.count_eviction(&seen.member.address);
     }
     if ops.is_empty() {
         return None;

@@ -14,6 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::Candidate;
+use super::weights::Weight;
 
 pub type HealthMap = BTreeMap<IncarnationId, Health>;
 
@@ -32,11 +33,39 @@ pub struct Health {
 pub struct Heartbeats {
     healths: Mutex<HealthMap>,
     changed: Notify,
+    /// By shard.
+    standbys: Mutex<Vec<Option<IncarnationId>>>,
+    /// By shard: who last told of it, and what.
+    weights: Mutex<BTreeMap<u32, (IncarnationId, Weight)>>,
 }
 
 impl Heartbeats {
     pub fn healths(&self) -> HealthMap {
         self.healths.lock().clone()
+    }
+
+    /// Each is told with its next heartbeat.
+    pub fn name_standbys(&self, by_shard: Vec<Option<IncarnationId>>) {
+        *self.standbys.lock() = by_shard;
+    }
+
+    /// By shard, as these owners have told them. `None` unless all have, which an older server never does.
+    pub fn weights(&self, owners: impl Iterator<Item = IncarnationId>) -> Option<Vec<Weight>> {
+        let weights = self.weights.lock();
+        let told = |(shard, owner)| weights.get(&shard).filter(|(by, _)| *by == owner).map(|(_, it)| *it);
+        (0..).zip(owners).map(told).collect()
+    }
+
+    fn request_for(&self, id: IncarnationId) -> HeartbeatRequest {
+        let probe_mount = self.healths.lock().values().any(|health| health.stalled >= DISK_SLOW);
+        let standbys = self.standbys.lock();
+        let standby_for = (0..).zip(&*standbys).filter(|(_, it)| **it == Some(id)).map(|(shard, _)| shard);
+        HeartbeatRequest {
+            probe_mount,
+            from_master: true,
+            standby_for: standby_for.collect(),
+            ..Default::default()
+        }
     }
 
     /// Resolves when a member first answers.
@@ -68,10 +97,7 @@ impl Heartbeats {
         // A member that has only just written its record may take a moment to answer as that incarnation.
         let mut early_tries = period.as_millis() / RETRY.as_millis();
         while candidate.cluster.view.get().members.contains_key(&id) {
-            let probe_mount = self.healths.lock().values().any(|health| health.stalled >= DISK_SLOW);
-            let mut beat = pin!(
-                candidate.peers.heartbeat(&address, HeartbeatRequest { probe_mount, ..Default::default() })
-            );
+            let mut beat = pin!(candidate.peers.heartbeat(&address, self.request_for(id)));
             let mut answer = Err("no answer".to_owned());
             for _ in 0..HEARTBEATS_TO_EVICT {
                 if let Ok(result) = timeout(period, &mut beat).await {
@@ -96,6 +122,9 @@ impl Heartbeats {
     }
 
     fn hear(&self, id: IncarnationId, answer: &HeartbeatResponse) {
+        let weights =
+            answer.weights.iter().map(|it| (it.shard, (id, [it.calls_per_second, it.bytes as f64])));
+        self.weights.lock().extend(weights);
         let health = Health {
             ever_answered: true,
             stalled: Duration::from_millis(answer.stalled_ms),

@@ -1,11 +1,13 @@
 //! The master: watches the servers, evicts the failed ones, and places shards. It is not on the request path.
 
+mod balance;
 mod eviction;
 mod heartbeats;
 mod logs;
 mod namespaces;
 mod placement;
 mod ring;
+mod weights;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,6 +20,7 @@ use disco_proto::timing::{ABSTAIN, CONFLICT_PAUSE, MASTER_PERIOD, TICK};
 use disco_storage::Storage;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::balance::Balancer;
 use self::heartbeats::{HealthMap, Heartbeats};
 use crate::cluster::Cluster;
 use crate::env::{Hook, Peers, Point};
@@ -46,11 +49,13 @@ struct MasterTxn {
     message: Option<String>,
     /// The step that it completes.
     point: Option<Point>,
+    /// The shards that it moves for their load or size.
+    weighed: Vec<usize>,
 }
 
 impl MasterTxn {
     fn new(ops: Vec<Op>) -> Self {
-        Self { ops, message: None, point: None }
+        Self { ops, message: None, point: None, weighed: Vec::new() }
     }
 
     fn logged_as(self, message: String) -> Self {
@@ -119,7 +124,7 @@ async fn serve_term(candidate: &Candidate, revision: Revision) {
 }
 
 async fn decide_and_commit(candidate: &Candidate, revision: Revision, heartbeats: &Heartbeats) {
-    let mut next_tick = Instant::now() + TICK;
+    let (mut next_tick, mut balancer) = (Instant::now() + TICK, Balancer::new(&candidate.storage.budget));
     loop {
         let (view, changed) = candidate.cluster.view.observe();
         let healths = heartbeats.healths();
@@ -133,11 +138,13 @@ async fn decide_and_commit(candidate: &Candidate, revision: Revision, heartbeats
         if tick.is_some() {
             next_tick = Instant::now() + TICK;
         }
-        let txns = [eviction::decide(&situation), placement::decide(&situation), tick];
+        let placement = placement::decide(&situation).or_else(|| balancer.decide(&situation, heartbeats));
+        let txns = [eviction::decide(&situation), placement, tick];
         let mut failed = false;
-        for MasterTxn { ops, message, point } in txns.into_iter().flatten() {
+        for MasterTxn { ops, message, point, weighed } in txns.into_iter().flatten() {
             match commit(candidate, revision, ops).await {
                 true => {
+                    balancer.note_moved(weighed);
                     message.iter().for_each(|message| tracing::info!("{message}"));
                     point.into_iter().for_each(|point| candidate.hook.reach(point));
                 }

@@ -69,7 +69,7 @@ pub fn decide(situation: &Situation) -> Option<MasterTxn> {
 }
 
 /// The members that may be given shards. `None` if there are none, or if it is too early to tell.
-fn receivers<'a>(
+pub fn receivers<'a>(
     &Situation { lease, view, healths, .. }: &Situation<'a>,
 ) -> Option<Vec<(IncarnationId, &'a Sighting)>> {
     let mut fit = Vec::new();
@@ -132,7 +132,7 @@ mod tests {
         let lease = Lease::new(Arc::new(BootClock), MAX_LEASE);
         let member = |newest_format: Format| {
             let (address, state) = (format!("s{newest_format}"), MemberState::Active);
-            let member = Member { address, pid: 1, state, namespaces_seen: 0, newest_format };
+            let member = Member { address, pid: 1, state, namespaces_seen: 0, newest_format, lock: None };
             let seen =
                 Sighting { member, revision: Revision::FIRST, joined: Duration::ZERO, renewed: lease.now() };
             (IncarnationId(newest_format.0.into()), seen)

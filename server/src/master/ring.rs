@@ -12,7 +12,7 @@ const VIRTUAL_NODES: usize = 128;
 /// too few takes the shards nearest to it from those with too many (a split), until loads differ by at most one.
 /// No other shard moves.
 pub fn place(shards: &[(ShardId, Option<usize>)], addresses: &[&str], balance: bool) -> Vec<usize> {
-    let (least, most) = (shards.len() / addresses.len(), shards.len().div_ceil(addresses.len()));
+    let (least, most) = even_loads(shards.len(), addresses.len());
     let mut loads = vec![0; addresses.len()];
     shards.iter().filter_map(|(_, home)| *home).for_each(|home| loads[home] += 1);
     let is_even = |loads: &[usize]| !balance || loads.iter().all(|load| (least..=most).contains(load));
@@ -22,19 +22,10 @@ pub fn place(shards: &[(ShardId, Option<usize>)], addresses: &[&str], balance: b
         return homes;
     }
 
-    // By address, so that a restarted server gets back the shards that it has copies of.
-    let ring = RingBuilder::new(Xxh3DefaultBuilder::new()).vnodes(VIRTUAL_NODES).nodes(addresses).build();
-    let index_of = |address: &&str| addresses.iter().position(|other| other == address);
-    let successors: Vec<Vec<usize>> =
-        shards.iter().map(|(id, _)| ring.replicas(id.0).filter_map(index_of).collect()).collect();
+    let successors = successors(shards.iter().map(|(id, _)| *id), addresses);
     let mut homes = Vec::with_capacity(shards.len());
     for ((_, home), successors) in shards.iter().zip(&successors) {
-        homes.push(home.unwrap_or_else(|| {
-            let under = |cap| successors.iter().copied().find(|&server| loads[server] < cap);
-            let roomy = under(least).or_else(|| under(most)).unwrap_or(0);
-            loads[roomy] += 1;
-            roomy
-        }));
+        homes.push(home.or_else(|| take_room(successors, &mut loads, (least, most))).unwrap_or(0));
     }
     // First the overloaded give; only then does anyone at the cap give to those still short.
     for (giver_above, taker_below) in [(most, least), (most, most), (least, least)] {
@@ -50,6 +41,39 @@ pub fn place(shards: &[(ShardId, Option<usize>)], addresses: &[&str], balance: b
         }
     }
     homes
+}
+
+/// For each shard, by id, the server that [`place`] would give it if its home died. There must be two or more.
+pub fn standbys(homes: &[usize], addresses: &[&str]) -> Vec<Option<usize>> {
+    let successors = successors((0..homes.len() as u32).map(ShardId), addresses);
+    let (mut standbys, mut loads) = (vec![None; homes.len()], vec![0; addresses.len()]);
+    homes.iter().for_each(|&home| loads[home] += 1);
+    let even = even_loads(homes.len(), addresses.len() - 1);
+    for dead in 0..addresses.len() {
+        let mut loads = loads.clone();
+        loads[dead] = usize::MAX;
+        for shard in (0..homes.len()).filter(|&shard| homes[shard] == dead) {
+            standbys[shard] = take_room(&successors[shard], &mut loads, even);
+        }
+    }
+    standbys
+}
+
+fn even_loads(shards: usize, servers: usize) -> (usize, usize) {
+    (shards / servers, shards.div_ceil(servers))
+}
+
+/// By address, so that a restarted server gets back the shards that it has copies of.
+fn successors(shards: impl Iterator<Item = ShardId>, addresses: &[&str]) -> Vec<Vec<usize>> {
+    let ring = RingBuilder::new(Xxh3DefaultBuilder::new()).vnodes(VIRTUAL_NODES).nodes(addresses).build();
+    let index_of = |address: &&str| addresses.iter().position(|other| other == address);
+    shards.map(|id| ring.replicas(id.0).filter_map(index_of).collect()).collect()
+}
+
+/// Counts one more shard for the first of the servers that has room.
+fn take_room(servers: &[usize], loads: &mut [usize], (least, most): (usize, usize)) -> Option<usize> {
+    let under = |cap| servers.iter().copied().find(|&server| loads[server] < cap);
+    under(least).or_else(|| under(most)).inspect(|&roomy| loads[roomy] += 1)
 }
 
 #[cfg(test)]
@@ -91,6 +115,17 @@ mod tests {
                         servers[home]
                     );
                     owner.clone_from(&servers[home]);
+                }
+                if servers.len() > 1 {
+                    let dead = rng.usize(..servers.len());
+                    let left: Vec<_> =
+                        addresses.iter().copied().filter(|it| *it != addresses[dead]).collect();
+                    let survivor = |owner: &String| left.iter().position(|address| address == owner);
+                    let shards: Vec<_> = (0..).map(ShardId).zip(owners.iter().map(survivor)).collect();
+                    let (heirs, standbys) = (place(&shards, &left, true), standbys(&homes, &addresses));
+                    for shard in (0..homes.len()).filter(|&shard| homes[shard] == dead) {
+                        assert_eq!(standbys[shard].map(|at| addresses[at]), Some(left[heirs[shard]]));
+                    }
                 }
                 assert_eq!(
                     place(&current(&owners), &addresses, true),

@@ -12,6 +12,7 @@ use disco_storage::Storage;
 use tokio::time::{Instant, timeout};
 
 use super::space::SpaceWatch;
+use super::standby::Standby;
 use crate::shard::host::Host;
 use crate::shard::life::Owner;
 
@@ -19,6 +20,7 @@ pub struct Incarnation {
     pub membership: Arc<Membership>,
     pub host: Arc<Host>,
     pub space: Arc<SpaceWatch>,
+    pub standby: Arc<Standby>,
     pub(super) owner: Arc<Owner>,
     pub(super) storage: Arc<Storage>,
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use disco_catalog::{Error, identify, refuse_old_records};
-use disco_coordinator::{Lease, Membership, records};
+use disco_coordinator::{Lease, Membership, evict_dead, records};
 use disco_proto::ids::{Format, IncarnationId};
 use disco_proto::timing::{HOUSEKEEPING, STOP_SYNC};
 use disco_storage::log::CommitLog;
@@ -13,6 +13,7 @@ use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::{sleep, timeout};
 
 use super::space::SpaceWatch;
+use super::standby::Standby;
 use super::{Incarnation, Member, drain};
 use crate::cluster::Cluster;
 use crate::env::{Point, Tasks};
@@ -25,6 +26,10 @@ impl Member {
     pub(super) async fn join(&self, id: IncarnationId) -> Result<Incarnation, Error> {
         let Self { env, settings, cluster, storage, .. } = self;
         self.check_before_joining().await?;
+        let lock = self.lock_name().await;
+        self.evict_predecessors(&lock).await;
+        env.hook.reach(Point::JoinEvicted);
+        env.companion.tell(Some(id));
         let namespaces = cluster.view.get().namespaces.clone();
         let record = records::Member {
             address: settings.address.clone(),
@@ -32,6 +37,7 @@ impl Member {
             state: self.drain_order.member_state(),
             namespaces_seen: namespaces.record.generation,
             newest_format: Format::NEWEST,
+            lock,
         };
         let lease = Lease::new(env.clock.clone(), cluster.config.lease());
         let membership = Arc::new(Membership::new(env.coordinator.clone(), id, lease, record));
@@ -87,10 +93,27 @@ impl Member {
             self.metrics.log_syncs.clone(),
         ));
         host.tasks.spawn(space.clone().run(host.clone()));
+        let standby = Arc::new(Standby::new(storage.clone(), space.clone(), settings.standby_space));
+        host.tasks.spawn(standby.clone().run(host.clone(), id));
         host.tasks.spawn(watch_request_threads(storage.local_disk.clone()));
         let owner =
             Owner::start(host.clone(), membership.clone(), storage.clone(), self.metrics.takeovers.clone());
-        Ok(Incarnation { membership, host, owner, space, storage: storage.clone() })
+        Ok(Incarnation { membership, host, owner, space, standby, storage: storage.clone() })
+    }
+
+    async fn lock_name(&self) -> Option<String> {
+        let real = self.storage.on_local(|local| local.lock_name()).await;
+        self.env.local_wrapper.iter().fold(real, |real, wrapper| wrapper.lock_name(real))
+    }
+
+    /// This process holds `lock`. So a member that names it is dead, or is an incarnation that has ended here (I18).
+    async fn evict_predecessors(&self, lock: &Option<String>) {
+        let view = self.cluster.view.get();
+        for (&id, _) in view.members.iter().filter(|(_, seen)| lock.is_some() && seen.member.lock == *lock) {
+            if timeout(STOP_SYNC, evict_dead(&*self.env.coordinator, id)).await == Ok(true) {
+                tracing::info!("evicted incarnation {id}, which had this local directory before");
+            }
+        }
     }
 
     async fn check_before_joining(&self) -> Result<(), Error> {

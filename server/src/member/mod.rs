@@ -5,6 +5,7 @@ mod incarnation;
 mod join;
 mod mount_check;
 mod space;
+mod standby;
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -138,6 +139,7 @@ impl Member {
             self.end_incarnation(&why);
             // If this fails the master evicts the incarnation, which only takes longer.
             let _ = timeout(STOP_SYNC, incarnation.membership.leave()).await;
+            self.env.companion.tell(None);
             if let Some(result) = stopped {
                 return result;
             }

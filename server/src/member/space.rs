@@ -42,6 +42,11 @@ impl SpaceWatch {
         *self.readings.read()
     }
 
+    /// The local disk's size, its free space, and its reserve.
+    pub fn local(&self) -> Option<(Space, u64)> {
+        self.readings()[1].map(|space| (space, reserve_of(space, self.reserve)))
+    }
+
     /// Its calls also show a disk that hangs while nothing is written.
     pub async fn run(self: Arc<Self>, host: Arc<Host>) {
         let Storage { mount, local, .. } = &*self.storage;

@@ -47,7 +47,7 @@ impl Observer {
         // Never 0 for "not measured yet", which would make a sum over the servers too low.
         let total = total_of(&self.sizes.latest(&namespaces), namespaces.len());
         let [keys, bytes] = total.map_or([f64::NAN; 2], |total| [total.keys as f64, total.bytes as f64]);
-        let busiest = self.traffic.loads(|_| false).shards.into_values().map(Load::total).fold(0.0, f64::max);
+        let busiest = self.traffic.shard_loads().into_values().map(Load::total).fold(0.0, f64::max);
         out.register(
             "data_keys",
             "Keys in the shards that this server serves, estimated",
@@ -184,6 +184,13 @@ fn storage(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation
     );
     out.register("memtable_bytes", "Writes that are not in a table yet", count(budget.buffered()));
     out.register("memtable_limit_bytes", "Past this, writers wait", count(budget.memtable_limit()));
+
+    let standby = count(incarnation.map_or(0, |it| it.standby.bytes()));
+    out.register(
+        "standby_bytes",
+        "Local copies of tables of shards that would come here in a failover",
+        standby,
+    );
 
     let readings = incarnation.map(|it| it.space.readings()).unwrap_or_default();
     let of_disks = |bytes: &dyn Fn(Space) -> u64| {

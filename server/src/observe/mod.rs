@@ -16,7 +16,8 @@ mod top;
 use std::sync::{Arc, OnceLock};
 
 use disco_coordinator::View;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
+use disco_proto::ids::ShardId;
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, ShardWeight};
 use parking_lot::Mutex;
 
 pub use self::calls::{CallMeter, StreamMeter};
@@ -26,6 +27,7 @@ pub use self::status::ask;
 use crate::env::{Environment, Peers};
 use crate::member::Member;
 use crate::router::Traffic;
+use crate::shard::host::{Host, Shard};
 
 pub struct Observer {
     pub(crate) member: Arc<Member>,
@@ -77,7 +79,12 @@ impl Observer {
                 if request.probe_mount {
                     incarnation.host.log.sync();
                 }
-                incarnation.report()
+                if !request.from_master {
+                    incarnation.report()
+                } else {
+                    incarnation.standby.stand_by_for(request.standby_for.into_iter().map(ShardId).collect());
+                    HeartbeatResponse { weights: self.weigh(&incarnation.host), ..incarnation.report() }
+                }
             }
             Err(not_joined) => HeartbeatResponse { problems: vec![not_joined], ..Default::default() },
         };
@@ -87,5 +94,15 @@ impl Observer {
             http_address: self.http_address.get().cloned().unwrap_or_default(),
             ..report
         }
+    }
+
+    fn weigh(&self, host: &Host) -> Vec<ShardWeight> {
+        let loads = self.traffic.shard_loads();
+        let weigh = |shard: &Arc<Shard>| ShardWeight {
+            shard: shard.id.0,
+            calls_per_second: loads.get(&shard.id).map_or(0.0, |load| load.total()),
+            bytes: shard.instance.table_bytes(),
+        };
+        host.all_shards().iter().map(weigh).collect()
     }
 }

@@ -101,6 +101,11 @@ impl Router {
         self.cluster.routing.get()
     }
 
+    /// Resolves once the route map has a greater version.
+    pub(crate) async fn rerouted(&self, version: u64) {
+        self.cluster.routing.wait_for(|routing| routing.map.version > version).await;
+    }
+
     pub(crate) fn snapshot(&self) -> RouteSnapshot {
         RouteSnapshot { routing: self.cluster.routing.get(), host: self.host.get() }
     }

@@ -130,18 +130,22 @@ impl Traffic {
         self.skipped.store(self.window.lock().current().skipped(), Relaxed);
     }
 
+    pub fn shard_loads(&self) -> BTreeMap<ShardId, Load> {
+        let (mut window, mut shards) = (self.window.lock(), BTreeMap::<_, Load>::new());
+        let (seconds, length) = window.all();
+        for (&shard, tally) in seconds.flat_map(|second| &second.shards) {
+            shards.entry(shard).or_default().add(tally.over(length));
+        }
+        shards
+    }
+
     /// Names only keys of the namespaces that `is_named` accepts.
     pub fn loads(&self, is_named: impl Fn(u32) -> bool) -> Loads {
+        let (shards, mut keys) = (self.shard_loads(), BTreeMap::<_, Tally>::new());
         let mut window = self.window.lock();
         let (seconds, length) = window.all();
-        let (mut shards, mut keys) = (BTreeMap::<_, Load>::new(), BTreeMap::<_, Tally>::new());
-        for second in seconds {
-            for (&shard, tally) in &second.shards {
-                shards.entry(shard).or_default().add(tally.over(length));
-            }
-            for tracked in second.keys.iter().filter(|tracked| is_named(tracked.namespace_id)) {
-                keys.entry((tracked.namespace_id, &tracked.key)).or_default().add(tracked.tally);
-            }
+        for tracked in seconds.flat_map(|second| &second.keys).filter(|it| is_named(it.namespace_id)) {
+            keys.entry((tracked.namespace_id, &tracked.key)).or_default().add(tracked.tally);
         }
         let keys = keys.into_iter().filter(|(_, tally)| tally.is_convincing());
         Loads { shards, keys: keys.map(|((id, key), tally)| (id, key.clone(), tally.over(length))).collect() }

@@ -53,6 +53,7 @@ const FAULTS: &[Fault] = &[
     Fault::Weather(Trouble::LocalFailing),
     Fault::Weather(Trouble::NetworkFlaky),
     Fault::Weather(Trouble::Unreachable),
+    Fault::Weather(Trouble::Refusing),
     Fault::Weather(Trouble::Stalling),
     Fault::Weather(Trouble::Stalling),
 ];

@@ -5,10 +5,12 @@ use std::collections::btree_map::Entry;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::{iter, mem};
 
+use bytes::Bytes;
 use lsm_tree::Slice;
 use parking_lot::RwLock;
 
 use super::scan::{Direction, Scan, Source, Step};
+use crate::log::Write;
 
 /// A scan takes one key under the lock at first, and then twice as many each time, up to this.
 const MAX_KEYS_PER_LOCK: usize = 64;
@@ -17,6 +19,10 @@ const LARGE_VALUE_BYTES: usize = 4 << 10;
 
 /// A sequence number and a value. No value means a delete.
 pub type Written = (u64, Option<Slice>);
+
+pub fn copied(key: &[u8], (_, value): &Written) -> Write {
+    Write { key: Bytes::copy_from_slice(key), value: value.as_deref().map(Bytes::copy_from_slice) }
+}
 
 #[derive(Default)]
 pub struct Memtable(RwLock<BTreeMap<Slice, History>>);
@@ -58,6 +64,11 @@ impl Memtable {
     /// The key's latest write, which is `Some(None)` for a delete.
     pub fn get(&self, key: &[u8]) -> Option<Option<Slice>> {
         Some(self.0.read().get(key)?.latest.1.clone())
+    }
+
+    /// Each key's latest write.
+    pub fn latest(&self) -> Vec<Write> {
+        self.0.read().iter().map(|(key, history)| copied(key, &history.latest)).collect()
     }
 
     /// Each key's latest write before `sequence`.

@@ -53,6 +53,9 @@ pub trait Engine: Send + Sync {
     /// Marks what has been applied so far for the next flush. Quick.
     fn seal(&self);
 
+    /// What [`flush`](Self::flush) would write. Of two writes to a key, the later counts.
+    fn sealed(&self) -> Vec<Write>;
+
     /// Writes what was sealed to tables. May be tried again after an error.
     fn flush(&self) -> Result<()>;
 

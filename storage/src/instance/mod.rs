@@ -31,7 +31,7 @@ use self::row_cache::CachedRows;
 pub(crate) use self::row_cache::RowCache;
 pub use self::snapshot::{Moment, Records, Snapshot, View};
 pub use self::usage::Usage;
-use crate::checkpoint::{Checkpoint, Table};
+use crate::checkpoint::{self, Checkpoint, Table};
 use crate::engine::{Engine, ImageTable};
 use crate::error::AtLocal;
 use crate::history::Timeline;
@@ -125,8 +125,8 @@ impl Instance {
         checkpoint: &Checkpoint,
         tables: Vec<(Table, Option<PathBuf>)>,
     ) -> Result<Arc<Self>> {
-        let (disk, storage, small_files) =
-            (&storage.local_disk, storage.clone(), checkpoint.small_files.clone());
+        let (disk, storage) = (&storage.local_disk, storage.clone());
+        let (small_files, unflushed) = (checkpoint.small_files.clone(), checkpoint.unflushed.clone());
         let open = move || {
             let directory = storage.local.engine_directory(shard)?;
             for small in small_files {
@@ -145,7 +145,7 @@ impl Instance {
             let remote: Vec<_> =
                 tables.iter().filter_map(|(table, link)| link.as_ref().map(|_| table.clone())).collect();
             let engine = storage.engines.open(directory.path())?;
-            Ok(Arc::new(Self {
+            let instance = Arc::new(Self {
                 backlogged: AtomicBool::new(engine.backlog() >= MAX_BACKLOG),
                 files: storage.local_disk.hold((engine, directory)),
                 seals: AtomicU64::new(0),
@@ -163,7 +163,8 @@ impl Instance {
                 published: Mutex::default(),
                 active: Mutex::default(),
                 sealed: Mutex::default(),
-            }))
+            });
+            instance.apply(&unflushed).map(|()| instance)
         };
         disk.run_within(BULK_ALLOWANCE, open).await
     }
@@ -214,6 +215,10 @@ impl Instance {
         active + self.sealed.lock().bytes
     }
 
+    pub fn table_bytes(&self) -> u64 {
+        self.engine().bytes()
+    }
+
     /// Whether a read may wait for the mount.
     pub fn reads_mount(&self) -> bool {
         self.reads_mount.load(Acquire)
@@ -254,9 +259,17 @@ impl Instance {
         self.on_engine(BULK_ALLOWANCE, flush).await
     }
 
-    /// Uploads the new tables and writes a checkpoint. It counts only once the shard record names it.
+    /// Whether what was sealed is little enough to be shipped without a flush.
+    pub fn may_skip_flush(&self) -> bool {
+        self.sealed.lock().bytes <= self.storage.budget.log_target().min(checkpoint::MAX_BYTES as u64 / 2)
+    }
+
+    /// Uploads the new tables and writes a checkpoint, which itself holds whatever was sealed and not flushed. It counts
+    /// only once the shard record names it.
     pub async fn ship(self: &Arc<Self>, cut: Cut) -> Result<(FileId, Checkpoint)> {
-        let image = self.on_engine(Duration::ZERO, |engine| engine.image()).await?;
+        let (image, unflushed) =
+            self.on_engine(Duration::ZERO, |engine| (engine.image(), engine.sealed())).await;
+        let image = image?;
         let uploads: Vec<_> = image.tables.iter().map(|table| self.ship_table(table)).collect();
         // Every upload runs to its end, so that none is left half done when another fails.
         let tables: Vec<_> = stream::iter(uploads).buffered(CALLS_AT_ONCE).collect().await;
@@ -270,6 +283,7 @@ impl Instance {
             requests: cut.requests,
             log: cut.log.map(Into::into),
             timeline: cut.timeline,
+            unflushed,
         };
         Ok((self.storage.write_checkpoint(self.epoch, &checkpoint).await?, checkpoint))
     }

@@ -22,7 +22,7 @@ fn plan(backend: Backend) -> Plan {
 }
 
 /// Where a server serves HTTP.
-async fn site(cluster: &TestCluster, server: usize) -> String {
+pub async fn site(cluster: &TestCluster, server: usize) -> String {
     let address = cluster.address(server);
     let find = async || {
         let servers = status_at(&address).await?.servers;

@@ -26,7 +26,7 @@ use self::peers::ProxiedPeers;
 use self::power::Unsynced;
 use self::trap::{Trap, Traps};
 pub use disco_server::Point;
-use disco_server::{Environment, Error, Hook, ServeOptions};
+use disco_server::{Companion, Environment, Error, Hook, ServeOptions};
 
 #[derive(Clone, Debug)]
 pub struct FaultOptions {
@@ -50,7 +50,7 @@ pub fn serve(
     stop: impl Future<Output = ()> + Send + 'static,
 ) -> Result<(), Error> {
     let start = || {
-        let injector = Arc::new(Injector::new(&faults.control)?);
+        let injector = Arc::new(Injector::new(&faults.control, options.companion.clone())?);
         faults.at_start.iter().try_for_each(|&command| injector.obey(command))?;
         control::listen(&faults.control, injector.clone()).map(|()| injector)
     };
@@ -66,16 +66,18 @@ struct Injector {
     local: Arc<Disk>,
     unsynced: Arc<Unsynced>,
     traps: Traps,
+    companion: Companion,
     usual_open_files: Rlimit,
 }
 
 impl Injector {
-    fn new(control: &Path) -> io::Result<Self> {
+    fn new(control: &Path, companion: Companion) -> io::Result<Self> {
         Ok(Self {
             mount: Arc::default(),
             local: Arc::default(),
             unsynced: Arc::default(),
             traps: Traps::new(&proof_file(control))?,
+            companion,
             usual_open_files: getrlimit(Resource::Nofile),
         })
     }
@@ -131,6 +133,8 @@ impl Injector {
         // Cutting a file short takes a descriptor.
         self.limit_open_files(None).ok();
         self.unsynced.lose();
+        // It would lose power too.
+        self.companion.tell(None);
         trap::crash()
     }
 }

@@ -104,6 +104,10 @@ impl Engine for FaultyEngine {
         self.real.seal();
     }
 
+    fn sealed(&self) -> Vec<Write> {
+        self.real.sealed()
+    }
+
     fn flush(&self) -> Result<()> {
         let bytes = self.unflushed.load(Relaxed);
         self.access.admit_writing(bytes)?;

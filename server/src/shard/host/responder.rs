@@ -116,6 +116,8 @@ struct Queue {
     parked: usize,
     /// By id: dropped to tell a parked call that its caller has given up.
     wanted: BTreeMap<u64, oneshot::Sender<()>>,
+    /// A message should go out even if it has no replies.
+    is_due: bool,
     closed: bool,
 }
 
@@ -178,6 +180,12 @@ impl Outbox {
         self.queue.lock().wanted.remove(&id);
     }
 
+    /// Has a message sent, for what it says besides replies.
+    pub fn send_soon(&self) {
+        self.queue.lock().is_due = true;
+        self.filled.notify_one();
+    }
+
     /// No more calls will come.
     pub fn close(&self) {
         let mut queue = self.queue.lock();
@@ -198,7 +206,7 @@ impl Outbox {
                 }
                 queue.bytes -= bytes;
                 queue.open -= replies.len();
-                if !replies.is_empty() {
+                if std::mem::take(&mut queue.is_due) || !replies.is_empty() {
                     self.drained.notify_waiters();
                     return Some(replies);
                 }

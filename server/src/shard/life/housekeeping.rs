@@ -1,12 +1,10 @@
 //! Decides when shards checkpoint and free room, so that the log, memory and disks stay level.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use disco_proto::ids::ShardId;
-use disco_proto::timing::{
-    BULK_ALLOWANCE, COPIES_KEPT, HOUSEKEEPING, RECLAIM_AFTER, SLOW_RETRY, STAMP, TICKS_REMEMBERED,
-};
+use disco_proto::timing::{HOUSEKEEPING, RECLAIM_AFTER, SLOW_RETRY, STAMP, TICKS_REMEMBERED};
 use tokio::time::{Instant, sleep};
 
 use super::{Owner, sweep};
@@ -20,7 +18,7 @@ struct Activity {
 
 pub async fn run(owner: Arc<Owner>) {
     let mut activities = BTreeMap::new();
-    let (mut last_sweep, mut last_stamps) = (Instant::now(), Instant::now());
+    let mut last_stamps = Instant::now();
     loop {
         sleep(HOUSEKEEPING).await;
         let shards = owner.host.all_shards();
@@ -39,10 +37,6 @@ pub async fn run(owner: Arc<Owner>) {
         let is_idle = activities.values().all(|activity| activity.last_write.elapsed() >= RECLAIM_AFTER.0);
         limit_log(&owner, &shards, is_idle);
         limit_memory(&owner, shards);
-        if last_sweep.elapsed() >= COPIES_KEPT {
-            last_sweep = Instant::now();
-            owner.host.tasks.spawn(remove_old_copies(owner.clone()));
-        }
     }
 }
 
@@ -100,19 +94,5 @@ fn limit_memory(owner: &Owner, mut shards: Vec<Arc<Shard>>) {
     while let Some(largest) = shards.pop().filter(|_| excess > 0) {
         excess = excess.saturating_sub(largest.instance.buffered_bytes());
         largest.request(Job::Checkpoint);
-    }
-}
-
-async fn remove_old_copies(owner: Arc<Owner>) {
-    let (view, me) = (owner.view().get(), owner.id());
-    let ours = view.shard_records().filter(|(_, shard)| {
-        shard.record.owner_id().is_none_or(|owner| owner == me)
-            || shard.record.moving.is_some_and(|to| to.to == me)
-    });
-    let wanted: BTreeSet<_> = ours.map(|(id, _)| id).collect();
-    // Many tables may go.
-    let (local, disk) = (owner.storage.local.clone(), &owner.storage.local_disk);
-    if let Err(error) = disk.run_within(BULK_ALLOWANCE, move || local.keep_only_shards(&wanted)).await {
-        tracing::warn!("{error}");
     }
 }

@@ -63,7 +63,7 @@ struct Upkeep {
     epoch: Epoch,
     /// Never after the position that the record names, or that a write in flight would make it name.
     hold: Hold,
-    /// The published checkpoint and the last version that it holds, unless the tables have changed since.
+    /// The published checkpoint and the last version that it holds, unless the tables have changed since or lack some of it.
     published: Option<(FileId, Version)>,
     pins: Pins,
     has_turn_to_move: bool,
@@ -311,14 +311,17 @@ impl Upkeep {
 
     async fn publish_checkpoint(&mut self, purpose: Purpose) -> Result<Published, Error> {
         let (release, [flushed, shipped, published]) = (purpose == Purpose::Release, purpose.points());
-        let turn = if release { None } else { Some(self.owner.flushes.acquire().await) };
+        let owner = self.owner.clone();
+        let turn = if purpose == Purpose::Routine { Some(owner.flushes.acquire().await) } else { None };
         let cut = self.shard.cut(&self.owner.host).ok_or(Error::Broken)?;
         let (applied, log) = (cut.applied, cut.log.filter(|_| !release));
         // The next owner will have no change from before the cut in memory, so idle watches need a position after it.
         if release || self.owner.host.waiters.count() <= FEW_POLLS {
             self.owner.host.waiters.wake_readers_of(&self.shard.feed);
         }
-        self.shard.instance.flush().await?;
+        if !self.skips_flush(purpose) {
+            self.shard.instance.flush().await?;
+        }
         drop(turn);
         self.owner.host.hook.reach(flushed);
         self.owner.host.cluster.progress.notify_waiters();
@@ -327,8 +330,16 @@ impl Upkeep {
         self.owner.host.hook.reach(shipped);
         self.publish(file, log).await?;
         self.owner.host.hook.reach(published);
-        self.published = Some((file, applied));
+        self.published = checkpoint.unflushed.is_empty().then_some((file, applied));
         Ok((file, checkpoint))
+    }
+
+    /// While callers wait, the checkpoint itself holds the memtable, if every server can read that (I13). A server that
+    /// stops leaves tables alone, which other programs can read.
+    fn skips_flush(&self, purpose: Purpose) -> bool {
+        let format = self.owner.view().get().namespaces.record.offered_format();
+        let is_awaited = purpose != Purpose::Routine && !self.owner.is_releasing();
+        is_awaited && !format.is_first() && self.shard.instance.may_skip_flush()
     }
 
     async fn publish(&mut self, checkpoint: FileId, log: Option<LogPosition>) -> Result<(), Deposed> {

@@ -46,6 +46,8 @@ pub type Verdict = Result<(), String>;
 
 pub struct Oracle {
     pub records: Records,
+    /// By process: the name of its lock.
+    pub locks: BTreeMap<u32, String>,
     trace: Arc<Trace>,
     /// By shard.
     histories: Vec<History>,
@@ -79,6 +81,7 @@ impl Oracle {
     pub fn new(shards: u32, format: Format, trace: Arc<Trace>) -> Self {
         Self {
             records: Records::new(shards, format),
+            locks: BTreeMap::new(),
             trace,
             histories: (0..shards).map(|_| History::default()).collect(),
             intents: Vec::new(),
@@ -139,6 +142,11 @@ impl Oracle {
         self.trace.event(format_args!("p{pid} sets {}/{} to {text}", key.folder.name(), key.name));
         match key.folder {
             Folder::Members => {
+                let evicted =
+                    self.records.members.get(&key.name.parse().unwrap()).filter(|_| stored.is_none());
+                let is_heir =
+                    evicted.is_some_and(|it| it.pid != pid && it.lock.as_ref() == self.locks.get(&pid));
+                self.trace.count("evictions by successors", is_heir.into());
                 self.records.member_changed(key.name.parse().unwrap(), decode::<Member>(key, stored))
             }
             Folder::Shards => {

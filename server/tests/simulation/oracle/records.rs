@@ -65,8 +65,13 @@ impl Records {
         for problem in report.problems.iter().filter(|problem| problem.starts_with("mount/")) {
             ensure!(!problem.contains("is damaged"), "I9: {id} raises a false alarm: {problem}");
         }
+        let is_leased = id.0 != 0 && !report.lapsed;
+        ensure!(
+            !is_leased || self.members.contains_key(&id),
+            "I18: {id} is evicted while it lives and has a lease"
+        );
         for &shard in &report.serving {
-            let owns = self.shards[shard as usize].owner_id() == Some(id) && self.members.contains_key(&id);
+            let owns = self.shards[shard as usize].owner_id() == Some(id);
             ensure!(owns, "I2: {id} has a lease and serves shard {shard}, which is no longer its own");
         }
         Ok(())

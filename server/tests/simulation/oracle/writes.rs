@@ -208,9 +208,11 @@ impl Oracle {
             lost.into_iter().for_each(|stamp| self.intents[stamp as usize].logged = None);
         }
         ensure!(
-            checkpoint.timeline.is_none() || self.records.shards[id.0 as usize].format == Format::NEWEST,
+            (checkpoint.timeline.is_none() && checkpoint.unflushed.is_empty())
+                || self.records.shards[id.0 as usize].format == Format::NEWEST,
             "I13: shard {id} has a checkpoint of format 2 before an upgrade"
         );
+        self.trace.count("checkpoints without a flush", usize::from(!checkpoint.unflushed.is_empty()));
         if shard.log.is_none() {
             let last = promised.keys().next_back().copied().unwrap_or_default().max(history.last());
             ensure!(

@@ -41,11 +41,19 @@ impl World {
     }
 }
 
-pub struct Session(Arc<Process>);
+pub struct Session {
+    process: Arc<Process>,
+    is_companion: bool,
+}
 
 impl Session {
     pub fn of(process: &Arc<Process>) -> Self {
-        Self(process.clone())
+        Self { process: process.clone(), is_companion: false }
+    }
+
+    /// It has the server's network, and works once that is dead.
+    pub fn of_companion(process: &Arc<Process>) -> Self {
+        Self { is_companion: true, ..Self::of(process) }
     }
 
     /// A request that is on its way arrives whatever becomes of its caller.
@@ -53,8 +61,10 @@ impl Session {
         &self,
         work: impl FnOnce(&Process) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
-        self.0.running().await;
-        let process = self.0.clone();
+        if !self.is_companion {
+            self.process.running().await;
+        }
+        let process = self.process.clone();
         let round_trip = tokio::spawn(async move {
             travel(&process, &[Trouble::CoordinatorCut]).await?;
             let result = work(&process);
@@ -64,7 +74,7 @@ impl Session {
         let answer = async {
             match round_trip.await {
                 Ok(Some(result)) => Some(result),
-                _ if self.0.world.one_in(3) => pending().await,
+                _ if self.process.world.one_in(3) => pending().await,
                 _ => None,
             }
         };
@@ -94,12 +104,14 @@ fn commit(world: &World, pid: u32, ops: Vec<Op>) -> Result<(), Error> {
     let written: Vec<_> = written.collect();
     at_once(world.store.memory.commit(ops))
         .inspect_err(|error| world.trace.event(format_args!("p{pid} cannot commit: {error}")))?;
+    let mut is_renewal = true;
     for key in &written {
         let stored = at_once(world.store.memory.read(key))?;
         world.check(|oracle| oracle.committed(pid, key, stored.as_ref(), &world.files.lock()));
+        is_renewal &= key.folder == Folder::Members && stored.is_some();
         world.store.past.lock().entry(key.clone()).or_default().push((Instant::now(), stored));
     }
-    if written.iter().any(|key| key.folder != Folder::Members) {
+    if !is_renewal {
         world.live_processes().iter().for_each(|process| process.check_ownership());
     }
     Ok(())
@@ -126,8 +138,8 @@ impl Coordinator for Session {
     }
 
     fn watch(&self, folder: Folder) -> BoxStream<'static, Listing> {
-        let changes = self.0.world.store.memory.watch(folder);
-        let watch = Watch { process: self.0.clone(), changes, shown: None, whole: None };
+        let changes = self.process.world.store.memory.watch(folder);
+        let watch = Watch { process: self.process.clone(), changes, shown: None, whole: None };
         stream::unfold(watch, |mut watch| async move { Some((watch.next().await?, watch)) }).boxed()
     }
 }

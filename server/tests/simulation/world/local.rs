@@ -41,6 +41,10 @@ impl LocalWrapper for Failing<()> {
     fn space(&self, _: Space) -> Space {
         Space { free: 1 << 40, total: 1 << 40, ..Space::default() }
     }
+
+    fn lock_name(&self, _: Option<String>) -> Option<String> {
+        Some(self.process.lock.clone())
+    }
 }
 
 impl Engines for Failing<Arc<dyn Engines>> {
@@ -76,6 +80,10 @@ impl Engine for Failing<Box<dyn Engine>> {
 
     fn seal(&self) {
         self.real.seal();
+    }
+
+    fn sealed(&self) -> Vec<Write> {
+        self.real.sealed()
     }
 
     fn flush(&self) -> Result<()> {

@@ -61,6 +61,7 @@ impl Link {
         let round_trip = tokio::spawn(async move {
             link.travel(link.from, Some(link.to)).await?;
             let listening = link.world.process(link.to).and_then(|process| Some((process.node()?, process)));
+            let listening = listening.filter(|_| !link.world.weather.has(link.to, Trouble::Refusing));
             let (node, process) = listening.ok_or(Undelivered::NotSent("connection refused".to_owned()))?;
             let (reply, replied) = oneshot::channel();
             process.clone().spawn(Box::pin(async move {

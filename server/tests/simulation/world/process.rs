@@ -6,14 +6,16 @@ use std::sync::Arc;
 use std::task::{Poll, ready};
 use std::time::Duration;
 
-use disco_coordinator::Clock;
+use disco_coordinator::{Clock, evict_dead};
+use disco_proto::ids::IncarnationId;
 use disco_proto::internal::HeartbeatRequest;
-use disco_server::{Environment, Error, Hook, Node, Point, Settings, Spawner};
+use disco_proto::timing::COMPANION_WAIT;
+use disco_server::{Companion, Environment, Error, Hook, Node, Point, Settings, Spawner};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::local::Failing;
 use super::network::{self, Network};
@@ -26,6 +28,8 @@ pub struct Process {
     pub world: Arc<World>,
     pub server: usize,
     pub pid: u32,
+    /// Names the lock on its directory, which changes when that is wiped or the machine starts again.
+    pub lock: String,
     clock_offset: Duration,
     clock_per_mille: u32,
     stop: Notify,
@@ -37,6 +41,8 @@ struct State {
     node: Option<Node>,
     tasks: Vec<AbortHandle>,
     frozen_until: Option<Instant>,
+    /// Whom its companion would evict.
+    incarnation: Option<IncarnationId>,
     stopping: bool,
     dead: bool,
     exit: Option<Result<(), Error>>,
@@ -74,7 +80,11 @@ impl Process {
         let mut rng = world.fork_rng();
         let pid = world.newest_pid() + 1;
         let drift = [0, 2 * DRIFT_PER_MILLE, rng.u32(..=2 * DRIFT_PER_MILLE)][rng.usize(..3)];
+        let last = world.processes.lock()[server].clone();
+        let has_booted = |last: &Self| world.files.lock().powerless.contains(&last.pid);
+        let lock = last.filter(|last| !wipe && !has_booted(last)).map(|last| last.lock.clone());
         let process = Arc::new(Self {
+            lock: lock.unwrap_or_else(|| format!("lock of p{pid}")),
             world: world.clone(),
             server,
             pid,
@@ -85,6 +95,7 @@ impl Process {
         });
         world.trace.event(format_args!("p{pid} starts at s{server}, wiped: {wipe}"));
         world.trace.count("servers started", 1);
+        world.oracle.lock().locks.insert(pid, process.lock.clone());
         if wipe && process.local().exists() {
             std::fs::remove_dir_all(process.local()).unwrap();
         }
@@ -105,7 +116,7 @@ impl Process {
     }
 
     async fn serve(self: &Arc<Self>, seed: u64) -> Result<(), Error> {
-        let (tasks, this) = (Arc::new(Tasks(self.clone())), self.clone());
+        let (tasks, this, told) = (Arc::new(Tasks(self.clone())), self.clone(), self.clone());
         let env = Environment {
             clock: self.clone(),
             coordinator: Arc::new(Session::of(self)),
@@ -115,6 +126,7 @@ impl Process {
             data: tasks,
             seed,
             hook: Hook::new(move |point| this.reach(Place::Step(point))),
+            companion: Companion::new(move |incarnation| told.state.lock().incarnation = incarnation),
             local_wrapper: Some(Arc::new(Failing { process: self.clone(), real: () })),
         };
         let settings = Settings {
@@ -123,6 +135,7 @@ impl Process {
             local: self.local(),
             memory: self.world.shape.memory,
             reserve: Some(1),
+            standby_space: self.world.one_in(4).then(|| self.world.below(16 << 10) as u64),
             max_watches: None,
         };
         let config = disco_catalog::identify(&*env.coordinator, &env.mount.objects).await?;
@@ -131,7 +144,7 @@ impl Process {
         runner.run(self.stop.notified(), async {}).await
     }
 
-    pub fn reach(&self, place: Place) {
+    pub fn reach(self: &Arc<Self>, place: Place) {
         if self.is_dead() {
             return;
         }
@@ -146,10 +159,13 @@ impl Process {
         }
     }
 
-    pub fn strike(&self, blow: Blow) {
+    pub fn strike(self: &Arc<Self>, blow: Blow) {
         self.world.trace.event(format_args!("p{} suffers {blow:?}", self.pid));
         match blow {
-            Blow::Kill => self.kill(),
+            Blow::Kill => {
+                self.kill();
+                self.wake_companion();
+            }
             Blow::PowerLoss => {
                 self.kill();
                 self.world.lose_power(|pid| pid == self.pid);
@@ -161,6 +177,17 @@ impl Process {
             }
             Blow::Weather(trouble, length) => self.world.weather.bring(self.server, trouble, length),
         }
+    }
+
+    /// Unless that was killed too.
+    fn wake_companion(self: &Arc<Self>) {
+        let Some(id) = self.state.lock().incarnation.filter(|_| !self.world.one_in(3)) else { return };
+        let (world, session) = (self.world.clone(), Session::of_companion(self));
+        tokio::spawn(async move {
+            world.wait(0..=50).await;
+            let has_evicted = timeout(COMPANION_WAIT, evict_dead(&session, id)).await == Ok(true);
+            world.trace.count("evictions by companions", has_evicted.into());
+        });
     }
 
     /// The task that is running goes on to its next await, but nothing that it does leaves the process.

@@ -30,6 +30,8 @@ pub enum Trouble {
     CannotReach(usize),
     /// Nothing that is sent to it arrives.
     Unreachable,
+    /// A firewall refuses connections to it, just as its machine would if it were dead.
+    Refusing,
     /// Single tasks pause at an await.
     Stalling,
 }

@@ -127,6 +127,11 @@ impl Engine for Leveldb {
         }
     }
 
+    fn sealed(&self) -> Vec<Write> {
+        let sealed = self.view.read().sealed.clone();
+        sealed.iter().flat_map(|memtable| memtable.latest()).collect()
+    }
+
     fn flush(&self) -> Result<()> {
         let flush = |view: &View| {
             if view.sealed.is_empty() {

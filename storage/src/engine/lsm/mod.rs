@@ -207,6 +207,11 @@ impl Engine for Lsm {
         self.state.write().unflushed.seal();
     }
 
+    fn sealed(&self) -> Vec<Write> {
+        let sealed = self.state.read().unflushed.sealed();
+        sealed.writes()
+    }
+
     fn flush(&self) -> Result<()> {
         let sealed = self.state.read().unflushed.sealed();
         if sealed.is_empty() {

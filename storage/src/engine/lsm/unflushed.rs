@@ -11,7 +11,8 @@ use hashbrown::HashTable;
 use lsm_tree::{InternalValue, SeqNo, Slice, ValueType};
 use parking_lot::Mutex;
 
-use crate::engine::memtable::{Memtable, Written};
+use crate::engine::memtable::{Memtable, Written, copied};
+use crate::log::Write;
 
 const FEW_WRITES: usize = 64;
 /// Room that is reserved is not in the memory budget until it is used.
@@ -40,7 +41,7 @@ pub struct InOrder {
     earlier: Mutex<Vec<(Slice, Written)>>,
 }
 
-/// Oldest first. There are several only after a failed flush.
+/// Oldest first. There are several only if a flush failed or was left out.
 #[derive(Clone, Default)]
 pub struct Sealed(Vec<Arc<Buffer>>);
 
@@ -130,6 +131,10 @@ impl InOrder {
 impl Sealed {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn writes(&self) -> Vec<Write> {
+        self.0.iter().flat_map(Arc::as_ref).map(|(_, key, write)| copied(key, write)).collect()
     }
 
     /// The length of each write's key, and the write's size.

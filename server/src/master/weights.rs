@@ -1,0 +1,140 @@
+//! Chooses shards to swap, so that no server has far more calls or bytes than the others. A swap keeps counts even.
+
+/// Calls a second, and bytes.
+pub type Weight = [f64; 2];
+
+/// A server is overloaded when it has this much more than the mean, as a share of the mean.
+const TOLERANCE: f64 = 0.25;
+/// A swap must take this much off the overloaded server, or with many shards as much as two average ones.
+const CLEAR_GAIN: f64 = 0.1;
+/// Of two swaps that help about alike, the one that copies less is chosen.
+const COST_OF_BYTES: f64 = 0.05;
+const MAX_SWAPS: usize = 8;
+
+/// Returns pairs of shards that should trade homes, none of them twice.
+///
+/// An excess under `negligible` is never worth a move. Every swap lowers the greater excess of its two servers, so a
+/// steady load cannot bring an earlier placement back.
+pub fn swaps(
+    homes: &[usize],
+    weights: &[Weight],
+    negligible: Weight,
+    mut may_move: Vec<bool>,
+) -> Vec<(usize, usize)> {
+    let servers = homes.iter().max().map_or(0, |last| last + 1);
+    let mean = |kind: usize| weights.iter().map(|weight| weight[kind]).sum::<f64>() / servers as f64;
+    let units = [0, 1].map(|kind| mean(kind).max(negligible[kind] / TOLERANCE));
+    let weights: Vec<Weight> = weights.iter().map(|it| [0, 1].map(|kind| it[kind] / units[kind])).collect();
+    let mut excesses = vec![[0, 1].map(|kind| -mean(kind) / units[kind]); servers];
+    for (&home, weight) in homes.iter().zip(&weights) {
+        excesses[home] = traded(excesses[home], [0.0; 2], *weight);
+    }
+    let gain = CLEAR_GAIN.min(2.0 * servers as f64 / homes.len() as f64);
+
+    let mut swaps = Vec::new();
+    while swaps.len() < MAX_SWAPS {
+        let after = |a: usize, b: usize| {
+            [
+                traded(excesses[homes[a]], weights[a], weights[b]),
+                traded(excesses[homes[b]], weights[b], weights[a]),
+            ]
+        };
+        let best_for = |server: usize| {
+            let (own, others): (Vec<_>, Vec<_>) =
+                (0..homes.len()).filter(|&shard| may_move[shard]).partition(|&shard| homes[shard] == server);
+            let pairs = own.iter().flat_map(|&a| others.iter().map(move |&b| (a, b)));
+            let rated = pairs.map(|(a, b)| (worst(after(a, b).map(worst)), a, b));
+            let cost =
+                |&(left, a, b): &(f64, usize, usize)| left + COST_OF_BYTES * (weights[a][1] + weights[b][1]);
+            let helpful = rated.filter(|(left, ..)| *left <= worst(excesses[server]) - gain);
+            helpful.min_by(|x, y| cost(x).total_cmp(&cost(y)))
+        };
+        let mut overloaded: Vec<_> = (0..servers).filter(|&it| worst(excesses[it]) > TOLERANCE).collect();
+        overloaded.sort_by(|&x, &y| worst(excesses[y]).total_cmp(&worst(excesses[x])));
+        let Some((_, a, b)) = overloaded.into_iter().find_map(best_for) else { break };
+        [excesses[homes[a]], excesses[homes[b]]] = after(a, b);
+        (may_move[a], may_move[b]) = (false, false);
+        swaps.push((a, b));
+    }
+    swaps
+}
+
+fn traded(sum: Weight, given: Weight, taken: Weight) -> Weight {
+    [0, 1].map(|kind| sum[kind] - given[kind] + taken[kind])
+}
+
+fn worst([a, b]: [f64; 2]) -> f64 {
+    a.max(b)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NEGLIGIBLE: Weight = [1e3, 1e9];
+
+    /// Swaps until there is nothing left to do, and returns each server's weight and the number of swaps.
+    fn settle(weights: &[Weight], servers: usize) -> (Vec<Weight>, usize) {
+        let mut homes = Vec::from_iter((0..weights.len()).map(|shard| shard % servers));
+        let mut seen = Vec::new();
+        let mut count = 0;
+        loop {
+            assert!(!seen.contains(&homes), "a placement came back");
+            seen.push(homes.clone());
+            let round = swaps(&homes, weights, NEGLIGIBLE, vec![true; homes.len()]);
+            if round.is_empty() {
+                let mut sums = vec![[0.0; 2]; servers];
+                homes.iter().zip(weights).for_each(|(&at, it)| sums[at] = traded(sums[at], [0.0; 2], *it));
+                return (sums, count);
+            }
+            count += round.len();
+            round.into_iter().for_each(|(a, b)| homes.swap(a, b));
+        }
+    }
+
+    /// Of 64 shards, this many of the first server's have `weight`.
+    fn on_one_server(count: usize, weight: Weight) -> Vec<Weight> {
+        (0..64).map(|shard| if shard % 3 == 0 && shard / 3 < count { weight } else { [0.0; 2] }).collect()
+    }
+
+    #[test]
+    fn eight_hot_or_large_shards_are_spread_with_the_fewest_swaps() {
+        for (kind, weight) in [[1e4, 0.0], [0.0, 5e9]].into_iter().enumerate() {
+            let (sums, count) = settle(&on_one_server(8, weight), 3);
+            assert!(sums.iter().all(|sum| sum[kind] <= 3.0 * weight[kind]), "{sums:?}");
+            assert_eq!(count, 5);
+        }
+    }
+
+    #[test]
+    fn nothing_moves_for_a_small_excess_or_one_that_would_only_go_elsewhere() {
+        assert_eq!(settle(&on_one_server(8, [100.0, 1e8]), 3).1, 0);
+        assert_eq!(settle(&on_one_server(1, [1e6, 1e11]), 3).1, 0);
+        let homes = Vec::from_iter((0..64).map(|shard| shard % 3));
+        let cold_ones = (0..64).map(|shard| shard % 3 != 0 || shard >= 24).collect();
+        assert_eq!(swaps(&homes, &on_one_server(8, [1e4, 0.0]), NEGLIGIBLE, cold_ones), []);
+    }
+
+    #[test]
+    fn any_steady_load_comes_to_rest_and_is_no_worse() {
+        for seed in 0..200 {
+            println!("seed {seed}");
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (servers, shards) = (rng.usize(2..8), rng.usize(8..80));
+            let weights =
+                Vec::from_iter((0..shards).map(|_| [1e5, 1e11].map(|most| most * rng.f64().powi(8))));
+            let strain = |sums: &[Weight]| {
+                let of = |kind: usize| {
+                    let mean = sums.iter().map(|sum| sum[kind]).sum::<f64>() / servers as f64;
+                    let most = sums.iter().map(|sum| sum[kind]).fold(0.0, f64::max);
+                    (most - mean) / mean.max(NEGLIGIBLE[kind] / TOLERANCE)
+                };
+                of(0).max(of(1))
+            };
+            let mut before = vec![[0.0; 2]; servers];
+            (0..shards)
+                .for_each(|it| before[it % servers] = traded(before[it % servers], [0.0; 2], weights[it]));
+            assert!(strain(&settle(&weights, servers).0) <= strain(&before) + 1e-9);
+        }
+    }
+}

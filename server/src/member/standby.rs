@@ -1,0 +1,141 @@
+//! Keeps copies of the tables of shards that this server would get if their owner died, and deletes needless ones.
+//!
+//! A takeover reads any other table from the mount while it copies it. So these copies only save time, and may be lacking.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use disco_coordinator::records;
+use disco_proto::ids::{FileId, IncarnationId, ShardId};
+use disco_proto::timing::{BULK_ALLOWANCE, COPIES_KEPT, STANDBY_PASS};
+use disco_storage::checkpoint::Table;
+use disco_storage::{Result, Storage};
+use parking_lot::Mutex;
+use tokio::time::{Instant, sleep};
+
+use super::space::SpaceWatch;
+use crate::env::Point;
+use crate::shard::host::Host;
+
+/// Unless a limit is given, copies take at most one part in this many of the local disk.
+const DISK_SHARE: u64 = 4;
+/// After copying a table, it rests for so many times as long as that took: usually, and while the server takes writes.
+const REST: (u32, u32) = (1, 20);
+
+pub struct Standby {
+    storage: Arc<Storage>,
+    space: Arc<SpaceWatch>,
+    limit: Option<u64>,
+    /// As the master last said.
+    shards: Mutex<Vec<ShardId>>,
+    bytes: AtomicU64,
+}
+
+/// A shard that lives elsewhere, as it was at the last pass.
+#[derive(Default)]
+struct Followed {
+    checkpoint: Option<FileId>,
+    tables: Vec<Table>,
+    copied: Vec<Table>,
+}
+
+impl Standby {
+    pub fn new(storage: Arc<Storage>, space: Arc<SpaceWatch>, limit: Option<u64>) -> Self {
+        Self { storage, space, limit, shards: Mutex::default(), bytes: AtomicU64::new(0) }
+    }
+
+    pub fn stand_by_for(&self, shards: Vec<ShardId>) {
+        *self.shards.lock() = shards;
+    }
+
+    /// The size of its copies.
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    pub async fn run(self: Arc<Self>, host: Arc<Host>, me: IncarnationId) {
+        let mut followed = BTreeMap::<ShardId, Followed>::new();
+        let mut last_wanted = vec![Instant::now(); host.cluster.config.shards as usize];
+        loop {
+            sleep(STANDBY_PASS).await;
+            let (mut shards, mut room) = (self.shards.lock().clone(), self.room());
+            shards.retain(|id| id.0 < host.cluster.config.shards);
+            followed.retain(|id, _| shards.contains(id));
+            for id in shards {
+                let shard = followed.entry(id).or_default();
+                if let Err(error) = self.follow(&host, me, id, shard, &mut room).await {
+                    tracing::debug!(shard = %id, "a standby's copying was cut short: {error}");
+                }
+            }
+            let copies = followed.values().flat_map(|shard| &shard.copied);
+            self.bytes.store(copies.map(|table| table.size).sum(), Relaxed);
+            for (id, shard) in host.cluster.view.get().shard_records() {
+                if may_come_here(&shard.record, me) || followed.contains_key(&id) {
+                    last_wanted[id.0 as usize] = Instant::now();
+                }
+            }
+            let kept = (0..).zip(&last_wanted).filter(|(_, since)| since.elapsed() < COPIES_KEPT);
+            self.keep_only(kept.map(|(id, _)| ShardId(id)).collect()).await;
+        }
+    }
+
+    /// It shrinks as the disk fills, so that copies give way well before puts are refused.
+    fn room(&self) -> u64 {
+        self.space.local().map_or(0, |(space, reserve)| {
+            let spare = (space.free + self.bytes()).saturating_sub(reserve.saturating_mul(2));
+            spare.min(self.limit.unwrap_or(space.total / DISK_SHARE))
+        })
+    }
+
+    /// Most new tables are soon merged into others, so only those that have lasted since the last pass are copied.
+    async fn follow(
+        &self,
+        host: &Host,
+        me: IncarnationId,
+        id: ShardId,
+        shard: &mut Followed,
+        room: &mut u64,
+    ) -> Result<()> {
+        let is_elsewhere = || !may_come_here(host.cluster.view.get().shard(id), me);
+        let newest = host.cluster.view.get().shard(id).checkpoint.filter(|_| is_elsewhere());
+        let Some(newest) = newest else { return Ok(()) };
+        let earlier: BTreeSet<_> = shard.tables.iter().map(Table::file).collect();
+        let is_new = shard.checkpoint != Some(newest);
+        if is_new {
+            shard.tables = self.storage.read_checkpoint(id, newest).await?.tables;
+            shard.checkpoint = Some(newest);
+        }
+        let fits = |table: &&Table| room.checked_sub(table.size).map(|left| *room = left).is_some();
+        let mut wanted: Vec<_> = shard.tables.iter().filter(fits).cloned().collect();
+        if !is_elsewhere() || (!is_new && wanted == shard.copied) {
+            return Ok(());
+        }
+        let (local, kept) = (self.storage.local.clone(), wanted.clone());
+        self.storage.local_disk.run_within(BULK_ALLOWANCE, move || local.keep_only_copies(id, &kept)).await;
+        wanted.retain(|table| earlier.contains(&table.file()));
+        shard.copied.clear();
+        for table in wanted.into_iter().take_while(|_| is_elsewhere()) {
+            let (began, log_end) = (Instant::now(), host.log.end());
+            if self.storage.ensure_copy(id, &table).await? {
+                host.hook.reach(Point::StandbyCopied);
+                sleep(began.elapsed() * if host.log.end() == log_end { REST.0 } else { REST.1 }).await;
+            }
+            shard.copied.push(table);
+        }
+        Ok(())
+    }
+
+    async fn keep_only(&self, shards: BTreeSet<ShardId>) {
+        let (local, disk) = (self.storage.local.clone(), &self.storage.local_disk);
+        if let Err(error) = disk.run_within(BULK_ALLOWANCE, move || local.keep_only_shards(&shards)).await {
+            tracing::warn!("{error}");
+        }
+    }
+}
+
+/// Its copies are then the business of its takeover and its checkpoints.
+fn may_come_here(shard: &records::Shard, me: IncarnationId) -> bool {
+    shard.owner_id().is_none_or(|owner| owner == me) || shard.moving.is_some_and(|moving| moving.to == me)
+}
