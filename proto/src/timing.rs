@@ -92,6 +92,8 @@ pub const TICKS_REMEMBERED: u64 = 24;
 pub const READ_QUEUED: Duration = ms(1);
 /// How long a buffered write of WRITE mode may wait for others to share its fsync.
 pub const LAZY_SYNC: Duration = ms(50);
+/// How long a busy log waits for the callers that it has just answered to write again.
+pub const GROUP_GATHER: Duration = ms(1);
 /// A call that moves many bytes is late only after this long. Any other is late from its start.
 pub const BULK_ALLOWANCE: Duration = ms(10_000);
 /// A server with a call this late gets no shards, and the others are asked to try the mount.

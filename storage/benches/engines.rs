@@ -48,7 +48,7 @@ fn random_writes(count: usize) -> Vec<Write> {
 fn measure(engines: &dyn Engines, writes: &[Write]) -> [Duration; 4] {
     let directory = TempDir::new().unwrap();
     let engine = engines.open(directory.path()).unwrap();
-    let apply = time(|| writes.iter().for_each(|write| engine.apply(slice::from_ref(write)).unwrap()));
+    let apply = time(|| writes.iter().for_each(|write| _ = engine.apply(slice::from_ref(write)).unwrap()));
     let unflushed = get_all(&*engine, writes);
     let flush = time(|| {
         engine.seal();

@@ -1,8 +1,8 @@
 //! How one server's memory budget is shared out (I12).
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// The least that a server accepts: room for a few of the largest requests.
 pub const MIN_BUDGET: u64 = 16 << 20;
@@ -33,6 +33,11 @@ impl Budget {
     /// Checkpoints keep the untrimmed log near this size, which sets how long a takeover replays.
     pub fn log_target(&self) -> u64 {
         self.total / 8
+    }
+
+    /// What is left of the memtables' limit, or `None` past it.
+    pub fn memtable_room(&self) -> Option<u64> {
+        self.memtable_limit().checked_sub(self.buffered())
     }
 
     /// Writers wait while memtables hold more than this.
@@ -83,6 +88,29 @@ impl Budget {
     /// The last quarter of the room is for those that nearly every get needs.
     pub(crate) fn pin_index(&self, bytes: u64, is_hot: bool) -> Option<Pinned> {
         Pinned::within(&self.indexes_pinned, self.total / 64 * if is_hot { 4 } else { 3 }, bytes)
+    }
+}
+
+/// Lets a full cache take only one miss in several. Reads that are spread too widely for it then cost few evictions,
+/// and what is read often still gets in.
+#[derive(Default)]
+pub(crate) struct CacheGate {
+    misses: AtomicU64,
+    is_full: AtomicBool,
+}
+
+impl CacheGate {
+    /// A prime, so that it falls in with few patterns.
+    const ONE_IN: u64 = 17;
+
+    /// `fill` gives the cache's size and its capacity.
+    pub fn admits(&self, fill: impl FnOnce() -> (u64, u64)) -> bool {
+        if !self.misses.fetch_add(1, Relaxed).is_multiple_of(Self::ONE_IN) {
+            return !self.is_full.load(Relaxed);
+        }
+        let (size, capacity) = fill();
+        self.is_full.store(size >= capacity - capacity / 32, Relaxed);
+        true
     }
 }
 

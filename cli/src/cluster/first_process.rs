@@ -30,7 +30,9 @@ pub fn run() -> Result<(), Failure> {
                 Ok(Some(_)) => {}
                 Ok(None) => break,
                 Err(_) => {
-                    return code.filter(|&code| code != 0).map_or(Ok(()), |code| Err(Failure::PassedOn(code)));
+                    return code
+                        .filter(|&code| code != 0)
+                        .map_or(Ok(()), |code| Err(Failure::PassedOn(code)));
                 }
             }
         }

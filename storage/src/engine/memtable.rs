@@ -5,13 +5,14 @@ use std::collections::btree_map::Entry;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::{iter, mem};
 
-use bytes::Bytes;
 use lsm_tree::Slice;
 use parking_lot::RwLock;
 
 use super::scan::{Direction, Scan, Source, Step};
 use crate::log::Write;
 
+/// What it spends on a write besides its bytes.
+pub const ENTRY_BYTES: usize = 180;
 /// A scan takes one key under the lock at first, and then twice as many each time, up to this.
 const MAX_KEYS_PER_LOCK: usize = 64;
 /// A scan tells the key of such a value first, so that it is copied only if it is wanted.
@@ -19,10 +20,6 @@ const LARGE_VALUE_BYTES: usize = 4 << 10;
 
 /// A sequence number and a value. No value means a delete.
 pub type Written = (u64, Option<Slice>);
-
-pub fn copied(key: &[u8], (_, value): &Written) -> Write {
-    Write { key: Bytes::copy_from_slice(key), value: value.as_deref().map(Bytes::copy_from_slice) }
-}
 
 #[derive(Default)]
 pub struct Memtable(RwLock<BTreeMap<Slice, History>>);
@@ -68,7 +65,7 @@ impl Memtable {
 
     /// Each key's latest write.
     pub fn latest(&self) -> Vec<Write> {
-        self.0.read().iter().map(|(key, history)| copied(key, &history.latest)).collect()
+        self.0.read().iter().map(|(key, history)| Write::copied(key, history.latest.1.as_deref())).collect()
     }
 
     /// Each key's latest write before `sequence`.

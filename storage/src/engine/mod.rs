@@ -40,13 +40,13 @@ pub trait Engine: Send + Sync {
     /// The key's latest write, if no table has it yet; `Some(None)` is a delete. Reads no disk.
     fn get_unflushed(&self, key: &[u8]) -> Option<Option<Bytes>>;
 
-    /// What [`get`](Self::get) would return, if unflushed writes and cached blocks tell. Reads no disk.
+    /// What [`get`](Self::get) would return, if memory tells, the kernel's page cache included. Waits for no disk.
     fn get_cached(&self, key: &[u8]) -> Option<Option<Bytes>> {
         self.get_unflushed(key)
     }
 
-    /// A reader sees all of the writes or none. Reads no disk.
-    fn apply(&self, writes: &[Write]) -> Result<()>;
+    /// A reader sees all of the writes or none. Reads no disk. Returns how much more memory the next flush will free.
+    fn apply(&self, writes: &[Write]) -> Result<u64>;
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>>;
 

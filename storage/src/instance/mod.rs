@@ -41,8 +41,6 @@ use crate::requests::SavedRequests;
 use crate::shared::CALLS_AT_ONCE;
 use crate::{Disk, Error, Held, Result, Storage, table};
 
-/// What a memtable spends on a key besides its bytes and its stored value's.
-const MEMTABLE_ENTRY_BYTES: u64 = 180;
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
 
@@ -76,12 +74,15 @@ pub struct Instance {
     published: Mutex<Option<FileId>>,
     reads_mount: AtomicBool,
     backlogged: AtomicBool,
-    active: Mutex<Memtable>,
-    sealed: Mutex<Memtable>,
+    /// The memory of all its memtables.
+    buffered: AtomicU64,
+    /// Those taken since the last seal.
+    snapshots: Mutex<Vec<Weak<Snapshot>>>,
+    sealed: Mutex<Sealed>,
 }
 
 #[derive(Default)]
-struct Memtable {
+struct Sealed {
     bytes: u64,
     snapshots: Vec<Weak<Snapshot>>,
 }
@@ -161,7 +162,8 @@ impl Instance {
                 reads_mount: AtomicBool::new(!remote.is_empty()),
                 remote: Mutex::new(remote),
                 published: Mutex::default(),
-                active: Mutex::default(),
+                buffered: AtomicU64::new(0),
+                snapshots: Mutex::default(),
                 sealed: Mutex::default(),
             });
             instance.apply(&unflushed).map(|()| instance)
@@ -185,34 +187,33 @@ impl Instance {
 
     /// The values are encoded [`Record`](crate::Record)s. Reads no disk.
     pub fn apply(&self, writes: &[Write]) -> Result<()> {
-        let bytes = writes.iter().map(|write| write.size() as u64 + MEMTABLE_ENTRY_BYTES).sum();
-        self.active.lock().bytes += bytes;
-        self.storage.budget.add_buffered(bytes);
-        self.rows.apply(writes, || self.empty_spans.apply(writes, || self.engine().apply(writes)))
+        let grown =
+            self.rows.apply(writes, || self.empty_spans.apply(writes, || self.engine().apply(writes)))?;
+        self.buffered.fetch_add(grown, Release);
+        self.storage.budget.add_buffered(grown);
+        Ok(())
     }
 
     pub fn snapshot(self: &Arc<Self>, moment: Moment) -> Result<Arc<Snapshot>> {
         let (view, known) = self.empty_spans.snapshot(|| self.engine().snapshot());
         let snapshot = Arc::new(Snapshot::new(view?, known, self.clone(), moment));
-        let mut active = self.active.lock();
-        active.snapshots.retain(|earlier| earlier.strong_count() > 0);
-        active.snapshots.push(Arc::downgrade(&snapshot));
+        let mut snapshots = self.snapshots.lock();
+        snapshots.retain(|earlier| earlier.strong_count() > 0);
+        snapshots.push(Arc::downgrade(&snapshot));
         Ok(snapshot)
     }
 
     pub fn seal(&self) {
         self.seals.fetch_add(1, Release);
         self.engine().seal();
-        let active = std::mem::take(&mut *self.active.lock());
         let mut sealed = self.sealed.lock();
-        sealed.bytes += active.bytes;
-        sealed.snapshots.extend(active.snapshots);
+        sealed.bytes = self.buffered_bytes();
+        sealed.snapshots.append(&mut self.snapshots.lock());
     }
 
     /// What its memtables hold.
     pub fn buffered_bytes(&self) -> u64 {
-        let active = self.active.lock().bytes;
-        active + self.sealed.lock().bytes
+        self.buffered.load(Acquire)
     }
 
     pub fn table_bytes(&self) -> u64 {
@@ -249,6 +250,7 @@ impl Instance {
         let flush = move |engine: &dyn Engine| {
             engine.flush()?;
             let flushed = std::mem::take(&mut *this.sealed.lock());
+            this.buffered.fetch_sub(flushed.bytes, Release);
             this.storage.budget.remove_buffered(flushed.bytes);
             let pinned = this.storage.budget.pin(flushed.bytes).map(Arc::new);
             for snapshot in flushed.snapshots.iter().filter_map(Weak::upgrade) {

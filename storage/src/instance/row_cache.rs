@@ -11,6 +11,7 @@ use quick_cache::sync::Cache;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::log::Write;
+use crate::memory::CacheGate;
 use crate::{Budget, Result};
 
 /// Copying a larger row costs more than finding it again.
@@ -21,6 +22,7 @@ const ROW_OVERHEAD_BYTES: usize = 176;
 /// Shared by all the instances of a server.
 pub(crate) struct RowCache {
     by_hash: Cache<u64, Row, ByBytes>,
+    gate: CacheGate,
     instances: AtomicU64,
 }
 
@@ -44,7 +46,7 @@ impl RowCache {
     pub fn new(budget: &Budget) -> Arc<Self> {
         let bytes = budget.row_cache();
         let by_hash = Cache::with_weighter(bytes as usize / (2 * ROW_OVERHEAD_BYTES), bytes, ByBytes);
-        Arc::new(Self { by_hash, instances: AtomicU64::new(0) })
+        Arc::new(Self { by_hash, gate: CacheGate::default(), instances: AtomicU64::new(0) })
     }
 }
 
@@ -82,7 +84,9 @@ impl CachedRows {
     ) -> Result<Option<Bytes>, E> {
         let writes_before = self.writes_ended.load(SeqCst);
         let found = read()?;
+        let RowCache { by_hash, gate, .. } = &*self.cache;
         if let Some(value) = &found
+            && gate.admits(|| (by_hash.weight(), by_hash.capacity()))
             && let Some(mut any_kept) = self.writing.try_lock()
             && self.writes_ended.load(SeqCst) == writes_before
         {
@@ -92,14 +96,14 @@ impl CachedRows {
         Ok(found)
     }
 
-    pub fn apply(&self, writes: &[Write], apply: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn apply<T>(&self, writes: &[Write], apply: impl FnOnce() -> Result<T>) -> Result<T> {
         let any_kept = self.writing.lock();
         let mut was_cached = false;
         for write in writes.iter().filter(|_| *any_kept) {
             was_cached |= self.cache.by_hash.remove(&self.hash(&write.key)).is_some();
         }
         let applied = apply();
-        if let (Ok(()), true, [Write { key, value: Some(value) }]) = (&applied, was_cached, writes) {
+        if let (Ok(_), true, [Write { key, value: Some(value) }]) = (&applied, was_cached, writes) {
             self.keep(key, value);
         }
         self.writes_ended.fetch_add(1, SeqCst);

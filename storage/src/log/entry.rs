@@ -78,6 +78,10 @@ impl Write {
         Self { key, value: None }
     }
 
+    pub fn copied(key: &[u8], value: Option<&[u8]>) -> Self {
+        Self { key: Bytes::copy_from_slice(key), value: value.map(Bytes::copy_from_slice) }
+    }
+
     pub fn size(&self) -> usize {
         self.key.len() + self.value.as_ref().map_or(0, Bytes::len)
     }

@@ -2,12 +2,12 @@
 
 use std::mem;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
 
 use disco_proto::ids::{IncarnationId, LogPosition, ShardId, Version};
-use disco_proto::timing::{LAZY_SYNC, SLOW_RETRY};
+use disco_proto::timing::{GROUP_GATHER, LAZY_SYNC, SLOW_RETRY};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -26,6 +26,9 @@ const IDLE_SEGMENT_BYTES: u64 = 64 << 10;
 /// A sync that does not grow its file is quicker. That repays writing padding first if groups are many and small.
 const GROUPS_WORTH_PADDING: usize = 32;
 const SMALL_GROUP_BYTES: usize = 16 << 10;
+/// With fewer in flight, or after a larger group, the next group waits for nobody.
+const MANY_CALLERS: usize = 32;
+const MAX_GATHERED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Urgency {
@@ -45,6 +48,8 @@ pub struct CommitLog<W> {
     id: IncarnationId,
     target_bytes: u64,
     queue: Mutex<Queue<W>>,
+    /// The size of the queue's group.
+    queued_bytes: AtomicUsize,
     queued: Notify,
     retention: Arc<Retention>,
     last_synced: Mutex<Instant>,
@@ -54,6 +59,8 @@ pub struct CommitLog<W> {
 struct Queue<W> {
     group: Group<W>,
     due: Option<Due>,
+    /// The writer is woken when the group has this many.
+    awaited_entries: usize,
     closed: bool,
 }
 
@@ -86,7 +93,13 @@ impl<W: Send> CommitLog<W> {
             logs,
             id,
             target_bytes,
-            queue: Mutex::new(Queue { group: Group::with_room(0, 0), due: None, closed: false }),
+            queue: Mutex::new(Queue {
+                group: Group::with_room(0, 0),
+                due: None,
+                awaited_entries: 0,
+                closed: false,
+            }),
+            queued_bytes: AtomicUsize::new(0),
             queued: Notify::new(),
             retention: Arc::default(),
             last_synced: Mutex::new(Instant::now()),
@@ -112,8 +125,11 @@ impl<W: Send> CommitLog<W> {
         }
         Frame::put(&mut queue.group.bytes, shard, version, entry);
         queue.group.waiters.push(waiter);
+        self.queued_bytes.store(queue.group.bytes.len(), Relaxed);
         let urgent = urgency == Urgency::Now || queue.group.bytes.len() >= MAX_GROUP_BYTES / 4;
+        let is_gathered = queue.awaited_entries == queue.group.waiters.len();
         match (queue.due, urgent) {
+            (Some(Due::Now), _) | (Some(Due::At(_)), false) if is_gathered => {}
             (Some(Due::Now), _) | (Some(Due::At(_)), false) => return true,
             (_, true) => queue.due = Some(Due::Now),
             (None, false) => queue.due = Some(Due::At(Instant::now() + LAZY_SYNC)),
@@ -156,10 +172,12 @@ impl<W: Send> CommitLog<W> {
         self.queue.lock().closed
     }
 
-    /// Whether the shard whose hold is at `held_offset` may append. One that cannot checkpoint holds up no other.
-    pub fn has_room(&self, held_offset: u64) -> bool {
+    /// Whether a shard may append whose hold is at `held_offset`, and which has so much on its way to the disk. One that
+    /// cannot checkpoint, or is flooded, holds up no other.
+    pub fn has_room(&self, held_offset: u64, pending_bytes: usize) -> bool {
         self.end() - held_offset < 4 * self.target_bytes
-            && self.queue.lock().group.bytes.len() < MAX_GROUP_BYTES
+            && pending_bytes < MAX_GROUP_BYTES / 2
+            && self.queued_bytes.load(Relaxed) < MAX_GROUP_BYTES
     }
 
     pub fn position(&self) -> LogPosition {
@@ -216,7 +234,12 @@ impl<W: Send> CommitLog<W> {
                 on_durable(waiters, took);
             }
         };
+        let mut expected = None;
         loop {
+            if let Some(entries) = expected {
+                hand_back(&mut durable);
+                self.gather(entries).await;
+            }
             let Group { mut bytes, waiters, closes_segment } = match self.take_due_group() {
                 Ok(group) => group,
                 Err(_) => {
@@ -245,6 +268,7 @@ impl<W: Send> CommitLog<W> {
             futures::join!(file.write_and_sync(bytes.into()), async { hand_back(&mut durable) }).0?;
             let now = Instant::now();
             *self.last_synced.lock() = now;
+            expected = self.expected_entries(waiters.len()).filter(|_| length < MAX_GATHERED_BYTES);
             durable = Some((waiters, now - started));
 
             self.retention.end.fetch_add(length as u64, SeqCst);
@@ -253,6 +277,24 @@ impl<W: Send> CommitLog<W> {
                 self.retention.begin(at.segment + 1);
             }
         }
+    }
+
+    /// Busy callers write again as soon as they are answered. Without a wait for them they would settle into two groups that
+    /// take turns, and a sync costs the processor as much as dozens of puts.
+    fn expected_entries(&self, just_synced: usize) -> Option<usize> {
+        let in_flight = just_synced + self.queue.lock().group.waiters.len();
+        (in_flight >= MANY_CALLERS).then_some(in_flight * 2 / 3)
+    }
+
+    /// Waits a moment for the queued group to have so many entries.
+    async fn gather(&self, entries: usize) {
+        let is_short = || {
+            let mut queue = self.queue.lock();
+            queue.awaited_entries = entries;
+            queue.group.waiters.len() < entries
+        };
+        let until = Instant::now() + GROUP_GATHER;
+        while is_short() && timeout_at(until, self.queued.notified()).await.is_ok() {}
     }
 
     fn segment_bytes(&self) -> usize {
@@ -267,6 +309,7 @@ impl<W: Send> CommitLog<W> {
             Some(Due::At(due)) if due > Instant::now() => return Err(Some(due)),
             Some(_) => queue.due = None,
         }
+        self.queued_bytes.store(0, Relaxed);
         let next = Group::with_room(queue.group.bytes.len(), queue.group.waiters.len());
         Ok(mem::replace(&mut queue.group, next))
     }

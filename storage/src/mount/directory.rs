@@ -10,7 +10,10 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 use super::{FileSystem, NewFile, Space};
-use crate::Blocking;
+use crate::{Blocking, layout};
+
+/// Linux caches a file in pieces as large as its writes, and every later write and sync walks through a whole piece.
+const PADDING_PIECE_BYTES: usize = 16 << 10;
 
 pub struct Directory {
     root: PathBuf,
@@ -51,7 +54,7 @@ fn allow(kind: ErrorKind, result: io::Result<()>) -> io::Result<()> {
 impl FileSystem for Directory {
     async fn create(&self, path: &str) -> io::Result<Box<dyn NewFile>> {
         let file = self.with(path, |path| File::create_new(path)).await?;
-        Ok(Box::new(OpenFile(Arc::new(file))))
+        Ok(Box::new(OpenFile { file: Arc::new(file), is_log: path.starts_with(layout::LOGS) }))
     }
 
     async fn read(&self, path: &str, offset: u64, length: usize) -> io::Result<Bytes> {
@@ -108,14 +111,20 @@ impl FileSystem for Directory {
     }
 }
 
-struct OpenFile(Arc<File>);
+struct OpenFile {
+    file: Arc<File>,
+    is_log: bool,
+}
 
 #[async_trait]
 impl NewFile for OpenFile {
     async fn write(&self, offset: u64, data: Bytes, sync: bool) -> io::Result<()> {
-        let file = self.0.clone();
+        let file = self.file.clone();
+        let piece = if self.is_log && offset == 0 { PADDING_PIECE_BYTES } else { usize::MAX };
         let write = move || {
-            file.write_all_at(&data, offset)?;
+            for (index, part) in data.chunks(piece).enumerate() {
+                file.write_all_at(part, offset + (index * piece) as u64)?;
+            }
             if sync { file.sync_data() } else { Ok(()) }
         };
         Blocking::Pool.run(write).await

@@ -90,7 +90,7 @@ impl Engine for FaultyEngine {
         if self.access.disk.fault().is_some() { self.get_unflushed(key) } else { self.real.get_cached(key) }
     }
 
-    fn apply(&self, writes: &[Write]) -> Result<()> {
+    fn apply(&self, writes: &[Write]) -> Result<u64> {
         let size = |write: &Write| write.key.len() + write.value.as_ref().map_or(0, |value| value.len());
         self.unflushed.fetch_add(writes.iter().map(size).sum::<usize>() as u64, Relaxed);
         self.real.apply(writes)

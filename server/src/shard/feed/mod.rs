@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use bytes::{Bytes, BytesMut};
 use disco_proto::ids::{ShardId, Version};
 use disco_storage::history::Timeline;
 use disco_storage::keys;
@@ -26,6 +27,8 @@ use crate::shard::machine::Effects;
 
 /// What a change takes besides its key and value.
 const CHANGE_BYTES: usize = size_of::<Change>() + 48;
+const MAX_CHUNK_BYTES: usize = 4 << 10;
+const MAX_PACKED_BYTES: usize = MAX_CHUNK_BYTES / 16;
 /// A read looks at no more changes at a time, since it keeps the shard's writes waiting.
 const MAX_SCANNED: usize = 2_048;
 
@@ -41,6 +44,9 @@ pub struct Feed {
 struct Kept {
     /// Oldest first. Those of one entry come and go together.
     changes: VecDeque<Change>,
+    /// What is left of the chunk that the latest were copied to.
+    chunk: BytesMut,
+    chunk_bytes: usize,
     /// By namespace: its newest change that is not kept.
     gone: BTreeMap<u32, u64>,
     /// The same for every other namespace, as far as anybody knows.
@@ -67,6 +73,8 @@ impl Feed {
     ) -> Arc<Self> {
         let kept = Kept {
             changes: VecDeque::new(),
+            chunk: BytesMut::new(),
+            chunk_bytes: memory.lot_bytes.clamp(MAX_PACKED_BYTES, MAX_CHUNK_BYTES),
             gone: saved.map(|saved| saved.last_changes.clone()).unwrap_or_default(),
             others_gone: saved.map_or(applied.0, |saved| saved.others_unchanged_after),
             open_bytes: 0,
@@ -89,7 +97,12 @@ impl Feed {
         writes.truncate(changes);
         let mut kept = self.kept.lock();
         waiters.inspect(|waiters| waiters.wake_for(&writes));
-        for write in writes {
+        for Write { key, value } in writes {
+            let large = |value: &Bytes| value.len() > MAX_PACKED_BYTES;
+            let write = Write {
+                key: kept.pack(&key),
+                value: value.map(|it| if large(&it) { it } else { kept.pack(&it) }),
+            };
             kept.open_bytes += write.size() + CHANGE_BYTES;
             kept.changes.push_back(Change { version, expired, write });
         }
@@ -159,6 +172,19 @@ impl Feed {
 }
 
 impl Kept {
+    /// Copies made here lie side by side, and are freed in their order. Allocations of their own would outlive those of
+    /// the calls around them, which slows every later allocation.
+    fn pack(&mut self, bytes: &[u8]) -> Bytes {
+        if bytes.len() > MAX_PACKED_BYTES {
+            return Bytes::copy_from_slice(bytes);
+        }
+        if self.chunk.capacity() < bytes.len() {
+            self.chunk = BytesMut::with_capacity(self.chunk_bytes);
+        }
+        self.chunk.extend_from_slice(bytes);
+        self.chunk.split().freeze()
+    }
+
     fn reaches(&self, namespace_id: u32, position: Version) -> bool {
         position.0 >= self.gone.get(&namespace_id).copied().unwrap_or(self.others_gone)
     }

@@ -29,8 +29,10 @@ impl Admission {
         Self { budget, shortage: RwLock::default(), buffered: DashMap::new() }
     }
 
-    pub fn has_memory(&self) -> bool {
-        self.budget.buffered() <= self.budget.memtable_limit()
+    /// A shard's memtables may hold twice the room that is left. So one that cannot flush stops at two thirds of the
+    /// limit, and leaves the rest to the others (Choudhury and Hahne's dynamic threshold).
+    pub fn has_memory(&self, own_bytes: u64) -> bool {
+        self.budget.memtable_room().is_some_and(|room| own_bytes <= 2 * room)
     }
 
     /// `None` while the namespace has twice its batch size buffered.

@@ -73,16 +73,16 @@ impl Host {
     }
 
     /// Applies a group that the log has synced, one shard for each entry, and then answers under the lease (I1, I2).
-    pub fn acknowledge(&self, durable: Vec<Arc<Shard>>) {
+    pub fn acknowledge(&self, mut durable: Vec<Arc<Shard>>) {
         if durable.is_empty() {
             return;
         }
         self.hook.reach(Point::PutSynced);
         let mut answers = Vec::with_capacity(durable.len());
-        for shard in durable {
-            match shard.apply_next(self) {
-                Ok(answer) => answers.extend(answer),
-                Err(error) => return self.end(error.to_string()),
+        durable.sort_by_key(|shard| shard.id);
+        for entries in durable.chunk_by(Arc::ptr_eq) {
+            if let Err(error) = entries[0].apply(self, entries.len(), &mut answers) {
+                return self.end(error.to_string());
             }
         }
         self.hook.reach(Point::PutApplied);

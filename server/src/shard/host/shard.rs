@@ -48,12 +48,15 @@ pub(super) struct State {
     pub waiters: VecDeque<Waiter>,
     /// The newest write that was acknowledged before it was durable.
     pub last_buffered: Version,
+    /// The size of the pending entries' writes.
+    pub pending_bytes: usize,
     pub is_broken: bool,
 }
 
 pub(super) struct Waiter {
     /// The entry lands in this log segment or a later one.
     pub segment: u32,
+    pub bytes: usize,
     /// `None` if it was answered when it was buffered, or nobody asked for it.
     pub responder: Option<Responder>,
     pub form: Form,
@@ -97,6 +100,7 @@ impl Shard {
                 machine,
                 waiters: VecDeque::new(),
                 last_buffered: Version(0),
+                pending_bytes: 0,
                 is_broken: false,
             }),
             serving: AtomicBool::new(true),
@@ -125,7 +129,7 @@ impl Shard {
         key: Option<&[u8]>,
         awaited: &mut Option<Version>,
     ) -> Result<(), Refusal> {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         let needed =
             key.map_or(state.last_buffered, |key| state.machine.pending_version(key).unwrap_or_default());
         if state.machine.applied() >= *awaited.get_or_insert(needed) {

@@ -8,7 +8,7 @@ use disco_proto::ids::Version;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Mode, Namespace, Reason};
 use disco_storage::Fetched;
-use disco_storage::log::{Entry, Urgency};
+use disco_storage::log::{Entry, Urgency, Write};
 
 use super::admission::Buffered;
 use super::shard::{NOT_DURABLE, STOPPED, State, Waiter};
@@ -34,7 +34,9 @@ impl Shard {
         let (version, entry) = match self.decide(&mut state, command, tick, fetched)? {
             Verdict::Log(version, entry) => (version, entry),
             Verdict::Repeat(decision) => return Ok(Some(form.repeated().outcome(decision))),
-            Verdict::NeedsRows(keys) => return self.admit(host, has_puts).and(Err(Refusal::NeedsRows(keys))),
+            Verdict::NeedsRows(keys) => {
+                return self.admit(&state, host, has_puts).and(Err(Refusal::NeedsRows(keys)));
+            }
             Verdict::Busy(why) => return Err(Refusal::Wait(why)),
             Verdict::RepeatOfPending => {
                 host.log.hurry();
@@ -45,16 +47,16 @@ impl Shard {
                 return Err(Refusal::Final(Failure::new(Reason::Forgotten, message)));
             }
         };
-        self.admit(host, has_puts)?;
+        self.admit(&state, host, has_puts)?;
         let buffered =
             may_buffer.then(|| host.admission.reserve(namespace).ok_or(NOT_DURABLE)).transpose()?;
         let urgency = buffered.as_ref().map_or(Urgency::Now, Buffered::urgency);
-        let (segment, leased) = self.log(&mut state, host, version, entry, urgency)?;
+        let (waiter, leased) = self.log(&mut state, host, version, entry, urgency)?;
         if let Some(responder) = responder.take_if(|_| buffered.is_some()) {
             state.last_buffered = version;
             responder.answer(Outcome::Written(version.0), leased);
         }
-        state.waiters.push_back(Waiter { segment, responder: responder.take(), form, _buffered: buffered });
+        state.waiters.push_back(Waiter { responder: responder.take(), form, _buffered: buffered, ..waiter });
         drop(state);
         host.hook.reach(Point::PutQueued);
         Ok(None)
@@ -67,14 +69,14 @@ impl Shard {
         action: Action,
         fetched: &[Fetched],
     ) -> Result<(), Refusal> {
-        self.admit(host, false)?;
         let (command, mut state) =
             (Command { request: None, conditions: Vec::new(), action }, self.state.lock());
+        self.admit(&state, host, false)?;
         let Verdict::Log(version, entry) = self.decide(&mut state, command, 0, fetched)? else {
             return Err(Refusal::Wait("its rows are out of date, or its epoch is over"));
         };
-        let (segment, _) = self.log(&mut state, host, version, entry, Urgency::Soon)?;
-        state.waiters.push_back(Waiter { segment, responder: None, form: Form::Version, _buffered: None });
+        let (waiter, _) = self.log(&mut state, host, version, entry, Urgency::Soon)?;
+        state.waiters.push_back(waiter);
         Ok(())
     }
 
@@ -93,18 +95,19 @@ impl Shard {
             .decide(command, tick, self.clock.now(), |key| self.instance.current_row(key, fetched)))
     }
 
-    fn admit(&self, host: &Host, has_puts: bool) -> Result<(), Refusal> {
+    fn admit(&self, state: &State, host: &Host, has_puts: bool) -> Result<(), Refusal> {
         if self.instance.is_backlogged() {
             return Err(Refusal::Backlogged);
         }
         if has_puts && let Some(refusal) = no_space(host) {
             return Err(refusal);
         }
-        let has_room = host.log.has_room(self.held.1.load(SeqCst)) && host.admission.has_memory();
+        let has_room = host.log.has_room(self.held.1.load(SeqCst), state.pending_bytes)
+            && host.admission.has_memory(self.instance.buffered_bytes());
         has_room.then_some(()).ok_or(Refusal::Wait("its owner's disks are behind with earlier writes"))
     }
 
-    /// Returns the segment that the entry lands in or after. The caller must add its waiter.
+    /// Returns the entry's waiter, which the caller must add.
     fn log(
         self: &Arc<Self>,
         state: &mut State,
@@ -112,36 +115,47 @@ impl Shard {
         version: Version,
         entry: Entry,
         urgency: Urgency,
-    ) -> Result<(u32, Leased), Refusal> {
+    ) -> Result<(Waiter, Leased), Refusal> {
         let leased = host.lease.check().ok_or(Refusal::Wait(NO_LEASE))?;
         let segment = host.log.position().segment;
         if !host.log.append(self.id, version, &entry, self.clone(), urgency) {
             // A log that ran out of room refuses deletes too.
             return Err(no_space(host).unwrap_or(STOPPED));
         }
+        let bytes = entry.writes.iter().map(Write::size).sum();
+        state.pending_bytes += bytes;
         state.machine.append(version, entry);
         if state.machine.needs_new_epoch() {
             self.wake.notify_one();
         }
-        Ok((segment, leased))
+        Ok((Waiter { segment, bytes, responder: None, form: Form::Version, _buffered: None }, leased))
     }
 
-    /// Applies the oldest pending write, which has become durable. Returns who waits for it.
-    pub(super) fn apply_next(&self, host: &Host) -> disco_storage::Result<Option<(Responder, Outcome)>> {
+    /// Applies so many of the oldest pending writes, which have become durable, and adds those who wait to `answers`.
+    pub(super) fn apply(
+        &self,
+        host: &Host,
+        count: usize,
+        answers: &mut Vec<(Responder, Outcome)>,
+    ) -> disco_storage::Result<()> {
         let mut state = self.state.lock();
-        let (decision, effects) = state.machine.apply();
-        let waiter = state.waiters.pop_front().expect("each pending entry has a waiter");
-        // After an error the instance no longer follows the log, so it must be neither read nor checkpointed.
-        self.instance.apply(&effects.writes).inspect_err(|_| {
-            self.serving.store(false, SeqCst);
-            state.is_broken = true;
-        })?;
-        effects.earliest_deadline.inspect(|&deadline| self.clock.note_deadline(deadline));
-        if effects.expired {
-            host.counts.expired.inc_by(effects.changes as u64);
+        for _ in 0..count {
+            let (decision, effects) = state.machine.apply();
+            let waiter = state.waiters.pop_front().expect("each pending entry has a waiter");
+            state.pending_bytes -= waiter.bytes;
+            // After an error the instance no longer follows the log, so it must be neither read nor checkpointed.
+            self.instance.apply(&effects.writes).inspect_err(|_| {
+                self.serving.store(false, SeqCst);
+                state.is_broken = true;
+            })?;
+            effects.earliest_deadline.inspect(|&deadline| self.clock.note_deadline(deadline));
+            if effects.expired {
+                host.counts.expired.inc_by(effects.changes as u64);
+            }
+            self.feed.append(decision.version, effects, Some(&host.waiters));
+            answers.extend(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))));
         }
-        self.feed.append(decision.version, effects, Some(&host.waiters));
-        Ok(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))))
+        Ok(())
     }
 }
 

@@ -87,6 +87,11 @@ fn limit_log(owner: &Owner, shards: &[Arc<Shard>], idle: bool) {
 
 fn limit_memory(owner: &Owner, mut shards: Vec<Arc<Shard>>) {
     let budget = &owner.storage.budget;
+    // At twice that its writers would wait.
+    if let Some(room) = budget.memtable_room() {
+        let large = shards.iter().filter(|shard| shard.instance.buffered_bytes() > room);
+        large.for_each(|shard| shard.request(Job::Checkpoint));
+    }
     let mut excess = budget.buffered().saturating_sub(budget.memtable_limit() * 3 / 4);
     if excess > 0 {
         shards.sort_by_cached_key(|shard| shard.instance.buffered_bytes());

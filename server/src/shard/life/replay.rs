@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use disco_coordinator::records;
 use disco_proto::ids::{Epoch, LogPosition, ShardId, Version};
 use disco_storage::checkpoint::Checkpoint;
@@ -167,10 +166,8 @@ impl Rebuilding {
             )));
         }
         self.machine.append(frame.version, frame.entry().map_err(damaged)?);
-        let (_, mut effects) = self.machine.apply();
+        let (_, effects) = self.machine.apply();
         self.instance.apply(&effects.writes)?;
-        // A key in the feed would otherwise keep its whole segment in memory.
-        effects.writes.iter_mut().for_each(|write| write.key = Bytes::copy_from_slice(&write.key));
         self.feed.append(frame.version, effects, None);
         Ok(())
     }

@@ -72,6 +72,8 @@ pub struct Machine {
     pending: VecDeque<Entry>,
     /// The newest pending write of each key: its entry's version, and its place in that entry.
     pending_keys: HashMap<Bytes, (Version, usize)>,
+    /// How many pending entries that covers. It is brought up to date only when it is read, which plain puts never do.
+    indexed: usize,
     requests: Requests,
     /// The newest that an entry has. 0 until the first deadline or history, and from then on every entry has one.
     time: u64,
@@ -88,6 +90,7 @@ impl Machine {
             applied,
             pending: VecDeque::new(),
             pending_keys: HashMap::new(),
+            indexed: 0,
             requests: Requests::load(requests),
             time: timeline.time,
             histories: timeline.histories.iter().map(|history| (history.namespace_id, *history)).collect(),
@@ -118,6 +121,9 @@ impl Machine {
         let Some(version) = self.last().next() else {
             return Verdict::Busy("it is moving on to a new epoch");
         };
+        if !conditions.is_empty() || !matches!(action, Action::Write(_)) {
+            self.index_pending();
+        }
         let current = |key: &[u8]| self.pending_row(key).or_else(|| row_of(key)).ok_or(Stop::NeedsRows);
         let mut entry = match check(&conditions, current).and_then(|()| action.run(now, current)) {
             Ok(entry) => entry,
@@ -148,6 +154,17 @@ impl Machine {
         is_full.then_some(Verdict::Busy("it has too many unfinished requests to remember"))
     }
 
+    fn index_pending(&mut self) {
+        for (version, entry) in
+            (self.applied.0 + 1 + self.indexed as u64..).zip(self.pending.range(self.indexed..))
+        {
+            for (index, write) in entry.writes.iter().enumerate() {
+                self.pending_keys.insert(write.key.clone(), (Version(version), index));
+            }
+        }
+        self.indexed = self.pending.len();
+    }
+
     /// The key as its newest pending write leaves it, if it has one.
     fn pending_row(&self, key: &[u8]) -> Option<Option<Record>> {
         let &(version, index) = self.pending_keys.get(key)?;
@@ -162,9 +179,6 @@ impl Machine {
             self.requests.record(&entry.request, decision);
         }
         self.time = self.time.max(entry.time);
-        for (index, write) in entry.writes.iter().enumerate() {
-            self.pending_keys.insert(write.key.clone(), (version, index));
-        }
         self.pending.push_back(entry);
     }
 
@@ -172,11 +186,12 @@ impl Machine {
     pub fn apply(&mut self) -> (Decision, Effects) {
         let mut entry = self.pending.pop_front().expect("I1: a durable entry was appended");
         self.applied.0 += 1;
-        if self.pending.is_empty() {
+        self.indexed = self.indexed.saturating_sub(1);
+        if self.indexed == 0 {
             self.pending_keys.clear();
         }
         for write in &entry.writes {
-            if self.pending_version(&write.key) == Some(self.applied) {
+            if self.pending_keys.get(&write.key).is_some_and(|(version, _)| *version == self.applied) {
                 self.pending_keys.remove(&write.key);
             }
         }
@@ -235,7 +250,8 @@ impl Machine {
     }
 
     /// The version of the key's newest pending write.
-    pub fn pending_version(&self, key: &[u8]) -> Option<Version> {
+    pub fn pending_version(&mut self, key: &[u8]) -> Option<Version> {
+        self.index_pending();
         self.pending_keys.get(key).map(|(version, _)| *version)
     }
 

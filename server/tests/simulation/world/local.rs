@@ -69,7 +69,7 @@ impl Engine for Failing<Box<dyn Engine>> {
         self.real.get_unflushed(key)
     }
 
-    fn apply(&self, writes: &[Write]) -> Result<()> {
+    fn apply(&self, writes: &[Write]) -> Result<u64> {
         // It touches a disk only in some engines, so it fails less often.
         if self.process.world.one_in(8) { self.real()? } else { &self.real }.apply(writes)
     }

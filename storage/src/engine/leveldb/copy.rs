@@ -6,14 +6,17 @@ use std::path::{Path, PathBuf};
 
 use disco_proto::ids::ShardId;
 
+use super::LeveldbEngines;
+use super::tables::SUMMARIES;
 use crate::checkpoint::Checkpoint;
+use crate::engine::Engines;
 use crate::error::AtLocal;
 use crate::identity::Marker;
 use crate::layout::{self, FileKind};
 use crate::leveldb_format::{CURRENT, manifest};
 use crate::mount::Mount;
 use crate::table::SharedReader;
-use crate::{Error, Result};
+use crate::{Budget, Error, MIN_BUDGET, Result, log};
 
 /// Copies the newest checkpoint of `shard` on the mount at `shared` into `destination`, which must be empty or
 /// missing, and returns the checkpoint's file. It verifies every table, and only reads from the mount.
@@ -55,5 +58,17 @@ pub async fn copy_checkpoint(shared: &Path, shard: ShardId, destination: &Path) 
         write(&table.path, &content)?;
     }
     write_small(manifest::NAME)?;
+    if !checkpoint.unflushed.is_empty() {
+        let added = write_small(SUMMARIES).and_then(|()| add_table(destination, &checkpoint.unflushed));
+        added.inspect_err(|_| drop(fs::remove_file(destination.join(manifest::NAME))))?;
+    }
     File::open(destination).and_then(|folder| folder.sync_all()).at(destination).map(|()| file)
+}
+
+fn add_table(directory: &Path, writes: &[log::Write]) -> Result<()> {
+    let engine = LeveldbEngines::new(&Budget::new(MIN_BUDGET)).open(directory)?;
+    engine.apply(writes)?;
+    engine.seal();
+    engine.flush()?;
+    File::open(directory.join(manifest::NAME)).and_then(|file| file.sync_all()).at(directory)
 }

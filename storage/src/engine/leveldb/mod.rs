@@ -25,7 +25,7 @@ use table_file::Caches;
 use tables::Tables;
 
 use super::layers::Layers;
-use super::memtable::Memtable;
+use super::memtable::{ENTRY_BYTES, Memtable};
 use super::merge::Merge;
 use super::scan::{Direction, Scan, Step};
 use super::{Engine, EngineSnapshot, Engines, Image};
@@ -106,13 +106,13 @@ impl Engine for Leveldb {
         Some(stored.as_deref().map(Bytes::copy_from_slice))
     }
 
-    fn apply(&self, writes: &[Write]) -> Result<()> {
+    fn apply(&self, writes: &[Write]) -> Result<u64> {
         let mut view = self.view.write();
         for Write { key, value } in writes {
             view.active.insert(key[..].into(), (view.sequence, value.as_deref().map(Into::into)));
             view.sequence += 1;
         }
-        Ok(())
+        Ok(writes.iter().map(|write| (write.size() + ENTRY_BYTES) as u64).sum())
     }
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {

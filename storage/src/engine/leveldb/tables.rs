@@ -18,7 +18,7 @@ use crate::leveldb_format::{CURRENT, table_name};
 use crate::{Error, Result};
 
 /// What a manifest has no place for. LevelDB ignores a file of this name.
-const SUMMARIES: &str = "tables.json";
+pub const SUMMARIES: &str = "tables.json";
 const SUMMARIES_FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]

@@ -14,8 +14,7 @@ use lsm_tree::table::util::load_block;
 use lsm_tree::table::{Block, BlockHandle, DataBlock, IndexBlock};
 use lsm_tree::{CompressionType, GlobalTableId, InternalValue, SeqNo, Slice, Table};
 
-use super::layout;
-use super::{LsmEngines, failure};
+use super::{LsmEngines, failure, layout, page_cache};
 use crate::Result;
 use crate::engine::scan::{BlockVisitor, Direction, Scan, SortedTable, Step, TableSteps};
 use crate::memory::Pinned;
@@ -43,8 +42,20 @@ impl CachedTable {
 
     /// What [`get`](Self::get) would find, or `None` if that takes a block which is not in memory.
     pub fn get_cached(&self, key: &[u8], hash: u64) -> Option<Option<InternalValue>> {
-        self.search(key, hash, |handle, _| self.table.cache.get_block(self.id, handle.offset()).ok_or(()))
-            .ok()
+        let cached = |handle: BlockHandle| self.table.cache.get_block(self.id, handle.offset());
+        self.search(key, hash, |handle, kind| {
+            cached(handle).or_else(|| self.load_at_once(handle, kind)).ok_or(())
+        })
+        .ok()
+    }
+
+    fn load_at_once(&self, handle: BlockHandle, kind: BlockType) -> Option<Block> {
+        let (file, cache) = (self.shared.descriptors.access_for_table(&self.id)?, &self.table.cache);
+        let block = page_cache::read_block(file, handle).filter(|block| block.header.block_type == kind)?;
+        if kind != BlockType::Data || self.shared.gate.admits(|| (cache.size(), cache.capacity())) {
+            cache.insert_block(self.id, handle.offset(), block.clone());
+        }
+        Some(block)
     }
 
     /// Tables are never compressed.

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use lsm_tree::config::{BlockSizePolicy, PartitioningPolicy, RestartIntervalPolicy};
+use lsm_tree::config::{BlockSizePolicy, HashRatioPolicy, PartitioningPolicy, RestartIntervalPolicy};
 use lsm_tree::{Table, Tree};
 
 /// A block is this many keys long, within these limits.
 pub const KEYS_PER_BLOCK: u64 = 16;
 /// A block stores this many keys whole, and of the others only what differs from those.
 const WHOLE_KEYS_PER_BLOCK: u64 = 4;
+const MAX_SHORT_KEY_BYTES: u64 = 48;
 const MIN_BLOCK_BYTES: u64 = 4 << 10;
 const MAX_BLOCK_BYTES: u64 = 128 << 10;
 /// The deep levels of a large shard split indexes and filters into partitions, if its keys are at most this long.
@@ -32,6 +33,9 @@ pub fn suit(tree: &mut Tree, keys: impl Iterator<Item = (u64, u64)>) {
     config.data_block_size_policy = BlockSizePolicy::all(block_bytes as u32);
     // Or a block of keys that begin alike would be hardly larger than its entry in the index.
     let interval = (block_bytes / key_bytes.max(1) / WHOLE_KEYS_PER_BLOCK).clamp(4, 16);
+    // Short keys cost little room whole, and a get then passes few others on its way.
+    let (interval, hash_ratio) = if key_bytes <= MAX_SHORT_KEY_BYTES { (4, 1.33) } else { (interval, 0.0) };
+    config.data_block_hash_ratio_policy = HashRatioPolicy::all(hash_ratio);
     config.data_block_restart_interval_policy = RestartIntervalPolicy::all(interval as u8);
     let levels = PARTITIONED_LEVELS.map(|is_deep| is_deep && key_bytes <= MAX_PARTITIONED_KEY_BYTES);
     config.index_block_partitioning_policy = PartitioningPolicy::new(levels);

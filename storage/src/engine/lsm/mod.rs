@@ -1,7 +1,9 @@
 //! The default engine, on the crate `lsm-tree`.
 
+mod buffer;
 mod cached;
 mod layout;
+mod page_cache;
 mod purge;
 mod tables;
 mod unflushed;
@@ -30,6 +32,7 @@ use super::{Engine, EngineSnapshot, Engines, Image, ImageTable};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
 use crate::log::Write;
+use crate::memory::CacheGate;
 use crate::{Budget, Error, Result, keys};
 
 const TABLE_BYTES: u64 = 8 << 20;
@@ -53,6 +56,7 @@ const KEEP_NOTHING_OLD: SeqNo = SeqNo::MAX;
 pub struct LsmEngines {
     budget: Arc<Budget>,
     cache: Arc<Cache>,
+    gate: Arc<CacheGate>,
     descriptors: Arc<DescriptorTable>,
 }
 
@@ -61,6 +65,7 @@ impl LsmEngines {
         Self {
             budget: budget.clone(),
             cache: Arc::new(Cache::with_capacity_bytes(budget.block_cache())),
+            gate: Arc::default(),
             descriptors: Arc::new(DescriptorTable::new(OPEN_TABLES)),
         }
     }
@@ -179,22 +184,18 @@ impl Engine for Lsm {
         // Under the lock, since the last holder of a list of tables deletes their files.
         let state = self.state.read();
         match state.unflushed.get(key) {
-            Some(stored) => Some(stored.map(|stored| Bytes::copy_from_slice(stored))),
+            Some(stored) => Some(stored.map(Bytes::copy_from_slice)),
             None => state.tables.get(key, |table, hash| table.get_cached(key, hash).ok_or(())).ok(),
         }
     }
 
     fn get_unflushed(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        let stored = self.state.read().unflushed.get(key)?.cloned();
-        Some(stored.as_deref().map(Bytes::copy_from_slice))
+        Some(self.state.read().unflushed.get(key)?.map(Bytes::copy_from_slice))
     }
 
-    fn apply(&self, writes: &[Write]) -> Result<()> {
+    fn apply(&self, writes: &[Write]) -> Result<u64> {
         let mut state = self.state.write();
-        for Write { key, value } in writes {
-            state.unflushed.insert(key[..].into(), value.as_deref().map(Into::into));
-        }
-        Ok(())
+        Ok(writes.iter().map(|write| state.unflushed.insert(&write.key, write.value.as_deref()) as u64).sum())
     }
 
     fn snapshot(&self) -> Result<Arc<dyn EngineSnapshot>> {
