@@ -133,9 +133,9 @@ impl Call<'_> {
     /// Sends an attempt if one is due, and says when to look again.
     fn advance(&mut self, routes: &Routes, now: Instant) -> Instant {
         let owner = routes.owner(self.token).map(|owner| owner.number);
-        if owner.is_some() && owner != self.last_owner {
+        if owner.is_some() && owner != self.last_owner && self.deadline.has_time_for_attempt(now) {
             self.abandon_attempts();
-            self.next_send = if self.deadline.has_time_for_attempt(now) { now } else { self.deadline.end };
+            self.next_send = now;
         }
         let wake = match &self.attempts {
             [None, None] if now < self.next_send => self.next_send,

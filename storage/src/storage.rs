@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::engine::Engines;
 use crate::instance::RowCache;
@@ -48,6 +48,12 @@ impl Storage {
             uploads: Semaphore::new(UPLOADS_AT_ONCE),
             downloads: Semaphore::new(DOWNLOADS_AT_ONCE),
         })
+    }
+
+    /// Waits until so much, or else all, of the memory for uploads is free.
+    pub(crate) async fn reserve_upload(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
+        let turns = (bytes * UPLOADS_AT_ONCE as u64).div_ceil(self.budget.upload_limit().max(1));
+        self.uploads.acquire_many(turns.min(UPLOADS_AT_ONCE as u64) as u32).await.ok()
     }
 
     /// Runs a call to the local disk that should be quick.

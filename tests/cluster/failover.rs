@@ -8,7 +8,7 @@ use std::path::Path;
 
 use disco_coordinator::backend::{self, Folder};
 use disco_testbed::cluster::Plan;
-use disco_testbed::faults::Command;
+use disco_testbed::faults::{Command, DiskFault};
 use disco_testbed::{Signal, wait};
 use rustix::process::{Pid, kill_process};
 
@@ -113,7 +113,9 @@ async fn a_container_lives_until_its_server_is_evicted_and_ends_as_that_did() {
     }
     let mut cluster = harness::start(plan(Backend::Embedded).servers(1)).await;
     let contained = cluster.dir().join("contained");
-    fs::write(&contained, format!("#!/bin/sh\nexec {UNSHARE} '{DISCO}' \"$@\"\n")).unwrap();
+    // The entry point leaves it another child, which never ends.
+    let entry = format!("sh -c '(sleep 1000; :) & exec \"$0\" \"$@\"' '{DISCO}'");
+    fs::write(&contained, format!("#!/bin/sh\nexec {UNSHARE} {entry} \"$@\"\n")).unwrap();
     fs::set_permissions(&contained, fs::Permissions::from_mode(0o755)).unwrap();
     cluster.set_binary(contained);
     for is_killed in [true, false] {
@@ -162,6 +164,14 @@ async fn a_standby_has_the_tables_before_the_failover_within_its_space() {
         is_done.then_some(()).ok_or(format!("{unlimited} and {limited} of {all} bytes"))
     };
     wait::until("the standbys' copies", have_copied).await.unwrap();
+
+    // They give way when the disk fills.
+    cluster.inject(1, Command::Local(Some(DiskFault::Full { free: 0 }))).await.unwrap();
+    let has_none = async || match scrape(&sites[1]).await["disco_standby_bytes"] {
+        0.0 => Ok(()),
+        bytes => Err(bytes.to_string()),
+    };
+    wait::until("the copies to go", has_none).await.unwrap();
 
     let bytes_read =
         async |cluster: &TestCluster| cluster.inject(0, Command::Report).await.unwrap().mount.bytes_read;

@@ -12,6 +12,7 @@ use tempfile::TempDir;
 
 use crate::formats::{contents, start_stored};
 use crate::harness::{self, Backend};
+use crate::operator::fixture;
 
 #[tokio::test]
 async fn a_stored_cluster_opens_whole() {
@@ -25,6 +26,23 @@ async fn a_stored_cluster_opens_whole() {
     assert!(client.get("c").await.unwrap().is_none());
     dev.signal(disco_testbed::Signal::TERM).unwrap();
     assert!(wait::for_exit(&mut dev).await.unwrap().success());
+}
+
+/// `format-2-unflushed/` was killed just after a takeover, whose checkpoint holds the writes that it replayed.
+#[tokio::test]
+async fn a_checkpoint_with_unflushed_writes_opens_and_is_copied_whole() {
+    let (_turn, dir, ports) = (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+    let copy = dir.path().join("copy");
+    copy_checkpoint(&fixture("format-2-unflushed").join("shared"), ShardId(0), &copy).await.unwrap();
+    let values: Vec<_> = Reader::open(&copy).unwrap().map(|row| row.unwrap().1.split_off(8)).collect();
+    assert_eq!(values, [&b"table"[..], b"unflushed"]);
+
+    let _dev = start_stored("format-2-unflushed", &dir, &ports).await;
+    let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
+    assert_eq!(
+        contents(&client, "default").await,
+        ["a=table@100000001", "b=unflushed@200000001", "d=log@300000001"]
+    );
 }
 
 #[tokio::test]

@@ -91,3 +91,37 @@ impl Balancer {
         self.moved.extend(shards.into_iter().map(|shard| (shard, Instant::now())));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use disco_proto::internal::{HeartbeatResponse, ShardWeight};
+
+    use super::*;
+
+    /// The first server has shards 0 and 1, and the second 2 and 3.
+    async fn read(balancer: &mut Balancer, calls: [f64; 4]) -> Option<Vec<(usize, usize)>> {
+        let heartbeats = Heartbeats::default();
+        for (shard, calls_per_second) in (0..).zip(calls) {
+            let weights = vec![ShardWeight { shard, calls_per_second, bytes: 0 }];
+            let answer = HeartbeatResponse { weights, ..Default::default() };
+            heartbeats.hear(balancer.servers[shard as usize / 2], &answer);
+        }
+        tokio::time::advance(LOAD_WINDOW).await;
+        balancer.swaps(&heartbeats)
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_load_that_lasts_moves_shards_and_they_then_stay_a_while() {
+        let (servers, homes) = ([1, 2].map(IncarnationId).into(), vec![0, 0, 1, 1]);
+        let mut balancer = Balancer { servers, homes, ..Balancer::new(&Budget::new(256 << 20)) };
+        let (first_hot, second_hot) = ([9e3, 9e3, 0.0, 0.0], [0.0, 0.0, 9e3, 9e3]);
+        for burst in [first_hot, second_hot, first_hot] {
+            assert_eq!(read(&mut balancer, burst).await, None);
+        }
+        assert_eq!(read(&mut balancer, first_hot).await, Some(vec![(0, 2)]));
+        balancer.note_moved(vec![0, 1]);
+        assert_eq!(read(&mut balancer, first_hot).await, None);
+        tokio::time::advance(SHARD_STAYS).await;
+        assert!(read(&mut balancer, first_hot).await.is_some());
+    }
+}

@@ -5,7 +5,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use disco_proto::ids::IncarnationId;
-use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
+use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, Standby};
 use disco_proto::timing::{DISK_SLOW, HEARTBEATS_TO_EVICT, RETRY};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -59,13 +59,9 @@ impl Heartbeats {
     fn request_for(&self, id: IncarnationId) -> HeartbeatRequest {
         let probe_mount = self.healths.lock().values().any(|health| health.stalled >= DISK_SLOW);
         let standbys = self.standbys.lock();
-        let standby_for = (0..).zip(&*standbys).filter(|(_, it)| **it == Some(id)).map(|(shard, _)| shard);
-        HeartbeatRequest {
-            probe_mount,
-            from_master: true,
-            standby_for: standby_for.collect(),
-            ..Default::default()
-        }
+        let shards = (0..).zip(&*standbys).filter(|(_, it)| **it == Some(id)).map(|(shard, _)| shard);
+        let standby = (!standbys.is_empty()).then(|| Standby { shards: shards.collect() });
+        HeartbeatRequest { probe_mount, from_master: true, standby, ..Default::default() }
     }
 
     /// Resolves when a member first answers.
@@ -121,7 +117,7 @@ impl Heartbeats {
         self.healths.lock().remove(&id);
     }
 
-    fn hear(&self, id: IncarnationId, answer: &HeartbeatResponse) {
+    pub fn hear(&self, id: IncarnationId, answer: &HeartbeatResponse) {
         let weights =
             answer.weights.iter().map(|it| (it.shard, (id, [it.calls_per_second, it.bytes as f64])));
         self.weights.lock().extend(weights);

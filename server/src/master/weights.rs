@@ -5,16 +5,16 @@ pub type Weight = [f64; 2];
 
 /// A server is overloaded when it has this much more than the mean, as a share of the mean.
 const TOLERANCE: f64 = 0.25;
-/// A swap must take this much off the overloaded server, or with many shards as much as two average ones.
-const CLEAR_GAIN: f64 = 0.1;
+/// A swap must take this much off the overloaded server, or with many shards as much as an average one.
+const CLEAR_GAIN: f64 = 0.05;
 /// Of two swaps that help about alike, the one that copies less is chosen.
 const COST_OF_BYTES: f64 = 0.05;
 const MAX_SWAPS: usize = 8;
 
 /// Returns pairs of shards that should trade homes, none of them twice.
 ///
-/// An excess under `negligible` is never worth a move. Every swap lowers the greater excess of its two servers, so a
-/// steady load cannot bring an earlier placement back.
+/// An excess under `negligible` is never worth a move. Every swap lowers the greater excess of its two servers in
+/// one kind, and overloads neither further in the other. So a steady load cannot bring an earlier placement back.
 pub fn swaps(
     homes: &[usize],
     weights: &[Weight],
@@ -29,7 +29,7 @@ pub fn swaps(
     for (&home, weight) in homes.iter().zip(&weights) {
         excesses[home] = traded(excesses[home], [0.0; 2], *weight);
     }
-    let gain = CLEAR_GAIN.min(2.0 * servers as f64 / homes.len() as f64);
+    let gain = CLEAR_GAIN.min(servers as f64 / homes.len() as f64);
 
     let mut swaps = Vec::new();
     while swaps.len() < MAX_SWAPS {
@@ -39,18 +39,26 @@ pub fn swaps(
                 traded(excesses[homes[b]], weights[b], weights[a]),
             ]
         };
-        let best_for = |server: usize| {
+        let best_for = |(server, kind): (usize, usize)| {
             let (own, others): (Vec<_>, Vec<_>) =
                 (0..homes.len()).filter(|&shard| may_move[shard]).partition(|&shard| homes[shard] == server);
+            let cost = |(a, b): (usize, usize)| {
+                let (left, other) = (after(a, b), 1 - kind);
+                let excess = left[0][kind].max(left[1][kind]);
+                let is_harmless =
+                    |it: &Weight, shard: usize| it[other] <= excesses[homes[shard]][other].max(TOLERANCE);
+                let helps = excess <= excesses[server][kind] - gain
+                    && is_harmless(&left[0], a)
+                    && is_harmless(&left[1], b);
+                helps.then_some((excess + COST_OF_BYTES * (weights[a][1] + weights[b][1]), a, b))
+            };
             let pairs = own.iter().flat_map(|&a| others.iter().map(move |&b| (a, b)));
-            let rated = pairs.map(|(a, b)| (worst(after(a, b).map(worst)), a, b));
-            let cost =
-                |&(left, a, b): &(f64, usize, usize)| left + COST_OF_BYTES * (weights[a][1] + weights[b][1]);
-            let helpful = rated.filter(|(left, ..)| *left <= worst(excesses[server]) - gain);
-            helpful.min_by(|x, y| cost(x).total_cmp(&cost(y)))
+            pairs.filter_map(cost).min_by(|x, y| x.0.total_cmp(&y.0))
         };
-        let mut overloaded: Vec<_> = (0..servers).filter(|&it| worst(excesses[it]) > TOLERANCE).collect();
-        overloaded.sort_by(|&x, &y| worst(excesses[y]).total_cmp(&worst(excesses[x])));
+        let excess = |&(server, kind): &(usize, usize)| excesses[server][kind];
+        let mut overloaded: Vec<_> = (0..servers).flat_map(|it| [(it, 0), (it, 1)]).collect();
+        overloaded.retain(|it| excess(it) > TOLERANCE);
+        overloaded.sort_by(|x, y| excess(y).total_cmp(&excess(x)));
         let Some((_, a, b)) = overloaded.into_iter().find_map(best_for) else { break };
         [excesses[homes[a]], excesses[homes[b]]] = after(a, b);
         (may_move[a], may_move[b]) = (false, false);
@@ -61,10 +69,6 @@ pub fn swaps(
 
 fn traded(sum: Weight, given: Weight, taken: Weight) -> Weight {
     [0, 1].map(|kind| sum[kind] - given[kind] + taken[kind])
-}
-
-fn worst([a, b]: [f64; 2]) -> f64 {
-    a.max(b)
 }
 
 #[cfg(test)]
@@ -113,6 +117,16 @@ mod tests {
         let homes = Vec::from_iter((0..64).map(|shard| shard % 3));
         let cold_ones = (0..64).map(|shard| shard % 3 != 0 || shard >= 24).collect();
         assert_eq!(swaps(&homes, &on_one_server(8, [1e4, 0.0]), NEGLIGIBLE, cold_ones), []);
+    }
+
+    #[test]
+    fn load_is_spread_beside_a_shard_that_is_too_large_to_balance_and_in_small_steps() {
+        for hot in [8, 20] {
+            let mut weights = on_one_server(hot, [1e4, 0.0]);
+            weights[63] = [0.0, 1e11];
+            let mean = 1e4 * hot as f64 / 3.0;
+            assert!(settle(&weights, 3).0.iter().all(|sum| sum[0] <= mean * (1.0 + TOLERANCE)));
+        }
     }
 
     #[test]

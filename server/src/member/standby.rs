@@ -13,7 +13,7 @@ use disco_proto::timing::{BULK_ALLOWANCE, COPIES_KEPT, STANDBY_PASS};
 use disco_storage::checkpoint::Table;
 use disco_storage::{Result, Storage};
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::space::SpaceWatch;
 use crate::env::Point;
@@ -38,7 +38,20 @@ pub struct Standby {
 struct Followed {
     checkpoint: Option<FileId>,
     tables: Vec<Table>,
-    copied: Vec<Table>,
+    /// Those that there was room for. It has no copy of any other.
+    kept: Option<Vec<Table>>,
+    /// With their sizes.
+    copied: BTreeMap<FileId, u64>,
+}
+
+/// One look at every shard.
+struct Pass<'a> {
+    host: &'a Host,
+    me: IncarnationId,
+    /// What the shards that are still to come may take.
+    room: u64,
+    /// Nothing more is copied after this, so that the room is never long out of date.
+    end: Instant,
 }
 
 impl Standby {
@@ -58,19 +71,19 @@ impl Standby {
     pub async fn run(self: Arc<Self>, host: Arc<Host>, me: IncarnationId) {
         let mut followed = BTreeMap::<ShardId, Followed>::new();
         let mut last_wanted = vec![Instant::now(); host.cluster.config.shards as usize];
+        let mut pass = Pass { host: &host, me, room: 0, end: Instant::now() + STANDBY_PASS };
         loop {
-            sleep(STANDBY_PASS).await;
-            let (mut shards, mut room) = (self.shards.lock().clone(), self.room());
+            sleep_until(pass.end).await;
+            (pass.room, pass.end) = (self.room(), Instant::now() + STANDBY_PASS);
+            let mut shards = self.shards.lock().clone();
             shards.retain(|id| id.0 < host.cluster.config.shards);
             followed.retain(|id, _| shards.contains(id));
             for id in shards {
-                let shard = followed.entry(id).or_default();
-                if let Err(error) = self.follow(&host, me, id, shard, &mut room).await {
+                if let Err(error) = self.follow(&mut pass, id, followed.entry(id).or_default()).await {
                     tracing::debug!(shard = %id, "a standby's copying was cut short: {error}");
                 }
             }
-            let copies = followed.values().flat_map(|shard| &shard.copied);
-            self.bytes.store(copies.map(|table| table.size).sum(), Relaxed);
+            self.bytes.store(followed.values().flat_map(|shard| shard.copied.values()).sum(), Relaxed);
             for (id, shard) in host.cluster.view.get().shard_records() {
                 if may_come_here(&shard.record, me) || followed.contains_key(&id) {
                     last_wanted[id.0 as usize] = Instant::now();
@@ -90,39 +103,36 @@ impl Standby {
     }
 
     /// Most new tables are soon merged into others, so only those that have lasted since the last pass are copied.
-    async fn follow(
-        &self,
-        host: &Host,
-        me: IncarnationId,
-        id: ShardId,
-        shard: &mut Followed,
-        room: &mut u64,
-    ) -> Result<()> {
-        let is_elsewhere = || !may_come_here(host.cluster.view.get().shard(id), me);
+    async fn follow(&self, pass: &mut Pass<'_>, id: ShardId, shard: &mut Followed) -> Result<()> {
+        let Pass { host, me, room, end } = pass;
+        let is_elsewhere = || !may_come_here(host.cluster.view.get().shard(id), *me);
         let newest = host.cluster.view.get().shard(id).checkpoint.filter(|_| is_elsewhere());
         let Some(newest) = newest else { return Ok(()) };
         let earlier: BTreeSet<_> = shard.tables.iter().map(Table::file).collect();
-        let is_new = shard.checkpoint != Some(newest);
-        if is_new {
+        if shard.checkpoint != Some(newest) {
             shard.tables = self.storage.read_checkpoint(id, newest).await?.tables;
             shard.checkpoint = Some(newest);
         }
         let fits = |table: &&Table| room.checked_sub(table.size).map(|left| *room = left).is_some();
-        let mut wanted: Vec<_> = shard.tables.iter().filter(fits).cloned().collect();
-        if !is_elsewhere() || (!is_new && wanted == shard.copied) {
-            return Ok(());
+        let wanted: Vec<_> = shard.tables.iter().filter(fits).cloned().collect();
+        if is_elsewhere() && shard.kept.as_ref() != Some(&wanted) {
+            let (local, kept) = (self.storage.local.clone(), shard.kept.insert(wanted.clone()).clone());
+            shard.copied.retain(|&file, _| kept.iter().any(|table| table.file() == file));
+            self.storage
+                .local_disk
+                .run_within(BULK_ALLOWANCE, move || local.keep_only_copies(id, &kept))
+                .await;
         }
-        let (local, kept) = (self.storage.local.clone(), wanted.clone());
-        self.storage.local_disk.run_within(BULK_ALLOWANCE, move || local.keep_only_copies(id, &kept)).await;
-        wanted.retain(|table| earlier.contains(&table.file()));
-        shard.copied.clear();
-        for table in wanted.into_iter().take_while(|_| is_elsewhere()) {
+        for table in wanted.iter().filter(|table| earlier.contains(&table.file())) {
             let (began, log_end) = (Instant::now(), host.log.end());
-            if self.storage.ensure_copy(id, &table).await? {
+            if began >= *end || shard.copied.contains_key(&table.file()) || !is_elsewhere() {
+                continue;
+            }
+            if self.storage.ensure_copy(id, table).await? {
                 host.hook.reach(Point::StandbyCopied);
                 sleep(began.elapsed() * if host.log.end() == log_end { REST.0 } else { REST.1 }).await;
             }
-            shard.copied.push(table);
+            shard.copied.insert(table.file(), table.size);
         }
         Ok(())
     }

@@ -79,12 +79,11 @@ impl Observer {
                 if request.probe_mount {
                     incarnation.host.log.sync();
                 }
-                if !request.from_master {
-                    incarnation.report()
-                } else {
-                    incarnation.standby.stand_by_for(request.standby_for.into_iter().map(ShardId).collect());
-                    HeartbeatResponse { weights: self.weigh(&incarnation.host), ..incarnation.report() }
+                if let Some(standby) = request.standby {
+                    incarnation.standby.stand_by_for(standby.shards.into_iter().map(ShardId).collect());
                 }
+                let weights = if request.from_master { self.weigh(&incarnation.host) } else { Vec::new() };
+                HeartbeatResponse { weights, ..incarnation.report() }
             }
             Err(not_joined) => HeartbeatResponse { problems: vec![not_joined], ..Default::default() },
         };

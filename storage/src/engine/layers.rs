@@ -5,7 +5,6 @@ use std::ops::ControlFlow::Continue;
 use lsm_tree::Slice;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::memtable::Memtable;
 use super::merge::Merge;
 use super::scan::{Direction, Scan, SortedTable, Source, Step};
 use super::{EngineSnapshot, Estimate, Steps};
@@ -23,8 +22,8 @@ const LARGE_BLOCK_BYTES: u64 = 64 << 10;
 pub trait Layers: Send + Sync {
     type Table: SortedTable;
 
-    /// Newest first, and the sequence number of the first write that the snapshot does not have.
-    fn memtables(&self) -> (impl Iterator<Item = &Memtable>, u64);
+    /// Scans of what is in no table yet, newest first.
+    fn unflushed(&self, scan: &Scan) -> Vec<Source<'_>>;
 
     /// Newest first.
     fn runs(&self) -> &[Vec<Self::Table>];
@@ -57,9 +56,7 @@ impl<L: Layers> EngineSnapshot for L {
 
 /// Scans the memtables and the newest `runs` runs.
 fn merge<'a>(layers: &'a impl Layers, runs: usize, scan: &Scan) -> Merge<'a> {
-    let (memtables, sequence) = layers.memtables();
-    let mut sources: Vec<Source<'a>> = Vec::with_capacity(runs + 1);
-    sources.extend(memtables.map(|memtable| memtable.steps(scan, sequence)));
+    let mut sources = layers.unflushed(scan);
     sources.extend(layers.runs()[..runs].iter().filter_map(|run| scan.of_run(run)));
     Merge::new(sources, scan.direction)
 }

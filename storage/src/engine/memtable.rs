@@ -21,6 +21,12 @@ const LARGE_VALUE_BYTES: usize = 4 << 10;
 /// A sequence number and a value. No value means a delete.
 pub type Written = (u64, Option<Slice>);
 
+/// What a scan makes of one write.
+pub fn steps_of(key: Slice, value: Option<Slice>) -> impl Iterator<Item = Step<Slice>> {
+    let is_large = value.as_ref().is_some_and(|value| value.len() >= LARGE_VALUE_BYTES);
+    is_large.then(|| Step::Bound(key.clone())).into_iter().chain([Step::written(key, value)])
+}
+
 #[derive(Default)]
 pub struct Memtable(RwLock<BTreeMap<Slice, History>>);
 
@@ -40,16 +46,13 @@ impl History {
 }
 
 impl Memtable {
-    /// Writes may come in any order.
-    pub fn insert(&self, key: Slice, mut write: Written) {
+    /// Writes must come in their order.
+    pub fn insert(&self, key: Slice, write: Written) {
         match self.0.write().entry(key) {
             Entry::Vacant(vacant) => drop(vacant.insert(History { latest: write, earlier: Vec::new() })),
             Entry::Occupied(occupied) => {
                 let History { latest, earlier } = occupied.into_mut();
-                if latest.0 < write.0 {
-                    mem::swap(latest, &mut write);
-                }
-                earlier.insert(earlier.partition_point(|other| other.0 < write.0), write);
+                earlier.push(mem::replace(latest, write));
             }
         }
     }
@@ -80,10 +83,7 @@ impl Memtable {
             let (mut steps, mut last) = (Vec::new(), None);
             for (key, history) in keys.by_ref().take(keys_per_lock) {
                 if let Some((_, value)) = history.before(sequence) {
-                    if value.as_ref().is_some_and(|value| value.len() >= LARGE_VALUE_BYTES) {
-                        steps.push(Step::Bound(key.clone()));
-                    }
-                    steps.push(Step::written(key.clone(), value.clone()));
+                    steps.extend(steps_of(key.clone(), value.clone()));
                 }
                 last = Some(key);
             }

@@ -24,6 +24,8 @@ pub struct Merge<'a> {
     heads: BinaryHeap<Head>,
     begun: usize,
     last_written: Option<Slice>,
+    /// The one source that is left, once its steps need no comparing.
+    only: Option<usize>,
 }
 
 struct Head {
@@ -62,6 +64,7 @@ impl<'a> Merge<'a> {
             direction,
             begun: 0,
             last_written: None,
+            only: None,
         }
     }
 
@@ -107,16 +110,24 @@ impl Iterator for Merge<'_> {
     type Item = Result<Step<Slice>>;
 
     fn next(&mut self) -> Option<Self::Item> {
+        if let Some(only) = self.only {
+            let step = self.sources.get_mut(only)?(None).transpose();
+            if !matches!(step, Some(Ok(_))) {
+                self.sources.clear();
+            }
+            return step;
+        }
         loop {
             if let Err(error) = self.advance() {
                 self.sources.clear();
                 self.heads.clear();
                 return Some(Err(error));
             }
-            let step = &self.heads.peek()?.step;
+            let Head { step, source, .. } = self.heads.peek()?;
             if self.last_written.as_ref() != Some(step.key()) {
                 if !matches!(step, Step::Bound(_)) {
                     self.last_written = Some(step.key().clone());
+                    self.only = (self.heads.len() == 1).then_some(*source);
                 }
                 return Some(Ok(step.clone()));
             }

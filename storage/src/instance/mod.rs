@@ -269,12 +269,14 @@ impl Instance {
     /// Uploads the new tables and writes a checkpoint, which itself holds whatever was sealed and not flushed. It counts
     /// only once the shard record names it.
     pub async fn ship(self: &Arc<Self>, cut: Cut) -> Result<(FileId, Checkpoint)> {
-        let (image, unflushed) =
-            self.on_engine(Duration::ZERO, |engine| (engine.image(), engine.sealed())).await;
-        let image = image?;
+        let image = self.on_engine(Duration::ZERO, |engine| engine.image()).await?;
         let uploads: Vec<_> = image.tables.iter().map(|table| self.ship_table(table)).collect();
         // Every upload runs to its end, so that none is left half done when another fails.
         let tables: Vec<_> = stream::iter(uploads).buffered(CALLS_AT_ONCE).collect().await;
+        // They are in memory twice more until the file is written.
+        let bytes = self.sealed.lock().bytes;
+        let _memory = self.storage.reserve_upload(2 * bytes).await;
+        let unflushed = self.on_engine(Duration::ZERO, |engine| engine.sealed()).await;
         let checkpoint = Checkpoint {
             cluster_id: self.storage.cluster_id.clone(),
             shard: self.shard.0,

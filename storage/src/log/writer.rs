@@ -164,6 +164,7 @@ impl<W: Send> CommitLog<W> {
     pub fn close(&self) {
         let mut queue = self.queue.lock();
         queue.closed = true;
+        self.queued_bytes.store(0, Relaxed);
         let unwritten = mem::replace(&mut queue.group, Group::with_room(0, 0));
         drop((queue, unwritten));
     }

@@ -132,26 +132,30 @@ impl Rebuilding {
             );
             return Err(Error::damaged(storage.mount.objects.locate(&layout::shard_folder(*id)), problem));
         }
-        Ok(Self {
+        let shard = Self {
             id: *id,
             epoch: record.epoch,
             instance: Instance::open(storage, *id, record.epoch, &checkpoint).await?,
             machine: Machine::new(applied, &checkpoint.requests, timeline.unwrap_or(&Timeline::default())),
             feed: Feed::new(*id, applied, timeline, memory.clone()),
             log_end: LogEnd::default(),
-        })
+        };
+        shard.within_budget(storage).await
     }
 
     async fn replay(mut self, storage: &Storage, file: Arc<Path>, frames: Vec<Frame>) -> Result<Self> {
         let apply = move || frames.iter().try_for_each(|frame| self.apply(&file, frame)).map(|()| self);
-        let shard = storage.local_disk.blocking.run(apply).await?;
-        if storage.budget.buffered() > storage.budget.memtable_limit() {
-            shard.instance.seal();
-            shard.instance.flush().await?;
+        storage.local_disk.blocking.run(apply).await?.within_budget(storage).await
+    }
+
+    async fn within_budget(self, storage: &Storage) -> Result<Self> {
+        if storage.budget.memtable_room().is_none() && self.instance.buffered_bytes() > 0 {
+            self.instance.seal();
+            self.instance.flush().await?;
             // The log of a server with far more memory makes more tables than an engine can hold unmerged.
-            shard.instance.catch_up().await?;
+            self.instance.catch_up().await?;
         }
-        Ok(shard)
+        Ok(self)
     }
 
     fn apply(&mut self, file: &Path, frame: &Frame) -> Result<()> {

@@ -320,17 +320,19 @@ impl Upkeep {
             self.owner.host.waiters.wake_readers_of(&self.shard.feed);
         }
         if !self.skips_flush(purpose) {
+            let _turn = if purpose == Purpose::Takeover { Some(owner.flushes.acquire().await) } else { None };
             self.shard.instance.flush().await?;
         }
         drop(turn);
         self.owner.host.hook.reach(flushed);
         self.owner.host.cluster.progress.notify_waiters();
         (self.may_compact, self.published) = (true, None);
-        let (file, checkpoint) = self.shard.instance.ship(Cut { log, ..cut }).await?;
+        let (file, mut checkpoint) = self.shard.instance.ship(Cut { log, ..cut }).await?;
+        let is_all_tables = std::mem::take(&mut checkpoint.unflushed).is_empty();
         self.owner.host.hook.reach(shipped);
         self.publish(file, log).await?;
         self.owner.host.hook.reach(published);
-        self.published = checkpoint.unflushed.is_empty().then_some((file, applied));
+        self.published = is_all_tables.then_some((file, applied));
         Ok((file, checkpoint))
     }
 

@@ -27,7 +27,7 @@ use tables::Tables;
 use super::layers::Layers;
 use super::memtable::{ENTRY_BYTES, Memtable};
 use super::merge::Merge;
-use super::scan::{Direction, Scan, Step};
+use super::scan::{Direction, Scan, Source, Step};
 use super::{Engine, EngineSnapshot, Engines, Image};
 use crate::leveldb_format::{manifest, table_name};
 use crate::log::Write;
@@ -77,6 +77,13 @@ struct View {
     sequence: u64,
 }
 
+impl View {
+    /// Newest first.
+    fn memtables(&self) -> impl Iterator<Item = &Arc<Memtable>> {
+        std::iter::once(&self.active).chain(self.sealed.iter().rev())
+    }
+}
+
 impl Leveldb {
     fn tables(&self) -> Arc<Tables> {
         self.view.read().tables.clone()
@@ -102,7 +109,7 @@ impl Engine for Leveldb {
     }
 
     fn get_unflushed(&self, key: &[u8]) -> Option<Option<Bytes>> {
-        let stored = self.view.read().memtables().0.find_map(|memtable| memtable.get(key))?;
+        let stored = self.view.read().memtables().find_map(|memtable| memtable.get(key))?;
         Some(stored.as_deref().map(Bytes::copy_from_slice))
     }
 
@@ -211,8 +218,8 @@ impl Engine for Leveldb {
 impl Layers for View {
     type Table = ScannedTable;
 
-    fn memtables(&self) -> (impl Iterator<Item = &Memtable>, u64) {
-        (std::iter::once(&self.active).chain(self.sealed.iter().rev()).map(Arc::as_ref), self.sequence)
+    fn unflushed(&self, scan: &Scan) -> Vec<Source<'_>> {
+        self.memtables().map(|memtable| memtable.steps(scan, self.sequence)).collect()
     }
 
     fn runs(&self) -> &[Vec<ScannedTable>] {

@@ -15,10 +15,10 @@ const CHUNK_BYTES: (usize, usize) = (2 << 10, 64 << 10);
 /// The sequence number, and the lengths of the key and the value.
 const HEADER_BYTES: usize = 12;
 const NO_VALUE: u16 = u16::MAX;
-/// The table is half empty at times.
-const SLOT_BYTES: usize = 2 * size_of::<Slot>();
+/// The table is half empty at times, and a range adds a sorted list of the places.
+const SLOT_BYTES: usize = 3 * size_of::<Slot>();
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Buffer {
     slots: HashTable<Slot>,
     store: Store,
@@ -32,12 +32,12 @@ struct Slot {
 }
 
 #[derive(Clone, Copy)]
-enum Place {
+pub enum Place {
     Packed { chunk: u32, offset: u16 },
     Apart(u32),
 }
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Store {
     chunks: Vec<Vec<u8>>,
     apart: Vec<(Slice, Written)>,
@@ -61,9 +61,9 @@ impl<'a> Row<'a> {
         self.key.len() + self.value.map_or(0, <[u8]>::len)
     }
 
-    /// The memory that [`to_slices`](Self::to_slices) takes in a sorted map.
-    pub fn sorted_bytes(&self) -> usize {
-        ENTRY_BYTES + self.apart.map_or(self.size(), |_| 0)
+    /// Whether [`to_slices`](Self::to_slices) copies it.
+    pub fn is_packed(&self) -> bool {
+        self.apart.is_none()
     }
 
     pub fn to_slices(self) -> (Slice, Written) {
@@ -119,8 +119,17 @@ impl Buffer {
     }
 
     /// In no order.
+    pub fn places(&self) -> impl Iterator<Item = Place> {
+        self.slots.iter().map(|slot| slot.place)
+    }
+
+    pub fn row(&self, place: Place) -> Row<'_> {
+        self.store.row(place)
+    }
+
+    /// In no order.
     pub fn rows(&self) -> impl Iterator<Item = Row<'_>> {
-        self.slots.iter().map(|slot| self.store.row(slot.place))
+        self.places().map(|place| self.row(place))
     }
 }
 
@@ -162,7 +171,7 @@ impl Store {
             return (Place::Apart(self.apart.len() as u32 - 1), ENTRY_BYTES + row.size());
         }
         let bytes = HEADER_BYTES + row.size();
-        if self.chunks.last().is_none_or(|last| last.len() + bytes > last.capacity().min(CHUNK_BYTES.1)) {
+        if self.chunks.last().is_none_or(|last| last.len() + bytes > last.capacity()) {
             let doubled = self.chunks.last().map_or(0, |last| 2 * last.capacity());
             self.chunks.push(Vec::with_capacity(doubled.clamp(CHUNK_BYTES.0, CHUNK_BYTES.1)));
         }
@@ -201,7 +210,7 @@ mod tests {
                 (key.to_vec(), (seqno, value.map(|it| it.to_vec())))
             };
             assert_eq!(buffer.rows().map(Row::to_slices).map(owned).collect::<BTreeMap<_, _>>(), model);
-            let apart = buffer.rows().filter(|row| row.apart.is_some()).map(|row| row.size());
+            let apart = buffer.rows().filter(|row| !row.is_packed()).map(|row| row.size());
             assert!(counted >= buffer.store.chunks.iter().map(Vec::len).chain(apart).sum());
         }
     }

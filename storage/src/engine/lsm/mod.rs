@@ -27,7 +27,7 @@ use self::purge::DroppedNamespaces;
 use self::tables::Tables;
 use self::unflushed::{InOrder, Unflushed};
 use super::layers::Layers;
-use super::memtable::Memtable;
+use super::scan::{Scan, Source};
 use super::{Engine, EngineSnapshot, Engines, Image, ImageTable};
 use crate::checkpoint::SmallFile;
 use crate::error::AtLocal;
@@ -328,8 +328,8 @@ struct LsmSnapshot {
 impl Layers for LsmSnapshot {
     type Table = Arc<CachedTable>;
 
-    fn memtables(&self) -> (impl Iterator<Item = &Memtable>, u64) {
-        (std::iter::once(self.recent.completed()), self.seqno)
+    fn unflushed(&self, scan: &Scan) -> Vec<Source<'_>> {
+        self.recent.sources(scan, self.seqno).into()
     }
 
     fn runs(&self) -> &[Vec<Self::Table>] {

@@ -1,17 +1,18 @@
 //! The writes that no table holds yet.
 //!
-//! They are kept in hash tables, and sorted once, for the flush. A sorted map costs
-//! several cache misses for each get and put, so one is kept only while ranges are being read.
+//! They are kept in hash tables, and sorted once, for the flush. A sorted map costs several cache misses for each get
+//! and put. So a range sorts a list of the writes so far, and only those that follow go into a map, while ranges are read.
 
+use std::cmp::Reverse;
 use std::hash::{BuildHasher, RandomState};
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use lsm_tree::{InternalValue, SeqNo, ValueType};
-use parking_lot::Mutex;
 
-use super::buffer::{Buffer, Row};
-use crate::engine::memtable::{ENTRY_BYTES, Memtable};
+use super::buffer::{Buffer, Place, Row};
+use crate::engine::memtable::{ENTRY_BYTES, Memtable, steps_of};
+use crate::engine::scan::{Scan, Source};
 use crate::log::Write;
 
 const FEW_WRITES: usize = 64;
@@ -21,41 +22,39 @@ const MAX_KEYS_RESERVED: usize = 14_000;
 pub struct Unflushed {
     hasher: RandomState,
     active: Buffer,
-    sealed: Sealed,
+    frozen: Frozen,
+    /// So many of those are for the next flush.
+    sealed: usize,
     in_order: Option<Arc<InOrder>>,
     writes_since_snapshot: usize,
     /// Growing a table step by step would move every key several times.
-    keys_last_sealed: usize,
+    keys_to_reserve: usize,
     next_seqno: SeqNo,
-    /// The memory that the writes since the last sorted map was made would take in the next.
-    unsorted_bytes: usize,
-    /// Memory that it has taken, and not told of yet.
-    untold_bytes: usize,
 }
 
 /// Every unflushed write, and those that were overwritten since this was made.
 pub struct InOrder {
-    list: Memtable,
-    /// Writes from before this was made. The first reader sorts them in, so that no writer waits for that.
-    earlier: Mutex<Sealed>,
+    earlier: Frozen,
+    /// Of those. The first reader sorts them, so that no writer waits for that.
+    sorted: OnceLock<Vec<(u32, Place)>>,
+    later: Memtable,
 }
 
-/// Oldest first. There are several only if a flush failed or was left out.
+/// Buffers that no longer change, oldest first.
 #[derive(Clone, Default)]
-pub struct Sealed(Vec<Arc<Buffer>>);
+pub struct Frozen(Vec<Arc<Buffer>>);
 
 impl Unflushed {
     pub fn new(next_seqno: SeqNo) -> Self {
         Self {
             hasher: RandomState::new(),
             active: Buffer::default(),
-            sealed: Sealed::default(),
+            frozen: Frozen::default(),
+            sealed: 0,
             in_order: None,
             writes_since_snapshot: 0,
-            keys_last_sealed: 0,
+            keys_to_reserve: 0,
             next_seqno,
-            unsorted_bytes: 0,
-            untold_bytes: 0,
         }
     }
 
@@ -66,77 +65,79 @@ impl Unflushed {
         buffers.find_map(|buffer| buffer.get(hash, key)).map(|row| row.value)
     }
 
-    /// Returns how much more memory it takes than at the last write.
+    /// Returns how much more memory it takes.
     pub fn insert(&mut self, key: &[u8], value: Option<&[u8]>) -> usize {
-        if self.active.len() == 0 {
-            self.active.reserve(self.keys_last_sealed);
-        }
+        self.active.reserve(mem::take(&mut self.keys_to_reserve));
         let (row, grown) =
             self.active.insert(self.hasher.hash_one(key) as u32, Row::new(key, self.next_seqno, value));
         self.next_seqno += 1;
-        if let Some(in_order) = &self.in_order {
-            // It keeps what is overwritten too.
-            self.untold_bytes += row.sorted_bytes().max((ENTRY_BYTES + row.size()).saturating_sub(grown));
-            let (key, write) = row.to_slices();
-            in_order.list.insert(key, write);
-            self.writes_since_snapshot += 1;
-            // By now, keeping it up has cost as much as making it again would.
-            if self.writes_since_snapshot > FEW_WRITES + self.buffers().map(Buffer::len).sum::<usize>() / 2 {
-                self.in_order = None;
-            }
-        } else if grown > 0 {
-            self.unsorted_bytes += row.sorted_bytes();
+        let Some(in_order) = &self.in_order else { return grown };
+        // The map keeps what is overwritten too, and shares a large value with the buffer.
+        let (kept, (key, write)) = (ENTRY_BYTES + row.size(), row.to_slices());
+        let grown = if row.is_packed() { grown + kept } else { grown.max(kept) };
+        in_order.later.insert(key, write);
+        self.writes_since_snapshot += 1;
+        // By now, keeping it up has cost as much as making it again would.
+        if self.writes_since_snapshot > FEW_WRITES + self.buffers().map(Buffer::len).sum::<usize>() / 2 {
+            self.in_order = None;
         }
-        grown + mem::take(&mut self.untold_bytes)
+        grown
     }
 
     /// The writes in key order. Those from the returned number on come later, and must be passed over.
     pub fn snapshot(&mut self) -> (Arc<InOrder>, SeqNo) {
         self.writes_since_snapshot = 0;
-        self.untold_bytes += mem::take(&mut self.unsorted_bytes);
         let in_order = self.in_order.take().unwrap_or_else(|| {
-            let mut earlier = self.sealed.clone();
-            earlier.0.push(Arc::new(self.active.clone()));
-            Arc::new(InOrder { list: Memtable::default(), earlier: Mutex::new(earlier) })
+            self.freeze();
+            Arc::new(InOrder {
+                earlier: self.frozen.clone(),
+                sorted: OnceLock::new(),
+                later: Memtable::default(),
+            })
         });
         (self.in_order.insert(in_order).clone(), self.next_seqno)
     }
 
     fn buffers(&self) -> impl DoubleEndedIterator<Item = &Buffer> {
-        self.sealed.0.iter().map(Arc::as_ref).chain([&self.active])
+        self.frozen.0.iter().map(Arc::as_ref).chain([&self.active])
     }
 
-    pub fn seal(&mut self) {
+    fn freeze(&mut self) {
         if self.active.len() > 0 {
-            self.keys_last_sealed = self.active.len().min(MAX_KEYS_RESERVED);
-            self.sealed.0.push(Arc::new(mem::take(&mut self.active)));
+            self.frozen.0.push(Arc::new(mem::take(&mut self.active)));
         }
     }
 
-    pub fn sealed(&self) -> Sealed {
-        self.sealed.clone()
+    pub fn seal(&mut self) {
+        self.keys_to_reserve = self.active.len().min(MAX_KEYS_RESERVED);
+        self.freeze();
+        self.sealed = self.frozen.0.len();
+    }
+
+    pub fn sealed(&self) -> Frozen {
+        Frozen(self.frozen.0[..self.sealed].to_vec())
     }
 
     /// Lets go of what was sealed, now that tables hold it. Freeing what it returns is slow.
     pub fn flushed(&mut self) -> impl Sized + use<> {
-        self.unsorted_bytes = self.active.rows().map(|row| row.sorted_bytes()).sum();
-        self.untold_bytes = 0;
-        (mem::take(&mut self.sealed), self.in_order.take())
+        (Vec::from_iter(self.frozen.0.drain(..mem::take(&mut self.sealed))), self.in_order.take())
     }
 }
 
 impl InOrder {
-    /// The first call is slow.
-    pub fn completed(&self) -> &Memtable {
-        let mut earlier = self.earlier.lock();
-        for (key, write) in mem::take(&mut *earlier).newest().map(Row::to_slices) {
-            self.list.insert(key, write);
-        }
-        &self.list
+    /// The writes before `seqno`, the newer source first. The first call is slow.
+    pub fn sources(&self, scan: &Scan, seqno: SeqNo) -> [Source<'_>; 2] {
+        let (sorted, row) =
+            (self.sorted.get_or_init(|| self.earlier.sorted()), |at: &_| self.earlier.row(*at));
+        let sorted = &sorted[sorted.partition_point(|at| *row(at).key < *scan.start)..];
+        let sorted = &sorted[..sorted.partition_point(|at| scan.is_before_end(row(at).key))];
+        let writes = scan.direction.walk(sorted.iter()).map(move |at| row(at).to_slices());
+        let mut steps = writes.flat_map(|(key, (_, value))| steps_of(key, value));
+        [self.later.steps(scan, seqno), Box::new(move |_| Ok(steps.next()))]
     }
 }
 
-impl Sealed {
+impl Frozen {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -145,12 +146,18 @@ impl Sealed {
         self.0.iter().flat_map(|buffer| buffer.rows())
     }
 
-    /// The newest write of each key, in key order.
-    fn newest(&self) -> impl Iterator<Item = Row<'_>> {
-        let mut rows: Vec<_> = self.rows().collect();
-        rows.sort_unstable_by(|a, b| a.key.cmp(b.key).then_with(|| b.seqno.cmp(&a.seqno)));
-        rows.dedup_by_key(|row| row.key);
-        rows.into_iter()
+    fn row(&self, (buffer, place): (u32, Place)) -> Row<'_> {
+        self.0[buffer as usize].row(place)
+    }
+
+    /// Where the newest write of each key is, in key order.
+    fn sorted(&self) -> Vec<(u32, Place)> {
+        let places =
+            (0..).zip(&self.0).flat_map(|(at, buffer)| buffer.places().map(move |place| (at, place)));
+        let mut keyed: Vec<_> = places.map(|at| (self.row(at).key, at)).collect();
+        keyed.sort_unstable_by_key(|&(key, (buffer, _))| (key, Reverse(buffer)));
+        keyed.dedup_by_key(|(key, _)| *key);
+        keyed.iter().map(|(_, at)| *at).collect()
     }
 
     pub fn writes(&self) -> Vec<Write> {
@@ -162,10 +169,13 @@ impl Sealed {
         self.rows().map(|row| (row.key.len() as u64, row.size() as u64))
     }
 
+    /// The newest write of each key.
     pub fn in_order(&self) -> impl Iterator<Item = InternalValue> {
-        self.newest().map(Row::to_slices).map(|(key, (seqno, value))| match value {
-            Some(value) => InternalValue::from_components(key, value, seqno, ValueType::Value),
-            None => InternalValue::new_tombstone(key, seqno),
+        self.sorted().into_iter().map(|at| match self.row(at).to_slices() {
+            (key, (seqno, Some(value))) => {
+                InternalValue::from_components(key, value, seqno, ValueType::Value)
+            }
+            (key, (seqno, None)) => InternalValue::new_tombstone(key, seqno),
         })
     }
 }
