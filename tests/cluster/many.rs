@@ -60,7 +60,7 @@ async fn a_bad_call_stores_nothing_and_a_lost_server_fails_only_its_keys() {
     assert!(client.get_many([""; 0]).await.unwrap().is_empty());
     assert_eq!(client.count(Range::all()).await.unwrap(), 0);
 
-    cluster.kill(1);
+    cluster.lose(1).unwrap();
     let (client, keys) = (client.with_timeout(Duration::from_secs(2)), || endless().take(40));
     let stored = client.put_many(keys().zip(keys())).await.unwrap();
     assert!(stored.iter().any(Result::is_ok) && stored.iter().any(Result::is_err), "{stored:?}");

@@ -28,8 +28,8 @@ async fn no_call_fails_and_no_write_is_lost(backend: Backend) {
     outlast(&mut load, &mut cluster, "a follower's leave").await;
 
     let killed = cluster.follower().await.unwrap();
-    cluster.kill(killed);
-    outlast(&mut load, &mut cluster, "a follower's kill").await;
+    cluster.lose(killed).unwrap();
+    outlast(&mut load, &mut cluster, "the loss of a follower's machine").await;
 
     cluster.wipe(left).unwrap();
     cluster.start(left).unwrap();
@@ -71,7 +71,7 @@ async fn a_failover_works_after_zookeeper_loses_its_leader() {
     let master = cluster.master().await.unwrap();
     let Coordinator::ZooKeeper { ensemble, .. } = cluster.coordinator() else { panic!("no ensemble") };
     ensemble.kill(ensemble.leader().await.unwrap());
-    cluster.kill(master);
+    cluster.lose(master).unwrap();
     outlast(&mut load, &mut cluster, "the kill of ZooKeeper's leader and of the master").await;
     load.verify(&cluster).await;
 }
@@ -85,7 +85,7 @@ async fn a_coordinator_restart_only_delays_calls(backend: Backend) {
 
     // A failover needs every server's new connection, and its watches, to work.
     let master = cluster.master().await.unwrap();
-    cluster.kill(master);
+    cluster.lose(master).unwrap();
     outlast(&mut load, &mut cluster, "the master's kill").await;
     load.verify(&cluster).await;
 }

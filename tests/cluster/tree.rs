@@ -58,7 +58,7 @@ async fn every_byte_of_a_tree_comes_back(backend: Backend) {
     let (client, master) = (connect(&cluster).await, cluster.master().await.unwrap());
     let kill_midway = |done| {
         if done == tree.files / 2 {
-            cluster.kill(master);
+            cluster.lose(master).unwrap();
         }
     };
     let client = tree.store(&client, "tree", kill_midway).await.unwrap();

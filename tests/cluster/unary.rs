@@ -38,7 +38,7 @@ async fn sizes_of(kv: &mut KvClient<Channel>, keys: &[Bytes]) -> Vec<Result<Opti
 async fn a_lost_server_fails_only_its_own_keys_of_many() {
     let plan = harness::plan(Backend::Embedded).servers(2).init_args(&["--shards", "4", "--lease", "60s"]);
     let mut cluster = harness::start(plan).await;
-    cluster.kill(1);
+    cluster.lose(1).unwrap();
     let keys: Vec<_> = (0..200u8).map(|number| Bytes::from(vec![number])).collect();
     let read = sizes_of(&mut kv(&cluster, 0).await, &keys).await.into_iter().filter(Result::is_ok).count();
     assert!((70..130).contains(&read), "{read}");

@@ -121,8 +121,9 @@ start_server() {
     on "$1" "rm -f /run/status; ({ $serve; echo \$? >/run/status; } 2>&1 | cat) </dev/null >/dev/console 2>&1 & true"
 }
 
+# Not its companion.
 signal_server() {
-    on "$1" "kill -$2 \$(pidof disco)"
+    on "$1" "for pid in \$(pidof disco); do grep -q companion /proc/\$pid/cmdline || kill -$2 \$pid; done"
 }
 
 await_exit() {

@@ -1,10 +1,9 @@
-//! Consistent hashing with a load cap. Only the master computes it, since it hashes through `std::hash::Hash`.
+//! Consistent hashing with a load cap.
 
-use consistent_hash_ring::RingBuilder;
 use disco_proto::ids::ShardId;
-use xxhash_rust::xxh3::Xxh3DefaultBuilder;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-const VIRTUAL_NODES: usize = 128;
+const VIRTUAL_NODES: u64 = 128;
 
 /// Gives each shard a server, as an index into `addresses`, which must be distinct and not empty.
 ///
@@ -63,11 +62,22 @@ fn even_loads(shards: usize, servers: usize) -> (usize, usize) {
     (shards / servers, shards.div_ceil(servers))
 }
 
-/// By address, so that a restarted server gets back the shards that it has copies of.
+/// For each shard, the servers in the order in which the ring has them after it. A server's death leaves the order of the
+/// others as it was. It goes by address, so that a restarted server gets back the shards that it has copies of.
 fn successors(shards: impl Iterator<Item = ShardId>, addresses: &[&str]) -> Vec<Vec<usize>> {
-    let ring = RingBuilder::new(Xxh3DefaultBuilder::new()).vnodes(VIRTUAL_NODES).nodes(addresses).build();
-    let index_of = |address: &&str| addresses.iter().position(|other| other == address);
-    shards.map(|id| ring.replicas(id.0).filter_map(index_of).collect()).collect()
+    let node = |server: usize, number| (xxh3_64_with_seed(addresses[server].as_bytes(), number), server);
+    let nodes =
+        (0..addresses.len()).flat_map(|server| (0..VIRTUAL_NODES).map(move |number| node(server, number)));
+    let mut ring: Vec<_> = nodes.collect();
+    ring.sort_unstable();
+    let after = |id: ShardId| {
+        let (before, rest) =
+            ring.split_at(ring.partition_point(|&(at, _)| at < xxh3_64(&id.0.to_le_bytes())));
+        let (servers, mut seen) =
+            (rest.iter().chain(before).map(|&(_, server)| server), vec![false; addresses.len()]);
+        servers.filter(|&server| !std::mem::replace(&mut seen[server], true)).take(addresses.len()).collect()
+    };
+    shards.map(after).collect()
 }
 
 /// Counts one more shard for the first of the servers that has room.

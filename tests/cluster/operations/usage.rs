@@ -79,7 +79,7 @@ async fn small_namespaces_are_counted_exactly_through_moves_and_never_in_part() 
     assert_eq!(plain.get_namespace_stats(both).await.unwrap_err().code(), Code::InvalidArgument);
 
     // It waits out a failover.
-    cluster.kill(2);
+    cluster.lose(2).unwrap();
     let stats = plain.get_namespace_stats(GetNamespaceStatsRequest::default()).await.unwrap().into_inner();
     assert_eq!(stats.namespaces[0].keys, 199);
 

@@ -1,7 +1,7 @@
 //! A child process that cannot outlive us.
 
 use std::ffi::OsStr;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -60,6 +60,17 @@ impl Process {
         Ok(())
     }
 
+    /// Linux only.
+    pub(crate) fn kill_children(&self) -> io::Result<()> {
+        for thread in fs::read_dir(format!("/proc/{}/task", self.pid()))? {
+            let children = fs::read_to_string(thread?.path().join("children")).unwrap_or_default();
+            for child in children.split_whitespace().filter_map(|pid| Pid::from_raw(pid.parse().ok()?)) {
+                rustix::process::kill_process(child, Signal::KILL)?;
+            }
+        }
+        Ok(())
+    }
+
     /// `None` while it runs.
     pub fn exit_status(&mut self) -> io::Result<Option<ExitStatus>> {
         self.child.try_wait()
@@ -67,7 +78,7 @@ impl Process {
 
     /// All that its log holds.
     pub fn output(&self) -> io::Result<String> {
-        Ok(String::from_utf8_lossy(&std::fs::read(&self.log)?).into_owned())
+        Ok(String::from_utf8_lossy(&fs::read(&self.log)?).into_owned())
     }
 }
 

@@ -180,7 +180,14 @@ impl Cluster {
         Ok(serve)
     }
 
-    /// `kill -9`. The process is gone on return.
+    /// As if its machine were lost: its companion dies too, so its shards wait for its lease.
+    pub fn lose(&mut self, server: usize) -> io::Result<()> {
+        self.servers[server].process.iter().try_for_each(Process::kill_children)?;
+        self.kill(server);
+        Ok(())
+    }
+
+    /// `kill -9`. The process is gone on return, and its companion then evicts it.
     pub fn kill(&mut self, server: usize) {
         self.servers[server].process = None;
         self.servers[server].frozen = false;
