@@ -97,6 +97,8 @@ pub fn run(Args { parent, log_format }: Args) -> Result<(), Failure> {
     for signal in [SIGHUP, SIGINT, SIGTERM] {
         signal_hook::flag::register(signal, Arc::new(AtomicBool::new(false))).map_err(unusable)?;
     }
+    // `top` would show it as `exe`.
+    let _ = std::fs::write("/proc/self/comm", "disco-companion");
     if parent_id() != parent {
         return Ok(());
     }
