@@ -55,6 +55,7 @@ impl Entry {
     }
 
     #[doc(hidden)]
+    #[inline]
     pub fn from_wire(entry: v1::Entry) -> Self {
         Self { key: entry.key, value: entry.value, version: entry.version.into(), ttl: ttl_of(entry.ttl_ms) }
     }

@@ -3,11 +3,12 @@
 mod progress;
 mod reader;
 
-use std::fmt;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
+use std::{fmt, vec};
 
-use futures::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
+use disco_proto::v1;
+use futures::stream::{self, BoxStream, Stream, StreamExt};
 
 pub(crate) use self::reader::Reader;
 use crate::{Entry, Error};
@@ -16,14 +17,17 @@ use crate::{Entry, Error};
 ///
 /// It reads only a little ahead, so a range of any size takes little memory. Drop it to stop early.
 #[must_use = "nothing is read until the stream is polled"]
-pub struct Entries(BoxStream<'static, Result<Entry, Error>>);
+pub struct Entries {
+    page: vec::IntoIter<v1::Entry>,
+    pages: BoxStream<'static, Result<Vec<v1::Entry>, Error>>,
+}
 
 impl Entries {
     pub(crate) fn new(reader: Reader) -> Self {
         let pages = stream::try_unfold(reader, |mut reader| async move {
-            Ok::<_, Error>(reader.next_page().await?.map(|page| (stream::iter(page).map(Ok), reader)))
+            Ok::<_, Error>(reader.next_page().await?.map(|page| (page, reader)))
         });
-        Self(pages.try_flatten().map_ok(Entry::from_wire).fuse().boxed())
+        Self { page: vec::IntoIter::default(), pages: pages.fuse().boxed() }
     }
 
     /// The next entry, or `None` at the end of the range. Dropping the future loses no entry.
@@ -35,8 +39,15 @@ impl Entries {
 impl Stream for Entries {
     type Item = Result<Entry, Error>;
 
+    #[inline]
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        self.0.poll_next_unpin(context)
+        loop {
+            if let Some(entry) = self.page.next() {
+                return Poll::Ready(Some(Ok(Entry::from_wire(entry))));
+            }
+            let Some(page) = ready!(self.pages.poll_next_unpin(context)?) else { return Poll::Ready(None) };
+            self.page = page.into_iter();
+        }
     }
 }
 

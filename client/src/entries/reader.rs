@@ -26,6 +26,8 @@ pub(crate) struct Reader {
     token: Option<u64>,
     progress: Progress,
     source: Option<(Arc<Peer>, Streaming<GetRangeResponse>)>,
+    /// What the source has given beyond the last page.
+    read_ahead: Option<Option<GetRangeResponse>>,
     recording: Option<RangeRecording>,
 }
 
@@ -37,8 +39,20 @@ impl Reader {
         recorder: Option<Recorder>,
         range: Range,
     ) -> Self {
-        let (request, token, progress, source, recording) = Default::default();
-        Self { cluster, namespace, timeout, recorder, range, request, token, progress, source, recording }
+        let (request, token, progress, source, read_ahead, recording) = Default::default();
+        Self {
+            cluster,
+            namespace,
+            timeout,
+            recorder,
+            range,
+            request,
+            token,
+            progress,
+            source,
+            read_ahead,
+            recording,
+        }
     }
 
     /// At least one entry, or `None` at the end. Each call has the client's whole timeout.
@@ -119,7 +133,17 @@ impl Reader {
                 }
             }
         };
-        let page = retry.attempt(&peer, stream.message()).await;
+        let page = match self.read_ahead.take() {
+            Some(page) => Ok(page),
+            None => retry.attempt(&peer, stream.message()).await,
+        };
+        // Once a part of a snapshot is handed out, a break may fail the range. So a short one must have ended by then.
+        if matches!(page, Ok(Some(_))) && self.progress.one_snapshot && self.progress.delivered() == 0 {
+            match retry.attempt(&peer, stream.message()).await {
+                Ok(next) => self.read_ahead = Some(next),
+                Err(failure) => return (peer, Err(failure)),
+            }
+        }
         if let Ok(Some(_)) = page {
             self.source = Some((peer.clone(), stream));
         }

@@ -5,8 +5,8 @@ mod scripted;
 use std::time::Duration;
 
 use disco_client::{Client, Error, ErrorKind, NamespaceOptions, Range, Trace, Version};
-use disco_proto::v1::{Failure, GetResponse, Reason, reply::Outcome};
-use futures::FutureExt;
+use disco_proto::v1::{Failure, GetResponse, Mode, Namespace, Reason, reply::Outcome};
+use futures::{FutureExt, TryStreamExt};
 use tokio::task::JoinHandle;
 
 use crate::scripted::{Attempt, Script};
@@ -230,4 +230,20 @@ async fn changes_to_namespaces_tell_not_done_from_unknown_too() {
         }
     }
     panic!("a drop whose every attempt was refused was always called unknown");
+}
+
+#[tokio::test]
+async fn a_short_snapshot_that_breaks_off_before_its_end_is_read_anew() {
+    let script = Script::start().await;
+    let by_first_byte = Namespace {
+        name: "near".into(),
+        id: 2,
+        mode: Mode::Locality.into(),
+        prefix_len: 1,
+        ..Default::default()
+    };
+    script.change_map(|map| map.namespaces.push(by_first_byte));
+    let entries = script.client.with_namespace("near").get_range(Range::prefix("k"));
+    let versions: Vec<u64> = entries.map_ok(|entry| u64::from(entry.version)).try_collect().await.unwrap();
+    assert_eq!(versions, [2]);
 }

@@ -1,6 +1,8 @@
 //! Servers that answer as a test tells them, for faults that a real one cannot be made to show at will.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use disco_client::Client;
 use disco_proto::v1::admin_server::{Admin, AdminServer};
@@ -11,6 +13,7 @@ use futures::stream::{self, BoxStream, StreamExt};
 use parking_lot::Mutex;
 use tokio::net::TcpListener;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::task::yield_now;
 use tokio_stream::wrappers::{TcpListenerStream, UnboundedReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
@@ -34,11 +37,12 @@ pub struct Attempt {
 impl Script {
     pub async fn start() -> Self {
         let (state, (sender, attempts)) = (Shared::default(), unbounded_channel());
-        let mut servers = Vec::new();
+        let (mut servers, ranges) = (Vec::new(), Arc::<AtomicU64>::default());
         for number in 0..2 {
             let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
             servers.push(listener.local_addr().unwrap().to_string());
-            let server = Server { number, state: state.clone(), attempts: sender.clone() };
+            let server =
+                Server { number, state: state.clone(), attempts: sender.clone(), ranges: ranges.clone() };
             let router = tonic::transport::Server::builder().add_service(KvServer::new(server.clone()));
             let connections = TcpListenerStream::new(listener)
                 .inspect(|socket| socket.as_ref().unwrap().set_nodelay(true).unwrap());
@@ -107,6 +111,7 @@ struct Server {
     number: usize,
     state: Shared,
     attempts: UnboundedSender<Attempt>,
+    ranges: Arc<AtomicU64>,
 }
 
 type Answer<T> = Result<Response<T>, Status>;
@@ -117,12 +122,12 @@ fn unscripted<T>() -> Answer<T> {
 
 #[tonic::async_trait]
 impl Kv for Server {
-    type GetRangeStream = stream::Empty<Result<GetRangeResponse, Status>>;
+    type GetRangeStream = BoxStream<'static, Result<GetRangeResponse, Status>>;
     type ReadRangeStream = Self::GetRangeStream;
     type MultiplexStream = BoxStream<'static, Result<Replies, Status>>;
 
     async fn multiplex(&self, request: Request<Streaming<Calls>>) -> Answer<Self::MultiplexStream> {
-        let (Self { number, state, attempts }, mut messages) = (self.clone(), request.into_inner());
+        let (Self { number, state, attempts, .. }, mut messages) = (self.clone(), request.into_inner());
         let (replies, outgoing) = unbounded_channel();
         tokio::spawn(async move {
             while let Ok(Some(message)) = messages.message().await {
@@ -155,8 +160,13 @@ impl Kv for Server {
         unscripted()
     }
 
+    /// One key, whose version is the number of the request. The first stream breaks just before its end.
     async fn get_range(&self, _: Request<GetRangeRequest>) -> Answer<Self::GetRangeStream> {
-        unscripted()
+        let version = self.ranges.fetch_add(1, SeqCst) + 1;
+        let page = GetRangeResponse { entries: vec![Entry { key: "k".into(), version, ..Entry::default() }] };
+        // After a yield, so that the page is sent first.
+        let broken = stream::once(yield_now()).map(|()| Err(Status::unavailable("broken")));
+        Ok(Response::new(stream::iter([Ok(page)]).chain(broken.take(usize::from(version == 1))).boxed()))
     }
 
     async fn read_range(&self, _: Request<RangeRequest>) -> Answer<Self::ReadRangeStream> {
