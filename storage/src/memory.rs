@@ -23,11 +23,12 @@ impl Budget {
     }
 
     pub fn block_cache(&self) -> u64 {
-        self.total * 3 / 16
+        self.total / 16
     }
 
+    /// The larger share: a row costs a get far less than a block, which the page cache often has as well.
     pub fn row_cache(&self) -> u64 {
-        self.total / 16
+        self.total * 7 / 32
     }
 
     /// Checkpoints keep the untrimmed log near this size, which sets how long a takeover replays.
@@ -70,7 +71,7 @@ impl Budget {
         self.buffered.load(Relaxed)
     }
 
-    pub(crate) fn add_buffered(&self, bytes: u64) {
+    pub fn add_buffered(&self, bytes: u64) {
         self.buffered.fetch_add(bytes, Relaxed);
     }
 

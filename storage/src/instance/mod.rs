@@ -7,6 +7,7 @@ mod live;
 mod reads;
 mod repair;
 mod row_cache;
+mod row_ring;
 mod snapshot;
 mod usage;
 
@@ -74,6 +75,7 @@ pub struct Instance {
     published: Mutex<Option<FileId>>,
     reads_mount: AtomicBool,
     backlogged: AtomicBool,
+    table_bytes: AtomicU64,
     /// The memory of all its memtables.
     buffered: AtomicU64,
     /// Those taken since the last seal.
@@ -148,6 +150,7 @@ impl Instance {
             let engine = storage.engines.open(directory.path())?;
             let instance = Arc::new(Self {
                 backlogged: AtomicBool::new(engine.backlog() >= MAX_BACKLOG),
+                table_bytes: AtomicU64::new(engine.bytes()),
                 files: storage.local_disk.hold((engine, directory)),
                 seals: AtomicU64::new(0),
                 rows: CachedRows::new(&storage.rows),
@@ -216,8 +219,9 @@ impl Instance {
         self.buffered.load(Acquire)
     }
 
+    /// It does not ask the engine, so the thread that renews the lease may call it (I12).
     pub fn table_bytes(&self) -> u64 {
-        self.engine().bytes()
+        self.table_bytes.load(Acquire)
     }
 
     /// Whether a read may wait for the mount.
@@ -239,6 +243,7 @@ impl Instance {
         let work = move || {
             let result = work(this.engine());
             this.backlogged.store(this.engine().backlog() >= MAX_BACKLOG, Release);
+            this.table_bytes.store(this.engine().bytes(), Release);
             result
         };
         self.storage.local_disk.run_within(allowance, work).await

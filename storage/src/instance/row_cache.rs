@@ -5,54 +5,40 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bytes::Bytes;
-use parking_lot::Mutex;
-use quick_cache::Weighter;
-use quick_cache::sync::Cache;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
+use parking_lot::{Mutex, MutexGuard};
 
+use super::row_ring::{RowKey, RowRing};
 use crate::log::Write;
 use crate::memory::CacheGate;
 use crate::{Budget, Result};
 
-/// Copying a larger row costs more than finding it again.
-const MAX_ROW_BYTES: usize = 4 << 10;
-/// What the cache and the allocator spend on a row besides its bytes.
-const ROW_OVERHEAD_BYTES: usize = 176;
+/// The cache is split into rings of about this size, each behind its own lock.
+const RING_BYTES: u64 = 1 << 20;
 
 /// Shared by all the instances of a server.
 pub(crate) struct RowCache {
-    by_hash: Cache<u64, Row, ByBytes>,
+    rings: Vec<Mutex<RowRing>>,
     gate: CacheGate,
     instances: AtomicU64,
 }
 
-#[derive(Clone)]
-struct Row {
-    instance: u64,
-    key_length: usize,
-    key_and_value: Bytes,
-}
-
-#[derive(Clone)]
-struct ByBytes;
-
-impl Weighter<u64, Row> for ByBytes {
-    fn weight(&self, _: &u64, row: &Row) -> u64 {
-        (row.key_and_value.len() + ROW_OVERHEAD_BYTES) as u64
-    }
-}
-
 impl RowCache {
     pub fn new(budget: &Budget) -> Arc<Self> {
-        let bytes = budget.row_cache();
-        let by_hash = Cache::with_weighter(bytes as usize / (2 * ROW_OVERHEAD_BYTES), bytes, ByBytes);
-        Arc::new(Self { by_hash, gate: CacheGate::default(), instances: AtomicU64::new(0) })
+        let count = budget.row_cache().div_ceil(RING_BYTES).max(1);
+        let ring = |_| Mutex::new(RowRing::new((budget.row_cache() / count) as usize));
+        let rings = (0..count).map(ring).collect();
+        Arc::new(Self { rings, gate: CacheGate::default(), instances: AtomicU64::new(0) })
+    }
+
+    /// By other bits of the hash than the ring's own table takes.
+    fn ring(&self, key: RowKey<'_>) -> MutexGuard<'_, RowRing> {
+        self.rings[(key.hash >> 32) as usize % self.rings.len()].lock()
     }
 }
 
 /// One instance's part of the cache. A cached row always equals the engine's, because:
 ///
-/// 1. A write removes all of its keys before it changes the engine.
+/// 1. A write hides all of its keys before it changes the engine.
 /// 2. What a read found is kept only if no write has ended since the read began, and none is under way.
 pub(crate) struct CachedRows {
     cache: Arc<RowCache>,
@@ -69,11 +55,8 @@ impl CachedRows {
     }
 
     pub fn get(&self, key: &[u8]) -> Option<Bytes> {
-        let Row { instance, key_length, mut key_and_value } = self.cache.by_hash.get(&self.hash(key))?;
-        (instance == self.instance && key_and_value[..key_length] == *key).then(|| {
-            bytes::Buf::advance(&mut key_and_value, key_length);
-            key_and_value
-        })
+        let key = RowKey::new(self.instance, key);
+        self.cache.ring(key).get(key).map(Bytes::copy_from_slice)
     }
 
     /// Keeps what `read` finds in the engine.
@@ -83,43 +66,31 @@ impl CachedRows {
         read: impl FnOnce() -> Result<Option<Bytes>, E>,
     ) -> Result<Option<Bytes>, E> {
         let writes_before = self.writes_ended.load(SeqCst);
-        let found = read()?;
-        let RowCache { by_hash, gate, .. } = &*self.cache;
+        let (found, key) = (read()?, RowKey::new(self.instance, key));
         if let Some(value) = &found
-            && gate.admits(|| (by_hash.weight(), by_hash.capacity()))
+            && self.cache.gate.admits(|| self.cache.ring(key).fill())
             && let Some(mut any_kept) = self.writing.try_lock()
             && self.writes_ended.load(SeqCst) == writes_before
         {
             *any_kept = true;
-            self.keep(key, value);
+            self.cache.ring(key).keep(key, value);
         }
         Ok(found)
     }
 
     pub fn apply<T>(&self, writes: &[Write], apply: impl FnOnce() -> Result<T>) -> Result<T> {
         let any_kept = self.writing.lock();
-        let mut was_cached = false;
+        let mut hidden = None;
         for write in writes.iter().filter(|_| *any_kept) {
-            was_cached |= self.cache.by_hash.remove(&self.hash(&write.key)).is_some();
+            let key = RowKey::new(self.instance, &write.key);
+            hidden = self.cache.ring(key).hide(key).then_some(key);
         }
         let applied = apply();
-        if let (Ok(_), true, [Write { key, value: Some(value) }]) = (&applied, was_cached, writes) {
-            self.keep(key, value);
+        if let (Ok(_), Some(key), [Write { value: Some(value), .. }]) = (&applied, hidden, writes) {
+            self.cache.ring(key).keep(key, value);
         }
         self.writes_ended.fetch_add(1, SeqCst);
         applied
-    }
-
-    fn keep(&self, key: &[u8], value: &[u8]) {
-        if key.len() + value.len() <= MAX_ROW_BYTES {
-            let key_and_value = [key, value].concat().into();
-            let row = Row { instance: self.instance, key_length: key.len(), key_and_value };
-            self.cache.by_hash.insert(self.hash(key), row);
-        }
-    }
-
-    fn hash(&self, key: &[u8]) -> u64 {
-        xxh3_64_with_seed(key, self.instance)
     }
 }
 
