@@ -4,12 +4,12 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use lsm_tree::Slice;
 
 use super::Steps;
 use super::scan::{Direction, Source, Step};
-use crate::Result;
+use crate::{Packer, Result};
 
 /// The steps of a scan share allocations of this size.
 const PAGE_BYTES: usize = 4 << 10;
@@ -85,22 +85,15 @@ impl<'a> Merge<'a> {
 
     /// Copies the steps, so that they hold no block in memory.
     pub fn copied(self) -> Steps<'a> {
-        let mut page = BytesMut::new();
-        let mut paged = move |bytes: &[u8]| {
-            if page.capacity() < bytes.len() {
-                page = BytesMut::with_capacity(PAGE_BYTES.max(bytes.len()));
-            }
-            page.extend_from_slice(bytes);
-            page.split().freeze()
-        };
+        let mut pages = Packer::new(PAGE_BYTES);
         Box::new(self.map(move |step| {
             Ok(match step? {
                 Step::Bound(key) => Step::Bound(Bytes::copy_from_slice(&key)),
-                Step::Deleted(key) => Step::Deleted(paged(&key)),
+                Step::Deleted(key) => Step::Deleted(pages.copy(&key)),
                 Step::Row(key, value) if value.len() > MAX_PAGED_VALUE_BYTES => {
                     Step::Row(Bytes::copy_from_slice(&key), Bytes::copy_from_slice(&value))
                 }
-                Step::Row(key, value) => Step::Row(paged(&key), paged(&value)),
+                Step::Row(key, value) => Step::Row(pages.copy(&key), pages.copy(&value)),
             })
         }))
     }

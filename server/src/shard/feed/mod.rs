@@ -12,11 +12,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use disco_proto::ids::{ShardId, Version};
 use disco_storage::history::Timeline;
-use disco_storage::keys;
 use disco_storage::log::Write;
+use disco_storage::{Packer, keys};
 use parking_lot::Mutex;
 
 pub use self::memory::FeedMemory;
@@ -44,9 +44,7 @@ pub struct Feed {
 struct Kept {
     /// Oldest first. Those of one entry come and go together.
     changes: VecDeque<Change>,
-    /// What is left of the chunk that the latest were copied to.
-    chunk: BytesMut,
-    chunk_bytes: usize,
+    packer: Packer,
     /// By namespace: its newest change that is not kept.
     gone: BTreeMap<u32, u64>,
     /// The same for every other namespace, as far as anybody knows.
@@ -73,8 +71,7 @@ impl Feed {
     ) -> Arc<Self> {
         let kept = Kept {
             changes: VecDeque::new(),
-            chunk: BytesMut::new(),
-            chunk_bytes: memory.lot_bytes.clamp(MAX_PACKED_BYTES, MAX_CHUNK_BYTES),
+            packer: Packer::new(memory.lot_bytes.clamp(MAX_PACKED_BYTES, MAX_CHUNK_BYTES)),
             gone: saved.map(|saved| saved.last_changes.clone()).unwrap_or_default(),
             others_gone: saved.map_or(applied.0, |saved| saved.others_unchanged_after),
             open_bytes: 0,
@@ -175,14 +172,7 @@ impl Kept {
     /// Copies made here lie side by side, and are freed in their order. Allocations of their own would outlive those of
     /// the calls around them, which slows every later allocation.
     fn pack(&mut self, bytes: &[u8]) -> Bytes {
-        if bytes.len() > MAX_PACKED_BYTES {
-            return Bytes::copy_from_slice(bytes);
-        }
-        if self.chunk.capacity() < bytes.len() {
-            self.chunk = BytesMut::with_capacity(self.chunk_bytes);
-        }
-        self.chunk.extend_from_slice(bytes);
-        self.chunk.split().freeze()
+        if bytes.len() > MAX_PACKED_BYTES { Bytes::copy_from_slice(bytes) } else { self.packer.copy(bytes) }
     }
 
     fn reaches(&self, namespace_id: u32, position: Version) -> bool {
