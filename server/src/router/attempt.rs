@@ -22,6 +22,7 @@ impl Router {
             routes.require_format_2(feature)?;
         }
         let id = routes.routing.shard_of(token);
+        call.shard = id;
         let find = || routes.find(id, &self.cluster.own_address);
         let mut propose = |proposal| {
             let (host, shard) = find()?;

@@ -9,12 +9,12 @@ use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_storage::{Fetched, Snapshot};
-use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 
+use super::Router;
 use super::piece::{self, PIECE_BYTES};
 use super::snapshot::{Next, RouteSnapshot};
-use super::{CALL_BYTES, Router};
+use super::wait_limit::Permit;
 use crate::env::Undelivered;
 use crate::shard::host::{CONGESTED, Piece, Refusal, Responder, Shard};
 
@@ -24,6 +24,8 @@ pub struct Call {
     pub(super) namespace_id: u32,
     pub(super) operation: Operation,
     pub(super) may_forward: bool,
+    /// Known from its first attempt on.
+    pub(super) shard: ShardId,
     /// `None` once it has been answered or is in the log.
     pub(super) responder: Option<Responder>,
     /// In WRITE mode, the buffered write that a get waits for.
@@ -36,7 +38,7 @@ pub struct Call {
 struct Deferred {
     call: Call,
     deadline: Instant,
-    _memory: OwnedSemaphorePermit,
+    _memory: Permit,
 }
 
 impl Call {
@@ -45,6 +47,7 @@ impl Call {
             namespace_id,
             operation,
             may_forward,
+            shard: ShardId(0),
             responder: Some(responder),
             awaited: None,
             fetched: Vec::new(),
@@ -71,14 +74,14 @@ impl Router {
         };
         // A piece holds its keys, and then a row for each.
         let found = if matches!(call.operation, Operation::DeletePiece(_)) { 2 * PIECE_BYTES } else { 0 };
-        let bytes = (call.operation.encoded_len() + found + CALL_BYTES) as u32;
+        let bytes = call.operation.encoded_len() + found;
         let limit = if matches!(next, Next::Fetch(..)) { &self.fetching } else { &self.waiting };
-        let memory = match limit.clone().try_acquire_many_owned(bytes) {
-            Ok(memory) => memory,
-            Err(_) => {
-                let waited = Box::pin(timeout(CALL_WAIT, limit.clone().acquire_many_owned(bytes))).await;
+        let memory = match limit.try_acquire(call.shard, bytes) {
+            Some(memory) => memory,
+            None => {
+                let waited = Box::pin(timeout(CALL_WAIT, limit.acquire(call.shard, bytes))).await;
                 *routes = self.snapshot();
-                let Ok(Ok(memory)) = waited else {
+                let Ok(Some(memory)) = waited else {
                     return call.refuse(Failure::unavailable("the server has too many calls waiting"));
                 };
                 memory

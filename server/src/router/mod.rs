@@ -8,12 +8,13 @@ mod range;
 mod read_pool;
 mod snapshot;
 mod traffic;
+mod wait_limit;
 mod watch;
 mod window;
 
 use std::sync::Arc;
 
-use disco_proto::limits::{MAX_MESSAGE_BYTES, POLL_TARGET_BYTES};
+use disco_proto::limits::POLL_TARGET_BYTES;
 use disco_proto::{LANES, RequestIds};
 use disco_storage::{Disk, Storage};
 use tokio::sync::Semaphore;
@@ -23,14 +24,13 @@ use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 pub(crate) use self::snapshot::RouteSnapshot;
 pub use self::traffic::Traffic;
+use self::wait_limit::WaitLimit;
 use self::watch::{Lines, WatchLimit};
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
 use crate::env::{Environment, Hook, Peers, Settings, Spawner};
 use crate::shard::host::CurrentHost;
 
-/// What a waiting call costs besides its message.
-const CALL_BYTES: usize = 2 << 10;
 const COUNTS_AT_ONCE: usize = 4;
 const HISTORY_READS_AT_ONCE: usize = 4;
 
@@ -41,10 +41,10 @@ pub struct Router {
     spawner: Arc<dyn Spawner>,
     hook: Hook,
     pub(crate) traffic: Arc<Traffic>,
-    /// Bytes of calls that wait, or are being forwarded.
-    waiting: Arc<Semaphore>,
-    /// Bytes of calls that need a row from the disk. Writers that are held back must not keep those out.
-    fetching: Arc<Semaphore>,
+    /// Calls that wait, or are being forwarded.
+    waiting: WaitLimit,
+    /// Calls that need a row from the disk. Writers that are held back must not keep those out.
+    fetching: WaitLimit,
     reads: ReadPool,
     /// For closing the files of a range that ends.
     local_disk: Disk,
@@ -72,9 +72,7 @@ impl Router {
         settings: &Settings,
         mut rng: fastrand::Rng,
     ) -> Self {
-        let limit = |bytes: u64| {
-            Arc::new(Semaphore::new((bytes as usize).clamp(MAX_MESSAGE_BYTES + CALL_BYTES, 1 << 30)))
-        };
+        let shards = cluster.config.shards;
         Self {
             cluster,
             host,
@@ -82,8 +80,8 @@ impl Router {
             spawner: env.data.clone(),
             hook: env.hook.clone(),
             traffic: Arc::default(),
-            waiting: limit(budget.queue_limit()),
-            fetching: limit(budget.queue_limit() / 2),
+            waiting: WaitLimit::new(budget.queue_limit(), shards),
+            fetching: WaitLimit::new(budget.queue_limit() / 2, shards),
             reads: ReadPool::start(&*env.data, local_disk.blocking),
             local_disk: local_disk.clone(),
             ranges: RangeLimiter::new(budget),

@@ -61,6 +61,20 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_shard_that_cannot_flush_leaves_a_third_of_the_memtables_to_the_others() {
+        let budget = Budget::new(32 << 20);
+        let (admission, mut flooded) = (Admission::new(budget.clone()), 0);
+        while admission.has_memory(flooded) {
+            flooded += 1 << 10;
+            budget.add_buffered(1 << 10);
+        }
+        assert_eq!(flooded, budget.memtable_limit() / 3 * 2 + (1 << 10));
+        assert!(admission.has_memory(0));
+        budget.add_buffered(budget.memtable_limit() / 3);
+        assert!(!admission.has_memory(0));
+    }
+
+    #[test]
     fn a_full_batch_is_urgent_and_a_third_waits() {
         let (buffers, namespace) =
             (Admission::new(Budget::new(0)), Namespace { id: 1, batch_size: 3, ..Default::default() });
