@@ -62,11 +62,10 @@ pub async fn rest(sizes: Sizes, spaces: &[Space]) -> Result<()> {
     machine::until_idle(&pids, sizes.standbys_copy).await.map(drop)
 }
 
-/// Words what [`measure`] has added.
-pub fn report(results: &mut Results, cases: &[&str], series: &[&str]) -> Result<()> {
-    let title = format!("Throughput with {IN_FLIGHT} in flight");
+/// Words the rate, latency and CPU of any runs.
+pub fn report_rates(results: &mut Results, title: &str, cases: &[&str], series: &[&str]) -> Result<()> {
     results.plot(
-        Plot::new(Style::Bars, &title, "", "operations a second"),
+        Plot::new(Style::Bars, title, "", "operations a second"),
         cases,
         &columns_of(series, RATE),
     )?;
@@ -76,6 +75,16 @@ pub fn report(results: &mut Results, cases: &[&str], series: &[&str]) -> Result<
         ("p99, µs", "p99_us"),
         ("CPU of all servers for an operation, µs", "server_cpu_us"),
         ("CPU of the client for an operation, µs", "client_cpu_us"),
+    ] {
+        results.grid(heading, cases, series, figure);
+    }
+    Ok(())
+}
+
+/// Words what [`measure`] has added.
+pub fn report(results: &mut Results, cases: &[&str], series: &[&str]) -> Result<()> {
+    report_rates(results, &format!("Throughput with {IN_FLIGHT} in flight"), cases, series)?;
+    for (heading, figure) in [
         ("Peak resident memory of a server so far, MiB", "peak_rss_mib"),
         ("Length of a run, s", "seconds"),
         ("Work after a run, which is charged to it, s", "busy_after_s"),

@@ -72,23 +72,8 @@ fn report(results: &mut Results, sizes: Sizes) -> Result<()> {
         number(sizes.cached_keys as f64),
         number(sizes.long().as_secs_f64()),
     ));
-    let (cases, series) = ([GETS, PUTS], [DISCO, REDIS, TO_OWNER, TO_ANY, ECHO]);
     let title = format!("Throughput of {CLIENTS} separate clients");
-    results.plot(
-        Plot::new(Style::Bars, &title, "", "operations a second"),
-        &cases,
-        &columns_of(&series, RATE),
-    )?;
-    for (heading, figure) in [
-        ("Operations a second", RATE),
-        ("p50, µs", "p50_us"),
-        ("p99, µs", "p99_us"),
-        ("CPU of all servers for an operation, µs", "server_cpu_us"),
-        ("CPU of the clients for an operation, µs", "client_cpu_us"),
-    ] {
-        results.grid(heading, &cases, &series, figure);
-    }
-    Ok(())
+    turns::report_rates(results, &title, &[GETS, PUTS], &[DISCO, REDIS, TO_OWNER, TO_ANY, ECHO])
 }
 
 async fn run_apart<T: Target>(

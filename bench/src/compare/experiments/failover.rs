@@ -1,5 +1,6 @@
 //! A server is killed or frozen under load, and then joins again, with little stored and with much.
 
+use std::io;
 use std::time::Duration;
 
 use disco_proto::timing::DEFAULT_LEASE;
@@ -10,7 +11,10 @@ use super::*;
 const FILLER_VALUE_BYTES: u64 = 64 << 10;
 const KILL: &str = "kill -9";
 const FREEZE: &str = "Frozen";
-const MOVE: &str = "Planned move";
+const DRAIN: &str = "Drain and undrain";
+const RETURN: &str = "Return after a kill";
+const NOTHING: &str = "No event";
+const SERIES: [&str; 5] = [KILL, FREEZE, DRAIN, RETURN, NOTHING];
 const LONGEST: &str = "longest_ms";
 
 pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
@@ -25,6 +29,12 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
         let filler = servers.fill(Shape { value_bytes: FILLER_VALUE_BYTES, ..Shape::of(keys) }).await?;
         turns::rest(sizes, &[filler]).await?;
         stored = bytes;
+        for _ in 0..sizes.failures.max(sizes.rounds) {
+            let moved = outage::during(&space, sizes.unit / 2, drain_and_undrain(&mut cluster)).await?;
+            results.add(case, DRAIN, moved);
+            let nothing = async { Ok(Figures::new()) };
+            results.add(case, NOTHING, outage::during(&space, sizes.unit * 2, nothing).await?);
+        }
         for series in [KILL, FREEZE] {
             for turn in 0..sizes.failures.max(sizes.rounds) {
                 let is_master = turn % 2 == 1;
@@ -46,7 +56,7 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
                         cluster.start(victim)?;
                         cluster.settle().await.map(|_| Figures::new())
                     };
-                    results.add(case, MOVE, outage::during(&space, sizes.unit / 2, rejoin).await?);
+                    results.add(case, RETURN, outage::during(&space, sizes.unit / 2, rejoin).await?);
                 } else {
                     // Only now that every call has ended, so that the thaw cuts none short.
                     cluster.thaw(victim)?;
@@ -57,6 +67,15 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
         }
     }
     report(results, &labels, sizes, lease)
+}
+
+async fn drain_and_undrain(cluster: &mut Cluster) -> io::Result<Figures> {
+    let address = cluster.address(cluster.follower().await?);
+    let admin =
+        Client::connect(&address).await.map_err(io::Error::other)?.with_timeout(outage::LONGEST_EVENT);
+    admin.drain(&address).await.map_err(io::Error::other)?;
+    admin.undrain(&address).await.map_err(io::Error::other)?;
+    cluster.settle().await.map(|_| Figures::new())
 }
 
 /// Followers take turns, since the master is slow to give shards to a server that fails again and again.
@@ -70,14 +89,15 @@ async fn choose_victim(cluster: &Cluster, is_master: bool, failed: &[usize]) -> 
 fn report(results: &mut Results, labels: &[String], sizes: Sizes, lease: Duration) -> Result<()> {
     let lease_ms = lease.as_secs_f64() * 1e3;
     for case in labels {
-        let [kill, freeze, planned] =
-            [KILL, FREEZE, MOVE].map(|series| results.spread(case, series, LONGEST));
+        let [kill, freeze, drain, back, nothing] = SERIES.map(|series| results.spread(case, series, LONGEST));
         let median = |spread: Spread| format!("median {} ms", number(spread.median));
+        let beside_nothing = format!("{}; {} ms with no move", median(drain), number(nothing.most));
         for (what, measured, limit, also) in [
             ("The median outage after `kill -9`", kill.median, 250.0, String::new()),
             ("The worst outage after `kill -9`", kill.most, 500.0, String::new()),
             ("The worst outage of a frozen server", freeze.most, lease_ms + 200.0, median(freeze)),
-            ("The worst pause in a planned move", planned.most, 100.0, median(planned)),
+            ("The worst pause in a drain and undrain", drain.most, 100.0, beside_nothing),
+            ("The worst pause as a killed server takes its shards back", back.most, 100.0, median(back)),
         ] {
             results.headline(&format!("{what}, {case} stored"), measured, Goal::AtMost(limit), " ms").also =
                 also;
@@ -94,12 +114,14 @@ fn report(results: &mut Results, labels: &[String], sizes: Sizes, lease: Duratio
         number(lease_ms),
     ));
     results.paragraph(
-        "The planned move is the killed server's return, with its local directory, to a third of the shards. Its figure \
-         is an upper bound on a shard's pause, since it includes every other delay.",
+        "There are two kinds of planned move, each of a third of the shards. A drain and its undrain come before the \
+         failures, and move shards to servers that have their tables. A killed server returns at once, with its local \
+         directory, while the others copy the tables that they have just become standbys for. Each figure is an upper \
+         bound on a shard's pause, since it includes every other delay, as the runs with no event show.",
     );
     let plot = Plot::new(Style::Bars, "The longest call while shards change hands", "stored", "ms");
-    results.plot(plot, labels, &columns_of(&[KILL, FREEZE, MOVE], LONGEST))?;
-    results.grid("Longest call, ms", labels, &[KILL, FREEZE, MOVE], LONGEST);
+    results.plot(plot, labels, &columns_of(&SERIES, LONGEST))?;
+    results.grid("Longest call, ms", labels, &SERIES, LONGEST);
     results.grid("When a follower fails, ms", labels, &[KILL, FREEZE], "follower_ms");
     results.grid("When the master fails, ms", labels, &[KILL, FREEZE], "master_ms");
     Ok(())

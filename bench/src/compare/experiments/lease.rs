@@ -88,21 +88,23 @@ async fn time_lapses(sites: &Sites, lapsed: &mut Duration) -> Result<()> {
 
 fn report(results: &mut Results, sizes: Sizes) {
     for (series, when) in [(LOAD, "under full load"), (ELECTION, "through a ZooKeeper election")] {
-        let [holds, never_lapses] = ["evictions", "lapsed_ms"].map(|figure| {
-            let is_clean = |lease: &&u64| results.spread(&lease.to_string(), series, figure).most == 0.0;
+        let [holds, evicts_nobody] = [&["evictions", "lapsed_ms"][..], &["evictions"]].map(|figures| {
+            let is_clean = |lease: &&u64| {
+                figures.iter().all(|figure| results.spread(&lease.to_string(), series, figure).most == 0.0)
+            };
             sizes.leases_ms.iter().rev().take_while(is_clean).last().map_or(f64::NAN, |&lease| lease as f64)
         });
         results.headline(&format!("The shortest lease that holds {when}"), holds, Goal::None, " ms").also =
-            match never_lapses.is_nan() {
-                true => "even the longest lapsed".to_owned(),
-                false => format!("none lapsed from {} ms on", number(never_lapses)),
+            match evicts_nobody.is_nan() {
+                true => "even the longest got a server evicted".to_owned(),
+                false => format!("no eviction from {} ms on", number(evicts_nobody)),
             };
     }
     results.paragraph(&format!(
         "Three servers take puts with {IN_FLIGHT} in flight, on an ensemble of three ZooKeepers that shares their cores \
-         and disk. The load runs for {} s, or else ZooKeeper's leader is killed under it. A lease *holds* if no server is \
-         evicted with it, or with any longer one, in any round. It *lapses* if a server stops answering until it can \
-         renew. Lapses are found by asking for `/ready` every {} ms, so a shorter one may be missed.",
+         and disk. The load runs for {} s, or else ZooKeeper's leader is killed under it. A lease *lapses* if a server stops \
+         answering until it can renew. It *holds* if neither it nor a longer one lapses, or gets a server evicted, in any \
+         round. Lapses are found by asking for `/ready` every {} ms, so a shorter one may be missed.",
         number((sizes.long() / 2 + sizes.unit).as_secs_f64()),
         PROBE_PAUSE.as_millis(),
     ));
