@@ -8,7 +8,7 @@ use std::path::Path;
 
 use disco_coordinator::backend::{self, Folder};
 use disco_testbed::cluster::Plan;
-use disco_testbed::faults::{Command, DiskFault};
+use disco_testbed::faults::{Action, Command, DiskFault, Point};
 use disco_testbed::{Signal, wait};
 use rustix::process::{Pid, kill_process};
 
@@ -105,6 +105,19 @@ async fn a_successor_evicts_only_the_holder_of_its_very_lock() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_successor_that_dies_right_after_its_eviction_leaves_the_shards_to_others() {
+    let mut cluster = harness::start(plan(Backend::Embedded).faulty().servers(2)).await;
+    let mut load = Load::start(&cluster).await;
+    cluster.power_off(0).await.unwrap();
+    let trap = Command::Trap { point: Point::JoinEvicted, nth: 1, action: Action::PowerOff };
+    cluster.start_injected(0, &[trap]).unwrap();
+    assert_eq!(cluster.wait_for_trap().await.unwrap(), (0, Point::JoinEvicted));
+    cluster.settled().await;
+    load.wait_for_progress().await;
+    load.verify(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_container_lives_until_its_server_is_evicted_and_ends_as_that_did() {
     const UNSHARE: &str = "unshare --user --map-root-user --pid --fork --kill-child";
     let probe = std::process::Command::new("sh").args(["-c", &format!("{UNSHARE} true")]).status().unwrap();
@@ -149,26 +162,35 @@ async fn a_standby_has_the_tables_before_the_failover_within_its_space() {
     fill(&client, "key", 600, 8 << 10).await;
     let before = contents(&client).await;
     // A clean stop leaves only tables.
-    assert!(cluster.terminate(1).await.unwrap().success());
-    cluster.wipe(1).unwrap();
+    for server in 0..2 {
+        assert!(cluster.terminate(server).await.unwrap().success());
+        cluster.wipe(server).unwrap();
+    }
+    cluster.start(0).unwrap();
     cluster.start_with(1, &["--standby-space", "1MB"]).unwrap();
     cluster.settled().await;
 
     let sites = [site(&cluster, 0).await, site(&cluster, 1).await];
+    let copies_of = |server| bytes_in(&cluster.local_dir(server).join("copies"));
     let have_copied = async || {
-        let (all, unlimited) =
-            (table_bytes(&cluster.shared_dir()), bytes_in(&cluster.local_dir(0).join("copies")));
-        let limited = scrape(&sites[1]).await["disco_standby_bytes"];
+        let (all, unlimited) = (table_bytes(&cluster.shared_dir()), copies_of(0));
+        let metrics = scrape(&sites[1]).await;
+        let (limited, left_out) = (metrics["disco_standby_bytes"], metrics["disco_standby_left_out_bytes"]);
         assert!(limited <= LIMIT);
-        let is_done = all > 600 * (8 << 10) && unlimited == all && limited > 0.0;
-        is_done.then_some(()).ok_or(format!("{unlimited} and {limited} of {all} bytes"))
+        // The tables of its own shards are there too.
+        let is_on_disk = copies_of(1) == all - left_out as u64;
+        let is_done =
+            all > 600 * (8 << 10) && unlimited == all && limited > 0.0 && left_out > 0.0 && is_on_disk;
+        is_done
+            .then(|| copies_of(1) - limited as u64)
+            .ok_or(format!("{unlimited} and {limited} of {all} bytes"))
     };
-    wait::until("the standbys' copies", have_copied).await.unwrap();
+    let own = wait::until("the standbys' copies", have_copied).await.unwrap();
 
     // They give way when the disk fills.
     cluster.inject(1, Command::Local(Some(DiskFault::Full { free: 0 }))).await.unwrap();
-    let has_none = async || match scrape(&sites[1]).await["disco_standby_bytes"] {
-        0.0 => Ok(()),
+    let has_none = async || match copies_of(1) {
+        bytes if bytes == own => Ok(()),
         bytes => Err(bytes.to_string()),
     };
     wait::until("the copies to go", has_none).await.unwrap();
@@ -181,4 +203,9 @@ async fn a_standby_has_the_tables_before_the_failover_within_its_space() {
     assert!(contents(&client).await == before);
     let read = bytes_read(&cluster).await - read_before;
     assert!(read < 200 << 10, "it read {read} bytes of the mount");
+    let stands_by_for_none = async || match scrape(&sites[0]).await["disco_standby_bytes"] {
+        0.0 => Ok(()),
+        bytes => Err(bytes.to_string()),
+    };
+    wait::until("the last server to be no standby", stands_by_for_none).await.unwrap();
 }

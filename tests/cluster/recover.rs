@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use disco_client::{Client, ErrorKind, Mode, NamespaceOptions};
 use disco_coordinator::backend::embedded::Host;
+use disco_storage::checkpoint::Checkpoint;
 use disco_testbed::faults::{Action, Command, DiskFault, Point};
 use disco_testbed::wait;
 use tempfile::TempDir;
@@ -72,6 +73,28 @@ async fn wiping_the_coordinator_in_mid_load_loses_nothing(backend: Backend) {
     assert!(u64::from(again.put("key", "").await.unwrap()) >> 32 > (highest >> 32) + (1 << 16));
     load.wait_for_progress().await;
     load.verify(&cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_takeover_that_has_not_flushed_is_recovered_from_its_checkpoint() {
+    let plan = harness::plan(Backend::Embedded).faulty().servers(1).init_args(&["--shards", "1"]);
+    let mut cluster = harness::start(plan).await;
+    let client = connect(&cluster).await;
+    // So that only the log has the keys.
+    cluster.inject(0, Command::Mount(Some(DiskFault::ReadOnlyShard(0)))).await.unwrap();
+    let keys = fill(&client, "key", 100, 100).await;
+    let before = contents(&client).await;
+    cluster.kill(0);
+    let trap = Command::Trap { point: Point::TakeoverPublished, nth: 1, action: Action::PowerOff };
+    cluster.start_injected(0, &[trap]).unwrap();
+    cluster.wait_for_trap().await.unwrap();
+
+    let files = fingerprint(&cluster.shared_dir().join("shards")).into_keys();
+    let checkpoints = files.filter_map(|file| Checkpoint::from_file(&fs::read(&file).unwrap(), &file).ok());
+    assert_eq!(checkpoints.map(|checkpoint| checkpoint.unflushed.len()).max(), Some(keys.len()));
+    lose_the_coordinator(&mut cluster).await;
+    recover_and_start(&mut cluster).await;
+    assert!(contents(&client).await == before);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

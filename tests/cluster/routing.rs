@@ -91,6 +91,26 @@ async fn calls_that_wait_behind_unread_replies_learn_of_a_drop() {
     }
 }
 
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_stream_that_awaits_routes_gets_the_new_owners_without_a_call() {
+    let mut cluster = harness::start(harness::plan(Backend::Embedded).servers(2)).await;
+    let (calls, sent) = futures::channel::mpsc::unbounded();
+    let mut kv = KvClient::connect(format!("http://{}", cluster.address(0))).await.unwrap();
+    let mut replies = kv.multiplex(sent).await.unwrap().into_inner();
+    let mut route_version = 0;
+    loop {
+        calls.unbounded_send(v1::Calls { await_routes: true, route_version, ..Default::default() }).unwrap();
+        let message = tokio::time::timeout(MAX_WAIT, replies.message()).await.unwrap().unwrap().unwrap();
+        let map = message.route_map.unwrap();
+        assert!(message.replies.is_empty() && map.version > route_version);
+        route_version = map.version;
+        if map.shards.iter().all(|shard| shard.server == cluster.address(0)) {
+            return assert_eq!(cluster.running(), [0]);
+        }
+        cluster.kill(1);
+    }
+}
+
 async fn an_old_client_is_told_that_its_cluster_was_replaced(backend: Backend) {
     let mut cluster = harness::start(harness::plan(backend)).await;
     let old = connect(&cluster).await;

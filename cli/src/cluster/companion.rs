@@ -49,14 +49,18 @@ pub fn start(options: &ServeOptions, format: Format) -> Companion {
     let pipe = Arc::new(Mutex::new(Pipe { opening, incarnation: None, input: None }));
     let (shared, mut running) = (pipe.clone(), spawn(&pipe, format));
     let keep_running = move || {
+        let mut has_failed = false;
         loop {
+            let was_failure = running.is_err();
             match running.and_then(|mut child| child.wait()) {
                 Ok(status) => tracing::warn!("the companion process ended ({status}), and is started again"),
-                Err(error) => {
-                    return tracing::warn!("there is no companion, so a crash costs a lease: {error}");
+                Err(error) if !has_failed => {
+                    tracing::warn!("there is no companion, so a crash costs a lease: {error}")
                 }
+                Err(_) => {}
             }
             thread::sleep(LONG_RETRY);
+            has_failed = was_failure;
             running = spawn(&shared, format);
         }
     };

@@ -48,7 +48,8 @@ pub struct Choices {
     engine: Option<Engine>,
     #[command(flatten)]
     default_namespace: ModeOptions,
-    /// How long a server may serve without reaching the coordinator; a failover takes a little longer [default: 1500ms]
+    /// How long a server may serve without reaching the coordinator, and so how long a silent one is waited for: 200ms to
+    /// 60s [default: 1500ms]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     lease: Option<Duration>,
 }

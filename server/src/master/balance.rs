@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use disco_coordinator::View;
 use disco_coordinator::backend::Op;
 use disco_coordinator::records::{Move, Record, Shard};
 use disco_proto::ids::{IncarnationId, ShardId};
@@ -11,8 +12,9 @@ use disco_storage::Budget;
 use tokio::time::Instant;
 
 use super::heartbeats::Heartbeats;
-use super::weights::{self, Weight};
-use super::{MasterTxn, Situation, placement, ring};
+use super::placement::Receiver;
+use super::weights::{self, Limits, Weight};
+use super::{MasterTxn, ring};
 use crate::env::Point;
 
 /// An excess of fewer calls a second, or of fewer bytes, is not worth a move.
@@ -44,20 +46,25 @@ impl Balancer {
         }
     }
 
-    pub fn decide(&mut self, situation: &Situation, heartbeats: &Heartbeats) -> Option<MasterTxn> {
-        let (view, receivers) = (situation.view, placement::receivers(situation)?);
+    pub fn decide(
+        &mut self,
+        view: &View,
+        receivers: &[Receiver],
+        heartbeats: &Heartbeats,
+    ) -> Option<MasterTxn> {
         let servers: Vec<_> = receivers.iter().map(|(id, _)| *id).collect();
         let home = |shard: &Shard| {
             servers.iter().position(|&id| shard.owner_id() == Some(id) && shard.moving.is_none())
         };
         let homes: Vec<_> = view.shards.iter().map(|shard| home(&shard.record)).collect::<Option<_>>()?;
+        let addresses: Vec<_> = receivers.iter().map(|(_, seen)| seen.member.address.as_str()).collect();
         if (&servers, &homes) != (&self.servers, &self.homes) {
-            let addresses: Vec<_> = receivers.iter().map(|(_, seen)| seen.member.address.as_str()).collect();
-            let standbys = if servers.len() > 1 { ring::standbys(&homes, &addresses) } else { Vec::new() };
+            let standbys = match servers.len() {
+                1 => vec![None; homes.len()],
+                _ => ring::standbys(&homes, &addresses),
+            };
             heartbeats.name_standbys(standbys.into_iter().map(|at| at.map(|at| servers[at])).collect());
-            self.moved.retain(|_, _| servers == self.servers);
-            (self.servers, self.homes, self.last_reading) = (servers, homes, None);
-            self.next_reading = Instant::now() + self.period;
+            self.note_placement(servers, homes);
         }
         let swaps = self.swaps(heartbeats)?;
         let moves = swaps.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).map(|(index, other)| {
@@ -65,10 +72,25 @@ impl Balancer {
             let record = Shard { moving: Some(Move { to, warm: false }), ..shard.record.clone() };
             Op::Set(Shard::key(ShardId(index as u32)), shard.revision, record.encode())
         });
-        let message = format!("moving {} shards to even out load and size", 2 * swaps.len());
-        let shards = swaps.iter().flat_map(|&(a, b)| [a, b]).collect();
-        let txn = MasterTxn { weighed: shards, ..MasterTxn::new(moves.collect()) };
-        Some(txn.logged_as(message).reaching(Point::MasterWeighed))
+        let reading = self.last_reading.as_ref()?;
+        let describe = |shard: usize| {
+            let ([calls, bytes], home) = (reading[shard], addresses[self.homes[shard]]);
+            format!("shard {shard} of {home} ({calls:.0} calls/s, {:.0} MB)", bytes / 1e6)
+        };
+        let pairs: Vec<_> =
+            swaps.iter().map(|&(a, b)| format!("{} for {}", describe(a), describe(b))).collect();
+        let message =
+            format!("moving {} shards to even out load and size: {}", 2 * swaps.len(), pairs.join("; "));
+        Some(MasterTxn::new(moves.collect()).logged_as(message).reaching(Point::MasterWeighed))
+    }
+
+    /// Among the same servers, a shard that has moved was moved for its weight.
+    fn note_placement(&mut self, servers: Vec<IncarnationId>, homes: Vec<usize>) {
+        let changed = self.homes.iter().zip(&homes).enumerate().filter(|(_, (before, now))| before != now);
+        self.moved.extend(changed.map(|(shard, _)| (shard, Instant::now())));
+        self.moved.retain(|_, _| servers == self.servers);
+        (self.servers, self.homes, self.last_reading) = (servers, homes, None);
+        self.next_reading = Instant::now() + self.period;
     }
 
     /// Only what two readings in a row have shown counts, so that a burst moves nothing.
@@ -76,19 +98,22 @@ impl Balancer {
         if Instant::now() < self.next_reading {
             return None;
         }
+        let reading = heartbeats.poll_weights(self.homes.iter().map(|&home| self.servers[home]))?;
         self.next_reading = Instant::now() + self.period;
-        let owners = self.homes.iter().map(|&home| self.servers[home]);
-        let earlier = std::mem::replace(&mut self.last_reading, heartbeats.weights(owners))?;
-        let readings = earlier.iter().zip(self.last_reading.as_ref()?);
-        let lasting: Vec<_> = readings.map(|(a, b)| [0, 1].map(|kind| a[kind].min(b[kind]))).collect();
+        let earlier = self.last_reading.replace(reading.clone())?;
+        let lasting: Vec<_> = earlier.iter().zip(reading).map(|(a, b)| [a[0].min(b[0]), b[1]]).collect();
         self.moved.retain(|_, at| at.elapsed() < SHARD_STAYS);
-        let may_move = (0..self.homes.len()).map(|shard| !self.moved.contains_key(&shard)).collect();
-        Some(weights::swaps(&self.homes, &lasting, self.negligible, may_move)).filter(|it| !it.is_empty())
-    }
-
-    /// Call it once their moves are committed.
-    pub fn note_moved(&mut self, shards: Vec<usize>) {
-        self.moved.extend(shards.into_iter().map(|shard| (shard, Instant::now())));
+        let (healths, shards) = (heartbeats.healths(), 0..self.homes.len());
+        let limits = Limits {
+            negligible: self.negligible,
+            may_move: shards.map(|shard| !self.moved.contains_key(&shard)).collect(),
+            room: self
+                .servers
+                .iter()
+                .map(|id| healths.get(id).map_or(0, |it| it.spare_bytes) as f64)
+                .collect(),
+        };
+        Some(weights::swaps(&self.homes, &lasting, limits)).filter(|it| !it.is_empty())
     }
 }
 
@@ -98,15 +123,15 @@ mod tests {
 
     use super::*;
 
-    /// The first server has shards 0 and 1, and the second 2 and 3.
     async fn read(balancer: &mut Balancer, calls: [f64; 4]) -> Option<Vec<(usize, usize)>> {
         let heartbeats = Heartbeats::default();
+        tokio::time::advance(LOAD_WINDOW).await;
+        assert_eq!(balancer.swaps(&heartbeats), None);
         for (shard, calls_per_second) in (0..).zip(calls) {
             let weights = vec![ShardWeight { shard, calls_per_second, bytes: 0 }];
             let answer = HeartbeatResponse { weights, ..Default::default() };
-            heartbeats.hear(balancer.servers[shard as usize / 2], &answer);
+            heartbeats.hear(balancer.servers[balancer.homes[shard as usize]], &answer);
         }
-        tokio::time::advance(LOAD_WINDOW).await;
         balancer.swaps(&heartbeats)
     }
 
@@ -119,8 +144,11 @@ mod tests {
             assert_eq!(read(&mut balancer, burst).await, None);
         }
         assert_eq!(read(&mut balancer, first_hot).await, Some(vec![(0, 2)]));
-        balancer.note_moved(vec![0, 1]);
-        assert_eq!(read(&mut balancer, first_hot).await, None);
+        balancer.note_placement(balancer.servers.clone(), vec![1, 0, 0, 1]);
+        balancer.note_placement(balancer.servers.clone(), vec![1, 1, 0, 0]);
+        for _ in 0..2 {
+            assert_eq!(read(&mut balancer, first_hot).await, None);
+        }
         tokio::time::advance(SHARD_STAYS).await;
         assert!(read(&mut balancer, first_hot).await.is_some());
     }

@@ -27,6 +27,7 @@ pub struct Health {
     pub missing_since: Duration,
     pub stalled: Duration,
     pub since_sync: Duration,
+    pub spare_bytes: u64,
 }
 
 #[derive(Default)]
@@ -35,8 +36,8 @@ pub struct Heartbeats {
     changed: Notify,
     /// By shard.
     standbys: Mutex<Vec<Option<IncarnationId>>>,
-    /// By shard: who last told of it, and what.
-    weights: Mutex<BTreeMap<u32, (IncarnationId, Weight)>>,
+    /// By shard: who last told of it, and what. `None` while nobody asks.
+    weights: Mutex<Option<BTreeMap<u32, (IncarnationId, Weight)>>>,
 }
 
 impl Heartbeats {
@@ -49,11 +50,13 @@ impl Heartbeats {
         *self.standbys.lock() = by_shard;
     }
 
-    /// By shard, as these owners have told them. `None` unless all have, which an older server never does.
-    pub fn weights(&self, owners: impl Iterator<Item = IncarnationId>) -> Option<Vec<Weight>> {
-        let weights = self.weights.lock();
+    /// Has heartbeats ask for the shards' weights, and gives them once all these owners have told them. An older server
+    /// never does.
+    pub fn poll_weights(&self, owners: impl Iterator<Item = IncarnationId>) -> Option<Vec<Weight>> {
+        let mut asked = self.weights.lock();
+        let weights = asked.get_or_insert_default();
         let told = |(shard, owner)| weights.get(&shard).filter(|(by, _)| *by == owner).map(|(_, it)| *it);
-        (0..).zip(owners).map(told).collect()
+        (0..).zip(owners).map(told).collect::<Option<_>>().inspect(|_| *asked = None)
     }
 
     fn request_for(&self, id: IncarnationId) -> HeartbeatRequest {
@@ -61,7 +64,7 @@ impl Heartbeats {
         let standbys = self.standbys.lock();
         let shards = (0..).zip(&*standbys).filter(|(_, it)| **it == Some(id)).map(|(shard, _)| shard);
         let standby = (!standbys.is_empty()).then(|| Standby { shards: shards.collect() });
-        HeartbeatRequest { probe_mount, from_master: true, standby, ..Default::default() }
+        HeartbeatRequest { probe_mount, weigh: self.weights.lock().is_some(), standby, ..Default::default() }
     }
 
     /// Resolves when a member first answers.
@@ -120,11 +123,14 @@ impl Heartbeats {
     pub fn hear(&self, id: IncarnationId, answer: &HeartbeatResponse) {
         let weights =
             answer.weights.iter().map(|it| (it.shard, (id, [it.calls_per_second, it.bytes as f64])));
-        self.weights.lock().extend(weights);
+        if let Some(asked) = &mut *self.weights.lock() {
+            asked.extend(weights);
+        }
         let health = Health {
             ever_answered: true,
             stalled: Duration::from_millis(answer.stalled_ms),
             since_sync: Duration::from_millis(answer.synced_ms),
+            spare_bytes: answer.spare_bytes,
             ..Health::default()
         };
         if self.healths.lock().insert(id, health).is_none_or(|before| !before.ever_answered) {

@@ -49,13 +49,11 @@ struct MasterTxn {
     message: Option<String>,
     /// The step that it completes.
     point: Option<Point>,
-    /// The shards that it moves for their load or size.
-    weighed: Vec<usize>,
 }
 
 impl MasterTxn {
     fn new(ops: Vec<Op>) -> Self {
-        Self { ops, message: None, point: None, weighed: Vec::new() }
+        Self { ops, message: None, point: None }
     }
 
     fn logged_as(self, message: String) -> Self {
@@ -138,13 +136,14 @@ async fn decide_and_commit(candidate: &Candidate, revision: Revision, heartbeats
         if tick.is_some() {
             next_tick = Instant::now() + TICK;
         }
-        let placement = placement::decide(&situation).or_else(|| balancer.decide(&situation, heartbeats));
+        let placement = placement::receivers(&situation).and_then(|receivers| {
+            placement::decide(&view, &receivers).or_else(|| balancer.decide(&view, &receivers, heartbeats))
+        });
         let txns = [eviction::decide(&situation), placement, tick];
         let mut failed = false;
-        for MasterTxn { ops, message, point, weighed } in txns.into_iter().flatten() {
+        for MasterTxn { ops, message, point } in txns.into_iter().flatten() {
             match commit(candidate, revision, ops).await {
                 true => {
-                    balancer.note_moved(weighed);
                     message.iter().for_each(|message| tracing::info!("{message}"));
                     point.into_iter().for_each(|point| candidate.hook.reach(point));
                 }

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use disco_coordinator::Sighting;
 use disco_coordinator::backend::Op;
 use disco_coordinator::records::{Member, MemberState, Move, Owner, Record, Shard};
+use disco_coordinator::{Sighting, View};
 use disco_proto::ids::IncarnationId;
 use disco_proto::timing::{DISK_SLOW, FIRST_PENALTY, SERVERS_GATHER};
 
@@ -15,9 +15,10 @@ use crate::env::Point;
 /// Of the penalty for being evicted again and again.
 const MAX_DOUBLINGS: u32 = 5;
 
-pub fn decide(situation: &Situation) -> Option<MasterTxn> {
-    let view = situation.view;
-    let receivers = receivers(situation)?;
+/// A member that may be given shards.
+pub type Receiver<'a> = (IncarnationId, &'a Sighting);
+
+pub fn decide(view: &View, receivers: &[Receiver]) -> Option<MasterTxn> {
     let receiver = |id: IncarnationId| receivers.iter().position(|(receiver, _)| *receiver == id);
     let state_of = |id: IncarnationId| view.members.get(&id).map(|seen| seen.member.state);
     let live_owner = |shard: &Shard| shard.owner_id().filter(|&id| state_of(id).is_some());
@@ -68,10 +69,8 @@ pub fn decide(situation: &Situation) -> Option<MasterTxn> {
     Some(MasterTxn { message, ..MasterTxn::new(grants).reaching(Point::MasterGranted) })
 }
 
-/// The members that may be given shards. `None` if there are none, or if it is too early to tell.
-pub fn receivers<'a>(
-    &Situation { lease, view, healths, .. }: &Situation<'a>,
-) -> Option<Vec<(IncarnationId, &'a Sighting)>> {
+/// `None` if there are none, or if it is too early to tell.
+pub fn receivers<'a>(&Situation { lease, view, healths, .. }: &Situation<'a>) -> Option<Vec<Receiver<'a>>> {
     let mut fit = Vec::new();
     // An old server may have joined during an upgrade. The master's record fences every grant, so its format rules (I13).
     let may_own = |member: &Member| {
@@ -95,7 +94,7 @@ pub fn receivers<'a>(
     if fit.is_empty() || (is_cold && fit.iter().all(|(_, seen)| lease.now() < seen.joined + SERVERS_GATHER)) {
         return None;
     }
-    let is_trusted = |(id, seen): &(IncarnationId, &Sighting)| {
+    let is_trusted = |(id, seen): &Receiver| {
         let evictions =
             view.ledger.record.evictions.get(&seen.member.address).map_or(0, |evictions| evictions.count);
         let penalty = evictions
@@ -116,7 +115,7 @@ mod tests {
 
     use disco_coordinator::backend::Revision;
     use disco_coordinator::records::{Ledger, Master, Namespaces, Versioned};
-    use disco_coordinator::{BootClock, Lease, View};
+    use disco_coordinator::{BootClock, Lease};
     use disco_proto::ids::Format;
     use disco_proto::timing::MAX_LEASE;
 

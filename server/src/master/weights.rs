@@ -11,16 +11,22 @@ const CLEAR_GAIN: f64 = 0.05;
 const COST_OF_BYTES: f64 = 0.05;
 const MAX_SWAPS: usize = 8;
 
+pub struct Limits {
+    /// A smaller excess is never worth a move.
+    pub negligible: Weight,
+    /// By shard.
+    pub may_move: Vec<bool>,
+    /// By server: the bytes that its disk can take in. It keeps those that it gives away for a while.
+    pub room: Vec<f64>,
+}
+
 /// Returns pairs of shards that should trade homes, none of them twice.
 ///
-/// An excess under `negligible` is never worth a move. Every swap lowers the greater excess of its two servers in
-/// one kind, and overloads neither further in the other. So a steady load cannot bring an earlier placement back.
-pub fn swaps(
-    homes: &[usize],
-    weights: &[Weight],
-    negligible: Weight,
-    mut may_move: Vec<bool>,
-) -> Vec<(usize, usize)> {
+/// Every swap lowers the greater excess of its two servers in one kind, and overloads neither further in the other. So a
+/// steady load cannot bring an earlier placement back.
+pub fn swaps(homes: &[usize], weights: &[Weight], limits: Limits) -> Vec<(usize, usize)> {
+    let Limits { negligible, mut may_move, mut room } = limits;
+    let bytes = |shard: usize| weights[shard][1];
     let servers = homes.iter().max().map_or(0, |last| last + 1);
     let mean = |kind: usize| weights.iter().map(|weight| weight[kind]).sum::<f64>() / servers as f64;
     let units = [0, 1].map(|kind| mean(kind).max(negligible[kind] / TOLERANCE));
@@ -49,7 +55,9 @@ pub fn swaps(
                     |it: &Weight, shard: usize| it[other] <= excesses[homes[shard]][other].max(TOLERANCE);
                 let helps = excess <= excesses[server][kind] - gain
                     && is_harmless(&left[0], a)
-                    && is_harmless(&left[1], b);
+                    && is_harmless(&left[1], b)
+                    && bytes(a) <= room[homes[b]]
+                    && bytes(b) <= room[homes[a]];
                 helps.then_some((excess + COST_OF_BYTES * (weights[a][1] + weights[b][1]), a, b))
             };
             let pairs = own.iter().flat_map(|&a| others.iter().map(move |&b| (a, b)));
@@ -62,6 +70,8 @@ pub fn swaps(
         let Some((_, a, b)) = overloaded.into_iter().find_map(best_for) else { break };
         [excesses[homes[a]], excesses[homes[b]]] = after(a, b);
         (may_move[a], may_move[b]) = (false, false);
+        room[homes[a]] -= bytes(b);
+        room[homes[b]] -= bytes(a);
         swaps.push((a, b));
     }
     swaps
@@ -75,6 +85,10 @@ fn traded(sum: Weight, given: Weight, taken: Weight) -> Weight {
 mod tests {
     use super::*;
 
+    fn unlimited(shards: usize) -> Limits {
+        Limits { negligible: NEGLIGIBLE, may_move: vec![true; shards], room: vec![f64::MAX; shards] }
+    }
+
     const NEGLIGIBLE: Weight = [1e3, 1e9];
 
     /// Swaps until there is nothing left to do, and returns each server's weight and the number of swaps.
@@ -85,7 +99,7 @@ mod tests {
         loop {
             assert!(!seen.contains(&homes), "a placement came back");
             seen.push(homes.clone());
-            let round = swaps(&homes, weights, NEGLIGIBLE, vec![true; homes.len()]);
+            let round = swaps(&homes, weights, unlimited(homes.len()));
             if round.is_empty() {
                 let mut sums = vec![[0.0; 2]; servers];
                 homes.iter().zip(weights).for_each(|(&at, it)| sums[at] = traded(sums[at], [0.0; 2], *it));
@@ -115,8 +129,16 @@ mod tests {
         assert_eq!(settle(&on_one_server(8, [100.0, 1e8]), 3).1, 0);
         assert_eq!(settle(&on_one_server(1, [1e6, 1e11]), 3).1, 0);
         let homes = Vec::from_iter((0..64).map(|shard| shard % 3));
-        let cold_ones = (0..64).map(|shard| shard % 3 != 0 || shard >= 24).collect();
-        assert_eq!(swaps(&homes, &on_one_server(8, [1e4, 0.0]), NEGLIGIBLE, cold_ones), []);
+        let may_move = (0..64).map(|shard| shard % 3 != 0 || shard >= 24).collect();
+        assert_eq!(swaps(&homes, &on_one_server(8, [1e4, 0.0]), Limits { may_move, ..unlimited(64) }), []);
+    }
+
+    #[test]
+    fn no_server_gets_more_than_its_disk_can_take() {
+        let homes = Vec::from_iter((0..64).map(|shard| shard % 3));
+        let limits = Limits { room: vec![0.0, 4e9, 11e9], ..unlimited(64) };
+        let swaps = swaps(&homes, &on_one_server(8, [0.0, 5e9]), limits);
+        assert_eq!(Vec::from_iter(swaps.iter().map(|&(_, other)| homes[other])), [2, 2]);
     }
 
     #[test]

@@ -88,6 +88,7 @@ impl Incarnation {
             stalled_ms: mount_wait.max(local_wait).as_millis() as u64,
             synced_ms: self.host.log.since_last_sync().as_millis() as u64,
             problems,
+            spare_bytes: self.standby.spare_bytes(),
             lapsed: self.host.lease.check().is_none(),
             hung: mount_wait.max(local_wait) >= DISK_HUNG,
             ..Default::default()

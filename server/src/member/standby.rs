@@ -31,6 +31,8 @@ pub struct Standby {
     /// As the master last said.
     shards: Mutex<Vec<ShardId>>,
     bytes: AtomicU64,
+    /// Of the tables that there is no room for.
+    left_out_bytes: AtomicU64,
 }
 
 /// A shard that lives elsewhere, as it was at the last pass.
@@ -42,6 +44,13 @@ struct Followed {
     kept: Option<Vec<Table>>,
     /// With their sizes.
     copied: BTreeMap<FileId, u64>,
+}
+
+impl Followed {
+    fn left_out_bytes(&self) -> u64 {
+        let size = |tables: &[Table]| tables.iter().map(|table| table.size).sum::<u64>();
+        self.kept.as_deref().map_or(0, |kept| size(&self.tables).saturating_sub(size(kept)))
+    }
 }
 
 /// One look at every shard.
@@ -56,7 +65,8 @@ struct Pass<'a> {
 
 impl Standby {
     pub fn new(storage: Arc<Storage>, space: Arc<SpaceWatch>, limit: Option<u64>) -> Self {
-        Self { storage, space, limit, shards: Mutex::default(), bytes: AtomicU64::new(0) }
+        let (shards, bytes, left_out_bytes) = Default::default();
+        Self { storage, space, limit, shards, bytes, left_out_bytes }
     }
 
     pub fn stand_by_for(&self, shards: Vec<ShardId>) {
@@ -66,6 +76,10 @@ impl Standby {
     /// The size of its copies.
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
+    }
+
+    pub fn left_out_bytes(&self) -> u64 {
+        self.left_out_bytes.load(Relaxed)
     }
 
     pub async fn run(self: Arc<Self>, host: Arc<Host>, me: IncarnationId) {
@@ -84,6 +98,7 @@ impl Standby {
                 }
             }
             self.bytes.store(followed.values().flat_map(|shard| shard.copied.values()).sum(), Relaxed);
+            self.left_out_bytes.store(followed.values().map(Followed::left_out_bytes).sum(), Relaxed);
             for (id, shard) in host.cluster.view.get().shard_records() {
                 if may_come_here(&shard.record, me) || followed.contains_key(&id) {
                     last_wanted[id.0 as usize] = Instant::now();
@@ -94,12 +109,15 @@ impl Standby {
         }
     }
 
-    /// It shrinks as the disk fills, so that copies give way well before puts are refused.
+    /// What the local disk has room for, without these copies, well before puts are refused.
+    pub fn spare_bytes(&self) -> u64 {
+        let Some((space, reserve)) = self.space.local() else { return 0 };
+        (space.free + self.bytes()).saturating_sub(reserve.saturating_mul(2))
+    }
+
     fn room(&self) -> u64 {
-        self.space.local().map_or(0, |(space, reserve)| {
-            let spare = (space.free + self.bytes()).saturating_sub(reserve.saturating_mul(2));
-            spare.min(self.limit.unwrap_or(space.total / DISK_SHARE))
-        })
+        let share = self.space.local().map_or(0, |(space, _)| space.total / DISK_SHARE);
+        self.spare_bytes().min(self.limit.unwrap_or(share))
     }
 
     /// Most new tables are soon merged into others, so only those that have lasted since the last pass are copied.

@@ -191,6 +191,8 @@ fn storage(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation
         "Local copies of tables of shards that would come here in a failover",
         standby,
     );
+    let left_out = count(incarnation.map_or(0, |it| it.standby.left_out_bytes()));
+    out.register("standby_left_out_bytes", "Tables of those shards that there is no room to copy", left_out);
 
     let readings = incarnation.map(|it| it.space.readings()).unwrap_or_default();
     let of_disks = |bytes: &dyn Fn(Space) -> u64| {

@@ -82,7 +82,7 @@ impl Observer {
                 if let Some(standby) = request.standby {
                     incarnation.standby.stand_by_for(standby.shards.into_iter().map(ShardId).collect());
                 }
-                let weights = if request.from_master { self.weigh(&incarnation.host) } else { Vec::new() };
+                let weights = if request.weigh { self.weigh(&incarnation.host) } else { Vec::new() };
                 HeartbeatResponse { weights, ..incarnation.report() }
             }
             Err(not_joined) => HeartbeatResponse { problems: vec![not_joined], ..Default::default() },
