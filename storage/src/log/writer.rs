@@ -27,7 +27,7 @@ const IDLE_SEGMENT_BYTES: u64 = 64 << 10;
 const GROUPS_WORTH_PADDING: usize = 32;
 const SMALL_GROUP_BYTES: usize = 16 << 10;
 /// With fewer in flight, or after a larger group, the next group waits for nobody.
-const MANY_CALLERS: usize = 32;
+const MANY_CALLERS: usize = 8;
 const MAX_GATHERED_BYTES: usize = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
