@@ -189,9 +189,9 @@ async fn a_standby_has_the_tables_before_the_failover_within_its_space() {
 
     // They give way when the disk fills.
     cluster.inject(1, Command::Local(Some(DiskFault::Full { free: 0 }))).await.unwrap();
-    let has_none = async || match copies_of(1) {
-        bytes if bytes == own => Ok(()),
-        bytes => Err(bytes.to_string()),
+    let has_none = async || match (copies_of(1), scrape(&sites[1]).await["disco_standby_bytes"]) {
+        (on_disk, 0.0) if on_disk <= own => Ok(()),
+        bytes => Err(format!("{bytes:?}")),
     };
     wait::until("the copies to go", has_none).await.unwrap();
 

@@ -53,6 +53,9 @@ impl Balancer {
         heartbeats: &Heartbeats,
     ) -> Option<MasterTxn> {
         let servers: Vec<_> = receivers.iter().map(|(id, _)| *id).collect();
+        // A move counts once it is committed, even if it is called off later.
+        let moving = view.shards.iter().enumerate().filter(|(_, shard)| shard.record.moving.is_some());
+        self.note_moved(moving.map(|(index, _)| index));
         let home = |shard: &Shard| {
             servers.iter().position(|&id| shard.owner_id() == Some(id) && shard.moving.is_none())
         };
@@ -64,7 +67,9 @@ impl Balancer {
                 _ => ring::standbys(&homes, &addresses),
             };
             heartbeats.name_standbys(standbys.into_iter().map(|at| at.map(|at| servers[at])).collect());
-            self.note_placement(servers, homes);
+            self.moved.retain(|_, _| servers == self.servers);
+            (self.servers, self.homes, self.last_reading) = (servers, homes, None);
+            self.next_reading = Instant::now() + self.period;
         }
         let swaps = self.swaps(heartbeats)?;
         let moves = swaps.iter().flat_map(|&(a, b)| [(a, b), (b, a)]).map(|(index, other)| {
@@ -84,13 +89,8 @@ impl Balancer {
         Some(MasterTxn::new(moves.collect()).logged_as(message).reaching(Point::MasterWeighed))
     }
 
-    /// Among the same servers, a shard that has moved was moved for its weight.
-    fn note_placement(&mut self, servers: Vec<IncarnationId>, homes: Vec<usize>) {
-        let changed = self.homes.iter().zip(&homes).enumerate().filter(|(_, (before, now))| before != now);
-        self.moved.extend(changed.map(|(shard, _)| (shard, Instant::now())));
-        self.moved.retain(|_, _| servers == self.servers);
-        (self.servers, self.homes, self.last_reading) = (servers, homes, None);
-        self.next_reading = Instant::now() + self.period;
+    fn note_moved(&mut self, shards: impl IntoIterator<Item = usize>) {
+        self.moved.extend(shards.into_iter().map(|shard| (shard, Instant::now())));
     }
 
     /// Only what two readings in a row have shown counts, so that a burst moves nothing.
@@ -101,7 +101,8 @@ impl Balancer {
         let reading = heartbeats.poll_weights(self.homes.iter().map(|&home| self.servers[home]))?;
         self.next_reading = Instant::now() + self.period;
         let earlier = self.last_reading.replace(reading.clone())?;
-        let lasting: Vec<_> = earlier.iter().zip(reading).map(|(a, b)| [a[0].min(b[0]), b[1]]).collect();
+        let lasting: Vec<_> =
+            earlier.iter().zip(reading).map(|(a, b)| [0, 1].map(|kind| a[kind].min(b[kind]))).collect();
         self.moved.retain(|_, at| at.elapsed() < SHARD_STAYS);
         let (healths, shards) = (heartbeats.healths(), 0..self.homes.len());
         let limits = Limits {
@@ -144,11 +145,8 @@ mod tests {
             assert_eq!(read(&mut balancer, burst).await, None);
         }
         assert_eq!(read(&mut balancer, first_hot).await, Some(vec![(0, 2)]));
-        balancer.note_placement(balancer.servers.clone(), vec![1, 0, 0, 1]);
-        balancer.note_placement(balancer.servers.clone(), vec![1, 1, 0, 0]);
-        for _ in 0..2 {
-            assert_eq!(read(&mut balancer, first_hot).await, None);
-        }
+        balancer.note_moved([0, 1]);
+        assert_eq!(read(&mut balancer, first_hot).await, None);
         tokio::time::advance(SHARD_STAYS).await;
         assert!(read(&mut balancer, first_hot).await.is_some());
     }

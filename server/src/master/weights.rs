@@ -9,6 +9,8 @@ const TOLERANCE: f64 = 0.25;
 const CLEAR_GAIN: f64 = 0.05;
 /// Of two swaps that help about alike, the one that copies less is chosen.
 const COST_OF_BYTES: f64 = 0.05;
+/// Even a full disk takes a shard of this share of the one that it gives away, or it could never be relieved.
+const FAR_SMALLER: f64 = 0.05;
 const MAX_SWAPS: usize = 8;
 
 pub struct Limits {
@@ -45,6 +47,8 @@ pub fn swaps(homes: &[usize], weights: &[Weight], limits: Limits) -> Vec<(usize,
                 traded(excesses[homes[b]], weights[b], weights[a]),
             ]
         };
+        let fits =
+            |taken: usize, given: usize| bytes(taken) <= room[homes[given]].max(bytes(given) * FAR_SMALLER);
         let best_for = |(server, kind): (usize, usize)| {
             let (own, others): (Vec<_>, Vec<_>) =
                 (0..homes.len()).filter(|&shard| may_move[shard]).partition(|&shard| homes[shard] == server);
@@ -56,8 +60,8 @@ pub fn swaps(homes: &[usize], weights: &[Weight], limits: Limits) -> Vec<(usize,
                 let helps = excess <= excesses[server][kind] - gain
                     && is_harmless(&left[0], a)
                     && is_harmless(&left[1], b)
-                    && bytes(a) <= room[homes[b]]
-                    && bytes(b) <= room[homes[a]];
+                    && fits(a, b)
+                    && fits(b, a);
                 helps.then_some((excess + COST_OF_BYTES * (weights[a][1] + weights[b][1]), a, b))
             };
             let pairs = own.iter().flat_map(|&a| others.iter().map(move |&b| (a, b)));
@@ -137,7 +141,8 @@ mod tests {
     fn no_server_gets_more_than_its_disk_can_take() {
         let homes = Vec::from_iter((0..64).map(|shard| shard % 3));
         let limits = Limits { room: vec![0.0, 4e9, 11e9], ..unlimited(64) };
-        let swaps = swaps(&homes, &on_one_server(8, [0.0, 5e9]), limits);
+        let weights = Vec::from_iter(on_one_server(8, [0.0, 5e9]).iter().map(|it| [0.0, it[1] + 1e6]));
+        let swaps = swaps(&homes, &weights, limits);
         assert_eq!(Vec::from_iter(swaps.iter().map(|&(_, other)| homes[other])), [2, 2]);
     }
 
