@@ -51,16 +51,16 @@ pub fn start(options: &ServeOptions, format: Format) -> Companion {
     let keep_running = move || {
         let mut has_failed = false;
         loop {
-            let was_failure = running.is_err();
-            match running.and_then(|mut child| child.wait()) {
+            let ended = running.and_then(|mut child| child.wait());
+            match &ended {
                 Ok(status) => tracing::warn!("the companion process ended ({status}), and is started again"),
                 Err(error) if !has_failed => {
                     tracing::warn!("there is no companion, so a crash costs a lease: {error}")
                 }
                 Err(_) => {}
             }
+            has_failed = ended.is_err();
             thread::sleep(LONG_RETRY);
-            has_failed = was_failure;
             running = spawn(&shared, format);
         }
     };

@@ -62,10 +62,7 @@ impl Balancer {
         let homes: Vec<_> = view.shards.iter().map(|shard| home(&shard.record)).collect::<Option<_>>()?;
         let addresses: Vec<_> = receivers.iter().map(|(_, seen)| seen.member.address.as_str()).collect();
         if (&servers, &homes) != (&self.servers, &self.homes) {
-            let standbys = match servers.len() {
-                1 => vec![None; homes.len()],
-                _ => ring::standbys(&homes, &addresses),
-            };
+            let standbys = ring::standbys(&homes, &addresses);
             heartbeats.name_standbys(standbys.into_iter().map(|at| at.map(|at| servers[at])).collect());
             self.moved.retain(|_, _| servers == self.servers);
             (self.servers, self.homes, self.last_reading) = (servers, homes, None);

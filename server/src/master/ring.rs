@@ -42,8 +42,11 @@ pub fn place(shards: &[(ShardId, Option<usize>)], addresses: &[&str], balance: b
     homes
 }
 
-/// For each shard, by id, the server that [`place`] would give it if its home died. There must be two or more.
+/// For each shard, by id, the server that [`place`] would give it if its home died.
 pub fn standbys(homes: &[usize], addresses: &[&str]) -> Vec<Option<usize>> {
+    if addresses.len() < 2 {
+        return vec![None; homes.len()];
+    }
     let successors = successors((0..homes.len() as u32).map(ShardId), addresses);
     let (mut standbys, mut loads) = (vec![None; homes.len()], vec![0; addresses.len()]);
     homes.iter().for_each(|&home| loads[home] += 1);
