@@ -40,7 +40,8 @@ impl Condition {
 /// Conditions and writes that [`Client::batch`](crate::Client::batch) applies as one step.
 ///
 /// All keys must share a routing key: in a LOCALITY namespace their first `prefix_len` bytes or all up to the
-/// delimiter, and otherwise the whole key. A batch holds at most 1,000 conditions and writes, and 3 MiB.
+/// delimiter, and otherwise the whole key. A batch holds at most 1,000 conditions and writes, and 3 MiB. For any
+/// keys, see [`Transaction`](crate::Transaction).
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Batch {
@@ -134,6 +135,10 @@ impl Batch {
         let mutations = changes.into_iter().map(mutation).collect();
         Operation::Write(v1::Write { request_id: None, conditions, mutations })
     }
+}
+
+pub(crate) fn value_of(change: &Change) -> Option<&Bytes> {
+    if let Some(Action::Put(value)) = &change.action { Some(value) } else { None }
 }
 
 fn addition(key: &[u8], amount: i64) -> Change {

@@ -28,7 +28,8 @@ pub enum ErrorKind {
     Unauthenticated,
     /// The token lacks the right that the call needs.
     Forbidden,
-    /// No server could do it by the deadline, or one is at its limit of watches. It is safe to try again.
+    /// No server could do it by the deadline, a transaction met conflicts until then, or a server is at its limit of
+    /// watches. It is safe to try again.
     Unavailable,
     /// A range that must be one snapshot broke off, and its keys have changed since. Read it again.
     RangeChanged,
@@ -37,11 +38,11 @@ pub enum ErrorKind {
     Unknown,
 }
 
-/// The first condition of a write that did not hold.
+/// A condition that did not hold: of a batch the first, and of a transaction any one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Conflict {
-    /// Its place among the conditions of a batch, from 0.
+    /// Its place among the conditions, from 0.
     pub condition: usize,
     /// The version that its key had, or `None` if the key was absent.
     pub found_version: Option<Version>,

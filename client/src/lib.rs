@@ -54,6 +54,7 @@ mod range;
 mod retry;
 mod status;
 mod trace;
+mod transaction;
 mod usage;
 mod watch;
 mod whole_range;
@@ -80,6 +81,7 @@ pub use status::{ServerStatus, Status};
 #[doc(hidden)]
 pub use trace::Recorder;
 pub use trace::Trace;
+pub use transaction::{Committed, Transaction, TransactionHandle};
 pub use usage::{KeyLoad, Latency, Load, Location, NamespaceStats, ServerLoad, ShardLoad, Top};
 pub use watch::{Cursor, Event, Watch, Watcher};
 

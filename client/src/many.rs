@@ -54,7 +54,7 @@ impl Client {
     }
 
     /// Stores up to 10,000 values under different keys, and gives the outcome of each, in order. It is not atomic:
-    /// some may be stored and others not. For that, see [`batch`](Self::batch).
+    /// some may be stored and others not. For that, see [`commit`](Self::commit).
     ///
     /// The call as a whole fails only before it has begun, and then nothing was stored.
     pub async fn put_many(
@@ -73,7 +73,7 @@ impl Client {
         Ok(join_all(puts).await)
     }
 
-    fn until(&self, deadline: Deadline) -> Self {
+    pub(crate) fn until(&self, deadline: Deadline) -> Self {
         self.with_timeout(deadline.end.saturating_duration_since(Instant::now()))
     }
 

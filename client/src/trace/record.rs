@@ -9,6 +9,7 @@ use disco_proto::v1::{Change, Condition, Entry, Renewal};
 use serde_json::{Map, Value};
 
 use super::watch::Delivery;
+use crate::batch::value_of;
 use crate::{Batch, Range};
 
 /// Of a file, and of those records in it that a checker of the first format would misread.
@@ -41,6 +42,7 @@ pub(super) enum Operation {
     },
     /// With the sums of its adds, once it has them.
     Write(Batch, Vec<i64>),
+    Transaction(Box<Transacted>),
     Range(Box<RangeRead>),
     Count(Box<Tally>),
     DeleteRange(Box<Tally>),
@@ -48,6 +50,13 @@ pub(super) enum Operation {
     Watch(Box<Delivery>),
     /// The time for which this key's lock was held.
     Lock(Bytes),
+}
+
+pub(super) struct Transacted {
+    pub batch: Batch,
+    pub sums: Vec<i64>,
+    /// `None` until it has committed.
+    pub reads: Option<Vec<(Bytes, Option<crate::Entry>)>>,
 }
 
 pub(super) struct Tally {
@@ -71,13 +80,17 @@ pub(super) fn footprint(key: &[u8], value: Option<&Bytes>) -> usize {
     OVERHEAD_BYTES + key.len() + value.map_or(0, Bytes::len)
 }
 
-fn value_of(change: &Change) -> Option<&Bytes> {
-    if let Some(Action::Put(value)) = &change.action { Some(value) } else { None }
+fn batch_footprint(batch: &Batch) -> usize {
+    let conditions = batch.conditions.iter().map(|condition| footprint(&condition.key, None));
+    conditions.chain(batch.changes.iter().map(|change| footprint(&change.key, value_of(change)))).sum()
 }
 
 impl Operation {
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Write(..) | Self::DeleteRange(_))
+        match self {
+            Self::Transaction(transaction) => !transaction.batch.changes.is_empty(),
+            other => matches!(other, Self::Write(..) | Self::DeleteRange(_)),
+        }
     }
 }
 
@@ -91,10 +104,11 @@ impl Record {
         OVERHEAD_BYTES
             + match &self.operation {
                 Operation::Get { key, value } => footprint(key, value.as_ref()),
-                Operation::Write(batch, _) => {
-                    let conditions = batch.conditions.iter().map(|condition| footprint(&condition.key, None));
-                    let writes = batch.changes.iter().map(|change| footprint(&change.key, value_of(change)));
-                    conditions.chain(writes).sum()
+                Operation::Write(batch, _) => batch_footprint(batch),
+                Operation::Transaction(transaction) => {
+                    let reads = transaction.reads.iter().flatten();
+                    let reads = reads.map(|(key, entry)| footprint(key, entry.as_ref().map(|it| &it.value)));
+                    batch_footprint(&transaction.batch) + reads.sum::<usize>()
                 }
                 Operation::Range(read) => {
                     read.entries.iter().map(|entry| footprint(&entry.key, Some(&entry.value))).sum()
@@ -127,6 +141,7 @@ impl Record {
         line = match &self.operation {
             Operation::Get { key, value } => line.with("op", "get").bytes("key", key).value(value.as_ref()),
             Operation::Write(batch, sums) => line.batch(batch, sums),
+            Operation::Transaction(transaction) => line.transaction(transaction),
             Operation::Range(read) => line.range(read),
             Operation::Count(tally) => {
                 line.with("op", "count").tally(tally).with_some("limit", tally.range.limit)
@@ -148,6 +163,10 @@ impl Record {
 pub(super) fn mark(start: u64, line: u64, last: bool) -> Value {
     let mark = Object::default().with("op", "mark").with("start", start).with("line", line);
     mark.with_some("format", (line == 1).then_some(FORMATS.0)).with_some("last", last.then_some(true)).into()
+}
+
+fn keyed(key: &[u8]) -> Object {
+    Object::default().bytes("key", key)
 }
 
 #[derive(Default)]
@@ -199,11 +218,12 @@ impl Object {
 
     fn batch(self, batch: &Batch, sums: &[i64]) -> Self {
         let line = self.with_some("format", batch.needs_format_2().then_some(FORMATS.1));
-        let (keyed, mut sums) = (|key: &Bytes| Object::default().bytes("key", key), sums.iter().copied());
         match (&batch.changes[..], &batch.conditions[..]) {
-            ([Change { key, action: Some(Action::Add(amount)), .. }], []) => {
-                line.with("op", "add").bytes("key", key).with("amount", *amount).with_some("sum", sums.next())
-            }
+            ([Change { key, action: Some(Action::Add(amount)), .. }], []) => line
+                .with("op", "add")
+                .bytes("key", key)
+                .with("amount", *amount)
+                .with_some("sum", sums.first().copied()),
             ([change], conditions @ ([] | [_]))
                 if !batch.has_adds() && conditions.iter().all(|on| on.key == change.key) =>
             {
@@ -215,18 +235,27 @@ impl Object {
                     None => line.with("op", "delete"),
                 }
             }
-            (changes, conditions) => {
-                let conditions: Value = conditions.iter().map(|on| keyed(&on.key).condition(on)).collect();
-                let write = |change: &Change| match change.action {
-                    Some(Action::Add(amount)) => {
-                        keyed(&change.key).with("add", amount).with_some("sum", sums.next())
-                    }
-                    _ => keyed(&change.key).value(value_of(change)).with_some("ttl_ms", change.ttl_ms),
-                };
-                let writes: Value = changes.iter().map(write).collect();
-                line.with("op", "batch").with("conditions", conditions).with("writes", writes)
-            }
+            _ => line.with("op", "batch").conditions_and_writes(batch, sums),
         }
+    }
+
+    fn conditions_and_writes(self, batch: &Batch, sums: &[i64]) -> Self {
+        let conditions: Value = batch.conditions.iter().map(|on| keyed(&on.key).condition(on)).collect();
+        let mut sums = sums.iter().copied();
+        let write = |change: &Change| match change.action {
+            Some(Action::Add(amount)) => keyed(&change.key).with("add", amount).with_some("sum", sums.next()),
+            _ => keyed(&change.key).value(value_of(change)).with_some("ttl_ms", change.ttl_ms),
+        };
+        self.with("conditions", conditions).with("writes", Value::from_iter(batch.changes.iter().map(write)))
+    }
+
+    fn transaction(self, Transacted { batch, sums, reads }: &Transacted) -> Self {
+        let read = |(key, entry): &(Bytes, Option<crate::Entry>)| match entry {
+            Some(entry) => keyed(key).bytes("value", &entry.value).with("version", u64::from(entry.version)),
+            None => keyed(key).value(None),
+        };
+        let reads = reads.as_ref().map(|reads| Value::from_iter(reads.iter().map(read)));
+        self.in_format_2("txn").conditions_and_writes(batch, sums).with_some("reads", reads)
     }
 
     fn bounds(self, range: &Range) -> Self {

@@ -8,9 +8,9 @@ use disco_proto::v1::{self, change::Action};
 
 use super::Trace;
 use super::calls::Begun;
-use super::record::{Operation, RangeRead, Record, Status, Tally, footprint};
+use super::record::{Operation, RangeRead, Record, Status, Tally, Transacted, footprint};
 use super::watch::WatchRecording;
-use crate::{Applied, Batch, Entry, Error, ErrorKind, Range, Version, Watch};
+use crate::{Applied, Batch, Committed, Entry, Error, ErrorKind, Range, Transaction, Version, Watch};
 
 /// A longer range is recorded only this far, as one that was cut short.
 const MAX_RANGE_BYTES: usize = 4 << 20;
@@ -35,18 +35,39 @@ impl Recorder {
     }
 
     pub fn write(&self, namespace: &Arc<str>, batch: &Batch) -> Option<Box<Recording>> {
+        self.begin_sampled(namespace, batch, &[], |sampled| Operation::Write(sampled, Vec::new()))
+    }
+
+    pub(crate) fn transaction(&self, namespace: &Arc<str>, whole: &Transaction) -> Option<Box<Recording>> {
+        self.begin_sampled(namespace, &whole.batch, &whole.reads, |batch| {
+            Operation::Transaction(Box::new(Transacted { batch, sums: Vec::new(), reads: None }))
+        })
+    }
+
+    /// `operation` gets the part of `batch` that is in the sample.
+    fn begin_sampled(
+        &self,
+        namespace: &Arc<str>,
+        batch: &Batch,
+        reads: &[Bytes],
+        operation: impl FnOnce(Batch) -> Operation,
+    ) -> Option<Box<Recording>> {
         let records = |key: &[u8]| self.trace.records(key);
         let sampled = Batch {
             conditions: batch.conditions.iter().filter(|on| records(&on.key)).cloned().collect(),
             changes: batch.changes.iter().filter(|write| records(&write.key)).cloned().collect(),
         };
-        if sampled.conditions.is_empty() && sampled.changes.is_empty() {
+        if sampled.conditions.is_empty()
+            && sampled.changes.is_empty()
+            && !reads.iter().any(|key| records(key))
+        {
             return None;
         }
         let lacks_conditions = sampled.conditions.len() < batch.conditions.len();
-        let mut recording = self.begin(namespace, Operation::Write(sampled, Vec::new()));
+        let mut recording = self.begin(namespace, operation(sampled));
         let adds = batch.changes.iter().filter(|change| matches!(change.action, Some(Action::Add(_))));
         recording.sampled_adds = adds.map(|add| records(&add.key)).collect();
+        recording.sampled_reads = reads.iter().map(|key| records(key).then(|| key.clone())).collect();
         recording.lacks_conditions = lacks_conditions;
         Some(recording)
     }
@@ -112,7 +133,8 @@ impl Recorder {
         let status = Status::Unknown;
         let record = Record { client, namespace, start, end: start, status, version: None, operation };
         let (trace, record) = (self.trace.clone(), Some(record));
-        Box::new(Recording { trace, begun, record, lacks_conditions: false, sampled_adds: Vec::new() })
+        let (sampled_adds, sampled_reads) = Default::default();
+        Box::new(Recording { trace, begun, record, lacks_conditions: false, sampled_adds, sampled_reads })
     }
 }
 
@@ -125,6 +147,8 @@ pub struct Recording {
     lacks_conditions: bool,
     /// For each add of a batch, whether the record has it.
     sampled_adds: Vec<bool>,
+    /// For each read of a transaction, its key if the record has it.
+    sampled_reads: Vec<Option<Bytes>>,
 }
 
 impl Recording {
@@ -147,9 +171,18 @@ impl Recording {
             (self.end(result), result)
         {
             *version = Some(applied.version.into());
-            sums.extend(
-                applied.sums.iter().zip(sampled).filter_map(|(&sum, is_kept)| is_kept.then_some(sum)),
-            );
+            *sums = sampled_sums(&applied.sums, sampled);
+        }
+    }
+
+    pub(crate) fn committed(mut self, result: &Result<Committed, Error>) {
+        let (adds, keys) = (std::mem::take(&mut self.sampled_adds), std::mem::take(&mut self.sampled_reads));
+        if let (Some(Record { operation: Operation::Transaction(recorded), .. }), Ok(committed)) =
+            (self.end(result), result)
+        {
+            let reads = keys.into_iter().zip(&committed.reads);
+            recorded.reads = Some(reads.filter_map(|(key, entry)| Some((key?, entry.clone()))).collect());
+            recorded.sums = sampled_sums(&committed.sums, adds);
         }
     }
 
@@ -176,6 +209,10 @@ impl Recording {
         self.record = self.record.take().zip(status).map(ended);
         self.record.as_mut()
     }
+}
+
+fn sampled_sums(sums: &[i64], sampled: Vec<bool>) -> Vec<i64> {
+    sums.iter().zip(sampled).filter_map(|(&sum, is_kept)| is_kept.then_some(sum)).collect()
 }
 
 impl Drop for Recording {

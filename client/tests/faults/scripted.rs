@@ -197,6 +197,10 @@ impl Kv for Server {
         unscripted()
     }
 
+    async fn transact(&self, _: Request<TransactRequest>) -> Answer<TransactResponse> {
+        unscripted()
+    }
+
     async fn renew(&self, _: Request<RenewRequest>) -> Answer<RenewResponse> {
         unscripted()
     }
