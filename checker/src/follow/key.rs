@@ -26,6 +26,7 @@ pub struct Record {
     /// Without its entries.
     pub range: Option<Arc<Range>>,
     pub accesses: usize,
+    pub is_txn: bool,
     /// The keys that it ties together. One that was evicted since may now be another, which does no harm.
     pub tied: OnceLock<Box<[Slot]>>,
 }

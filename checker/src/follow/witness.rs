@@ -1,6 +1,7 @@
 //! Rebuilds the operations of a witness from their accesses, to put them into words.
 
 use hashbrown::HashSet;
+use itertools::Itertools;
 
 use super::key::Record;
 use super::keys::{Keys, split_name};
@@ -29,7 +30,7 @@ pub fn describe(view: View, mut part: Vec<Access>, keys: &Keys) -> Violation {
     let shown: Vec<_> = accesses.iter().filter(is_shown).copied().collect();
     for parts in shown.chunk_by(|a, b| a.operation == b.operation) {
         let Some(record) = records.get(parts[0].operation as usize) else { continue };
-        let action = action(&mut history, parts, record.range.as_deref());
+        let action = action(&mut history, parts, record);
         add_operation(&mut history, record, action);
     }
     expiry::name(
@@ -55,23 +56,27 @@ fn add_operation(history: &mut History, record: &Record, action: Action) {
     history.operations.push(Operation { action, caller, ..record.operation });
 }
 
-fn action(history: &mut History, parts: &[Access], range: Option<&Range>) -> Action {
+fn action(history: &mut History, parts: &[Access], record: &Record) -> Action {
     let observation = |test: &Access| Observation {
         key: test.key,
         value: (test.role == Role::Equals).then_some(test.value),
         version: test.version(),
     };
     let is_test = |access: &&Access| matches!(access.role, Role::Equals | Role::Present);
-    let tests = parts.iter().filter(is_test).map(observation).collect();
-    match (parts, range) {
+    let tests = |condition| {
+        parts.iter().filter(is_test).filter(move |test| test.condition == condition).map(observation)
+    };
+    match (parts, record.range.as_deref()) {
         (_, Some(range)) => history.add_range(Range {
             namespace: history.key(parts[0].key).0,
             extent: Extent::Nowhere,
-            entries: tests,
+            entries: tests(false).collect(),
             ..range.clone()
         }),
         ([Access { role: Role::Append, key, value, .. }], _) => Action::Append(*key, *value),
-        ([only], _) if !only.writes() && !only.condition => Action::Get(only.key, only.value),
+        ([only], _) if !only.writes() && !only.condition && !record.is_txn => {
+            Action::Get(only.key, only.value)
+        }
         _ => {
             let puts = parts.iter().filter(|access| access.role == Role::Put);
             let writes = puts.map(|put| (put.key, put.value)).collect();
@@ -87,7 +92,11 @@ fn action(history: &mut History, parts: &[Access], range: Option<&Range>) -> Act
             let adds = parts.iter().filter(|access| access.role.is_of_add()).map(add).collect();
             let timed = parts.iter().filter(|access| access.life == Life::Timed);
             let lifetimes = timed.map(|access| (access.key, access.length.into())).collect();
-            history.add_batch(Batch { conditions: tests, writes, adds, lifetimes })
+            let own = parts.iter().filter(|put| put.writes() && put.version() != record.operation.version);
+            let versions = own.filter_map(|put| Some((put.key, put.version()?))).sorted_unstable().collect();
+            let form = if record.is_txn { Form::Txn } else { Form::Plain };
+            let (conditions, reads) = (tests(true).collect(), tests(false).collect());
+            history.add_batch(Batch { form, conditions, reads, versions, writes, adds, lifetimes })
         }
     }
 }

@@ -335,7 +335,7 @@ impl<'h> Splitter<'h> {
                 let mut writes: Vec<_> = batch.writes.iter().rev().filter(|_| !negated).copied().collect();
                 writes.sort_by_key(|&(key, _)| key);
                 writes.dedup_by_key(|&mut (key, _)| key);
-                let tested = batch.conditions.iter().map(|condition| condition.key);
+                let tested = batch.conditions.iter().chain(&batch.reads).map(|observation| observation.key);
                 let adds = || batch.adds.iter().filter(|_| !negated);
                 let written = writes.iter().map(|write| write.0).chain(adds().map(|add| add.key));
                 let tied = !tested.chain(written).all_equal();
@@ -344,6 +344,7 @@ impl<'h> Splitter<'h> {
                 for &observation in &batch.conditions {
                     emit(Access { condition: true, negated, tied, ..tester }.test(observation));
                 }
+                batch.reads.iter().for_each(|&read| emit(Access { tied, ..base }.test(read)));
                 for &Add { key, amount, before, .. } in adds() {
                     if let Some(before) = before {
                         let test = Access { key, condition: true, tied, ..base };
@@ -361,7 +362,12 @@ impl<'h> Splitter<'h> {
                 for (key, value) in writes {
                     let write =
                         lives.binary_search_by_key(&key, |life| life.0).map_or(write, |at| lives[at].1);
-                    emit(Access { key, value, tied, ..write });
+                    emit(Access {
+                        key,
+                        value,
+                        tied,
+                        ..write.with_version(batch.version_of(key).or(version))
+                    });
                 }
             }
             Action::Range(at) => {

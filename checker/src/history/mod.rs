@@ -63,14 +63,33 @@ pub enum Action {
 /// one. A renewal has one condition, one lifetime and no write.
 #[derive(Default)]
 pub struct Batch {
+    pub form: Form,
     pub conditions: Vec<Observation>,
+    /// What a transaction read, before its own writes.
+    pub reads: Box<[Observation]>,
+    /// By key: the writes of a transaction that have versions of their own.
+    pub versions: Box<[(KeyId, u64)]>,
     pub writes: Vec<(KeyId, ValueId)>,
     pub adds: Vec<Add>,
     /// The keys that it leaves with a lifetime, in milliseconds.
     pub lifetimes: Vec<(KeyId, u64)>,
 }
 
+/// What a batch was in its file.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Form {
+    #[default]
+    Plain,
+    /// Its keys may be in many shards, each with a version of its own.
+    Txn,
+}
+
 impl Batch {
+    /// The version that the record gives to its write of `key`, and to that write alone.
+    pub fn version_of(&self, key: KeyId) -> Option<u64> {
+        self.versions.binary_search_by_key(&key, |own| own.0).ok().map(|at| self.versions[at].1)
+    }
+
     /// What it found, and its milliseconds, if it is a renewal.
     pub fn renewal(&self) -> Option<(Observation, u64)> {
         Some((*self.conditions.first()?, self.lifetimes.first()?.1)).filter(|_| self.writes.is_empty())
@@ -258,6 +277,9 @@ impl History {
         }));
         for mut batch in piece.batches {
             renumber(&mut batch.conditions);
+            renumber(&mut batch.reads);
+            batch.versions.iter_mut().for_each(|own| own.0 = key(own.0));
+            batch.versions.sort_unstable();
             batch.writes.iter_mut().for_each(|write| *write = (key(write.0), value(write.1)));
             for add in &mut batch.adds {
                 (add.key, add.amount, add.before) = (key(add.key), value(add.amount), add.before.map(value));
@@ -289,6 +311,11 @@ impl History {
     pub(crate) fn add_range(&mut self, range: Range) -> Action {
         self.ranges.push(range);
         Action::Range(self.ranges.len() as u32 - 1)
+    }
+
+    pub(crate) fn is_txn(&self, operation: u32) -> bool {
+        let action = self.operations.get(operation as usize).map(|operation| operation.action);
+        matches!(action, Some(Action::Batch(at)) if self.batches[at as usize].form == Form::Txn)
     }
 
     pub(crate) fn range_of(&self, operation: &Operation) -> Option<&Range> {
@@ -358,8 +385,8 @@ impl History {
             }
             Action::Watch(at) => self.watches[at as usize].changes().for_each(|change| visit(change.key)),
             Action::Batch(batch) => {
-                let Batch { conditions, writes, adds, .. } = &self.batches[batch as usize];
-                conditions.iter().for_each(|condition| visit(condition.key));
+                let Batch { conditions, reads, writes, adds, .. } = &self.batches[batch as usize];
+                conditions.iter().chain(reads).for_each(|observation| visit(observation.key));
                 writes.iter().for_each(|write| visit(write.0));
                 adds.iter().filter(|add| add.before.is_none()).for_each(|add| visit(add.key));
             }

@@ -14,14 +14,14 @@ fields! { Fields {
     format, op, start, end, status, version, namespace,
     client, user, cluster, region, server,
     key, key_base64, value, value_base64,
-    expect, expect_base64, if_version, if_absent, conditions, writes,
+    expect, expect_base64, if_version, if_absent, conditions, reads, writes,
     prefix, prefix_base64, start_after, start_after_base64, through, through_base64,
     entries, keys_only, limit, complete, snapshot, sample,
     name, target, count, line, last,
     amount, add, sum, start_key, start_key_base64, end_key, end_key_base64, reverse, ttl_ms
 } }
 
-const OPS: [&str; 16] = [
+const OPS: [&str; 17] = [
     "put",
     "get",
     "delete",
@@ -29,6 +29,7 @@ const OPS: [&str; 16] = [
     "append",
     "add",
     "batch",
+    "txn",
     "getrange",
     "count",
     "deleterange",
@@ -126,6 +127,7 @@ impl Scope<'_> {
                 let writes = writes.collect::<Parsed<_>>()?;
                 self.batch(conditions, writes)
             }
+            "txn" => self.txn(fields, status)?,
             "add" => {
                 let (key, mut conditions) = (self.key(fields)?, Vec::new());
                 self.add_conditions(key, fields, false, &mut conditions)?;
@@ -156,6 +158,31 @@ impl Scope<'_> {
             }
         };
         Ok(self.history.add_batch(batch))
+    }
+
+    fn txn(&mut self, fields: &Fields, status: Status) -> Parsed<Batch> {
+        // No checker of format 1 reads a `txn`, so its lifetimes need no mark.
+        self.format = TRACE_FORMAT;
+        let conditions = self.conditions(fields.conditions)?;
+        let (mut reads, mut writes, mut versions) = (Vec::new(), Vec::new(), Vec::new());
+        for read in list(fields.reads.or(Some(&Datum::Nil)), "reads")?.filter(|_| status == Status::Ok) {
+            let read = Fields::of(&read)?;
+            let (key, value) = (self.key(&read)?, Some(required(self.value(&read)?, "value")?));
+            reads.push(Observation { key, value, version: unsigned(read.version, "version")? });
+        }
+        for write in list(fields.writes.or(Some(&Datum::Nil)), "writes")? {
+            let fields = Fields::of(&write)?;
+            let (key, write) = self.write(&fields, status)?;
+            let version = unsigned(fields.version, "version")?.filter(|_| status == Status::Ok);
+            versions.extend(version.map(|version| (key, version)));
+            writes.push((key, write));
+        }
+        // A key that is written twice is left with its last version.
+        versions.reverse();
+        versions.sort_by_key(|own| own.0);
+        versions.dedup_by_key(|own| own.0);
+        let batch = self.batch(conditions, writes);
+        Ok(Batch { form: Form::Txn, reads: reads.into(), versions: versions.into(), ..batch })
     }
 
     fn write(&mut self, fields: &Fields, status: Status) -> Parsed<(KeyId, Write)> {
@@ -190,7 +217,8 @@ impl Scope<'_> {
         Ok(Batch { conditions, lifetimes: vec![(key, millis)], ..Batch::default() })
     }
 
-    fn batch(&mut self, conditions: Vec<Observation>, writes: Vec<(KeyId, Write)>) -> Batch {
+    fn batch(&mut self, mut conditions: Vec<Observation>, writes: Vec<(KeyId, Write)>) -> Batch {
+        conditions.shrink_to_fit();
         let mut batch = Batch { conditions, writes: Vec::with_capacity(writes.len()), ..Batch::default() };
         self.flaw = writes::fold(self.history, writes, &mut batch);
         batch

@@ -93,7 +93,8 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
             format!("renew {}for {millis}ms{}", name(tested.key), at(tested.version))
         }
         Action::Batch(batch) => {
-            let Batch { conditions, writes, adds, lifetimes } = &history.batches[batch as usize];
+            let batch @ Batch { form, conditions, reads, writes, adds, lifetimes, .. } =
+                &history.batches[batch as usize];
             let lifetime =
                 |key| lifetimes.iter().find(|life| life.0 == key).map(|life| format!(" for {}ms", life.1));
             let changes = changes(history, writes, adds);
@@ -103,14 +104,23 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
                 |s: &Observation| if alone(s) { seen(s) } else { format!("{}is {}", name(s.key), seen(s)) };
             let conditions = list(conditions, |observation| keys.contains(&observation.key), condition);
             let joint = if conditions.is_empty() { "" } else { " if " };
-            let kind = if changes.len() == 1 { "" } else { "batch: " };
+            let kind = match form {
+                Form::Txn => "txn: ",
+                _ if changes.len() == 1 => "",
+                _ => "batch: ",
+            };
             let change = |&(key, ref change): &(KeyId, Change)| match *change {
                 Change::Put(value) => write(&(key, value)) + &lifetime(key).unwrap_or_default(),
                 Change::Add(amount, None) => format!("add {}{amount:+}", name(key)),
                 Change::Add(amount, Some(sum)) => format!("add {}{amount:+} → {sum}", name(key)),
             };
-            let writes = list(&changes, |(key, _)| keys.contains(key), change);
-            format!("{kind}{writes}{version}{joint}{conditions}")
+            let versioned = |write: &(KeyId, Change)| change(write) + &at(batch.version_of(write.0));
+            let writes = list(&changes, |(key, _)| keys.contains(key), versioned);
+            let read = |read: &Observation| format!("get {}→ {}", name(read.key), seen(read));
+            let reads = list(reads, |read| keys.contains(&read.key), read);
+            let comma = if reads.is_empty() || writes.is_empty() { "" } else { ", " };
+            let effects = format!("{kind}{reads}{comma}{writes}{version}");
+            format!("{}{joint}{conditions}", effects.trim_end())
         }
         Action::Range(range) => {
             let range = &history.ranges[range as usize];

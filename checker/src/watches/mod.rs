@@ -10,6 +10,7 @@ mod reads;
 mod removals;
 pub mod stream;
 mod stretch;
+mod txns;
 
 use hashbrown::HashMap;
 use itertools::Itertools;
@@ -60,6 +61,8 @@ pub fn check(
     }
     let origin = history.operations.iter().map(|operation| operation.start).min().unwrap_or(0);
     let mut reads = Reads::new(widen(origin, origin, splitter.skew.max(0)).0);
+    let sources =
+        if trust.has_all_writes() { txns::learn_versions(history, registers) } else { Default::default() };
     let changes = Changes(registers.par_iter().map(KeyChanges::of).collect());
     let mut matcher = Matcher::new(history, registers, changes, trust);
     let (mut breaches, mut sound) = (Vec::new(), Vec::new());
@@ -71,14 +74,18 @@ pub fn check(
         }
     }
     let changes = matcher.finish(trust, &mut reads);
-    let facts =
-        Facts { history, splitter, removals: removals::find(history, registers, &changes), changes, trust };
+    let removals = removals::find(history, registers, &changes);
+    let undelivered = txns::undelivered(history, registers, &changes);
+    let facts = Facts { history, splitter, changes, removals, undelivered, trust };
     for records in sound {
         budget.check()?;
         breaches.extend(replay(&facts, &records, &mut reads, budget).err());
     }
     budget.check()?;
-    Ok((breaches, reads.file(registers)))
+    for Breach { key, records, .. } in &mut breaches {
+        records.extend(records.clone().iter().filter_map(|&record| sources.get(&(record, *key))));
+    }
+    Ok((breaches, reads.file(registers, sources)))
 }
 
 /// The records of each watch, in the order of their delivery.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use super::txns::VersionSources;
 use crate::history::access::{Access, Register, Role};
 use crate::history::{EARLIEST, History, KeyId, UNNAMED};
 use crate::report::{Kind, Violation};
@@ -20,9 +21,13 @@ pub struct Reads {
     all: Vec<Read>,
 }
 
-/// The kind and the bound of each read that was added, by its record, key and start.
+/// What the check of watches added to the registers.
 #[derive(Default)]
-pub struct Added(BTreeMap<(u32, KeyId, i64), (Kind, Option<u32>)>);
+pub struct Added {
+    /// The kind and the bound of each read, by its record, key and start.
+    reads: BTreeMap<(u32, KeyId, i64), (Kind, Option<u32>)>,
+    versions: VersionSources,
+}
 
 impl Reads {
     pub fn new(origin: i64) -> Self {
@@ -38,16 +43,16 @@ impl Reads {
         self.all.push(Read { access, kind, bound });
     }
 
-    pub fn file(mut self, registers: &mut [Register]) -> Added {
+    pub fn file(mut self, registers: &mut [Register], versions: VersionSources) -> Added {
         let place = |read: &Read| (read.access.operation, read.access.key);
         self.all.sort_unstable_by_key(|read| (place(read), std::cmp::Reverse(read.access.start)));
-        let mut added = Added::default();
+        let mut added = Added { reads: BTreeMap::new(), versions };
         for reads in self.all.chunk_by(|a, b| place(a) == place(b)) {
             let mut start = i64::MAX;
             for &Read { access, kind, bound } in reads {
                 // With one start they would be one step. To begin earlier only makes a read easier to explain.
                 start = access.start.min(start - 1).max(EARLIEST + 1);
-                added.0.insert((access.operation, access.key, start), (kind, bound));
+                added.reads.insert((access.operation, access.key, start), (kind, bound));
                 let (access, to) = (Access { start, ..access }, &mut registers[access.key as usize].accesses);
                 if kind == Kind::CameBack {
                     let overdue = Access { role: Role::Overdue, value: UNNAMED, condition: true, ..access };
@@ -62,9 +67,14 @@ impl Reads {
 }
 
 impl Added {
-    /// The writes that the times of these accesses rest on.
+    /// The records that the times and versions of these accesses rest on.
     pub fn bounds<'a>(&'a self, part: &'a [Access]) -> impl Iterator<Item = u32> + 'a {
-        part.iter().filter_map(|access| self.0.get(&(access.operation, access.key, access.start))?.1)
+        part.iter().filter_map(|&Access { operation, key, start, .. }| {
+            self.versions
+                .get(&(operation, key))
+                .copied()
+                .or_else(|| self.reads.get(&(operation, key, start))?.1)
+        })
     }
 
     /// Names a violation whose witness has the record of a watch.
@@ -72,7 +82,7 @@ impl Added {
         let records = violation.witness.iter().map(|entry| entry.number);
         let records = records.filter(|&number| !history.operations[number as usize].is_call());
         let kinds: Vec<_> = itertools::iproduct!(records, &violation.key_ids)
-            .flat_map(|(record, &key)| self.0.range((record, key, EARLIEST)..=(record, key, i64::MAX)))
+            .flat_map(|(record, &key)| self.reads.range((record, key, EARLIEST)..=(record, key, i64::MAX)))
             .map(|(_, &(kind, _))| kind)
             .collect();
         let details = [

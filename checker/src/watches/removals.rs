@@ -54,7 +54,7 @@ pub fn find(history: &History, registers: &[Register], changes: &Changes) -> Vec
 }
 
 /// Keeps the order of versions.
-fn rank(version: u64) -> i64 {
+pub fn rank(version: u64) -> i64 {
     version.cast_signed() ^ i64::MIN
 }
 

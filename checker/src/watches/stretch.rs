@@ -9,9 +9,10 @@ use super::changes::{Changes, Known};
 use super::reads::Reads;
 use super::removals::Removals;
 use super::stream::Lane;
+use super::txns::Undelivered;
 use crate::history::access::{Access, Role, Splitter, widen};
 use crate::history::watch::{Change, Shard};
-use crate::history::{ABSENT, Action, History, KeyId, Range};
+use crate::history::{ABSENT, Action, Form, History, KeyId, Range};
 use crate::report::{Breach, Kind};
 
 /// What the rest of the history says.
@@ -20,6 +21,7 @@ pub struct Facts<'a> {
     pub splitter: &'a Splitter<'a>,
     pub changes: Changes,
     pub removals: Vec<Removals>,
+    pub undelivered: Vec<Undelivered>,
     pub trust: Trust,
 }
 
@@ -107,10 +109,15 @@ impl Stretch {
         for (run, &(Change { key, version, .. }, record)) in self.runs.iter().enumerate() {
             let Some(write) = facts.changes[key].write_of(version) else { continue };
             let Action::Batch(at) = history.operations[write.record as usize].action else { continue };
-            for &(other, _) in history.batches[at as usize]
-                .writes
-                .iter()
-                .filter(|write| range.covers(history.key(write.0).1))
+            let batch = &history.batches[at as usize];
+            // A transaction comes as one batch for each of its shards.
+            let belongs = |other: KeyId| {
+                batch.form != Form::Txn
+                    || facts.changes[other].shard == facts.changes[key].shard
+                        && batch.version_of(other) == batch.version_of(key)
+            };
+            for &(other, _) in
+                batch.writes.iter().filter(|write| range.covers(history.key(write.0).1) && belongs(write.0))
             {
                 let found = self.delivered.get(&(other, version));
                 if found.is_none_or(|found| found.1 != run) {
@@ -193,6 +200,11 @@ impl Stretch {
         let mut due = facts.changes[key].split(from).1.iter().take_while(|known| known.version <= through);
         if let Some(known) = due.find(|known| !self.delivered.contains_key(&(key, known.version))) {
             return missed(format!("the change @{}", known.version), &[known.record]);
+        }
+        if let Some((ready, _)) = ready
+            && let Some(shown_by) = facts.undelivered[key as usize].between(facts.end_of(ready), through)
+        {
+            return missed("the write of a transaction".into(), &shown_by);
         }
         let entry = self.snapshot.as_ref().and_then(|snapshot| snapshot.get(&key));
         let (unseen, since) =

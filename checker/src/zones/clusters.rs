@@ -66,8 +66,10 @@ impl Clusters {
         if register.expiry != NEVER {
             return Err(Unmeasurable::Lifetimes);
         }
-        let mut writes = 1;
+        let (mut writes, mut before) = (1, None::<&Access>);
         for access in &register.accesses {
+            // A transaction that reads a key and writes it does both at one moment, as with a condition.
+            let follows_read = before.replace(access).is_some_and(|read| read.same_step(access));
             match access.role {
                 _ if access.life == Life::Timed => return Err(Unmeasurable::Lifetimes),
                 Role::Overdue => return Err(Unmeasurable::Lifetimes),
@@ -79,6 +81,7 @@ impl Clusters {
                 _ if access.condition => return Err(Unmeasurable::Conditions),
                 Role::Append => return Err(Unmeasurable::Appends),
                 Role::Present | Role::Counted => return Err(Unmeasurable::KeysOnly),
+                Role::Put if follows_read => return Err(Unmeasurable::Conditions),
                 Role::Put => writes += 1,
                 Role::Equals => {}
             }

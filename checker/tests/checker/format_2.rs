@@ -39,7 +39,7 @@ const ABC: &str = "put 0 1 key=a value=1; put 0 1 key=b value=1; put 0 1 key=c v
 fn the_stored_trace_of_format_2_opens() {
     let text = include_str!("../fixtures/format-2.jsonl");
     let fields = ["linearizable", "operations", "ignored_operations", "warnings"];
-    assert_eq!(json!(fields.map(|field| check(text)[field].take())), json!([true, 13, 1, []]));
+    assert_eq!(json!(fields.map(|field| check(text)[field].take())), json!([true, 14, 1, []]));
     let watched = Watched::new(Settings::default());
     watched.append("trace", text);
     assert_eq!(watched.finish(true)["linearizable"], true);

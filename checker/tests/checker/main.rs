@@ -20,6 +20,7 @@ mod repeats;
 mod simulated;
 mod simulation;
 mod traces;
+mod txns;
 mod watched_store;
 mod watches;
 

@@ -49,7 +49,7 @@ impl Generator {
         );
         if format == 2 {
             kinds.retain(|kind| ["put", "get"].contains(kind) || rng.bool());
-            let new = ["add", "add", "adds", "bounded", "count", "deleterange"];
+            let new = ["add", "add", "adds", "bounded", "count", "deleterange", "txn"];
             kinds.extend(new.iter().filter(|_| rng.bool()).chain([&new[seed as usize % new.len()]]));
         }
         let has_words = format == 1 || rng.u8(..4) == 0;
@@ -122,7 +122,7 @@ impl Generator {
                 record["amount"] = json!(amount);
                 step.changes.push((key, Change::Add(amount, None)));
             }
-            "adds" => {
+            "adds" | "txn" => {
                 let (mut writes, mut conditions) = (Vec::new(), Vec::new());
                 if self.rng.u8(..4) == 0 {
                     conditions.push(json!({"key": key}));
@@ -139,7 +139,7 @@ impl Generator {
                     step.changes.push((key, change));
                 }
                 (record["op"], record["writes"], record["conditions"]) =
-                    (json!("batch"), json!(writes), json!(conditions));
+                    (json!(if kind == "txn" { kind } else { "batch" }), json!(writes), json!(conditions));
             }
             "get" | "getrange" => return self.read(record, step, key),
             "batch" => {
@@ -172,6 +172,16 @@ impl Generator {
 
     fn write(&mut self, mut record: Value, mut step: Step) -> Operation {
         let (passes, unknown) = (step.tests_hold(&self.recalled(4)), self.rng.u8(..3) == 0);
+        let mut reads = Vec::new();
+        for key in (0..self.keys).filter(|_| record["op"] == "txn" && passes && !unknown) {
+            if self.rng.bool() {
+                let cell = self.recalled(6).remove(&key).unwrap_or_default();
+                let version = self.reported(cell.version).filter(|_| cell.value.is_some());
+                reads.push(json!({"key": key, "value": cell.value, "version": version}));
+                step.tests.push((key, Test::Value(cell.value, version)));
+            }
+        }
+        record["reads"] = json!(reads);
         let basis = if step.changes.is_empty() { Store::new() } else { self.recalled(6) };
         let Some((net, sums)) = step.net(&basis) else {
             record["status"] = json!(if unknown { "unknown" } else { "fail" });

@@ -64,6 +64,7 @@ impl Follower {
                 operation: *operation,
                 range: range.map(|range| Arc::new(Range { entries: Vec::new(), ..range.clone() })),
                 accesses: accesses.len(),
+                is_txn: history.is_txn(number),
                 tied: OnceLock::new(),
             });
             for access in &accesses {
