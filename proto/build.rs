@@ -4,7 +4,7 @@ use protox::prost::Message;
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=disco");
-    let files = ["v1/kv", "v1/usage", "internal/peer", "internal/report"];
+    let files = ["v1/kv", "v1/usage", "internal/peer", "internal/report", "internal/transaction"];
     let descriptors = protox::compile(files.map(|file| format!("disco/{file}.proto")), ["."])?;
     let out = std::path::PathBuf::from(std::env::var("OUT_DIR")?);
     std::fs::write(out.join("descriptors.bin"), descriptors.encode_to_vec())?;
@@ -13,6 +13,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         "Call.operation.delete_piece",
         "Call.operation.renewal",
         "Call.operation.poll",
+        "Call.operation.transaction",
         "Reply.outcome.polled",
     ];
     let builder = tonic_prost_build::configure().bytes(".");

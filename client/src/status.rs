@@ -42,12 +42,16 @@ pub struct ServerStatus {
     pub reachable: bool,
     /// Whether it gives its shards away, or has, and takes none until it is undrained or restarts.
     pub draining: bool,
+    /// How often a transaction that it drove has had to give way to an older one, since it started.
+    pub conflicts: u64,
+    /// Transactions that have kept keys of its shards locked for over 5 s.
+    pub old_intents: u32,
 }
 
 impl Status {
     pub(crate) fn from_wire(status: v1::GetStatusResponse) -> Self {
-        let server = |v1::ServerStatus { address, pid, master, shards, reachable, draining, .. }| {
-            ServerStatus { address, pid, master, shards, reachable, draining }
+        let server = |v1::ServerStatus { address, pid, master, shards, reachable, draining, conflicts, old_intents, .. }| {
+            ServerStatus { address, pid, master, shards, reachable, draining, conflicts, old_intents }
         };
         Self {
             cluster_id: status.cluster_id,

@@ -317,6 +317,36 @@ pub struct Pin {
     pub until: u64,
     /// `None` asks the owner for a checkpoint with every write that it has acknowledged.
     pub checkpoint: Option<FileId>,
+    /// Format 2.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hold: Option<Hold>,
+}
+
+/// Keeps a shard from committing transactions across shards, and from forgetting any, while a backup takes its cuts (I16).
+///
+/// It stands for as long as the record says so. So the backup learns of every lapse, however stale an owner's view is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hold {
+    pub stage: HoldStage,
+    /// The tick at which the owner may let it lapse.
+    pub until: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum HoldStage {
+    Asked,
+    /// The owner obeys it, and so will every later one.
+    Confirmed,
+    /// Every shard has confirmed, so the pin may be answered.
+    Cutting,
+    Lapsed,
+}
+
+impl Pin {
+    pub fn asks_for_checkpoint(&self) -> bool {
+        self.checkpoint.is_none() && self.hold.is_none_or(|hold| hold.stage == HoldStage::Cutting)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -339,6 +369,10 @@ impl Shard {
 
     pub fn owner_id(&self) -> Option<IncarnationId> {
         self.owner.as_ref().map(|owner| owner.id)
+    }
+
+    pub fn is_held(&self) -> bool {
+        self.pins.iter().filter_map(|pin| pin.hold).any(|hold| hold.stage != HoldStage::Lapsed)
     }
 }
 

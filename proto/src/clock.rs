@@ -1,6 +1,6 @@
 //! The time that leases and lifetimes are measured in.
 
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 /// Of two clocks, one may run this share faster than the other.
 const DRIFT: u32 = 20;
@@ -14,6 +14,11 @@ pub fn boot_time() -> Duration {
     let clock = rustix::time::ClockId::Monotonic;
     let time = rustix::time::clock_gettime(clock);
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+}
+
+/// The wall clock, by which transactions take turns. Nothing else depends on it.
+pub fn unix_micros() -> u64 {
+    UNIX_EPOCH.elapsed().map_or(0, |since| since.as_micros() as u64)
 }
 
 /// When this much has passed on one clock, `length` has not yet passed on any other.

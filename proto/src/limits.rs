@@ -7,9 +7,9 @@ const MIB: usize = 1 << 20;
 pub const MAX_KEY_BYTES: usize = 8 * KIB;
 /// A value travels whole, in one message.
 pub const MAX_VALUE_BYTES: usize = 2 * MIB;
-/// Conditions and writes in one atomic batch, which holds its shard's lock while it is decided.
+/// Conditions, reads and writes in one batch or transaction, which holds a shard's lock while it is decided.
 pub const MAX_BATCH_OPERATIONS: usize = 1_000;
-/// Keys and values in one atomic batch, which travels in one message.
+/// Keys and values in one batch or transaction, and the values that a transaction reads. Each travels in one message.
 pub const MAX_BATCH_BYTES: usize = 3 * MIB;
 /// Keys in one `get_many` or `put_many`, which are all in flight at once.
 pub const MAX_MANY_KEYS: usize = 10_000;

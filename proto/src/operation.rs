@@ -1,12 +1,21 @@
 //! What clients and servers alike must know of each kind of call.
 
+use crate::internal::{Part, step};
 use crate::v1::call::Operation;
 use crate::v1::{Failure, Namespace, RequestId};
 use crate::validate;
 
 impl Operation {
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Write(_) | Self::Update(_) | Self::DeletePiece(_) | Self::Renewal(_))
+        match self {
+            Self::Write(_)
+            | Self::Update(_)
+            | Self::DeletePiece(_)
+            | Self::Renewal(_)
+            | Self::Internal(_) => true,
+            Self::Transaction(transaction) => !transaction.changes.is_empty(),
+            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) => false,
+        }
     }
 
     /// `None` for a read.
@@ -16,7 +25,8 @@ impl Operation {
             Self::Update(update) => Some(&mut update.request_id),
             Self::DeletePiece(piece) => Some(&mut piece.request_id),
             Self::Renewal(renewal) => Some(&mut renewal.request_id),
-            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) => None,
+            Self::Transaction(it) => (!it.changes.is_empty()).then_some(&mut it.request_id),
+            Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) | Self::Internal(_) => None,
         }
     }
 
@@ -29,6 +39,7 @@ impl Operation {
             Self::Renewal(_) => Some("`renew`"),
             Self::Poll(_) => Some("a watch"),
             Self::Peek(_) => Some("a peek"),
+            Self::Transaction(_) | Self::Internal(_) => Some("a transaction"),
             Self::ShardVersion(_) | Self::DeletePiece(_) => Some("deleting a range"),
         }
     }
@@ -46,6 +57,21 @@ impl Operation {
                 .and(validate::ttl(renewal.ttl_ms))
                 .map(|()| namespace.token(&renewal.key)),
             Self::Poll(poll) => validate::poll(poll).map(|()| poll.token),
+            Self::Transaction(transaction) => {
+                validate::transaction(transaction).map(|key| namespace.token(key))
+            }
+            Self::Internal(_) => Err(Failure::invalid("an internal call has no namespace")),
+        }
+    }
+}
+
+impl step::Kind {
+    /// What it asks of its shard's keys, if anything.
+    pub fn part(&self) -> Option<&Part> {
+        match self {
+            Self::Check(home) | Self::Commit(home) => home.part.as_ref(),
+            Self::Prepare(part) => Some(part),
+            Self::Apply(_) | Self::Release(_) | Self::Inquire(_) => None,
         }
     }
 }

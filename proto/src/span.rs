@@ -13,6 +13,10 @@ pub struct Span {
 }
 
 impl Span {
+    pub fn of_key(key: Bytes) -> Self {
+        Self { end: Some(after(&key)), start: key }
+    }
+
     pub fn is_empty(&self) -> bool {
         self.end.as_ref().is_some_and(|end| self.start >= *end)
     }

@@ -141,6 +141,17 @@ pub const LOCK_TURN: Duration = ms(50);
 /// After this long without a word, a server may be frozen or cut off, and a caller looks for another.
 pub const STALL: Duration = ms(300);
 
+// Transactions.
+
+/// How often a server looks for commits that nobody finishes, and for intents that were there at its last look too.
+pub const SETTLE: Duration = ms(100);
+/// `status` and the metrics count an intent as old after this long.
+pub const OLD_INTENT: Duration = ms(5_000);
+/// What a transaction with writes has read is kept for a repeat of it, as long as its request is remembered.
+pub const RESULT_KEPT: Duration = TICK.saturating_mul(TICKS_REMEMBERED as u32);
+/// A backup's hold lapses 5 to 10 s after its last renewal.
+pub const HOLD_TICKS: u64 = 2;
+
 // Members.
 
 /// An incarnation that lasted this long is not part of a series of failures.

@@ -8,6 +8,7 @@ use crate::limits::*;
 use crate::v1::change::Action;
 use crate::v1::{
     Change, Condition, CreateNamespaceRequest, Failure, Mode, Mutation, Namespace, Pair, Poll, RangeRequest,
+    Transaction,
 };
 
 const SHOWN_KEY_BYTES: usize = 100;
@@ -149,6 +150,44 @@ pub fn write(
 
 /// The same for a batch that may have adds and lifetimes.
 pub fn update(namespace: &Namespace, conditions: &[Condition], changes: &[Change]) -> Result<u64, Failure> {
+    actions(changes)?;
+    batch(namespace, conditions, changes.iter().map(key_and_size))
+}
+
+/// Returns the key that chooses its home: the shard that decides it.
+pub fn transaction(transaction: &Transaction) -> Result<&Bytes, Failure> {
+    let Transaction { conditions, reads, changes, .. } = transaction;
+    let count = conditions.len() + reads.len() + changes.len();
+    at_most("the transaction", count, MAX_BATCH_OPERATIONS, "conditions, reads and writes")?;
+    actions(changes)?;
+    let unwritten = reads.iter().chain(conditions.iter().map(|condition| &condition.key));
+    let mut all = changes.iter().map(key_and_size).chain(unwritten.map(|key| (key, 0)));
+    let mut bytes = 0;
+    for (each_key, value_bytes) in all.clone() {
+        key(each_key)?;
+        at_most("the value", value_bytes, MAX_VALUE_BYTES, "bytes")?;
+        bytes += each_key.len() + value_bytes;
+    }
+    at_most("the transaction", bytes, MAX_BATCH_BYTES, "bytes")?;
+    let empty = || Failure::invalid("the transaction has no condition, read or write");
+    all.next().map(|(first, _)| first).ok_or_else(empty)
+}
+
+/// For the values that a transaction reads.
+pub fn read_bytes(bytes: usize) -> Result<(), Failure> {
+    if bytes > MAX_BATCH_BYTES {
+        return Err(Failure::invalid(format!(
+            "the values that the transaction reads are over the limit of {MAX_BATCH_BYTES} bytes; read fewer keys"
+        )));
+    }
+    Ok(())
+}
+
+fn key_and_size(change: &Change) -> (&Bytes, usize) {
+    (&change.key, if let Some(Action::Put(value)) = &change.action { value.len() } else { 0 })
+}
+
+fn actions(changes: &[Change]) -> Result<(), Failure> {
     for (index, change) in changes.iter().enumerate() {
         let checked = match (&change.action, change.ttl_ms) {
             (None | Some(Action::Delete(false)), _) => {
@@ -160,8 +199,7 @@ pub fn update(namespace: &Namespace, conditions: &[Condition], changes: &[Change
         };
         checked.map_err(|failure| if changes.len() > 1 { at(index)(failure) } else { failure })?;
     }
-    let size = |change: &Change| if let Some(Action::Put(value)) = &change.action { value.len() } else { 0 };
-    batch(namespace, conditions, changes.iter().map(|change| (&change.key, size(change))))
+    Ok(())
 }
 
 /// `writes` are keys with the sizes of their values.
@@ -195,7 +233,9 @@ fn not_atomic(namespace: &Namespace, routing_keys: [&[u8]; 2]) -> Failure {
             let shown = |key: &[u8]| key[..key.len().min(SHOWN_KEY_BYTES)].escape_ascii().to_string();
             format!("they have \"{}\" and \"{}\"", shown(routing_keys[0]), shown(routing_keys[1]))
         }
-        Mode::Default | Mode::Write => "a batch of several keys needs a LOCALITY namespace".to_owned(),
+        Mode::Default | Mode::Write => {
+            "a batch of several keys needs a LOCALITY namespace; a transaction takes any keys".to_owned()
+        }
     };
     Failure::invalid(format!(
         "the keys of the batch do not share a routing key, so it cannot be atomic: {rule}"

@@ -42,6 +42,7 @@ impl Node {
         let member = Arc::new(Member::new(env.clone(), settings, cluster.clone(), storage.clone()));
         let router =
             Arc::new(Router::new(&env, cluster, member.host.clone(), &storage, &member.settings, rng.fork()));
+        env.data.spawn(Box::pin(Router::settle(Arc::downgrade(&router))));
         let observer = Arc::new(Observer::new(&env, member.clone(), router.traffic.clone(), rng.u64(..)));
         let admin = Arc::new(Admin::new(member.clone(), env.peers.clone(), rng.fork()));
         Ok((

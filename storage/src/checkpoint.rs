@@ -12,6 +12,7 @@ use crate::layout::{self, FileKind};
 use crate::log::Write;
 use crate::mount::Objects;
 use crate::requests::SavedRequests;
+use crate::transactions::Unfinished;
 use crate::{Error, Result, keys};
 
 const MAGIC: &[u8; 8] = b"DISCOCKP";
@@ -44,6 +45,8 @@ pub struct Checkpoint {
     /// Stored keys and values that come after the tables, oldest first. A shard changes owner sooner without a flush.
     #[prost(message, repeated, tag = 10)]
     pub unflushed: Vec<Write>,
+    #[prost(message, optional, tag = 11)]
+    pub transactions: Option<Unfinished>,
 }
 
 #[derive(Clone, PartialEq, Eq, Message)]
@@ -135,7 +138,8 @@ impl Checkpoint {
         if !paths.all(|path| Path::new(path).components().all(|part| matches!(part, Component::Normal(_)))) {
             return Err(damaged("it names a file outside the engine's directory"));
         }
-        if !checkpoint.unflushed.iter().all(|write| keys::has_valid_length(&write.key)) {
+        let promised = checkpoint.transactions.iter().flat_map(|it| &it.intents).flat_map(|it| &it.writes);
+        if !checkpoint.unflushed.iter().chain(promised).all(|write| keys::has_valid_length(&write.key)) {
             return Err(damaged("it has a stored key of a length that no server writes"));
         }
         Ok(checkpoint)

@@ -4,6 +4,7 @@
 //!
 //! - `d`, a deadline and a stored key: that key may expire then.
 //! - `h`, a namespace id and a version: the [changes](crate::history) of that entry.
+//! - `r` and a version: what the transaction of that entry has [read](crate::transactions::Reads). It has a deadline.
 
 use bytes::{BufMut, Bytes};
 use disco_proto::Span;
@@ -17,6 +18,7 @@ pub const NAMESPACE_BYTES: usize = size_of::<u32>();
 pub const INTERNAL_NAMESPACE: u32 = 0;
 pub const DEADLINES: &[u8] = b"\0\0\0\0d";
 const HISTORIES: &[u8] = b"\0\0\0\0h";
+const RESULTS: &[u8] = b"\0\0\0\0r";
 
 pub fn stored(namespace_id: u32, key: &[u8]) -> Bytes {
     let mut stored = Vec::with_capacity(NAMESPACE_BYTES + key.len());
@@ -55,6 +57,10 @@ pub fn history_of(namespace_id: u32) -> Bytes {
 
 pub fn history(namespace_id: u32, version: Version) -> Bytes {
     [HISTORIES, &namespace_id.to_be_bytes(), &version.0.to_be_bytes()].concat().into()
+}
+
+pub fn result(version: Version) -> Bytes {
+    [RESULTS, &version.0.to_be_bytes()].concat().into()
 }
 
 /// The stored keys of a namespace's span.

@@ -24,6 +24,7 @@ pub mod sealed;
 mod shared;
 mod storage;
 pub mod table;
+pub mod transactions;
 mod value;
 
 pub use disk::{Blocking, Disk, Held};

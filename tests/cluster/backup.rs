@@ -28,7 +28,7 @@ on_both_backends!(a_backup_under_writes_compaction_and_a_failover_restores_to_an
 
 /// Fills shard 0 with as many pins as it takes, so that a backup pins the others and then waits.
 async fn hold_backups(cluster: &TestCluster) {
-    let pins: Vec<_> = (0..4).map(|id| Pin { id, until: u64::MAX, checkpoint: None }).collect();
+    let pins: Vec<_> = (0..4).map(|id| Pin { id, until: u64::MAX, checkpoint: None, hold: None }).collect();
     change_record(cluster, 0, |record| record.pins.clone_from(&pins)).await;
 }
 
@@ -70,7 +70,7 @@ async fn a_backup_under_writes_compaction_and_a_failover_restores_to_an_allowed_
     cluster.settled().await;
     // Another backup makes a checkpoint, and enough of those make a compaction.
     let compacted = async || {
-        let ask = Pin { id: fastrand::u64(..), until: u64::MAX, checkpoint: None };
+        let ask = Pin { id: fastrand::u64(..), until: u64::MAX, checkpoint: None, hold: None };
         let is_waiting = |pins: &[Pin]| pins.iter().any(|pin| pin.checkpoint.is_none());
         change_record(&cluster, 1, |record| {
             if !is_waiting(&record.pins) {

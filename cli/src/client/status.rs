@@ -33,6 +33,8 @@ fn as_json(status: &disco_client::Status) -> Value {
             "shards": server.shards,
             "reachable": server.reachable,
             "draining": server.draining,
+            "conflicts": server.conflicts,
+            "old_intents": server.old_intents,
         })
     };
     json!({
@@ -56,7 +58,9 @@ fn report(status: &disco_client::Status) -> String {
     let mut rows = vec![["SERVER", "PID", "SHARDS", ""].map(String::from)];
     rows.extend(status.servers.iter().map(|server| {
         let drain = server.draining.then_some(if server.shards == 0 { "drained" } else { "draining" });
-        let notes = [server.master.then_some("master"), drain, (!server.reachable).then_some("unreachable")];
+        let conflicts = (server.conflicts > 0).then(|| format!("transaction conflicts: {}", server.conflicts));
+        let unreachable = (!server.reachable).then_some("unreachable");
+        let notes = [server.master.then_some("master"), drain, unreachable, conflicts.as_deref()];
         let notes = notes.into_iter().flatten().collect::<Vec<_>>().join(", ");
         [Printable(&server.address).to_string(), server.pid.to_string(), server.shards.to_string(), notes]
     }));

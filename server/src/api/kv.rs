@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use disco_proto::clock::unix_micros;
 use disco_proto::delete_range::Unexpected;
 use disco_proto::limits::MAX_BATCH_BYTES;
 use disco_proto::timing::DEFAULT_DEADLINE;
@@ -234,6 +235,21 @@ impl Kv for Services {
         self.require(&request, Right::Write, &request.get_ref().namespace)?;
         let (update, deadline) = unpack(request);
         Ok(Response::new(self.apply(update, deadline).await?))
+    }
+
+    async fn transact(&self, request: Request<TransactRequest>) -> Answer<TransactResponse> {
+        let right = if request.get_ref().changes.is_empty() { Right::Read } else { Right::Write };
+        self.require(&request, right, &request.get_ref().namespace)?;
+        let (TransactRequest { conditions, reads, changes, namespace, request_id, cluster_id }, deadline) =
+            unpack(request);
+        let transaction = Transaction { request_id, conditions, reads, changes, begun_us: unix_micros() };
+        match self
+            .execute(&cluster_id, &namespace, Operation::Transaction(Box::new(transaction)), deadline)
+            .await?
+        {
+            Outcome::Transacted(results) => Ok(Response::new(results)),
+            _ => Err(Failure::unexpected().into()),
+        }
     }
 
     async fn renew(&self, request: Request<RenewRequest>) -> Answer<RenewResponse> {

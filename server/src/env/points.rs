@@ -48,6 +48,22 @@ points! {
     PutSynced = "put.synced",
     /// Before the lease is checked.
     PutApplied = "put.applied",
+    /// At a transaction's home, before it asks the other shards.
+    TransactionChecked = "txn.checked",
+    /// At another shard.
+    IntentQueued = "txn.intent-queued",
+    /// At the home, once the others have answered.
+    TransactionPrepared = "txn.prepared",
+    CommitQueued = "txn.commit-queued",
+    /// Once the commit is durable, and before the caller or any other shard is told.
+    TransactionCommitted = "txn.committed",
+    /// At another shard.
+    ApplyQueued = "txn.apply-queued",
+    ReleaseQueued = "txn.release-queued",
+    /// At the home, before it forgets the commit.
+    TransactionApplied = "txn.applied",
+    /// At another shard, before it releases an intent that the home has disowned.
+    IntentDisowned = "txn.disowned",
     RangeSnapshot = "range.snapshot",
     RangeChunk = "range.chunk",
     /// Before the lease is checked.

@@ -34,14 +34,14 @@ enum Via {
 }
 
 const VIAS: [&str; 3] = ["unary", "stream", "forwarded"];
-const OPS: [&str; 6] = ["get", "write", "add", "get_many", "delete_range", "renew"];
+const OPS: [&str; 7] = ["get", "write", "add", "get_many", "delete_range", "renew", "transaction"];
 
 /// An index into [`OPS`].
 type Op = usize;
 const GET_MANY: Op = 3;
 
 /// With how many calls it stands for. A peek stands for the keys that it reads, which only its reply tells.
-/// A poll stands for none.
+/// A poll stands for none, and neither does a step of a transaction.
 fn op_of(operation: Option<&Operation>) -> (Op, u64) {
     match operation {
         Some(Operation::Get(_)) | None => (0, 1),
@@ -54,7 +54,8 @@ fn op_of(operation: Option<&Operation>) -> (Op, u64) {
         Some(Operation::Peek(_)) => (GET_MANY, 0),
         Some(Operation::ShardVersion(_) | Operation::DeletePiece(_)) => (4, 1),
         Some(Operation::Renewal(_)) => (5, 1),
-        Some(Operation::Poll(_)) => (0, 0),
+        Some(Operation::Transaction(_)) => (6, 1),
+        Some(Operation::Poll(_) | Operation::Internal(_)) => (0, 0),
     }
 }
 
@@ -188,7 +189,9 @@ impl StreamMeter {
         for call in &message.calls {
             let (op, count) = op_of(call.operation.as_ref());
             counts[op] += count;
-            if self.is_sampled(call.id) && !matches!(call.operation, Some(Operation::Poll(_))) {
+            if self.is_sampled(call.id)
+                && !matches!(call.operation, Some(Operation::Poll(_) | Operation::Internal(_)))
+            {
                 self.timed.lock().insert(call.id, (Instant::now(), via, op));
             }
         }

@@ -27,6 +27,7 @@ impl Observer {
         shards(&mut out, &self.member, incarnation.as_deref());
         storage(&mut out, &self.member, incarnation.as_deref());
         watches(&mut out, &self.member, incarnation.as_deref());
+        transactions(&mut out, self.member.metrics.counts.clone());
         self.usage(&mut out);
         let expiry = certificate_expiry.and_then(|expiry| expiry.duration_since(UNIX_EPOCH).ok());
         let expiry = ConstGauge::new(expiry.map_or(f64::INFINITY, |expiry| expiry.as_secs() as f64));
@@ -159,12 +160,27 @@ fn shards(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>
 }
 
 fn watches(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>) {
-    let Counts { expired, events, gaps } = member.metrics.counts.clone();
+    let Counts { expired, events, gaps, .. } = member.metrics.counts.clone();
     let waiting = incarnation.map_or(0, |it| it.host.waiters.count());
     out.register("watches", "Watches that wait for a change of this server's shards", count(waiting));
     out.register("watch_events", "Changes sent to watches", events);
     out.register("watch_resets", "Times that a watch was further behind than changes are kept", gaps);
     out.register("expired_keys", "Keys whose lifetime ran out", expired);
+}
+
+fn transactions(out: &mut Registry, Counts { commits, conflicts, intents, old_intents, .. }: Counts) {
+    out.register("transaction_commits", "Transactions across shards that this server has committed", commits);
+    out.register(
+        "transaction_conflicts",
+        "Attempts of this server that gave way to an older transaction",
+        conflicts,
+    );
+    out.register(
+        "transaction_intents",
+        "Transactions that keep keys of this server's shards locked",
+        intents,
+    );
+    out.register("transaction_old_intents", "Those of them that have done so for over 5 s", old_intents);
 }
 
 fn storage(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation>) {

@@ -83,12 +83,14 @@ impl Observer {
                     incarnation.standby.stand_by_for(standby.shards.into_iter().map(ShardId).collect());
                 }
                 let weights = if request.weigh { self.weigh(&incarnation.host) } else { Vec::new() };
-                HeartbeatResponse { weights, ..incarnation.report() }
+                let old_intents = incarnation.host.counts.old_intents.get() as u32;
+                HeartbeatResponse { weights, old_intents, ..incarnation.report() }
             }
             Err(not_joined) => HeartbeatResponse { problems: vec![not_joined], ..Default::default() },
         };
         HeartbeatResponse {
             process: self.process,
+            conflicts: self.member.metrics.counts.conflicts.get(),
             calls_per_second: self.calls.per_second(),
             http_address: self.http_address.get().cloned().unwrap_or_default(),
             ..report

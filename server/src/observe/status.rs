@@ -7,7 +7,7 @@ use disco_coordinator::View;
 use disco_coordinator::records::{Member, MemberState};
 use disco_proto::ids::IncarnationId;
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse};
-use disco_proto::timing::STATUS_WAIT;
+use disco_proto::timing::{OLD_INTENT, STATUS_WAIT};
 use disco_proto::v1::{GetStatusResponse, Namespace, ServerStatus};
 use futures::future::join_all;
 use tokio::time::timeout;
@@ -57,6 +57,8 @@ impl Observer {
                 draining: *state == MemberState::Draining,
                 calls_per_second: report.map_or(0, |report| report.calls_per_second),
                 http_address: report.map(|report| report.http_address.clone()).unwrap_or_default(),
+                conflicts: report.map_or(0, |report| report.conflicts),
+                old_intents: report.map_or(0, |report| report.old_intents),
             });
         }
         let working = reports.values().filter(|report| !report.hung);
@@ -65,6 +67,7 @@ impl Observer {
         problems.extend(unserved(&view, &reports, &served));
         problems.extend(lapsed(&view, &reports));
         problems.extend(of_servers);
+        problems.extend(servers.iter().filter_map(locked));
         problems.extend(evicted(&view));
         if let Err(not_joined) = self.member.incarnation() {
             problems.push(format!("{not_joined}; what it says here may be out of date"));
@@ -146,6 +149,15 @@ fn lapsed(view: &View, reports: &Reports) -> impl Iterator<Item = String> {
     let lapsed = reports.iter().filter(move |(_, report)| is_news && report.lapsed);
     let addresses = lapsed.filter_map(|(id, _)| Some(&view.members.get(id)?.member.address));
     addresses.map(|address| format!("{address}: its lease has lapsed: it cannot reach the coordinator"))
+}
+
+fn locked(ServerStatus { address, old_intents, .. }: &ServerStatus) -> Option<String> {
+    (*old_intents > 0).then(|| {
+        format!(
+            "{address}: {old_intents} transactions have kept keys locked for over {OLD_INTENT:?}; they end once their \
+             other shards are served and can be reached"
+        )
+    })
 }
 
 /// The ledger keeps an eviction for about a minute.

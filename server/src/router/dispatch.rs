@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use disco_proto::ids::{ShardId, Version};
+use disco_proto::ids::ShardId;
 use disco_proto::timing::{CALL_WAIT, FORWARD_WAIT, REPLY_IN_FLIGHT, RETRY};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
@@ -14,9 +14,10 @@ use tokio::time::{Instant, sleep, timeout, timeout_at};
 use super::Router;
 use super::piece::{self, PIECE_BYTES};
 use super::snapshot::{Next, RouteSnapshot};
+use super::transaction::{bytes_to_drive, fetch_for_step};
 use super::wait_limit::Permit;
 use crate::env::Undelivered;
-use crate::shard::host::{CONGESTED, Piece, Refusal, Responder, Shard};
+use crate::shard::host::{Awaited, CONGESTED, Piece, Refusal, Responder, Shard};
 
 const SLOW_READS: &str = "the rows that it needs cannot be read from the disk in time";
 
@@ -28,8 +29,7 @@ pub struct Call {
     pub(super) shard: ShardId,
     /// `None` once it has been answered or is in the log.
     pub(super) responder: Option<Responder>,
-    /// In WRITE mode, the buffered write that a get waits for.
-    pub(super) awaited: Option<Version>,
+    pub(super) awaited: Awaited,
     pub(super) fetched: Vec<Fetched>,
     pub(super) piece: Option<Box<Piece>>,
 }
@@ -38,7 +38,7 @@ pub struct Call {
 struct Deferred {
     call: Call,
     deadline: Instant,
-    _memory: Permit,
+    memory: Permit,
 }
 
 impl Call {
@@ -49,7 +49,7 @@ impl Call {
             may_forward,
             shard: ShardId(0),
             responder: Some(responder),
-            awaited: None,
+            awaited: Awaited::default(),
             fetched: Vec::new(),
             piece: None,
         }
@@ -75,7 +75,13 @@ impl Router {
         // A piece holds its keys, and then a row for each.
         let found = if matches!(call.operation, Operation::DeletePiece(_)) { 2 * PIECE_BYTES } else { 0 };
         let bytes = call.operation.encoded_len() + found;
-        let limit = if matches!(next, Next::Fetch(..)) { &self.fetching } else { &self.waiting };
+        let (limit, bytes) = match (&next, &call.operation) {
+            (Next::Drive(..), Operation::Transaction(transaction)) => {
+                (&self.driving, bytes_to_drive(transaction))
+            }
+            (Next::Fetch(..), _) => (&self.fetching, bytes),
+            _ => (&self.waiting, bytes),
+        };
         let memory = match limit.try_acquire(call.shard, bytes) {
             Some(memory) => memory,
             None => {
@@ -87,7 +93,7 @@ impl Router {
                 memory
             }
         };
-        self.go_on(Deferred { call, deadline: Instant::now() + CALL_WAIT, _memory: memory }, next);
+        self.go_on(Deferred { call, deadline: Instant::now() + CALL_WAIT, memory }, next);
     }
 
     fn go_on(self: &Arc<Self>, deferred: Deferred, next: Next) {
@@ -99,6 +105,9 @@ impl Router {
                 self.reads.submit(move || this.scan_piece(deferred, &shard, &snapshot))
             }
             Next::Forward(shard, owner) => self.spawner.spawn(Box::pin(this.forward(deferred, shard, owner))),
+            Next::Drive(host, home) => {
+                self.spawner.spawn(Box::pin(this.drive(deferred.call, (host, home), deferred.memory)))
+            }
             Next::Poll => self.start_poll(deferred.call),
             Next::Wait(_) => self.spawner.spawn(Box::pin(this.retry(deferred))),
         }
@@ -116,7 +125,26 @@ impl Router {
                     return deferred.call.refuse(Failure::unavailable(SLOW_READS));
                 }
                 Err(Next::Wait(_)) => drop(timeout(RETRY, progress).await),
+                // It needs room of another kind now.
+                Err(Next::Drive(..)) => {
+                    return Box::pin(self.submit(&mut self.snapshot(), deferred.call)).await;
+                }
                 Err(next) => return self.go_on(deferred, next),
+            }
+        }
+    }
+
+    /// The same for a read that is no call.
+    pub(super) async fn until_ready<T>(
+        &self,
+        mut attempt: impl FnMut() -> Result<T, Next>,
+    ) -> Result<T, Failure> {
+        let deadline = Instant::now() + CALL_WAIT;
+        loop {
+            let progress = self.cluster.progress.notified();
+            match attempt() {
+                Err(Next::Wait(_)) if Instant::now() < deadline => drop(timeout(RETRY, progress).await),
+                result => return result.map_err(Failure::from),
             }
         }
     }
@@ -132,8 +160,15 @@ impl Router {
         let needs_value = is_get || matches!(call.operation, Operation::Renewal(_));
         let fetch =
             |key| shard.instance.fetch_row(key).map(|row| if needs_value { row } else { row.shortened() });
-        call.fetched = match keys.into_iter().map(fetch).collect() {
-            Ok(rows) => rows,
+        let fetched = match &call.operation {
+            Operation::Internal(step) => fetch_for_step(step, shard, keys),
+            _ => keys.into_iter().map(fetch).collect::<Result<_, _>>().map(Ok),
+        };
+        call.fetched = match fetched {
+            Ok(Ok(rows)) => rows,
+            Ok(Err(too_large)) => {
+                return call.responder.take().into_iter().for_each(|it| it.relay(too_large.clone()));
+            }
             Err(error) => return self.after_failed_read(deferred, shard, error),
         };
         // A write goes back to a task, so that no thread of the pool waits for a shard's lock.
@@ -185,7 +220,7 @@ impl Router {
 
     async fn forward(
         self: Arc<Self>,
-        Deferred { call, _memory, .. }: Deferred,
+        Deferred { call, memory: _memory, .. }: Deferred,
         shard: ShardId,
         owner: String,
     ) {

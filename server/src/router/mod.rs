@@ -8,6 +8,7 @@ mod range;
 mod read_pool;
 mod snapshot;
 mod traffic;
+mod transaction;
 mod wait_limit;
 mod watch;
 mod window;
@@ -45,6 +46,8 @@ pub struct Router {
     waiting: WaitLimit,
     /// Calls that need a row from the disk. Writers that are held back must not keep those out.
     fetching: WaitLimit,
+    /// Transactions that are driven from here. They wait for their steps, which must not wait for them.
+    driving: WaitLimit,
     reads: ReadPool,
     /// For closing the files of a range that ends.
     local_disk: Disk,
@@ -82,6 +85,7 @@ impl Router {
             traffic: Arc::default(),
             waiting: WaitLimit::new(budget.queue_limit(), shards),
             fetching: WaitLimit::new(budget.queue_limit() / 2, shards),
+            driving: WaitLimit::new(budget.queue_limit() / 2, shards),
             reads: ReadPool::start(&*env.data, local_disk.blocking),
             local_disk: local_disk.clone(),
             ranges: RangeLimiter::new(budget),

@@ -9,7 +9,7 @@ use disco_storage::{Held, Snapshot};
 
 use crate::cluster::Routing;
 use crate::member::Member;
-use crate::shard::host::{Host, Job, Refusal, Shard, failure_of};
+use crate::shard::host::{Host, Job, LOCKED, Refusal, Shard, failure_of};
 
 /// What calls are routed by. One serves for the calls of a message until a wait, which may outlast a drop.
 pub struct RouteSnapshot {
@@ -25,6 +25,8 @@ pub enum Next {
     /// Look for the keys of a piece of a range's deletion.
     Scan(Arc<Shard>, Held<Arc<Snapshot>>),
     Forward(ShardId, String),
+    /// It is a transaction, and this is its home.
+    Drive(Arc<Host>, Arc<Shard>),
     /// Wait for changes.
     Poll,
     Refuse(Failure),
@@ -45,7 +47,7 @@ impl RouteSnapshot {
     }
 
     /// The shard, if it is served here, at `own_address`.
-    pub fn find(&self, id: ShardId, own_address: &str) -> Result<(&Host, Arc<Shard>), Next> {
+    pub fn find(&self, id: ShardId, own_address: &str) -> Result<(&Arc<Host>, Arc<Shard>), Next> {
         if let Ok(host) = &*self.host
             && let Some(shard) = host.shard(id).filter(|shard| shard.is_serving())
         {
@@ -74,6 +76,7 @@ impl Next {
         let damage = || host.problems.damage(shard.id).map(Self::Refuse);
         match refusal {
             Refusal::Wait(why) => Self::wait(shard.id, why),
+            Refusal::Locked(_) => Self::wait(shard.id, LOCKED),
             Refusal::NeedsRows(keys) => Self::Fetch(shard.clone(), keys),
             Refusal::Final(failure) => Self::Refuse(failure),
             Refusal::Backlogged => {
@@ -92,7 +95,7 @@ impl From<Next> for Failure {
     fn from(next: Next) -> Self {
         match next {
             Next::Wait(failure) | Next::Refuse(failure) => failure,
-            Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) | Next::Poll => {
+            Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) | Next::Drive(..) | Next::Poll => {
                 Self::unavailable("a shard has moved")
             }
         }

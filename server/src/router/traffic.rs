@@ -9,8 +9,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use disco_proto::ids::ShardId;
-use disco_proto::v1::Load;
 use disco_proto::v1::call::Operation;
+use disco_proto::v1::{Load, Transaction};
 use parking_lot::Mutex;
 
 use super::Window;
@@ -81,8 +81,10 @@ impl Traffic {
             Operation::Renewal(renewal) => {
                 self.note(shard, namespace_id, [&renewal.key], Tally::of(weight, true))
             }
-            // A peek's keys are counted one by one, and ranges and watches not at all.
+            // A peek's keys are counted one by one, a transaction's parts too, and ranges and watches not at all.
             Operation::Peek(_)
+            | Operation::Transaction(_)
+            | Operation::Internal(_)
             | Operation::ShardVersion(_)
             | Operation::DeletePiece(_)
             | Operation::Poll(_) => {}
@@ -94,6 +96,22 @@ impl Traffic {
     pub fn count_read(&self, shard: ShardId, namespace_id: u32, key: &[u8]) {
         if let Some(weight) = self.draw() {
             self.note(shard, namespace_id, [key], Tally::of(weight, false));
+        }
+    }
+
+    /// The same for what a transaction asks of one shard.
+    pub fn count_part(&self, shard: ShardId, namespace_id: u32, part: &Transaction) {
+        let Some(weight) = self.draw() else { return };
+        if part.changes.is_empty() {
+            let keys = part.reads.iter().chain(part.conditions.iter().map(|condition| &condition.key));
+            self.note(shard, namespace_id, keys, Tally::of(weight, false))
+        } else {
+            self.note(
+                shard,
+                namespace_id,
+                part.changes.iter().map(|change| &change.key),
+                Tally::of(weight, true),
+            )
         }
     }
 

@@ -40,6 +40,7 @@ use crate::local::create_parent;
 use crate::log::Write;
 use crate::requests::SavedRequests;
 use crate::shared::CALLS_AT_ONCE;
+use crate::transactions::Unfinished;
 use crate::{Disk, Error, Held, Result, Storage, table};
 
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
@@ -52,6 +53,7 @@ pub struct Cut {
     pub requests: SavedRequests,
     pub log: Option<LogPosition>,
     pub timeline: Option<Timeline>,
+    pub transactions: Option<Unfinished>,
 }
 
 /// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods but `compare` one at a time.
@@ -292,6 +294,7 @@ impl Instance {
             requests: cut.requests,
             log: cut.log.map(Into::into),
             timeline: cut.timeline,
+            transactions: cut.transactions,
             unflushed,
         };
         Ok((self.storage.write_checkpoint(self.epoch, &checkpoint).await?, checkpoint))

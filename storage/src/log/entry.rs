@@ -5,6 +5,7 @@ use disco_proto::ids::{ShardId, Version};
 use prost::{Enumeration, Message};
 
 use crate::history::History;
+use crate::transactions::{Intent, Logged};
 use crate::{Record, keys};
 
 #[derive(Clone, PartialEq, Message)]
@@ -35,9 +36,20 @@ pub struct Entry {
     /// What a namespace's history is from now on.
     #[prost(message, optional, tag = 9)]
     pub history: Option<History>,
+    #[prost(message, optional, boxed, tag = 10)]
+    pub transaction: Option<Box<Logged>>,
 }
 
 impl Entry {
+    pub fn has_request(&self) -> bool {
+        !self.by_owner && self.transaction.as_ref().is_none_or(|logged| logged.has_request)
+    }
+
+    /// The intent that it makes.
+    pub fn intent(&self) -> Option<&Intent> {
+        self.transaction.as_ref()?.intent.as_ref()
+    }
+
     /// What the write at `index` leaves, if the entry has this version.
     pub fn record(&self, index: usize, version: Version) -> Option<Record> {
         Some(Record {
@@ -134,7 +146,8 @@ impl Frame {
     /// Refuses keys that no server logs, since an engine may panic on them.
     pub fn entry(&self) -> Result<Entry, String> {
         let entry = Entry::decode(self.payload.clone()).map_err(|error| error.to_string())?;
-        match entry.writes.iter().find(|write| !keys::has_valid_length(&write.key)) {
+        let promised = entry.intent().map_or(&[][..], |intent| &intent.writes);
+        match entry.writes.iter().chain(promised).find(|write| !keys::has_valid_length(&write.key)) {
             Some(write) => Err(format!("an entry has a stored key of {} bytes", write.key.len())),
             None => Ok(entry),
         }

@@ -5,8 +5,8 @@ use std::time::{Duration, SystemTime};
 
 use disco_catalog::init::random;
 use disco_catalog::{Catalog, Error, identify};
-use disco_coordinator::backend::{Coordinator, Op};
-use disco_coordinator::records::{Config, Namespaces, Singleton};
+use disco_coordinator::backend::Coordinator;
+use disco_coordinator::records::Config;
 use disco_proto::ids::{FileId, ShardId};
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::layout::{self, FileKind};
@@ -86,7 +86,8 @@ impl Run<'_> {
         let (earlier, began) = (self.archive.in_use().await?, unix_seconds());
         let checkpoints = self.pins.acquire(max_wait).await?;
         let copy = async {
-            let catalog = Catalog::new(self.config, self.namespaces().await?);
+            // Read after the checkpoints, so that it knows every id in them, and none that it lists was purged from them.
+            let catalog = Catalog::new(self.config, records::namespaces(self.coordinator).await?.settled());
             let manifest = Manifest { catalog, began, checkpoints };
             let read = async |(shard, id)| {
                 let checkpoint = Checkpoint::read(self.mount, &self.config.cluster_id, shard, id).await;
@@ -122,16 +123,6 @@ impl Run<'_> {
                 )))
             }
             copied => copied,
-        }
-    }
-
-    /// Read after the checkpoints, so that it knows every id in them, and none that it lists was purged from them.
-    async fn namespaces(&self) -> Result<Namespaces, Error> {
-        loop {
-            let found = records::singleton::<Namespaces>(self.coordinator).await?;
-            if records::holds(self.coordinator, vec![Op::Check(Namespaces::key(), found.revision)]).await? {
-                return Ok(found.record.settled());
-            }
         }
     }
 

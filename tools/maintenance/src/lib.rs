@@ -18,6 +18,7 @@ mod verify;
 
 pub use backup::{BackedUp, backup};
 pub use logs::LogIndex;
+pub use pinning::Pinning;
 pub use problem::{Problem, ProblemKind};
 pub use recover::Recovery;
 pub use restore::{Restored, VerifiedBackup};

@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use disco_catalog::Error;
 use disco_coordinator::backend::{Coordinator, Op};
-use disco_coordinator::records::{Config, Ledger, Pin, Record, Shard};
+use disco_coordinator::records::{Config, Hold, HoldStage, Ledger, Pin, Record, Shard};
 use disco_proto::ids::{FileId, ShardId};
+use disco_proto::timing::HOLD_TICKS;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -19,8 +20,9 @@ const RENEWAL_TICKS: u64 = 3;
 const MAX_PINS: usize = 4;
 /// A transaction fails if any of its shards publishes meanwhile.
 const SHARDS_A_TRANSACTION: usize = 16;
-const POLL: Duration = Duration::from_millis(50);
+const POLL: Duration = Duration::from_millis(20);
 const RENEWAL_PERIOD: Duration = Duration::from_secs(3);
+const LAPSED: &str = "its hold on transactions lapsed, as it was paused or cut off from the coordinator";
 
 pub struct Pinning<'a> {
     coordinator: &'a dyn Coordinator,
@@ -29,29 +31,61 @@ pub struct Pinning<'a> {
     finished: Mutex<BTreeSet<ShardId>>,
 }
 
+/// What is asked of every shard. Each goal begins once all have reached the one before (I16).
+#[derive(Clone, Copy, PartialEq)]
+enum Goal {
+    /// Its owner holds up transactions across shards.
+    Held,
+    /// Its pin has a checkpoint.
+    Cut,
+    /// The hold is gone. Only one that has never lapsed is removed, which proves that it covered every cut.
+    Unheld,
+    /// The same as `Cut` in a cluster of format 1, which has no transactions.
+    Pinned,
+}
+
 impl<'a> Pinning<'a> {
     pub fn new(coordinator: &'a dyn Coordinator, config: &'a Config, id: u64) -> Self {
         Self { coordinator, config, id, finished: Mutex::default() }
     }
 
-    /// Pins, for each shard, a checkpoint with every write acknowledged so far. `None` is a shard with no data yet.
+    /// Pins, for each shard, a checkpoint with every write acknowledged so far. Together they have all of a transaction
+    /// or none. `None` is a shard with no data yet.
     ///
     /// Gives up when no further shard has answered for `max_wait`.
     pub async fn acquire(&self, max_wait: Duration) -> Result<Vec<Option<FileId>>, Error> {
+        if records::namespaces(self.coordinator).await?.format.is_first() {
+            let checkpoints = self.reach(Goal::Pinned, max_wait).await?;
+            return match records::namespaces(self.coordinator).await?.format.is_first() {
+                true => Ok(checkpoints),
+                false => Err(Error::Unavailable("the cluster was upgraded meanwhile".to_owned())),
+            };
+        }
+        self.reach(Goal::Held, max_wait).await?;
+        let checkpoints = self.reach(Goal::Cut, max_wait).await?;
+        self.reach(Goal::Unheld, max_wait).await?;
+        Ok(checkpoints)
+    }
+
+    /// Returns the checkpoints that the pins then have.
+    async fn reach(&self, goal: Goal, max_wait: Duration) -> Result<Vec<Option<FileId>>, Error> {
         let (mut fewest, mut deadline) = (usize::MAX, Instant::now() + max_wait);
         loop {
-            let shards = self.update(true).await?;
+            let (shards, has_written) = self.update(Some(goal)).await?;
+            let pins = Vec::from_iter(shards.iter().map(|shard| self.pin_in(shard)));
+            if pins.iter().any(|&pin| goal.is_lost(pin)) {
+                return Err(Error::Unavailable(LAPSED.to_owned()));
+            }
             // A record with our pin was written after the backup began, so it is not too stale.
-            let answer = |shard: &Shard| match self.pin_in(shard)?.checkpoint {
-                None if shard.checkpoint.is_some() => None,
-                answer => Some(answer),
+            let is_done = |id: usize| pins[id].is_some_and(|pin| goal.is_reached(pin, &shards[id]));
+            let waiting: Vec<_> = (0..shards.len()).filter(|&id| !is_done(id)).collect();
+            let Some(&first) = waiting.first() else {
+                return Ok(pins.iter().flatten().map(|pin| pin.checkpoint).collect());
             };
-            let waiting: Vec<_> = (0..shards.len()).filter(|&id| answer(&shards[id]).is_none()).collect();
-            let Some(&first) = waiting.first() else { return Ok(shards.iter().filter_map(answer).collect()) };
             if waiting.len() < fewest {
                 (fewest, deadline) = (waiting.len(), Instant::now() + max_wait);
             } else if Instant::now() >= deadline {
-                let cause = match self.pin_in(&shards[first]).is_none() && shards[first].pins.len() >= MAX_PINS {
+                let cause = match pins[first].is_none() && shards[first].pins.len() >= MAX_PINS {
                     true => format!("{MAX_PINS} other backups are running, or were killed in the last minute"),
                     false => "a shard needs a working owner, unless its last one stopped cleanly; see `disco status`"
                         .to_owned(),
@@ -61,7 +95,9 @@ impl<'a> Pinning<'a> {
                     waiting.len()
                 )));
             }
-            sleep(POLL).await;
+            if !has_written {
+                sleep(POLL).await;
+            }
         }
     }
 
@@ -70,7 +106,7 @@ impl<'a> Pinning<'a> {
         loop {
             sleep(RENEWAL_PERIOD).await;
             // With no coordinator there is no tick either, so nothing expires.
-            if let Err(error) = self.update(false).await {
+            if let Err(error) = self.update(None).await {
                 tracing::debug!("cannot renew the pins: {error}");
             }
         }
@@ -91,7 +127,7 @@ impl<'a> Pinning<'a> {
 
     pub async fn release(&self) -> Result<(), Error> {
         self.finished.lock().extend((0..self.config.shards).map(ShardId));
-        while self.update(false).await?.iter().any(|shard| self.pin_in(shard).is_some()) {}
+        while self.update(None).await?.0.iter().any(|shard| self.pin_in(shard).is_some()) {}
         Ok(())
     }
 
@@ -99,8 +135,9 @@ impl<'a> Pinning<'a> {
         shard.pins.iter().find(|pin| pin.id == self.id).copied()
     }
 
-    /// Tries once to give each record the pin that it should have. Returns the records from before.
-    async fn update(&self, may_add: bool) -> Result<Vec<Shard>, Error> {
+    /// Tries once to give each record the pin that it should have. Returns the records from before, and whether any
+    /// has been written.
+    async fn update(&self, goal: Option<Goal>) -> Result<(Vec<Shard>, bool), Error> {
         let tick = records::singleton::<Ledger>(self.coordinator).await?.record.tick;
         let shards = records::shards(self.coordinator, self.config).await?;
         let mut ops = Vec::new();
@@ -108,26 +145,69 @@ impl<'a> Pinning<'a> {
             let (record, before) = (&shard.record, self.pin_in(&shard.record));
             let mut pins = record.pins.clone();
             pins.retain(|pin| pin.id != self.id && pin.until > tick);
-            let new = Pin { id: self.id, until: 0, checkpoint: None };
-            let mut after = before.or((may_add && pins.len() < MAX_PINS).then_some(new));
-            after.take_if(|_| self.finished.lock().contains(&id));
+            let new = goal.filter(|_| pins.len() < MAX_PINS).and_then(|goal| goal.new_pin(self.id));
+            let mut after = before.or(new).filter(|_| !self.finished.lock().contains(&id));
             if let Some(pin) = &mut after {
                 if pin.until + RENEWAL_TICKS <= tick + LIFE_TICKS {
                     pin.until = tick + LIFE_TICKS;
                 }
-                // A released shard's checkpoint holds all of it.
-                if record.owner.is_none() && record.log.is_none() {
-                    pin.checkpoint = pin.checkpoint.or(record.checkpoint);
-                }
+                goal.inspect(|goal| goal.advance(pin, record, tick));
             }
             if after != before {
                 pins.extend(after);
                 ops.push(Op::Set(Shard::key(id), shard.revision, Shard { pins, ..record.clone() }.encode()));
             }
         }
+        let mut has_written = false;
         for ops in ops.chunks(SHARDS_A_TRANSACTION) {
-            records::holds(self.coordinator, ops.to_vec()).await?;
+            has_written |= records::holds(self.coordinator, ops.to_vec()).await?;
         }
-        Ok(shards.into_iter().map(|shard| shard.record).collect())
+        Ok((shards.into_iter().map(|shard| shard.record).collect(), has_written))
+    }
+}
+
+impl Goal {
+    fn new_pin(self, id: u64) -> Option<Pin> {
+        let pin = |hold| Some(Pin { id, until: 0, checkpoint: None, hold });
+        match self {
+            Self::Held => pin(Some(Hold { stage: HoldStage::Asked, until: 0 })),
+            Self::Pinned => pin(None),
+            Self::Cut | Self::Unheld => None,
+        }
+    }
+
+    fn advance(self, pin: &mut Pin, record: &Shard, tick: u64) {
+        if let Some(hold) = pin.hold.as_mut().filter(|hold| hold.stage != HoldStage::Lapsed) {
+            hold.until = hold.until.max(tick + HOLD_TICKS);
+            match self {
+                // Its next owner learns of the shard from a record that has the hold.
+                Self::Held if record.owner.is_none() => hold.stage = HoldStage::Confirmed,
+                Self::Cut => hold.stage = HoldStage::Cutting,
+                Self::Unheld => pin.hold = None,
+                Self::Held | Self::Pinned => {}
+            }
+        }
+        // A released shard's checkpoint holds all of it.
+        if matches!(self, Self::Cut | Self::Pinned) && record.owner.is_none() && record.log.is_none() {
+            pin.checkpoint = pin.checkpoint.or(record.checkpoint);
+        }
+    }
+
+    fn is_reached(self, pin: Pin, record: &Shard) -> bool {
+        let (stage, is_cut) =
+            (pin.hold.map(|hold| hold.stage), pin.checkpoint.is_some() || record.checkpoint.is_none());
+        match self {
+            Self::Held => stage == Some(HoldStage::Confirmed),
+            Self::Cut => stage == Some(HoldStage::Cutting) && is_cut,
+            Self::Unheld => stage.is_none(),
+            Self::Pinned => is_cut,
+        }
+    }
+
+    fn is_lost(self, pin: Option<Pin>) -> bool {
+        match pin {
+            Some(pin) => pin.hold.is_some_and(|hold| hold.stage == HoldStage::Lapsed),
+            None => matches!(self, Self::Cut | Self::Unheld),
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use disco_catalog::{Error, patiently, read_config};
 use disco_coordinator::backend::{self, Coordinator, Folder, Op};
-use disco_coordinator::records::{self, Config, Record, Shard, Singleton, Versioned};
+use disco_coordinator::records::{self, Config, Namespaces, Record, Shard, Singleton, Versioned};
 use disco_proto::ids::ShardId;
 
 fn lost(name: &str) -> Error {
@@ -63,4 +63,14 @@ pub async fn install(coordinator: &dyn Coordinator, config: &Config, ops: Vec<Op
         "other records have appeared in the coordinator; run this again with a new path in --coordinator"
             .to_owned(),
     ))
+}
+
+/// As they are now, however stale the coordinator's reads are.
+pub async fn namespaces(coordinator: &dyn Coordinator) -> Result<Namespaces, Error> {
+    loop {
+        let found = singleton::<Namespaces>(coordinator).await?;
+        if holds(coordinator, vec![Op::Check(Namespaces::key(), found.revision)]).await? {
+            return Ok(found.record);
+        }
+    }
 }

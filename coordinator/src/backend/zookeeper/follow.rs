@@ -20,6 +20,8 @@ pub(super) async fn follow(
     publisher: &Publisher,
 ) -> Result<Infallible, Error> {
     let mut mirror = Mirror { session, folder, listing: Listing::new(), watches: FuturesUnordered::new() };
+    // A new session may be on a server that lags, and a backup's hold must not vanish from an owner's view (I16).
+    session.if_present(session.client.sync(&session.folder_path(folder)).await)?;
     let mut first = Some(Stale::Names);
     loop {
         mirror.refresh(first).await?;

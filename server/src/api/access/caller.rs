@@ -21,6 +21,8 @@ pub struct Caller {
 /// Good for one message.
 pub struct Access {
     rights: Arc<Rights>,
+    /// Whether the cluster's servers have a key to know each other by.
+    has_key: bool,
     /// The namespace id that was last looked up, and the right to it. An id never changes its name.
     last: (u32, Option<Right>),
 }
@@ -38,7 +40,8 @@ impl Caller {
     }
 
     pub fn access(&self) -> Result<Access, Failure> {
-        Ok(Access { rights: self.credentials.policy.read().rights(self.shown.as_ref())?, last: (0, None) })
+        let policy = self.credentials.policy.read();
+        Ok(Access { rights: policy.rights(self.shown.as_ref())?, has_key: policy.has_key, last: (0, None) })
     }
 
     pub fn meet(&self, rule: Rule) -> Result<Access, Failure> {
@@ -47,9 +50,7 @@ impl Caller {
             Rule::AdminEverywhere if access.rights.everywhere < Some(Right::Admin) => {
                 Err(forbidden("the token lacks the right admin:*"))
             }
-            Rule::Member if !access.is_member() && self.credentials.policy.read().has_key => {
-                Err(forbidden("only servers that have this cluster's key may make this call"))
-            }
+            Rule::Member => access.as_server().map(|()| access),
             _ => Ok(access),
         }
     }
@@ -58,6 +59,13 @@ impl Caller {
 impl Access {
     pub fn is_member(&self) -> bool {
         self.rights.is_member
+    }
+
+    fn as_server(&self) -> Result<(), Failure> {
+        match self.has_key && !self.is_member() {
+            true => Err(forbidden("only servers that have this cluster's key may make this call")),
+            false => Ok(()),
+        }
     }
 
     /// Whether the namespace exists makes no difference.
@@ -90,10 +98,13 @@ impl Access {
     ) -> Result<(), Failure> {
         let needed = match operation {
             Operation::Get(_) | Operation::Peek(_) | Operation::Poll(_) => Right::Read,
+            Operation::Transaction(transaction) if transaction.changes.is_empty() => Right::Read,
+            Operation::Internal(_) => return self.as_server(),
             // The version is asked for only to delete a range, which is thus refused before it has begun.
             Operation::Write(_)
             | Operation::Update(_)
             | Operation::Renewal(_)
+            | Operation::Transaction(_)
             | Operation::ShardVersion(_)
             | Operation::DeletePiece(_) => Right::Write,
         };

@@ -20,7 +20,7 @@ impl Rule {
             | (
                 "disco.v1.Kv",
                 "ReadRange" | "Count" | "DeleteRange" | "GetMany" | "PutMany" | "Add" | "Update" | "Renew"
-                | "Watch",
+                | "Watch" | "Transact",
             )
             | ("disco.v1.Usage", "GetNamespaceStats" | "Locate")
             | ("disco.v1.Admin", "CreateNamespace" | "SetNamespace" | "DropNamespace") => Self::ByNamespace,

@@ -2,21 +2,20 @@
 
 use std::sync::Arc;
 
-use disco_proto::ids::{ShardId, Version};
+use disco_proto::ids::ShardId;
 use disco_proto::internal::ReadRequest;
-use disco_proto::timing::{BULK_ALLOWANCE, CALL_WAIT, RETRY};
+use disco_proto::timing::BULK_ALLOWANCE;
 use disco_proto::v1::{Failure, Mode, RangeRequest};
 use disco_proto::validate;
-use disco_storage::Snapshot;
+use disco_storage::{Snapshot, keys};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
-use tokio::time::{Instant, timeout};
 
 use super::cursor::{Broken, Cursor};
 use crate::env::{Chunks, Point};
 use crate::router::Router;
 use crate::router::snapshot::Next;
-use crate::shard::host::{NO_LEASE, Refusal};
+use crate::shard::host::{Awaited, Host, NO_LEASE, Refusal, Shard};
 
 type Steps<T> = BoxStream<'static, Result<T, Failure>>;
 
@@ -39,7 +38,7 @@ impl Router {
     /// Counts what [`scan`](Self::scan) would give. It holds no rows, and so needs no part of the budget.
     pub async fn count_owned(self: &Arc<Self>, request: ReadRequest) -> Result<u64, Failure> {
         let (shards, range) = self.check_read(request)?;
-        let snapshots = self.await_snapshots(&shards, range.namespace_id).await?;
+        let snapshots = self.await_snapshots(&shards, &range).await?;
         let (mut snapshots, mut sum) = (self.local_disk.hold(snapshots.into_iter()), 0);
         for (shard, snapshot) in shards.into_iter().zip(&mut *snapshots) {
             let rest =
@@ -85,24 +84,17 @@ impl Router {
         range: &RangeRequest,
         step: fn(&mut Cursor) -> Result<T, Broken>,
     ) -> Result<Steps<T>, Failure> {
-        let snapshots = self.await_snapshots(&shards, range.namespace_id).await?;
+        let snapshots = self.await_snapshots(&shards, range).await?;
         Ok(self.read(shards, snapshots, range, step))
     }
 
     async fn await_snapshots(
         &self,
         shards: &[ShardId],
-        namespace_id: u32,
+        range: &RangeRequest,
     ) -> Result<Vec<Arc<Snapshot>>, Failure> {
-        let (deadline, mut awaited) = (Instant::now() + CALL_WAIT, vec![None; shards.len()]);
-        let snapshots = loop {
-            let progress = self.cluster.progress.notified();
-            match self.snapshots(shards, namespace_id, &mut awaited) {
-                Ok(snapshots) => break snapshots,
-                Err(Next::Wait(_)) if Instant::now() < deadline => drop(timeout(RETRY, progress).await),
-                Err(next) => return Err(Failure::from(next)),
-            }
-        };
+        let mut awaited = Vec::from_iter(shards.iter().map(|_| Awaited::default()));
+        let snapshots = self.until_ready(|| self.snapshots(shards, range, &mut awaited)).await?;
         self.hook.reach(Point::RangeSnapshot);
         Ok(snapshots)
     }
@@ -148,29 +140,37 @@ impl Router {
     fn snapshots(
         &self,
         ids: &[ShardId],
-        namespace_id: u32,
-        awaited: &mut [Option<Version>],
+        range: &RangeRequest,
+        awaited: &mut [Awaited],
     ) -> Result<Vec<Arc<Snapshot>>, Next> {
         let routes = self.snapshot();
         let shards = ids
             .iter()
             .map(|&id| routes.find(id, &self.cluster.own_address))
             .collect::<Result<Vec<_>, _>>()?;
-        if routes.routing.namespace(namespace_id)?.mode() == Mode::Write {
-            // Asks every shard before it waits for any, so that one flush serves them all.
-            let flushed: Vec<_> = (shards.iter().zip(awaited))
-                .map(|((host, shard), awaited)| {
-                    shard
-                        .flush_for_read(host, None, awaited)
-                        .map_err(|refusal| Next::after(refusal, host, shard))
-                })
-                .collect();
-            flushed.into_iter().collect::<Result<(), _>>()?;
-        }
-        let snapshots = shards
-            .iter()
-            .map(|(host, shard)| shard.snapshot().map_err(|refusal| Next::after(refusal, host, shard)))
-            .collect::<Result<_, _>>()?;
+        let namespace = routes.routing.namespace(range.namespace_id)?;
+        let span = || keys::stored_span(namespace.id, &range.span());
+        let ready = |(host, shard): &(&Arc<Host>, Arc<Shard>), awaited: &mut Awaited| {
+            if namespace.mode() == Mode::Write {
+                shard.flush_for_read(host, None, &mut awaited.buffered)?;
+            }
+            shard.await_intents(host, span, awaited)
+        };
+        // Asks every shard before it waits for any, so that one flush serves them all.
+        let asked = shards.iter().zip(&mut *awaited);
+        let asked = asked
+            .map(|(it, awaited)| ready(it, awaited).map_err(|refusal| Next::after(refusal, it.0, &it.1)));
+        Vec::from_iter(asked).into_iter().collect::<Result<(), _>>()?;
+        let is_atomic = namespace.range_token(range).is_some();
+        let snapshot = |((host, shard), awaited): (&(&Arc<Host>, Arc<Shard>), &mut Awaited)| {
+            let taken = if is_atomic {
+                shard.snapshot_between_transactions(host, span, awaited)
+            } else {
+                shard.snapshot()
+            };
+            taken.map_err(|refusal| Next::after(refusal, host, shard))
+        };
+        let snapshots = shards.iter().zip(awaited).map(snapshot).collect::<Result<_, _>>()?;
         match shards.first() {
             Some((host, shard)) if host.lease.check().is_none() => Err(Next::wait(shard.id, NO_LEASE)),
             _ => Ok(snapshots),

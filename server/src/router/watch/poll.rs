@@ -7,7 +7,8 @@ use disco_proto::ids::{ShardId, Version};
 use disco_proto::timing::{FORWARD_WAIT, MARK};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Poll, Polled};
+use disco_proto::v1::{Failure, Poll, Polled, RangeRequest};
+use disco_storage::keys;
 use tokio::time::timeout;
 
 use super::read::Reading;
@@ -15,7 +16,7 @@ use crate::env::Point;
 use crate::router::snapshot::Next;
 use crate::router::{Call, Router};
 use crate::shard::feed::Page;
-use crate::shard::host::{CONGESTED, Host, NO_LEASE, Responder};
+use crate::shard::host::{Awaited, CONGESTED, Host, NO_LEASE, Responder};
 
 impl Router {
     pub(in crate::router) fn start_poll(self: &Arc<Self>, call: Call) {
@@ -64,6 +65,11 @@ impl Router {
 
     /// All that it tells was applied before the lease is checked, so no later owner can lack any of it (I2, I15).
     async fn answer_poll(&self, host: &Host, namespace_id: u32, poll: &Poll, mut responder: Responder) {
+        if poll.positions.is_empty()
+            && let Err(failure) = Box::pin(self.await_commits(host, namespace_id, poll)).await
+        {
+            return responder.refuse(failure);
+        }
         let mut reading =
             Reading::new(host, poll, Page::new(namespace_id, &poll.prefix, poll.exact, self.page_bytes));
         let read = match poll.wait_ms {
@@ -89,6 +95,21 @@ impl Router {
                 responder.answer(Outcome::Polled(Box::new(polled)), leased);
             }
         }
+    }
+
+    /// A watch that begins now must begin after the transactions that have been acknowledged, which may not be applied yet.
+    async fn await_commits(&self, host: &Host, namespace_id: u32, poll: &Poll) -> Result<(), Failure> {
+        let range =
+            RangeRequest { prefix: poll.prefix.clone(), exact: poll.exact, ..RangeRequest::default() };
+        let span = || keys::stored_span(namespace_id, &range.span());
+        for shard in poll.shards.iter().filter_map(|&id| host.shard(ShardId(id))) {
+            let mut awaited = Awaited::default();
+            let mut passed = || shard.await_intents(host, span, &mut awaited);
+            // One that has stopped is left out of the reply.
+            let mut attempt = || if shard.is_serving() { passed() } else { Ok(()) };
+            self.until_ready(|| attempt().map_err(|refusal| Next::after(refusal, host, &shard))).await?;
+        }
+        Ok(())
     }
 
     async fn await_changes(

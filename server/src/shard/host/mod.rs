@@ -2,9 +2,12 @@
 
 mod admission;
 mod clock;
+mod locks;
 mod problems;
 mod responder;
 mod shard;
+mod step_wire;
+mod steps;
 mod wire;
 mod writes;
 
@@ -16,13 +19,17 @@ use disco_proto::ids::ShardId;
 use disco_proto::timing::CALL_WAIT;
 use disco_storage::log::CommitLog;
 use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::gauge::Gauge;
 use tokio::time::timeout;
 
 pub use self::admission::Admission;
+pub use self::locks::{Awaited, LOCKED};
 pub use self::problems::{Problems, Resolved};
 pub use self::responder::{CONGESTED, Outbox, Responder};
 pub use self::shard::{Job, NO_LEASE, Refusal, Shard, scan};
-pub use self::wire::{Piece, Proposal, failure_of};
+pub use self::step_wire::{StepProposal, malformed_step, reply};
+pub use self::steps::Driving;
+pub use self::wire::{Piece, Proposal, failure_of, refusal_of};
 use crate::cluster::Cluster;
 use crate::env::{Hook, Point, Tasks};
 use crate::shard::feed::{FeedMemory, Waiters};
@@ -51,6 +58,12 @@ pub struct Counts {
     pub expired: Counter,
     pub events: Counter,
     pub gaps: Counter,
+    /// Of the transactions that this server drives: the commits with intents, and the attempts that gave way.
+    pub commits: Counter,
+    pub conflicts: Counter,
+    /// As last counted.
+    pub intents: Gauge,
+    pub old_intents: Gauge,
 }
 
 impl Host {

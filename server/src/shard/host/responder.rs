@@ -6,7 +6,7 @@ use std::sync::Arc;
 use disco_coordinator::Leased;
 use disco_proto::limits::{MAX_VALUE_BYTES, MESSAGE_TARGET_BYTES};
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Reply};
+use disco_proto::v1::{Failure, Reply, TransactResponse};
 use parking_lot::Mutex;
 use tokio::sync::futures::{Notified, OwnedNotified};
 use tokio::sync::{Notify, oneshot};
@@ -16,6 +16,7 @@ const MAX_CALLS: usize = 4096;
 const MAX_REPLY_BYTES: usize = 1 << 20;
 /// Past this, values that were already on their way are dropped, and their callers told to ask again.
 const OVERFLOW_BYTES: usize = MAX_REPLY_BYTES + 4 * MAX_VALUE_BYTES;
+const SMALL_REPLY_BYTES: usize = 256;
 const REPLY_OVERHEAD_BYTES: usize = 64;
 const REPLY_PART_BYTES: usize = 24;
 pub const CONGESTED: &str = "the caller is behind in reading its replies";
@@ -130,6 +131,11 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
             Some(Outcome::Peeked(peeked)) => {
                 peeked.reads.iter().map(|read| read.value.len() + REPLY_PART_BYTES).sum()
             }
+            Some(Outcome::Transacted(TransactResponse { reads, sums })) => {
+                reads.iter().map(|read| read.value.len()).sum::<usize>()
+                    + (reads.len() + sums.len()) * REPLY_PART_BYTES
+            }
+            Some(Outcome::Internal(reply)) => reply.len(),
             Some(Outcome::PieceDeleted(piece)) => piece.next.len(),
             Some(Outcome::Polled(polled)) => polled.events.len() + polled.shards.len() * REPLY_PART_BYTES,
             _ => 0,
@@ -149,10 +155,19 @@ impl Outbox {
 
     fn push(&self, id: u64, mut outcome: Outcome) {
         let mut queue = self.queue.lock();
-        if queue.bytes > OVERFLOW_BYTES
-            && matches!(outcome, Outcome::Read(_) | Outcome::Peeked(_) | Outcome::Polled(_))
-        {
-            outcome = Outcome::Failure(Failure::unavailable(CONGESTED));
+        if queue.bytes > OVERFLOW_BYTES {
+            outcome = match outcome {
+                Outcome::Read(_) | Outcome::Peeked(_) | Outcome::Polled(_) => {
+                    Outcome::Failure(Failure::unavailable(CONGESTED))
+                }
+                // It may have written too, and a repeat gets its result.
+                Outcome::Transacted(_) | Outcome::Internal(_)
+                    if size_of_reply(Some(&outcome)) > SMALL_REPLY_BYTES =>
+                {
+                    Outcome::Failure(Failure::unknown(CONGESTED))
+                }
+                other => other,
+            };
         }
         queue.bytes += size_of_reply(Some(&outcome));
         queue.replies.push_back(Reply { id, outcome: Some(outcome) });

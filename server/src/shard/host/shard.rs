@@ -1,6 +1,6 @@
 //! A shard that answers requests: its machine behind a lock, beside its local instance.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64};
@@ -11,12 +11,14 @@ use disco_proto::timing::BULK_ALLOWANCE;
 use disco_proto::v1::{Failure, GetResponse};
 use disco_storage::history::Timeline;
 use disco_storage::log::Hold;
+use disco_storage::transactions::Attempt;
 use disco_storage::{Cut, Fetched, Instance, Moment, Snapshot, View};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::admission::Buffered;
 use super::clock::ShardClock;
+use super::locks::Waiting;
 use super::wire::Form;
 use super::{Host, Responder};
 use crate::shard::feed::Feed;
@@ -33,6 +35,8 @@ pub struct Shard {
     pub clock: ShardClock,
     pub(super) state: Mutex<State>,
     pub(super) serving: AtomicBool,
+    /// Unless it has, a read need not take the lock to look for them.
+    pub(super) has_intents: AtomicBool,
     /// The segment of the log that the shard's record names, and where that starts.
     pub(super) held: (AtomicU32, AtomicU64),
     jobs: AtomicU8,
@@ -51,6 +55,10 @@ pub(super) struct State {
     /// The size of the pending entries' writes.
     pub pending_bytes: usize,
     pub is_broken: bool,
+    pub waiting: Waiting,
+    /// The attempts that have this shard for their home and a task that drives them, and how many have begun.
+    pub driven: BTreeSet<Attempt>,
+    pub attempts: u64,
 }
 
 pub(super) struct Waiter {
@@ -69,6 +77,8 @@ pub enum Refusal {
     Wait(&'static str),
     /// Fetch these keys from the disk, and try again with them.
     NeedsRows(Vec<Bytes>),
+    /// Try again once a transaction has unlocked this key, or the keys from it on.
+    Locked(Bytes),
     /// Its compaction is behind.
     Backlogged,
     Engine(disco_storage::Error),
@@ -96,12 +106,16 @@ impl Shard {
             instance,
             feed,
             clock: ShardClock::new(machine.time()),
+            has_intents: AtomicBool::new(!machine.intents().is_empty()),
             state: Mutex::new(State {
                 machine,
                 waiters: VecDeque::new(),
                 last_buffered: Version(0),
                 pending_bytes: 0,
                 is_broken: false,
+                waiting: Waiting::default(),
+                driven: BTreeSet::new(),
+                attempts: 0,
             }),
             serving: AtomicBool::new(true),
             held: Default::default(),
@@ -160,7 +174,7 @@ impl Shard {
         self.snapshot_of(&self.state.lock())
     }
 
-    fn snapshot_of(&self, locked: &State) -> Result<Arc<Snapshot>, Refusal> {
+    pub(super) fn snapshot_of(&self, locked: &State) -> Result<Arc<Snapshot>, Refusal> {
         let moment = Moment { applied: locked.machine.applied(), time: self.clock.now() };
         if self.is_serving() { self.instance.snapshot(moment).map_err(Refusal::Engine) } else { Err(STOPPED) }
     }
@@ -200,8 +214,15 @@ impl Shard {
         let state = self.state.lock();
         self.instance.seal();
         let (applied, requests) = (state.machine.applied(), state.machine.saved_requests());
-        let timeline = self.timeline(&state.machine, host);
-        (!state.is_broken).then(|| Cut { applied, requests, log: Some(state.resume_at(host)), timeline })
+        let (timeline, transactions) =
+            (self.timeline(&state.machine, host), state.machine.saved_transactions());
+        (!state.is_broken).then(|| Cut {
+            applied,
+            requests,
+            log: Some(state.resume_at(host)),
+            timeline,
+            transactions,
+        })
     }
 
     /// `None` in a cluster of the first format, which an older server may have to read (I13).

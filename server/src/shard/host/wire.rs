@@ -10,7 +10,9 @@ use disco_proto::v1::{
 use disco_storage::keys;
 use disco_storage::log::{Cause, Request, Unmet, Write};
 use disco_storage::requests::Decision;
+use disco_storage::transactions::Read;
 
+use super::step_wire;
 use crate::shard::machine::{Action, Change, Command, Condition};
 
 /// How far another server's view of the tick may be ahead of this one's.
@@ -31,6 +33,8 @@ pub enum Form {
     Renewed,
     /// All but its count.
     Piece(Box<PieceDeleted>),
+    /// What a transaction has read, and whether it is a repeat.
+    Step(Box<(Vec<Read>, bool)>),
 }
 
 /// What the scan for a piece of a range's deletion found.
@@ -53,18 +57,7 @@ impl Proposal {
 
     /// `update` must have been validated.
     pub fn update(namespace_id: u32, update: &v1::Update, tick: u64) -> Result<Self, Failure> {
-        let stored = |it: &v1::Change| {
-            let key = keys::stored(namespace_id, &it.key);
-            match &it.action {
-                Some(change::Action::Add(amount)) => Change::Add(key, *amount),
-                Some(change::Action::Put(value)) => match it.ttl_ms {
-                    Some(ttl) => Change::Expiring(key, value.clone(), ttl),
-                    None => Change::Write(Write { key, value: Some(value.clone()) }),
-                },
-                Some(change::Action::Delete(_)) | None => Change::Write(Write::delete(key)),
-            }
-        };
-        let action = Action::Update(update.changes.iter().map(stored).collect());
+        let action = Action::Update(changes_of(namespace_id, &update.changes));
         let conditions = conditions_of(namespace_id, &update.conditions);
         let command = Command { request: request_of(&update.request_id, tick)?, conditions, action };
         Ok(Self { command, tick, form: Form::Sums })
@@ -92,7 +85,23 @@ impl Proposal {
     }
 }
 
-fn conditions_of(namespace_id: u32, conditions: &[v1::Condition]) -> Vec<Condition> {
+/// They must have been validated.
+pub(super) fn changes_of(namespace_id: u32, changes: &[v1::Change]) -> Vec<Change> {
+    let stored = |it: &v1::Change| {
+        let key = keys::stored(namespace_id, &it.key);
+        match &it.action {
+            Some(change::Action::Add(amount)) => Change::Add(key, *amount),
+            Some(change::Action::Put(value)) => match it.ttl_ms {
+                Some(ttl) => Change::Expiring(key, value.clone(), ttl),
+                None => Change::Write(Write { key, value: Some(value.clone()) }),
+            },
+            Some(change::Action::Delete(_)) | None => Change::Write(Write::delete(key)),
+        }
+    };
+    changes.iter().map(stored).collect()
+}
+
+pub(super) fn conditions_of(namespace_id: u32, conditions: &[v1::Condition]) -> Vec<Condition> {
     let stored = |it: &v1::Condition| Condition {
         key: keys::stored(namespace_id, &it.key),
         version: it.version.map(Version),
@@ -100,7 +109,7 @@ fn conditions_of(namespace_id: u32, conditions: &[v1::Condition]) -> Vec<Conditi
     conditions.iter().map(stored).collect()
 }
 
-fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Option<Request>, Failure> {
+pub(super) fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Option<Request>, Failure> {
     let id = id.as_ref().ok_or_else(|| Failure::invalid("the write has no request id"))?;
     let client =
         <[u8; CLIENT_ID_BYTES]>::try_from(&id.client[..]).map(u128::from_be_bytes).map_err(|_| {
@@ -129,9 +138,16 @@ fn request_of(id: &Option<RequestId>, tick: u64) -> Result<Option<Request>, Fail
 }
 
 impl Form {
+    pub fn step(reads: Vec<Read>) -> Self {
+        Self::Step(Box::new((reads, false)))
+    }
+
     pub fn outcome(self, Decision { version, unmet, results }: Decision) -> Outcome {
         let result = |index: usize| results.get(index).map_or(0, |&number| number as u64);
         match (unmet, self) {
+            (_, Self::Step(step)) => {
+                step_wire::reply_of(Decision { version, unmet, results }, step.0, step.1)
+            }
             (Some(unmet), _) => Outcome::Failure(refusal_of(unmet)),
             (None, Self::Version) => Outcome::Written(version.0),
             (None, Self::Sums) => {
@@ -148,14 +164,17 @@ impl Form {
 
     /// For a request that was decided before. A piece may then have ended earlier than this attempt's scan did.
     pub fn repeated(self) -> Self {
-        if matches!(self, Self::Piece(_)) { Self::Piece(Box::default()) } else { self }
+        match self {
+            Self::Piece(_) => Self::Piece(Box::default()),
+            Self::Step(step) => Self::Step(Box::new((step.0, true))),
+            other => other,
+        }
     }
 }
 
-fn refusal_of(unmet: Unmet) -> Failure {
+pub fn refusal_of(unmet: Unmet) -> Failure {
     let Unmet { condition, version, .. } = unmet;
-    let which =
-        if condition == 0 { String::new() } else { format!(" at index {condition} of the batch's writes") };
+    let which = if condition == 0 { String::new() } else { format!(" at index {condition} of the writes") };
     let (reason, message) = match (unmet.cause(), version) {
         (Cause::Condition, 0) => {
             (Reason::ConditionFailed, "the condition failed: the key is absent".to_owned())

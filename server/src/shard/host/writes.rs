@@ -13,7 +13,7 @@ use disco_storage::log::{Entry, Urgency, Write};
 use super::admission::Buffered;
 use super::shard::{NOT_DURABLE, STOPPED, State, Waiter};
 use super::wire::{Form, Proposal};
-use super::{Host, NO_LEASE, Refusal, Responder, Shard};
+use super::{Awaited, Host, NO_LEASE, Refusal, Responder, Shard};
 use crate::env::Point;
 use crate::shard::machine::{Action, Command, Verdict};
 
@@ -25,6 +25,7 @@ impl Shard {
         namespace: &Namespace,
         Proposal { command, tick, form }: Proposal,
         fetched: &[Fetched],
+        awaited: &mut Awaited,
         responder: &mut Option<Responder>,
     ) -> Result<Option<Outcome>, Refusal> {
         let has_puts = command.action.stores_values();
@@ -33,19 +34,7 @@ impl Shard {
         let mut state = self.state.lock();
         let (version, entry) = match self.decide(&mut state, command, tick, fetched)? {
             Verdict::Log(version, entry) => (version, entry),
-            Verdict::Repeat(decision) => return Ok(Some(form.repeated().outcome(decision))),
-            Verdict::NeedsRows(keys) => {
-                return self.admit(&state, host, has_puts).and(Err(Refusal::NeedsRows(keys)));
-            }
-            Verdict::Busy(why) => return Err(Refusal::Wait(why)),
-            Verdict::RepeatOfPending => {
-                host.log.hurry();
-                return Err(NOT_DURABLE);
-            }
-            Verdict::Forgotten => {
-                let message = "the request is too old for the shard to know whether it has seen it before";
-                return Err(Refusal::Final(Failure::new(Reason::Forgotten, message)));
-            }
+            other => return self.unlogged(&mut state, host, other, form, has_puts, awaited),
         };
         self.admit(&state, host, has_puts)?;
         let buffered =
@@ -62,18 +51,49 @@ impl Shard {
         Ok(None)
     }
 
-    /// The same for what the owner does by itself. It goes on when the disks are nearly full, and is in no hurry.
+    /// What follows from a verdict that has no entry.
+    #[cold]
+    pub(super) fn unlogged(
+        &self,
+        state: &mut State,
+        host: &Host,
+        verdict: Verdict,
+        form: Form,
+        has_puts: bool,
+        awaited: &mut Awaited,
+    ) -> Result<Option<Outcome>, Refusal> {
+        match verdict {
+            Verdict::Repeat(decision) => Ok(Some(form.repeated().outcome(decision))),
+            Verdict::NeedsRows(keys) => self.admit(state, host, has_puts).and(Err(Refusal::NeedsRows(keys))),
+            Verdict::Busy(why) => Err(Refusal::Wait(why)),
+            Verdict::Locked(conflict) => Err(state.wait_for(host, conflict, None, awaited)),
+            Verdict::RepeatOfPending => {
+                host.log.hurry();
+                Err(NOT_DURABLE)
+            }
+            Verdict::Forgotten => {
+                let message = "the request is too old for the shard to know whether it has seen it before";
+                Err(Refusal::Final(Failure::new(Reason::Forgotten, message)))
+            }
+            Verdict::Log(..) => unreachable!("its caller logs that"),
+        }
+    }
+
+    /// The same as [`write`](Self::write) for what the owner does by itself. It goes on when the disks are nearly full, and is in no hurry.
     pub fn write_own(
         self: &Arc<Self>,
         host: &Host,
         action: Action,
         fetched: &[Fetched],
+        awaited: &mut Awaited,
     ) -> Result<(), Refusal> {
         let (command, mut state) =
             (Command { request: None, conditions: Vec::new(), action }, self.state.lock());
         self.admit(&state, host, false)?;
-        let Verdict::Log(version, entry) = self.decide(&mut state, command, 0, fetched)? else {
-            return Err(Refusal::Wait("its rows are out of date, or its epoch is over"));
+        let (version, entry) = match self.decide(&mut state, command, 0, fetched)? {
+            Verdict::Log(version, entry) => (version, entry),
+            Verdict::Locked(conflict) => return Err(state.wait_for(host, conflict, None, awaited)),
+            _ => return Err(Refusal::Wait("its rows are out of date, or its epoch is over")),
         };
         let (waiter, _) = self.log(&mut state, host, version, entry, Urgency::Soon)?;
         state.waiters.push_back(waiter);
@@ -95,7 +115,7 @@ impl Shard {
             .decide(command, tick, self.clock.now(), |key| self.instance.current_row(key, fetched)))
     }
 
-    fn admit(&self, state: &State, host: &Host, has_puts: bool) -> Result<(), Refusal> {
+    pub(super) fn admit(&self, state: &State, host: &Host, has_puts: bool) -> Result<(), Refusal> {
         if self.instance.is_backlogged() {
             return Err(Refusal::Backlogged);
         }
@@ -108,7 +128,7 @@ impl Shard {
     }
 
     /// Returns the entry's waiter, which the caller must add.
-    fn log(
+    pub(super) fn log(
         self: &Arc<Self>,
         state: &mut State,
         host: &Host,
@@ -122,7 +142,8 @@ impl Shard {
             // A log that ran out of room refuses deletes too.
             return Err(no_space(host).unwrap_or(STOPPED));
         }
-        let bytes = entry.writes.iter().map(Write::size).sum();
+        let writes = entry.intent().map_or(&entry.writes, |intent| &intent.writes);
+        let bytes = writes.iter().map(Write::size).sum();
         state.pending_bytes += bytes;
         state.machine.append(version, entry);
         if state.machine.needs_new_epoch() {
@@ -154,6 +175,11 @@ impl Shard {
             }
             self.feed.append(decision.version, effects, Some(&host.waiters));
             answers.extend(waiter.responder.map(|responder| (responder, waiter.form.outcome(decision))));
+        }
+        // Written only when it changes, since every get reads it.
+        let has_intents = !state.machine.intents().is_empty();
+        if self.has_intents.load(SeqCst) != has_intents {
+            self.has_intents.store(has_intents, SeqCst);
         }
         Ok(())
     }

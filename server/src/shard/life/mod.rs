@@ -1,6 +1,7 @@
 //! The life of a shard on its owner: granted, taken over, kept up, and released.
 
 mod grants;
+mod holds;
 mod housekeeping;
 mod pins;
 mod publish;
@@ -78,6 +79,7 @@ impl Owner {
             takeover_times,
         });
         this.host.tasks.spawn(grants::follow(this.clone()));
+        this.host.tasks.spawn(holds::follow(this.clone()));
         this.host.tasks.spawn(housekeeping::run(this.clone()));
         this
     }

@@ -30,7 +30,7 @@ impl Pins {
     pub async fn take_requests(&mut self, host: &Host, shard: &Shard) {
         let view = host.cluster.view.get();
         let asking: Vec<_> =
-            live(&view, shard.id).filter(|pin| pin.checkpoint.is_none()).map(|pin| pin.id).collect();
+            live(&view, shard.id).filter(|pin| pin.asks_for_checkpoint()).map(|pin| pin.id).collect();
         if !self.has_news(&asking) {
             return;
         }
@@ -75,15 +75,17 @@ impl Pins {
     }
 }
 
-/// Wakes a shard's upkeep when one of its pins comes or goes.
+/// Wakes a shard's upkeep when one of its pins comes, asks for a checkpoint, or goes.
 #[derive(Default)]
-pub struct PinWatch(BTreeSet<(ShardId, u64)>);
+pub struct PinWatch(BTreeSet<(ShardId, u64, bool)>);
 
 impl PinWatch {
     pub fn wake_shards(&mut self, host: &Host, view: &View) {
-        let pins = view.shard_records().flat_map(|(id, _)| live(view, id).map(move |pin| (id, pin.id)));
+        let pins = view
+            .shard_records()
+            .flat_map(|(id, _)| live(view, id).map(move |pin| (id, pin.id, pin.asks_for_checkpoint())));
         let before = std::mem::replace(&mut self.0, pins.collect());
-        for shard in self.0.symmetric_difference(&before).filter_map(|(id, _)| host.shard(*id)) {
+        for shard in self.0.symmetric_difference(&before).filter_map(|(id, ..)| host.shard(*id)) {
             shard.wake.notify_one();
         }
     }

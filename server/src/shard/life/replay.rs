@@ -136,7 +136,8 @@ impl Rebuilding {
             id: *id,
             epoch: record.epoch,
             instance: Instance::open(storage, *id, record.epoch, &checkpoint).await?,
-            machine: Machine::new(applied, &checkpoint.requests, timeline.unwrap_or(&Timeline::default())),
+            machine: Machine::new(applied, &checkpoint.requests, timeline.unwrap_or(&Timeline::default()))
+                .with_transactions(checkpoint.transactions.clone()),
             feed: Feed::new(*id, applied, timeline, memory.clone()),
             log_end: LogEnd::default(),
         };

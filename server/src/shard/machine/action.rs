@@ -11,6 +11,8 @@ use disco_storage::log::{Cause, Entry, Unmet, Write};
 use disco_storage::{Record, keys};
 use smallvec::SmallVec;
 
+use super::Conflict;
+
 /// Lifetimes are in milliseconds.
 #[derive(Clone, Debug)]
 pub enum Action {
@@ -40,6 +42,7 @@ pub enum Change {
 /// Why a command has no writes, or none yet.
 pub(super) enum Stop {
     NeedsRows,
+    Locked(Conflict),
     Unmet(Unmet),
 }
 
@@ -48,25 +51,36 @@ pub(super) trait Current: Fn(&[u8]) -> Result<Option<Record>, Stop> {}
 
 impl<F: Fn(&[u8]) -> Result<Option<Record>, Stop>> Current for F {}
 
+impl Change {
+    pub fn stores_value(&self) -> bool {
+        !matches!(self, Self::Write(Write { value: None, .. }))
+    }
+
+    pub(super) fn key(&self) -> &Bytes {
+        let (Self::Write(Write { key, .. }) | Self::Expiring(key, ..) | Self::Add(key, _)) = self;
+        key
+    }
+
+    pub(super) fn counter(&self) -> Option<&Bytes> {
+        matches!(self, Self::Add(..)).then(|| self.key())
+    }
+}
+
 impl Action {
     /// Whether it may need more room on the disks, for good. A full disk must not cost anybody a lock.
     pub fn stores_values(&self) -> bool {
         match self {
             Self::Write(writes) => writes.iter().any(|write| write.value.is_some()),
-            Self::Update(changes) => {
-                changes.iter().any(|it| !matches!(it, Change::Write(Write { value: None, .. })))
-            }
+            Self::Update(changes) => changes.iter().any(Change::stores_value),
             Self::DeleteUpTo(..) | Self::Renew(..) | Self::Expire(_) | Self::Trim(..) => false,
         }
     }
 
     pub(super) fn keys_read(&self) -> Vec<Bytes> {
-        let counter =
-            |change: &Change| if let Change::Add(key, _) = change { Some(key.clone()) } else { None };
         let key_of = |row: &Bytes| Some(row.slice_ref(keys::parse_deadline(row)?.1));
         match self {
             Self::Write(_) | Self::Trim(..) => Vec::new(),
-            Self::Update(changes) => changes.iter().filter_map(counter).collect(),
+            Self::Update(changes) => changes.iter().filter_map(Change::counter).cloned().collect(),
             Self::DeleteUpTo(keys, _) => keys.clone(),
             Self::Renew(key, _) => vec![key.clone()],
             Self::Expire(rows) => rows.iter().filter_map(key_of).collect(),
@@ -118,7 +132,19 @@ fn push(entry: &mut Entry, write: Write, deadline: Option<u64>) {
     entry.writes.push(write);
 }
 
-fn update(entry: &mut Entry, changes: &[Change], now: u64, current: impl Current) -> Result<(), Stop> {
+/// Adds a row of the shard's own, which expires as a user's key does.
+pub(super) fn put_own(entry: &mut Entry, key: Bytes, value: Bytes, deadline: u64) {
+    let row = deadline_row(deadline, &key);
+    push(entry, Write { key, value: Some(value) }, Some(deadline));
+    entry.writes.push(row);
+}
+
+pub(super) fn update(
+    entry: &mut Entry,
+    changes: &[Change],
+    now: u64,
+    current: impl Current,
+) -> Result<(), Stop> {
     let mut rows = Vec::new();
     for (index, change) in (0..).zip(changes) {
         let (key, value, deadline) = match change {
@@ -165,7 +191,10 @@ fn expire(entry: &mut Entry, rows: &[Bytes], now: u64, current: impl Current) ->
     for row in rows {
         let Some((time, key)) = keys::parse_deadline(row) else { continue };
         match current(key)?.and_then(|record| record.deadline) {
-            Some(deadline) if deadline <= now => entry.writes.push(Write::delete(row.slice_ref(key))),
+            Some(deadline) if deadline <= now => {
+                let writes = if keys::is_internal(key) { &mut row_writes } else { &mut entry.writes };
+                writes.push(Write::delete(row.slice_ref(key)))
+            }
             Some(deadline) if deadline == time => continue,
             Some(deadline) if deadline > time => row_writes.push(deadline_row(deadline, key)),
             _ => {}

@@ -12,9 +12,12 @@
 //! Times are in *shard time*: milliseconds for which the shard has had an owner. The host keeps that clock.
 
 mod action;
+mod commits;
 mod effects;
+mod intents;
 #[cfg(test)]
 mod tests;
+mod transaction;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
@@ -27,7 +30,10 @@ use disco_storage::requests::{Decision, Requests, SavedRequests, Seen};
 
 pub use self::action::{Action, Change};
 use self::action::{Current, Stop};
+pub use self::commits::Commits;
 pub use self::effects::Effects;
+pub use self::intents::{Conflict, Intents};
+pub use self::transaction::{Home, Part, Prepared, Step, StepVerdict};
 
 /// Clients and decisions that one shard remembers (I12).
 const MAX_REQUESTS: usize = 32 << 10;
@@ -54,7 +60,8 @@ pub struct Condition {
 pub enum Verdict {
     /// The command is new. Its entry has no writes if a condition or an add failed, but is logged all the same (I5).
     Log(Version, Entry),
-    /// Fetch these keys, which are in order, and ask again.
+    /// Fetch these keys, which are in order, and ask again. It names all that it reads, since one that is in memory now may
+    /// not be by then.
     NeedsRows(Vec<Bytes>),
     /// It was decided before, and that is durable.
     Repeat(Decision),
@@ -64,7 +71,18 @@ pub enum Verdict {
     Forgotten,
     /// It can be decided later, for this reason.
     Busy(&'static str),
+    /// It must wait for a transaction (I16).
+    Locked(Conflict),
 }
+
+impl Verdict {
+    const END_OF_EPOCH: Self = Self::Busy("it is moving on to a new epoch");
+}
+
+/// Gives a key as the applied entries left it, or `None` if that has to be fetched.
+pub trait RowOf: Fn(&[u8]) -> Option<Option<Record>> {}
+
+impl<F: Fn(&[u8]) -> Option<Option<Record>>> RowOf for F {}
 
 pub struct Machine {
     applied: Version,
@@ -79,6 +97,8 @@ pub struct Machine {
     time: u64,
     /// By namespace, as the applied entries left them.
     histories: BTreeMap<u32, History>,
+    intents: Intents,
+    commits: Commits,
     work: u64,
     deadline_rows_added: u64,
 }
@@ -94,6 +114,8 @@ impl Machine {
             requests: Requests::load(requests),
             time: timeline.time,
             histories: timeline.histories.iter().map(|history| (history.namespace_id, *history)).collect(),
+            intents: Intents::default(),
+            commits: Commits::default(),
             work: 0,
             deadline_rows_added: 0,
         }
@@ -105,36 +127,56 @@ impl Machine {
         self.applied = Version::start_of(epoch);
     }
 
-    /// `tick` is the cluster's, and `now` is never 0. `row_of` gives a key as the applied entries left it, or `None` if that has to be
-    /// fetched.
-    pub fn decide(
-        &mut self,
-        command: Command,
-        tick: u64,
-        now: u64,
-        row_of: impl Fn(&[u8]) -> Option<Option<Record>>,
-    ) -> Verdict {
+    /// `tick` is the cluster's, and `now` is never 0.
+    pub fn decide(&mut self, command: Command, tick: u64, now: u64, row_of: impl RowOf) -> Verdict {
         let Command { request, conditions, mut action } = command;
         if let Some(verdict) = request.and_then(|request| self.unless_new(&request, tick)) {
             return verdict;
         }
         let Some(version) = self.last().next() else {
-            return Verdict::Busy("it is moving on to a new epoch");
+            return Verdict::END_OF_EPOCH;
         };
         if !conditions.is_empty() || !matches!(action, Action::Write(_)) {
             self.index_pending();
         }
-        let current = |key: &[u8]| self.pending_row(key).or_else(|| row_of(key)).ok_or(Stop::NeedsRows);
-        let mut entry = match check(&conditions, current).and_then(|()| action.run(now, current)) {
+        let current = |key: &[u8]| self.current(key, &row_of);
+        let entry = check(&conditions, current).and_then(|()| action.run(now, current));
+        let mut entry = match entry.and_then(|entry| self.unless_locked(entry)) {
             Ok(entry) => entry,
             Err(Stop::Unmet(unmet)) => Entry { unmet: Some(unmet), ..Entry::default() },
-            Err(Stop::NeedsRows) => return Verdict::NeedsRows(keys_of(&conditions, &action)),
+            Err(Stop::Locked(conflict)) => return Verdict::Locked(conflict),
+            Err(Stop::NeedsRows) => {
+                let checked = conditions.into_iter().map(|condition| condition.key);
+                return Verdict::NeedsRows(in_order(checked.chain(action.keys_read())));
+            }
         };
         (entry.request, entry.by_owner) = (request.unwrap_or_default(), request.is_none());
-        if self.time > 0 || entry.by_owner || !entry.deadlines.is_empty() {
+        Verdict::Log(version, self.stamped(entry, now))
+    }
+
+    /// The key as the applied and the pending entries leave it, unless a transaction may be about to change it.
+    fn current(&self, key: &[u8], row_of: &impl RowOf) -> Result<Option<Record>, Stop> {
+        self.intents.check(key, false).map_err(Stop::Locked)?;
+        self.pending_row(key).or_else(|| row_of(key)).ok_or(Stop::NeedsRows)
+    }
+
+    #[inline]
+    fn unless_locked(&self, entry: Entry) -> Result<Entry, Stop> {
+        entry
+            .writes
+            .iter()
+            .try_for_each(|write| self.intents.check(&write.key, true))
+            .map_err(Stop::Locked)?;
+        Ok(entry)
+    }
+
+    #[inline]
+    fn stamped(&self, mut entry: Entry, now: u64) -> Entry {
+        let deadlines = entry.intent().map_or(&entry.deadlines, |intent| &intent.deadlines);
+        if self.time > 0 || entry.by_owner || !deadlines.is_empty() {
             entry.time = now;
         }
-        Verdict::Log(version, entry)
+        entry
     }
 
     /// `None` if the request is new, and there is room to remember it.
@@ -172,11 +214,14 @@ impl Machine {
         Some(entry.record(index, version))
     }
 
-    pub fn append(&mut self, version: Version, entry: Entry) {
+    pub fn append(&mut self, version: Version, mut entry: Entry) {
         assert!(self.last().next() == Some(version), "I6: {version:?} does not follow {:?}", self.last());
         let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
-        if !entry.by_owner {
+        if entry.has_request() {
             self.requests.record(&entry.request, decision);
+        }
+        if let Some(logged) = &mut entry.transaction {
+            self.append_step(version, logged);
         }
         self.time = self.time.max(entry.time);
         self.pending.push_back(entry);
@@ -194,6 +239,9 @@ impl Machine {
             if self.pending_keys.get(&write.key).is_some_and(|(version, _)| *version == self.applied) {
                 self.pending_keys.remove(&write.key);
             }
+        }
+        if let Some(attempt) = entry.transaction.as_ref().and_then(|logged| logged.resolves) {
+            self.intents.remove(&attempt);
         }
         let effects = Effects::of(&mut entry, self.applied, &self.histories);
         self.work += effects.writes.len().max(usize::from(!entry.by_owner)) as u64;
@@ -281,10 +329,8 @@ fn check(conditions: &[Condition], current: impl Current) -> Result<(), Stop> {
     Ok(())
 }
 
-/// All of them, since one that is in memory now may not be by the time that the others are fetched.
-fn keys_of(conditions: &[Condition], action: &Action) -> Vec<Bytes> {
-    let mut keys: Vec<_> =
-        conditions.iter().map(|condition| condition.key.clone()).chain(action.keys_read()).collect();
+fn in_order(keys: impl Iterator<Item = Bytes>) -> Vec<Bytes> {
+    let mut keys: Vec<_> = keys.collect();
     keys.sort();
     keys.dedup();
     keys

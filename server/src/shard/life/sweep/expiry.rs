@@ -13,7 +13,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::{BATCH_BYTES, Sweeper};
 use crate::env::Point;
-use crate::shard::host::Refusal;
+use crate::shard::host::{Awaited, Refusal};
 use crate::shard::machine::Action;
 
 /// After a batch of a walk, a server rests for so many times as long as that took.
@@ -45,10 +45,12 @@ enum Reach {
 
 impl Sweeper {
     pub(super) async fn expire(&self) {
-        let clock = &self.shard.clock;
+        let (clock, mut _earlier_claims) = (&self.shard.clock, Awaited::default());
         loop {
-            let due = clock.take_due().await;
-            let (_, next) = self.sweep(keys::deadline(due, b""), Reach::Due).await;
+            let (due, mut claims) = (clock.take_due().await, Awaited::default());
+            let (_, next) = self.sweep(keys::deadline(due, b""), Reach::Due, &mut claims).await;
+            // They keep transactions off the locked keys that it has left, until the next sweep.
+            _earlier_claims = claims;
             next.as_deref().and_then(keys::parse_deadline).inspect(|(next, _)| clock.note_deadline(*next));
             sleep(EXPIRY_GATHER).await;
         }
@@ -70,7 +72,8 @@ impl Sweeper {
                 self.shard.prune.notify_one();
                 continue;
             }
-            let (in_use, _) = self.sweep(Bytes::from_static(keys::DEADLINES), Reach::All).await;
+            let (in_use, _) =
+                self.sweep(Bytes::from_static(keys::DEADLINES), Reach::All, &mut Awaited::default()).await;
             next_time = Instant::now() + began.elapsed() * NEXT_WALK.0;
             next_count = added + in_use.max(self.batch_rows() as u64) * NEXT_WALK.1;
             // The next deadline may be gone, and with it the reason to log the time.
@@ -80,10 +83,10 @@ impl Sweeper {
 
     /// Returns how many rows it found in use, and the first that it left. It waits for the log only at the end, so that
     /// it keeps up with writers who have many calls in flight.
-    async fn sweep(&self, mut start: Bytes, reach: Reach) -> (u64, Option<Bytes>) {
+    async fn sweep(&self, mut start: Bytes, reach: Reach, claims: &mut Awaited) -> (u64, Option<Bytes>) {
         let mut in_use = 0;
         loop {
-            match self.sweep_batch(start.clone(), reach).await {
+            match self.sweep_batch(start.clone(), reach, claims).await {
                 Ok(Batch { next: Some(next), is_full: true, in_use: more, .. }) => {
                     (start, in_use) = (next, in_use + more)
                 }
@@ -97,24 +100,42 @@ impl Sweeper {
     }
 
     /// The shards of a server take turns, so that callers keep most of its time.
-    async fn sweep_batch(&self, start: Bytes, reach: Reach) -> Result<Batch, Refusal> {
+    async fn sweep_batch(&self, start: Bytes, reach: Reach, claims: &mut Awaited) -> Result<Batch, Refusal> {
         let turns = if reach == Reach::Due { &self.owner.expiries } else { &self.owner.trims };
         let (_turn, began) = (turns.acquire().await, Instant::now());
         let due = keys::parse_deadline(&start).map_or(0, |(due, _)| due);
         let mut batch = self.find(start, reach).await?;
         if !batch.dropped.is_empty() {
-            self.write(Action::Write(batch.dropped.drain(..).map(Write::delete).collect()), &[])?;
+            self.write(Action::Write(batch.dropped.drain(..).map(Write::delete).collect()))?;
         }
-        if !batch.rows.is_empty() {
-            self.write(Action::Expire(mem::take(&mut batch.rows)), &batch.fetched)?;
-            self.owner.host.hook.reach(Point::ExpiryQueued);
-        }
+        self.write_unlocked(mem::take(&mut batch.rows), &batch.fetched, claims)?;
         match reach {
             Reach::Due if batch.is_full => self.rest(began, due).await,
             Reach::Due => {}
             Reach::All => sleep(began.elapsed() * WALK_REST).await,
         }
         Ok(batch)
+    }
+
+    /// Leaves the keys that transactions have locked to a later sweep, so that they hold up no other key.
+    fn write_unlocked(
+        &self,
+        mut rows: Vec<Bytes>,
+        fetched: &[Fetched],
+        claims: &mut Awaited,
+    ) -> Result<(), Refusal> {
+        while !rows.is_empty() {
+            let locked =
+                match self.shard.write_own(&self.owner.host, Action::Expire(rows.clone()), fetched, claims) {
+                    Err(Refusal::Locked(key)) => key,
+                    written => return written.map(|()| self.owner.host.hook.reach(Point::ExpiryQueued)),
+                };
+            rows.retain(|row| {
+                let left = keys::parse_deadline(row).filter(|(_, key)| *key == locked);
+                left.inspect(|(deadline, _)| self.shard.clock.note_deadline(*deadline)).is_none()
+            });
+        }
+        Ok(())
     }
 
     async fn find(&self, start: Bytes, reach: Reach) -> Result<Batch, Refusal> {
@@ -133,7 +154,8 @@ impl Sweeper {
                     break;
                 }
                 bytes += row.len();
-                if keys::namespace_of(key).is_some_and(|id| view.namespaces.record.is_dropped(id)) {
+                let of_a_user = keys::namespace_of(key).filter(|&id| id != keys::INTERNAL_NAMESPACE);
+                if of_a_user.is_some_and(|id| view.namespaces.record.is_dropped(id)) {
                     batch.dropped.push(row);
                     continue;
                 }

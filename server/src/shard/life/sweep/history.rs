@@ -60,10 +60,10 @@ impl Sweeper {
         let on = self.histories().into_iter().filter(|it| it.phase() == Phase::On).map(|it| it.namespace_id);
         switches.extend(on.filter(|&id| namespaces.history_ms(id) == Some(0)).map(|id| (id, Phase::Off)));
         for (namespace_id, phase) in switches {
-            self.write(
-                Action::Trim(Vec::new(), History { namespace_id, phase: phase.into(), whole_after: 0 }),
-                &[],
-            )?;
+            self.write(Action::Trim(
+                Vec::new(),
+                History { namespace_id, phase: phase.into(), whole_after: 0 },
+            ))?;
         }
         self.sync().await;
         Ok(())
@@ -117,7 +117,7 @@ impl Sweeper {
             return Ok(false);
         }
         let rows = versions.into_iter().map(|version| keys::history(id, version)).collect();
-        self.write(Action::Trim(rows, History { whole_after: through.0, ..history }), &[])?;
+        self.write(Action::Trim(rows, History { whole_after: through.0, ..history }))?;
         self.owner.host.hook.reach(Point::TrimQueued);
         *trimmed = Trimmed { through, oldest_time };
         // It waits for the log only at the end, so that it keeps up with writers who have many calls in flight.

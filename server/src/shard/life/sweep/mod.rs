@@ -9,11 +9,11 @@ mod history;
 use std::sync::Arc;
 
 use disco_proto::timing::{HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP, SWEEP_BEHIND};
-use disco_storage::{Fetched, Snapshot, View};
+use disco_storage::{Snapshot, View};
 use tokio::time::{Instant, sleep};
 
 use super::Owner;
-use crate::shard::host::{Host, Job, Refusal, Shard, scan};
+use crate::shard::host::{Awaited, Host, Job, Refusal, Shard, scan};
 use crate::shard::machine::Action;
 
 /// Rows in one entry. The shard's lock is held while it is decided, and again while it is applied.
@@ -41,7 +41,7 @@ pub fn stamp(host: &Host, shard: &Arc<Shard>) {
     let idle = u128::from(shard.clock.now().saturating_sub(last));
     let waits = [(shard.clock.has_deadlines(), HOUSEKEEPING), (has_history, STAMP.1)];
     if waits.iter().any(|(is_waiting, interval)| *is_waiting && idle >= interval.as_millis()) {
-        let _ = shard.write_own(host, Action::Write(Vec::new()), &[]);
+        let _ = shard.write_own(host, Action::Write(Vec::new()), &[], &mut Awaited::default());
     }
 }
 
@@ -56,8 +56,9 @@ impl Sweeper {
         disk.blocking.run(move || scan(&snapshot, |view| read(view, &snapshot))).await
     }
 
-    fn write(&self, action: Action, fetched: &[Fetched]) -> Result<(), Refusal> {
-        self.shard.write_own(&self.owner.host, action, fetched)
+    /// For rows of the shard's own, which nothing locks.
+    fn write(&self, action: Action) -> Result<(), Refusal> {
+        self.shard.write_own(&self.owner.host, action, &[], &mut Awaited::default())
     }
 
     async fn sync(&self) {
