@@ -50,7 +50,17 @@ pub struct ServerStatus {
 
 impl Status {
     pub(crate) fn from_wire(status: v1::GetStatusResponse) -> Self {
-        let server = |v1::ServerStatus { address, pid, master, shards, reachable, draining, conflicts, old_intents, .. }| {
+        let server = |v1::ServerStatus {
+                          address,
+                          pid,
+                          master,
+                          shards,
+                          reachable,
+                          draining,
+                          conflicts,
+                          old_intents,
+                          ..
+                      }| {
             ServerStatus { address, pid, master, shards, reachable, draining, conflicts, old_intents }
         };
         Self {

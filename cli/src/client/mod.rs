@@ -12,6 +12,7 @@ mod range;
 mod stats;
 mod status;
 mod top;
+mod txn;
 mod upgrade;
 mod watch;
 
@@ -34,6 +35,8 @@ pub enum Command {
     Renew(With<keys::Renew>),
     /// Add to a counter, exactly once, and print the sum
     Add(With<keys::Add>),
+    /// Check, read and write any keys at one moment, as a JSON object on stdin says
+    Txn(With<txn::Txn>),
     /// Print several keys with their values
     Getmany(With<range::GetMany>),
     /// Print the keys that start with a prefix, in order, with their values
@@ -86,6 +89,7 @@ pub fn run(command: Command, before: Options) -> Result<(), Failure> {
             Command::Delete(With { own, options }) => own.run(options.over(before)?).await,
             Command::Getrange(With { own, options }) => own.run(options.over(before)?).await,
             Command::Add(With { own, options }) => own.run(options.over(before)?).await,
+            Command::Txn(With { own, options }) => own.run(options.over(before)?).await,
             Command::Renew(With { own, options }) => own.run(options.over(before)?).await,
             Command::Watch(With { own, options }) => own.run(options.over(before)?).await,
             Command::Lock(With { own, options }) => own.run(options.over(before)?).await,

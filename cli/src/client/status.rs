@@ -58,7 +58,8 @@ fn report(status: &disco_client::Status) -> String {
     let mut rows = vec![["SERVER", "PID", "SHARDS", ""].map(String::from)];
     rows.extend(status.servers.iter().map(|server| {
         let drain = server.draining.then_some(if server.shards == 0 { "drained" } else { "draining" });
-        let conflicts = (server.conflicts > 0).then(|| format!("transaction conflicts: {}", server.conflicts));
+        let conflicts =
+            (server.conflicts > 0).then(|| format!("transaction conflicts: {}", server.conflicts));
         let unreachable = (!server.reachable).then_some("unreachable");
         let notes = [server.master.then_some("master"), drain, unreachable, conflicts.as_deref()];
         let notes = notes.into_iter().flatten().collect::<Vec<_>>().join(", ");

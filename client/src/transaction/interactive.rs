@@ -9,13 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use disco_proto::clock::unix_micros;
 use disco_proto::limits::{MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS};
 use disco_proto::v1::Change;
 use disco_proto::validate;
 use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use tokio::time::{Instant, sleep};
 
-use super::{Transaction, wall_clock_us};
+use super::Transaction;
 use crate::batch::value_of;
 use crate::deadline::{Deadline, MAX_PAUSE};
 use crate::{Batch, Client, Condition, Entry, Error, ErrorKind};
@@ -67,7 +68,7 @@ impl Client {
     /// For the Python package, which has the loop of `transact` in Python. Not a stable API.
     #[doc(hidden)]
     pub fn first_run(&self) -> TransactionHandle {
-        TransactionHandle::new(self.clone(), Deadline::after(self.timeout), wall_clock_us(), 0)
+        TransactionHandle::new(self.clone(), Deadline::after(self.timeout), unix_micros(), 0)
     }
 }
 

@@ -2,9 +2,10 @@
 
 mod interactive;
 
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
+use disco_proto::clock::unix_micros;
 use disco_proto::delete_range::Unexpected;
 use disco_proto::v1::{self, call::Operation, reply::Outcome};
 
@@ -69,6 +70,12 @@ impl Transaction {
         Self { batch: self.batch.add(key, amount), ..self }
     }
 
+    /// For the command line. Not a stable API.
+    #[doc(hidden)]
+    pub fn from_wire(v1::Transaction { conditions, reads, changes, .. }: v1::Transaction) -> Self {
+        Self { batch: Batch { conditions, changes }, reads }
+    }
+
     fn into_wire(self, begun_us: u64) -> v1::Transaction {
         let Self { batch: Batch { conditions, changes }, reads } = self;
         v1::Transaction { request_id: None, conditions, reads, changes, begun_us }
@@ -110,7 +117,7 @@ impl Client {
     /// # }
     /// ```
     pub async fn commit(&self, transaction: Transaction) -> Result<Committed, Error> {
-        self.commit_begun_at(transaction, wall_clock_us()).await
+        self.commit_begun_at(transaction, unix_micros()).await
     }
 
     async fn commit_begun_at(&self, transaction: Transaction, begun_us: u64) -> Result<Committed, Error> {
@@ -129,8 +136,4 @@ impl Client {
         }
         result
     }
-}
-
-fn wall_clock_us() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_micros() as u64
 }
