@@ -20,6 +20,8 @@ enum Fault {
     Trap,
     /// Strikes an owner in the middle of a write, and perhaps its successors as they take over.
     Relay,
+    /// Strikes the home of a transaction, another of its shards, or both.
+    MidTransaction,
     TickLeap,
     Partition,
     Weather(Trouble),
@@ -38,6 +40,8 @@ const FAULTS: &[Fault] = &[
     Fault::Relay,
     Fault::Relay,
     Fault::Relay,
+    Fault::MidTransaction,
+    Fault::MidTransaction,
     Fault::TickLeap,
     Fault::Partition,
     Fault::Weather(Trouble::CoordinatorCut),
@@ -127,6 +131,9 @@ fn inflict(world: &World, fault: Fault) {
             while world.one_in(2) {
                 set_trap(world, any_step(world, "takeover."), length);
             }
+        }
+        Fault::MidTransaction => {
+            (0..=world.below(2)).for_each(|_| set_trap(world, any_step(world, "txn."), length))
         }
         Fault::TickLeap => world.leap_ticks(20 + world.below(10) as u64),
         Fault::Partition => {

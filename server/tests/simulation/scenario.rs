@@ -57,6 +57,7 @@ async fn play(world: &Arc<World>) -> Verdict {
             join_all([(); 2].map(|()| Client::new(world).contend(&namespaces[3]))),
             Client::new(world).churn_histories(&namespaces[1]),
             Client::new(world).upgrade(),
+            Client::new(world).back_up(),
             nemesis::rage(world),
             nemesis::revive(world)
         )
@@ -75,6 +76,9 @@ async fn play(world: &Arc<World>) -> Verdict {
     sleep_until(healed + LONGEST_FAULT).await;
     eventually(world, async || is_settled(world).await).await?;
     write_to_every_shard(world, &namespaces[0]).await?;
+    eventually(world, async || world.oracle.lock().check_no_intents()).await?;
+    // The pins of killed backups expire.
+    world.leap_ticks(13);
     let have_expired = async || (world.oracle.lock().keys_to_expire() == 0).then_some(());
     eventually(world, async || have_expired().await.ok_or("keys do not expire".to_owned())).await?;
     for watcher in watchers.iter_mut().flatten().filter(|_| long_lived.is_some()) {
@@ -212,12 +216,21 @@ async fn read_everything(world: &Arc<World>, namespaces: &[Namespace]) -> Verdic
 async fn write_to_every_shard(world: &Arc<World>, namespace: &Namespace) -> Verdict {
     let mut client = Client::new(world);
     client.refresh().await;
+    let mut probes = Vec::new();
     for shard in (0..world.shape.shards).map(ShardId) {
         let mut keys = (0..).map(|number| Bytes::from(format!("probe-{number}")));
         let key = [keys.find(|key| world.oracle.lock().shard_of(namespace.id, key) == shard).unwrap()];
         let refused = || format!("shard {shard} takes no write");
         eventually(world, async || {
             client.write(namespace, &[], &key).await.then_some(()).ok_or_else(refused)
+        })
+        .await?;
+        probes.extend(key);
+    }
+    if client.has_format_2() {
+        let refused = || "no transaction commits".to_owned();
+        eventually(world, async || {
+            client.delete_together(namespace, &probes).await.then_some(()).ok_or_else(refused)
         })
         .await?;
     }

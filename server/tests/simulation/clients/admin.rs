@@ -1,12 +1,15 @@
 //! What an operator does while the others work.
 
 use bytes::Bytes;
+use disco_catalog::read_config;
+use disco_maintenance::Pinning;
 use disco_proto::v1::{
     CreateNamespaceRequest, DropNamespaceRequest, Mode, Namespace, SetNamespaceRequest, UpgradeRequest,
 };
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::{ADMIN_PATIENCE, Client, PREFIX_LEN};
+use crate::world::Session;
 
 impl Client {
     /// Gives one namespace a history that outlasts the run, and then changes those of the others again and again.
@@ -45,6 +48,24 @@ impl Client {
                 return self.world.check(|oracle| oracle.upgraded());
             }
             self.world.wait(10..=200).await;
+        }
+    }
+
+    /// Takes the cuts of backups, on a server's machine. A backup dies with that, and leaves its pins and holds behind.
+    pub async fn back_up(mut self) {
+        while self.rng.u8(..3) > 0 {
+            self.world.wait(0..=4000).await;
+            let Some(machine) = self.rng.choice(self.world.live_processes()) else { continue };
+            let coordinator = Session::of(&machine);
+            let backup = async {
+                let config = read_config(&coordinator).await.ok()??;
+                let pins = Pinning::new(&coordinator, &config, self.rng.u64(..));
+                if let Ok(checkpoints) = pins.acquire(ADMIN_PATIENCE).await {
+                    self.world.check(|oracle| oracle.check_backup(&checkpoints));
+                }
+                pins.release().await.ok()
+            };
+            let _ = timeout(3 * ADMIN_PATIENCE, backup).await;
         }
     }
 

@@ -16,7 +16,7 @@ use super::{Client, counter_beside, value};
 const LOCK: Bytes = Bytes::from_static(b"lock");
 
 impl Client {
-    fn some_ttl(&mut self) -> u64 {
+    pub(super) fn some_ttl(&mut self) -> u64 {
         if self.rng.bool() { self.rng.u64(1..500) } else { self.rng.u64(500..5_000) }
     }
 

@@ -2,6 +2,7 @@
 
 mod admin;
 mod lifetimes;
+mod transactions;
 mod watcher;
 
 use std::collections::BTreeMap;
@@ -80,6 +81,10 @@ impl Client {
         self.routes.route_map.as_ref().map(|map| map.namespaces.clone()).unwrap_or_default()
     }
 
+    pub fn has_format_2(&self) -> bool {
+        self.routes.route_map.as_ref().is_some_and(|map| map.require_format_2("").is_ok())
+    }
+
     pub async fn refresh(&mut self) {
         let link = self.any_server();
         let asked = link.request(|node| async move { node.admin.route_map() });
@@ -111,7 +116,7 @@ impl Client {
 
     async fn operate(&mut self, namespace: &Namespace) {
         let key = self.key();
-        match self.rng.u8(..33) {
+        match self.rng.u8(..45) {
             0..6 => _ = self.call(namespace, Operation::Get(key)).await,
             6..8 | 20 => {
                 let range = self.some_range(&key);
@@ -131,7 +136,8 @@ impl Client {
             }
             24..27 => self.add(namespace, key).await,
             27..31 => self.put_with_lifetimes(namespace, key).await,
-            31.. => self.renew_some(namespace, key).await,
+            31..33 => self.renew_some(namespace, key).await,
+            33.. => self.transact_some(namespace, key).await,
             8..10 => self.execute(namespace, key).await,
             10..16 => _ = self.write(namespace, &[], &[key]).await,
             16..18 => {
@@ -229,11 +235,13 @@ impl Client {
         make: impl FnOnce(&mut Rng, u64) -> Operation,
     ) -> Option<Outcome> {
         let mut lowest_unfinished = 0;
-        let write = self.world.oracle.lock().intend(namespace.id, |sequence| {
+        let write = self.world.oracle.lock().issue(namespace.id, |sequence| {
             let (mut write, client, tick) =
                 (make(&mut self.rng, sequence), self.id.clone(), self.routes.tick);
             lowest_unfinished = self.abandoned.unwrap_or(sequence);
-            *write.request_id().unwrap() = Some(RequestId { client, sequence, lowest_unfinished, tick });
+            if let Some(id) = write.request_id() {
+                *id = Some(RequestId { client, sequence, lowest_unfinished, tick });
+            }
             write
         });
         let outcome = self.call(namespace, write).await;
@@ -295,7 +303,7 @@ impl Client {
         }
         let operation = match self.rng.bool() {
             true => Operation::Get(key),
-            false => self.world.oracle.lock().intend(namespace.id, |stamp| {
+            false => self.world.oracle.lock().issue(namespace.id, |stamp| {
                 let value = value(&mut self.rng, &self.world.shape, stamp);
                 if self.rng.u8(..3) > 0 {
                     let mutations = vec![Mutation { key, value: Some(value) }];

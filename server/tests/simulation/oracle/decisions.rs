@@ -54,7 +54,7 @@ pub fn check_entry(
     Ok(())
 }
 
-fn check(conditions: &[Condition], row: impl Fn(&[u8]) -> Option<Record>) -> Result<(), Unmet> {
+pub fn check(conditions: &[Condition], row: impl Fn(&[u8]) -> Option<Record>) -> Result<(), Unmet> {
     for (index, condition) in (0..).zip(conditions) {
         let found = row(&condition.key).map(|row| row.version.0);
         if found != condition.version {
@@ -68,7 +68,7 @@ fn check(conditions: &[Condition], row: impl Fn(&[u8]) -> Option<Record>) -> Res
     Ok(())
 }
 
-fn update(
+pub fn update(
     id: u32,
     now: u64,
     changes: Vec<Change>,

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, Version};
 use disco_storage::log::Entry;
+use disco_storage::transactions::Intent;
 use disco_storage::{Record, keys};
 use tokio::time::Instant;
 
@@ -32,6 +33,10 @@ pub struct History {
     pub shown: Version,
     /// By a user's stored key: its changes in order.
     changes: BTreeMap<Bytes, Vec<(Version, Option<Record>)>>,
+    /// Its intents, each with the version of the entry that ends it.
+    pub intents: BTreeMap<Version, Option<Version>>,
+    /// When each entry took effect, among those of all shards. The moment of an apply is that of its commit.
+    pub moments: BTreeMap<Version, u64>,
     /// By stored key, in order: from this version on, it may expire at that real time.
     pub may_expire: BTreeMap<Bytes, Vec<(Version, Option<Instant>)>>,
 }
@@ -61,6 +66,8 @@ impl History {
         let lost = self.entries.split_off(&Version(kept.0 + 1));
         self.changes.values_mut().for_each(|changes| changes.retain(|(version, _)| *version <= kept));
         self.may_expire.values_mut().for_each(|times| times.retain(|(version, _)| *version <= kept));
+        self.intents.retain(|version, _| *version <= kept);
+        self.intents.values_mut().for_each(|end| _ = end.take_if(|end| *end > kept));
         (self.epoch, self.safe, self.shown) = (epoch, Version::start_of(epoch), Version::start_of(epoch));
         lost.into_values().filter_map(|(stamp, _)| stamp).collect()
     }
@@ -71,6 +78,21 @@ impl History {
 
     pub fn record(&self, key: &[u8], at: Version) -> Option<&Record> {
         self.changes.get(key)?.iter().rfind(|(version, _)| *version <= at)?.1.as_ref()
+    }
+
+    /// The versions of the entries that have changed the key.
+    pub fn changes_of(&self, key: &[u8]) -> impl Iterator<Item = Version> {
+        self.changes.get(key).into_iter().flatten().map(|(version, _)| *version)
+    }
+
+    pub fn intent(&self, version: Version) -> &Intent {
+        self.entries[&version].1.intent().expect("it has an intent")
+    }
+
+    /// The intents that the entries up to `at` have made and not ended.
+    pub fn open_intents(&self, at: Version) -> impl Iterator<Item = &Intent> {
+        let open = self.intents.range(..=at).filter(move |(_, end)| end.is_none_or(|end| end > at));
+        open.map(|(version, _)| self.intent(*version))
     }
 
     /// Of the newest entry.
@@ -88,8 +110,8 @@ impl History {
         [least].into_iter().chain(later.take_while(|&at| at <= self.safe))
     }
 
-    /// The first state, from `least` on and safe, in which every one of these keys holds what was seen.
-    pub fn explain(&self, least: Version, seen: &BTreeMap<Bytes, Held>) -> Option<Version> {
-        self.safe_states(least).find(|&at| seen.iter().all(|(key, held)| self.held(key, at) == *held))
+    /// The states, from `least` on and safe, in which every one of these keys holds what was seen.
+    pub fn explain(&self, least: Version, seen: &BTreeMap<Bytes, Held>) -> impl Iterator<Item = Version> {
+        self.safe_states(least).filter(|&at| seen.iter().all(|(key, held)| self.held(key, at) == *held))
     }
 }

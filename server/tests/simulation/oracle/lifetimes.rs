@@ -14,7 +14,7 @@ use disco_storage::log::{Entry, Write};
 use tokio::time::Instant;
 
 use super::history::History;
-use super::writes::Intent;
+use super::writes::Issued;
 use super::{Oracle, Verdict};
 
 /// The last holder of the lock.
@@ -29,21 +29,29 @@ fn may_expire(history: &History, key: &[u8]) -> Option<Instant> {
 }
 
 /// What a caller's entry promises of the lives of its keys.
-pub fn note(history: &mut History, version: Version, intent: &Intent, entry: &Entry) {
-    let after = |ttl_ms| intent.began + less_drift(Duration::from_millis(ttl_ms));
+pub fn note(history: &mut History, version: Version, issued: &Issued, entry: &Entry) {
+    let after = |ttl_ms| issued.began + less_drift(Duration::from_millis(ttl_ms));
     let mut set = |key: Bytes, time: &dyn Fn(Option<Instant>) -> Option<Instant>| {
         let time = time(may_expire(history, &key));
         history.may_expire.entry(key).or_default().push((version, time));
     };
-    match &intent.write {
+    match &issued.write {
         _ if entry.unmet.is_some() => {}
         Operation::Renewal(renewal) => {
-            let key = keys::stored(intent.namespace_id, &renewal.key);
+            let key = keys::stored(issued.namespace_id, &renewal.key);
             set(key, &|before| before.map(|before| before.max(after(renewal.ttl_ms))));
         }
         Operation::Update(update) => {
             for change in update.changes.iter().filter(|it| !matches!(it.action, Some(Action::Add(_)))) {
-                set(keys::stored(intent.namespace_id, &change.key), &|_| change.ttl_ms.map(after));
+                set(keys::stored(issued.namespace_id, &change.key), &|_| change.ttl_ms.map(after));
+            }
+        }
+        Operation::Transaction(transaction) => {
+            for change in transaction.changes.iter().filter(|it| !matches!(it.action, Some(Action::Add(_)))) {
+                let key = keys::stored(issued.namespace_id, &change.key);
+                if entry.writes.iter().any(|write| write.key == key) {
+                    set(key, &|_| change.ttl_ms.map(after));
+                }
             }
         }
         _ => entry.writes.iter().for_each(|write| set(write.key.clone(), &|_| None)),

@@ -11,12 +11,14 @@ macro_rules! ensure {
     };
 }
 
+mod backups;
 mod decisions;
 mod history;
 mod lifetimes;
 mod reads;
 mod records;
 pub mod recovery;
+mod transactions;
 mod watches;
 mod writes;
 
@@ -26,19 +28,21 @@ use std::sync::Arc;
 use disco_coordinator::backend::{Folder, Key, Stored};
 use disco_coordinator::records::{Member, Namespaces, Record, Shard, Singleton};
 use disco_proto::first_token;
-use disco_proto::ids::{Format, IncarnationId, ShardId, Version};
+use disco_proto::ids::{FileId, Format, IncarnationId, ShardId, Version};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Namespace, Reason};
-use disco_storage::layout;
+use disco_storage::{keys, layout};
 
+use self::backups::Cut;
 use self::history::History;
 use self::lifetimes::Hold;
 use self::reads::Horizon;
 use self::records::Records;
+use self::transactions::Place;
 pub use self::watches::Watched;
 pub use self::writes::CLIENT_MARK;
-use self::writes::Intent;
+use self::writes::Issued;
 use crate::trace::Trace;
 use crate::world::Files;
 
@@ -52,7 +56,7 @@ pub struct Oracle {
     /// By shard.
     histories: Vec<History>,
     /// By stamp: every write that a client has begun.
-    intents: Vec<Intent>,
+    issued: Vec<Issued>,
     /// By shard: writes that were acknowledged from the buffer, until an answer has shown them.
     promised: Vec<BTreeMap<Version, u64>>,
     /// By owner and namespace: those of them that are not synced.
@@ -67,6 +71,11 @@ pub struct Oracle {
     /// The namespace whose history outlasts the run, once it has one.
     with_all_history: Option<u32>,
     hold: Option<Hold>,
+    /// How many entries all shards have logged.
+    moment: u64,
+    /// By an intent's shard and version: those of the commit that lists it, which may have been lost.
+    commits: BTreeMap<Place, Place>,
+    cuts: BTreeMap<(ShardId, FileId), Cut>,
 }
 
 /// What was known when a call began.
@@ -84,7 +93,7 @@ impl Oracle {
             locks: BTreeMap::new(),
             trace,
             histories: (0..shards).map(|_| History::default()).collect(),
-            intents: Vec::new(),
+            issued: Vec::new(),
             promised: vec![BTreeMap::new(); shards as usize],
             unsynced: BTreeMap::new(),
             namespaces: BTreeMap::new(),
@@ -93,6 +102,9 @@ impl Oracle {
             is_upgraded: format == Format::NEWEST,
             with_all_history: None,
             hold: None,
+            moment: 0,
+            commits: BTreeMap::new(),
+            cuts: BTreeMap::new(),
         }
     }
 
@@ -218,15 +230,14 @@ impl Oracle {
                     self.check_get(pid, &question, &peek.keys[index as usize], read)
                 })
             }
+            (Operation::Transaction(transaction), _) => self.check_transaction(pid, transaction, outcome),
             (Operation::Poll(_), Outcome::Polled(polled)) => self.check_polled(pid, polled),
             (Operation::ShardVersion(_), &Outcome::ShardVersion(version)) => {
-                let mut horizons = question.horizons.values();
-                let newest =
-                    |horizon: &Horizon| horizon.promised.keys().fold(horizon.shown, |a, &b| a.max(b));
-                ensure!(
-                    horizons.all(|it| newest(it).0 <= version),
-                    "p{pid} gives a stale version of a shard"
-                );
+                let (&shard, horizon) = question.horizons.first_key_value().unwrap();
+                let is_ours = |key: &[u8]| keys::namespace_of(key) == Some(question.namespace_id);
+                let least = self.after_commits(shard, horizon, is_ours)?;
+                let newest = horizon.promised.keys().fold(least, |a, &b| a.max(b));
+                ensure!(newest.0 <= version, "p{pid} gives a stale version of a shard");
                 Ok(())
             }
             (write, outcome) if write.is_write() => self.check_write(pid, &question, write, outcome),

@@ -14,10 +14,13 @@ use super::{Oracle, Question, Verdict, lifetimes};
 const ONE_CHUNK_BYTES: usize = 56 << 10;
 
 /// What a call that begins now must see of one shard.
+#[derive(Clone)]
 pub struct Horizon {
     pub shown: Version,
     /// Buffered writes and their stamps. A read of their keys must show them, unless a crash loses them.
     pub promised: BTreeMap<Version, u64>,
+    /// The intents whose commits are safe. A read of their keys must show them.
+    pub committed: Vec<Version>,
 }
 
 fn is_within(range: &RangeRequest, key: &[u8]) -> bool {
@@ -28,7 +31,8 @@ impl Oracle {
     pub(super) fn horizon(&self, shard: ShardId) -> Horizon {
         let shown = self.histories[shard.0 as usize].shown;
         let promised = self.promised[shard.0 as usize].range(Version(shown.0 + 1)..);
-        Horizon { shown, promised: promised.map(|(&version, &stamp)| (version, stamp)).collect() }
+        let promised = promised.map(|(&version, &stamp)| (version, stamp)).collect();
+        Horizon { shown, promised, committed: self.committed_after(shard, shown) }
     }
 
     pub(super) fn check_get(
@@ -45,7 +49,7 @@ impl Oracle {
             read.found.then(|| (Version(read.version), read.value.clone())),
         )]);
         let shard = self.shard_of(question.namespace_id, key);
-        self.check_view(question, shard, seen, |other| other == key)?;
+        self.check_view(question, shard, seen, |other| other == key, false)?;
         let (history, key) = (&self.histories[shard.0 as usize], keys::stored(question.namespace_id, key));
         lifetimes::check_time_left(history, &key, read, question.horizons[&shard].shown)
     }
@@ -65,7 +69,8 @@ impl Oracle {
         let bytes: usize = entries.iter().map(|entry| entry.value.len() + 2 * size_of::<Entry>()).sum();
         self.trace.count("ranges of several chunks", usize::from(bytes > 2 * ONE_CHUNK_BYTES));
         let id = question.namespace_id;
-        let is_snapshot = bytes < ONE_CHUNK_BYTES || self.namespaces[&id].range_token(range).is_some();
+        let home = self.namespaces[&id].range_token(range).map(|token| self.shard_at(token));
+        let is_snapshot = bytes < ONE_CHUNK_BYTES || home.is_some();
         let mut views = vec![BTreeMap::new(); self.histories.len()];
         for entry in entries {
             let held = Some((Version(entry.version), entry.value.clone()));
@@ -78,12 +83,18 @@ impl Oracle {
                 seen.entry(key.clone()).or_insert(None);
             }
             if is_snapshot {
-                self.check_view(question, shard, seen, covers)?;
+                self.check_view(question, shard, seen, covers, home == Some(shard))?;
                 continue;
             }
             for (key, held) in seen {
                 let user_key = key.slice(keys::NAMESPACE_BYTES..);
-                self.check_view(question, shard, BTreeMap::from([(key, held)]), |other| other == user_key)?;
+                self.check_view(
+                    question,
+                    shard,
+                    BTreeMap::from([(key, held)]),
+                    |other| other == user_key,
+                    false,
+                )?;
             }
         }
         Ok(())
@@ -94,21 +105,22 @@ impl Oracle {
         self.trace.event(format_args!("a range counts {count}"));
         self.trace.count("counts checked", 1);
         ensure!(!question.was_dropped, "a range is counted in a namespace that was dropped");
-        let is_counted = |key: &&Bytes| {
+        let is_counted = |key: &[u8]| {
             keys::namespace_of(key) == Some(question.namespace_id)
                 && is_within(range, &key[keys::NAMESPACE_BYTES..])
         };
         let mut sums = BTreeSet::from([0]);
         for (shard, horizon) in &question.horizons {
             let history = &self.histories[shard.0 as usize];
-            let is_ours = |stamp: u64| self.intents[stamp as usize].namespace_id == question.namespace_id;
+            let is_ours = |stamp: u64| self.issued[stamp as usize].namespace_id == question.namespace_id;
             let promised = horizon
                 .promised
                 .iter()
                 .filter(|&(&at, &stamp)| is_ours(stamp) && history.fate(at) == Fate::Safe);
-            let least = promised.fold(horizon.shown, |least, (&at, _)| least.max(at));
+            let least = promised
+                .fold(self.after_commits(*shard, horizon, is_counted)?, |least, (&at, _)| least.max(at));
             let count_at =
-                |at| history.keys().filter(is_counted).filter(|key| history.held(key, at).is_some()).count();
+                |at| history.keys().filter(|key| is_counted(key) && history.held(key, at).is_some()).count();
             let counts: BTreeSet<_> = history.safe_states(least).map(count_at).collect();
             sums = sums.iter().flat_map(|sum| counts.iter().map(move |&count| sum + count as u64)).collect();
         }
@@ -117,21 +129,27 @@ impl Oracle {
         Ok(())
     }
 
-    /// `seen` must be one safe state of the shard, and no older than the call.
+    /// `seen` must be one safe state of the shard, and no older than the call. An atomic read must also come between
+    /// transactions.
     fn check_view(
         &mut self,
         question: &Question,
         shard: ShardId,
         seen: BTreeMap<Bytes, Held>,
         covers: impl Fn(&[u8]) -> bool,
+        is_atomic: bool,
     ) -> Verdict {
-        let (history, horizon) = (&mut self.histories[shard.0 as usize], &question.horizons[&shard]);
-        let mut least = horizon.shown;
+        let is_read = |key: &[u8]| {
+            keys::namespace_of(key) == Some(question.namespace_id) && covers(&key[keys::NAMESPACE_BYTES..])
+        };
+        let horizon = &question.horizons[&shard];
+        let mut least = self.after_commits(shard, horizon, is_read)?;
+        let history = &mut self.histories[shard.0 as usize];
         for (&version, &stamp) in &horizon.promised {
-            let intent = &self.intents[stamp as usize];
-            if intent.namespace_id == question.namespace_id && intent.keys().any(&covers) {
+            let issued = &self.issued[stamp as usize];
+            if issued.namespace_id == question.namespace_id && issued.keys().any(&covers) {
                 match history.fate(version) {
-                    Fate::Safe => least = version,
+                    Fate::Safe => least = least.max(version),
                     Fate::Lost => {}
                     Fate::Open => {
                         let version = version.0;
@@ -150,7 +168,7 @@ impl Oracle {
                 version.0
             );
         }
-        let Some(at) = history.explain(least, &seen) else {
+        let Some(at) = history.explain(least, &seen).next() else {
             let version = |held: &Held| held.as_ref().map_or(0, |(version, _)| version.0);
             let (key, held) = seen.iter().find(|(key, held)| history.held(key, least) != **held).unwrap();
             return Err(format!(
@@ -160,6 +178,11 @@ impl Oracle {
                 version(&history.held(key, least))
             ));
         };
+        let is_between = |at| !history.open_intents(at).flat_map(|it| &it.writes).any(|it| is_read(&it.key));
+        ensure!(
+            !is_atomic || history.explain(least, &seen).any(is_between),
+            "I16: a range of shard {shard} is read in the middle of a transaction"
+        );
         history.shown = history.shown.max(at);
         Ok(())
     }

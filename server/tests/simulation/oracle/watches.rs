@@ -9,6 +9,7 @@ use disco_proto::watch::{Cursor, Events, Keys, Update};
 use disco_storage::keys;
 
 use super::history::{Fate, Held, History};
+use super::reads::Horizon;
 use super::{Oracle, Verdict};
 
 /// What one watch has told, through any number of resumptions.
@@ -19,6 +20,8 @@ pub struct Watched {
     keys: Keys,
     /// By shard. Until it is first ready, what answers had shown when it began.
     positions: BTreeMap<u32, Version>,
+    /// By shard, when it began.
+    horizons: Vec<Horizon>,
     /// The keys so far, while a snapshot is being given.
     snapshot: Option<BTreeMap<Bytes, Held>>,
     is_ready: bool,
@@ -76,6 +79,7 @@ impl Oracle {
             namespace_id,
             keys: Keys { prefix: keys::stored(namespace_id, &keys.prefix), exact: keys.exact },
             positions: (0..).zip(self.histories.iter().map(|history| history.shown)).collect(),
+            horizons: (0..self.histories.len() as u32).map(|shard| self.horizon(ShardId(shard))).collect(),
             snapshot: with_snapshot.then(BTreeMap::new),
             is_ready: false,
             must_not_reset: self.with_all_history == Some(namespace_id),
@@ -149,7 +153,9 @@ impl Oracle {
         let mut held = BTreeMap::new();
         for &(shard, position) in cursor.positions() {
             let (history, position) = (&self.histories[shard as usize], Version(position));
-            ensure!(position >= began[&shard], "I15: a watch begins in the past of shard {shard}");
+            let is_watched = |key: &[u8]| watched.keys.cover(key);
+            let least = self.after_commits(ShardId(shard), &watched.horizons[shard as usize], is_watched)?;
+            ensure!(position >= began[&shard].max(least), "I15: a watch begins in the past of shard {shard}");
             watched.positions.insert(shard, position);
             let covered = history.keys().filter(|key| watched.keys.cover(key));
             held.extend(covered.filter_map(|key| Some((key.clone(), Some(history.held(key, position)?)))));

@@ -6,27 +6,31 @@ use disco_proto::ids::{Format, ShardId, Version};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Mode, Reason};
+use disco_proto::v1::{Mode, Reason, TransactResponse};
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::log::{Entry, segment};
 use disco_storage::requests::{Requests, Seen};
 use tokio::time::Instant;
 
 use super::history::Fate;
-use super::{Oracle, Question, Verdict, decisions, lifetimes};
+use super::{Oracle, Question, Verdict, decisions, lifetimes, transactions};
 
 /// The first half of every client's id. Its writes have their stamp as their sequence number.
 ///
 /// A write that gets its id from a server begins with a put, and is known by the stamp that opens its value.
 pub const CLIENT_MARK: u64 = 0xc11e;
 
-pub struct Intent {
+pub struct Issued {
     pub namespace_id: u32,
     pub write: Operation,
     /// Before its first attempt.
     pub began: Instant,
+    /// The oracle's moment then.
+    pub moment: u64,
+    /// What a transaction must tell, once it has committed.
+    pub results: TransactResponse,
     /// Where it stands in its shard's history.
-    logged: Option<Version>,
+    pub logged: Option<Version>,
     /// Where it has ever been synced, if only by a deposed owner.
     synced: Vec<Version>,
     answered: bool,
@@ -34,7 +38,7 @@ pub struct Intent {
     refused: bool,
 }
 
-impl Intent {
+impl Issued {
     /// Of a plain write, the only kind that is ever buffered.
     pub fn keys(&self) -> impl Iterator<Item = &[u8]> {
         let mutations = if let Operation::Write(write) = &self.write { &write.mutations[..] } else { &[] };
@@ -46,7 +50,7 @@ impl Intent {
 pub struct Written {
     shard: ShardId,
     version: Version,
-    /// `None` if the owner wrote it by itself.
+    /// `None` if it decides no request.
     stamp: Option<u64>,
 }
 
@@ -56,6 +60,7 @@ fn stamp_in(value: Option<&Bytes>) -> u64 {
 
 fn stamp_of(write: &Operation) -> u64 {
     match (write.clone().request_id(), write) {
+        (_, Operation::Transaction(transaction)) => transaction.begun_us,
         (Some(Some(id)), _) if id.client.starts_with(&CLIENT_MARK.to_be_bytes()) => id.sequence,
         (_, Operation::Write(write)) => stamp_in(write.mutations[0].value.as_ref()),
         (_, Operation::Update(update)) => match &update.changes[0].action {
@@ -68,12 +73,14 @@ fn stamp_of(write: &Operation) -> u64 {
 
 impl Oracle {
     /// Gives the next stamp to the write that `make` builds around it.
-    pub fn intend(&mut self, namespace_id: u32, make: impl FnOnce(u64) -> Operation) -> Operation {
-        let write = make(self.intents.len() as u64);
-        self.intents.push(Intent {
+    pub fn issue(&mut self, namespace_id: u32, make: impl FnOnce(u64) -> Operation) -> Operation {
+        let write = make(self.issued.len() as u64);
+        self.issued.push(Issued {
             namespace_id,
             write: write.clone(),
             began: Instant::now(),
+            moment: self.moment,
+            results: TransactResponse::default(),
             logged: None,
             synced: Vec::new(),
             answered: false,
@@ -85,17 +92,17 @@ impl Oracle {
 
     /// Returns whether the network may repeat it. A server that makes up an id counts on knowing every attempt.
     pub fn duplicate(&mut self, write: &Operation) -> bool {
-        let intent = &mut self.intents[stamp_of(write) as usize];
-        intent.duplicated = matches!(intent.write.request_id(), Some(Some(_)));
-        intent.duplicated
+        let issued = &mut self.issued[stamp_of(write) as usize];
+        issued.duplicated = matches!(issued.write.request_id(), Some(Some(_)));
+        issued.duplicated
     }
 
     /// Its caller was told that it is certainly not done. That says nothing of a twin that the network made.
     pub fn refused(&mut self, write: &Operation) -> Verdict {
-        let intent = &mut self.intents[stamp_of(write) as usize];
-        intent.refused = !intent.duplicated;
+        let issued = &mut self.issued[stamp_of(write) as usize];
+        issued.refused = !issued.duplicated;
         ensure!(
-            !intent.refused || intent.logged.is_none(),
+            !issued.refused || issued.logged.is_none(),
             "I11: a write is in the log, and was called not done"
         );
         Ok(())
@@ -120,7 +127,7 @@ impl Oracle {
             let is_owner = self.records.owner(shard, version.epoch()) == Some(at.log);
             ensure!(is_owner, "I7: {} logs for an epoch of shard {shard} that is not its own", at.log);
             let stamp = match entry.request.client_high {
-                _ if entry.by_owner => None,
+                _ if !entry.has_request() => None,
                 CLIENT_MARK => Some(entry.request.sequence),
                 _ => Some(stamp_in(entry.writes[0].value.as_ref())),
             };
@@ -150,7 +157,16 @@ impl Oracle {
             "I13: {number:#x} is logged before an upgrade"
         );
         ensure!(entry.time >= history.time(), "I14: the time of shard {shard} goes back at {number:#x}");
-        let Some(intent) = stamp.map(|stamp| &mut self.intents[stamp as usize]) else {
+        self.moment += 1;
+        history.moments.insert(version, self.moment);
+        self.check_transactional(shard, version, stamp, &entry)
+            .map_err(|why| format!("I16: shard {shard}, at {number:#x}, {why}"))?;
+        let history = &mut self.histories[shard.0 as usize];
+        let Some(issued) = stamp.map(|stamp| &mut self.issued[stamp as usize]) else {
+            if !entry.by_owner {
+                history.append(version, None, entry);
+                return Ok(());
+            }
             let expired = lifetimes::check_own(history, version, &entry)
                 .map_err(|why| format!("I14: shard {shard} {why}"))?;
             self.trace.count("keys expired", expired);
@@ -159,26 +175,28 @@ impl Oracle {
             history.append(version, None, entry);
             return Ok(());
         };
-        ensure!(!intent.refused, "I11: write {number:#x} of shard {shard} was called not done");
-        if let Some(first) = intent.logged.replace(version) {
+        ensure!(!issued.refused, "I11: write {number:#x} of shard {shard} was called not done");
+        if let Some(first) = issued.logged.replace(version) {
             return Err(format!(
                 "I5: shard {shard} applies one request as {:#x} and as {number:#x}",
                 first.0
             ));
         }
-        decisions::check_entry(history, intent.namespace_id, &intent.write, version, &entry)
-            .map_err(|why| format!("shard {shard} decides {number:#x} wrongly: {why}"))?;
-        lifetimes::note(history, version, intent, &entry);
+        if entry.transaction.is_none() {
+            decisions::check_entry(history, issued.namespace_id, &issued.write, version, &entry)
+                .map_err(|why| format!("shard {shard} decides {number:#x} wrongly: {why}"))?;
+        }
+        lifetimes::note(history, version, issued, &entry);
         history.append(version, stamp, entry);
         Ok(())
     }
 
     pub fn synced(&mut self, written: &[Written]) {
         for &Written { shard, version, stamp } in written {
-            if let Some(intent) = stamp.map(|stamp| &mut self.intents[stamp as usize]) {
-                intent.synced.push(version);
+            if let Some(issued) = stamp.map(|stamp| &mut self.issued[stamp as usize]) {
+                issued.synced.push(version);
                 if let Some(owner) = self.records.owner(shard, version.epoch()) {
-                    self.unsynced.entry((owner, intent.namespace_id)).or_default().remove(&(shard, version));
+                    self.unsynced.entry((owner, issued.namespace_id)).or_default().remove(&(shard, version));
                 }
             }
             // After a grant, the next owner may have read the log already.
@@ -201,11 +219,18 @@ impl Oracle {
                     || last_changes.clone().any(|&last| last == version.0)
             });
             let kept = adopted.map_or(history.safe, |index| *open[index].0);
-            self.trace.count("unsynced writes adopted", adopted.map_or(0, |index| index + 1));
+            let kept = transactions::last_adopted(history, checkpoint, kept);
+            self.trace.count(
+                "unsynced writes adopted",
+                open.iter().filter(|(version, _)| **version <= kept).count(),
+            );
             self.trace.count("buffered writes lost", promised.range(Version(kept.0 + 1)..).count());
             let lost = history.settle(shard.epoch, kept);
             self.trace.count("unsynced writes dropped", lost.len());
-            lost.into_iter().for_each(|stamp| self.intents[stamp as usize].logged = None);
+            lost.into_iter().for_each(|stamp| self.issued[stamp as usize].logged = None);
+            let unfinished = checkpoint.transactions.iter();
+            self.trace.count("intents taken over", unfinished.clone().map(|it| it.intents.len()).sum());
+            self.trace.count("commits taken over", unfinished.map(|it| it.commits.len()).sum());
         }
         ensure!(
             (checkpoint.timeline.is_none() && checkpoint.unflushed.is_empty())
@@ -221,7 +246,7 @@ impl Oracle {
                 last.0
             );
         }
-        Ok(())
+        self.check_unfinished(id, shard, checkpoint)
     }
 
     pub(super) fn check_write(
@@ -232,8 +257,8 @@ impl Oracle {
         outcome: &Outcome,
     ) -> Verdict {
         let (stamp, (&shard, horizon)) = (stamp_of(write), question.horizons.first_key_value().unwrap());
-        let (history, intent) = (&mut self.histories[shard.0 as usize], &mut self.intents[stamp as usize]);
-        let namespace = &self.namespaces[&intent.namespace_id];
+        let (history, issued) = (&mut self.histories[shard.0 as usize], &mut self.issued[stamp as usize]);
+        let namespace = &self.namespaces[&issued.namespace_id];
         self.trace.event(format_args!("p{pid} answers request {stamp}: {outcome:?}"));
         let what = match outcome {
             Outcome::Failure(failure) if failure.reason() == Reason::CannotAdd => "adds refused",
@@ -245,12 +270,12 @@ impl Oracle {
             _ => "writes acknowledged",
         };
         self.trace.count(what, 1);
-        self.trace.count("repeats answered", usize::from(intent.duplicated && intent.answered));
-        intent.answered = true;
+        self.trace.count("repeats answered", usize::from(issued.duplicated && issued.answered));
+        issued.answered = true;
 
         let is_plain = matches!(write, Operation::Write(write) if write.conditions.is_empty());
         let (true, &Outcome::Written(number)) = (is_plain && namespace.mode() == Mode::Write, outcome) else {
-            let Some(version) = intent.logged.filter(|&version| history.fate(version) == Fate::Safe) else {
+            let Some(version) = issued.logged.filter(|&version| history.fate(version) == Fate::Safe) else {
                 return Err(format!("I1: p{pid} answers a write to shard {shard} that is not safely synced"));
             };
             let is_first = decisions::is_outcome_of(version, &history.entries[&version].1, outcome);
@@ -260,7 +285,7 @@ impl Oracle {
                 version.0
             );
             if let (Operation::DeletePiece(piece), Outcome::PieceDeleted(reply)) = (write, outcome) {
-                decisions::check_progress(history, intent.namespace_id, piece, reply, version)?;
+                decisions::check_progress(history, issued.namespace_id, piece, reply, version)?;
             }
             history.shown = history.shown.max(version);
             return Ok(());
@@ -277,7 +302,7 @@ impl Oracle {
             version.epoch() <= history.epoch,
             "I3: shard {shard} takes a write before its replay is published"
         );
-        if !intent.synced.contains(&version) && history.fate(version) != Fate::Safe {
+        if !issued.synced.contains(&version) && history.fate(version) != Fate::Safe {
             ensure!(
                 version > horizon.shown,
                 "I2: shard {shard} buffers {number:#x} after a later write was shown"

@@ -77,9 +77,10 @@ impl Link {
 
     /// One attempt at a get or a write. A twin of a write may arrive long after it.
     pub async fn call(&self, namespace_id: u32, operation: Operation) -> Result<Outcome, Undelivered> {
+        let is_step = matches!(operation, Operation::Internal(_));
         if operation.is_write()
-            && self.world.one_in(if self.is_flaky() { 3 } else { 40 })
-            && self.world.oracle.lock().duplicate(&operation)
+            && self.world.one_in(if self.is_flaky() || is_step { 3 } else { 40 })
+            && (is_step || self.world.oracle.lock().duplicate(&operation))
         {
             let (link, twin) = (self.clone(), operation.clone());
             tokio::spawn(async move {
@@ -106,6 +107,10 @@ impl Link {
         operation: &Operation,
         call: impl Future<Output = Outcome>,
     ) -> Outcome {
+        // A step of a transaction is judged by what it logs.
+        if matches!(operation, Operation::Internal(_)) {
+            return call.await;
+        }
         let process = self.world.process(self.to);
         let question = self.world.oracle.lock().ask(namespace_id, operation);
         let outcome = call.await;
