@@ -46,7 +46,7 @@ macro_rules! as_they_are {
     )*};
 }
 
-as_they_are!(bool, u32, u64, i64, f64, String, crate::handle::Handle);
+as_they_are!(bool, u32, u64, i64, f64, String, crate::handle::Handle, crate::transaction::Run);
 as_they_are!(crate::ephemeral::Ephemeral, crate::lock::Lock, crate::mirror::Mirror, crate::watch::Events);
 
 /// Each struct becomes the package's dataclass of the same name, with the same fields.
@@ -66,9 +66,10 @@ as_dataclasses! {
     Entry { key, value, version, ttl }
     Renewed { version, ttl }
     Applied { version, sums }
+    Committed { reads, sums }
     Namespace { name, mode, prefix_len, batch_size, delimiter, segments, history }
     Status { cluster_id, healthy, servers, shards, shards_served, shards_moving, problems, warnings, format }
-    ServerStatus { address, pid, master, shards, reachable, draining }
+    ServerStatus { address, pid, master, shards, reachable, draining, conflicts, old_intents }
     NamespaceStats { name, keys, bytes, estimated, largest_shard, largest_shard_share, history, history_bytes }
     Location { routing_key, shard, server }
     Top { servers, shards, keys }

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use disco_client::wire::Trust;
-use disco_client::{Batch, Bytes, Client, Entry, Error, Mode, NamespaceOptions, Trace, Version};
+use disco_client::{Batch, Bytes, Client, Entry, Error, Mode, NamespaceOptions, Trace, Transaction, Version};
 use futures::FutureExt;
 use pyo3::exceptions::PyValueError;
 use pyo3::prelude::*;
@@ -23,6 +23,7 @@ use crate::lock::{Bid, acquire};
 use crate::mirror::Mirror;
 use crate::range::{Cursor, Selection};
 use crate::runtime::Runtime;
+use crate::transaction::Run;
 use crate::watch::{self, Events};
 
 /// What the handles of one client share.
@@ -172,6 +173,22 @@ impl Handle {
     fn apply(&self, conditions: Vec<Condition>, writes: Vec<Write>, timeout: Seconds) -> Call {
         let batch = batch(conditions, writes);
         self.call(Writes, timeout, |db| async move { db.apply(batch).await })
+    }
+
+    fn commit(
+        &self,
+        conditions: Vec<Condition>,
+        reads: Vec<PyBackedBytes>,
+        writes: Vec<Write>,
+        timeout: Seconds,
+    ) -> Call {
+        let effect = if writes.is_empty() { Reads } else { Writes };
+        let transaction = reads.into_iter().fold(batch(conditions, writes).into(), Transaction::read);
+        self.call(effect, timeout, |db| async move { db.commit(transaction).await })
+    }
+
+    fn first_run(&self, timeout: Seconds) -> Run {
+        Run::new(self.runtime().clone(), self.client().with_timeout(timeout.0).first_run())
     }
 
     fn renew(&self, key: Vec<u8>, ttl: Seconds, version: Option<u64>, timeout: Seconds) -> Call {

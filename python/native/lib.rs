@@ -19,6 +19,7 @@ mod mailbox;
 mod mirror;
 mod range;
 mod runtime;
+mod transaction;
 mod watch;
 
 #[pyo3::pymodule(name = "_native")]
@@ -34,6 +35,7 @@ mod module {
         mailbox::Mailbox,
         mirror::Mirror,
         range::Cursor,
+        transaction::Run,
         watch::Events,
     };
 

@@ -8,7 +8,7 @@ with disco_kv.connect("127.0.0.1:7400") as db:
 """
 
 from . import aio
-from ._batch import Batch
+from ._batch import Batch, Transaction
 from ._client import Client, connect
 from ._ephemeral import Ephemeral
 from ._errors import (
@@ -31,7 +31,8 @@ from ._errors import (
 )
 from ._lock import Lock
 from ._mirror import Mirror
-from ._results import Applied, Entry, Namespace, Renewed, ServerStatus, Status
+from ._results import Applied, Committed, Entry, Namespace, Renewed, ServerStatus, Status
+from ._transaction import TransactionHandle
 from ._usage import KeyLoad, Latency, Load, Location, NamespaceStats, ServerLoad, ShardLoad, Top
 from ._watch import Event, Watch
 
@@ -39,6 +40,7 @@ __all__ = [
     "Applied",
     "Batch",
     "Client",
+    "Committed",
     "ConditionFailedError",
     "DamagedError",
     "Entry",
@@ -68,6 +70,8 @@ __all__ = [
     "ShardLoad",
     "Status",
     "Top",
+    "Transaction",
+    "TransactionHandle",
     "UnauthenticatedError",
     "UnavailableError",
     "UnknownOutcomeError",

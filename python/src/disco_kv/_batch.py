@@ -1,8 +1,8 @@
-"""Conditions and writes that take effect as one step."""
+"""Batches and transactions: what takes effect as one step."""
 
 from __future__ import annotations
 
-from typing import Optional
+from typing import Optional, TypeVar
 
 from ._errors import InvalidError
 from ._native import MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS
@@ -12,58 +12,94 @@ from ._values import Data, Seconds, Unset, at_most, to_amount, to_key, to_ttl, t
 Condition = tuple[bytes, Optional[int]]
 # A key with its new value, with an amount to add, or with neither to delete it. Last is the value's lifetime.
 Write = tuple[bytes, Optional[bytes], Optional[int], Optional[float]]
+Self = TypeVar("Self", bound="_Step")
 
 
-class Batch:
+class _Step:
+    """What a batch and a transaction share."""
+
+    _NAME: str
+
+    def __init__(self) -> None:
+        self._conditions: list[Condition] = []
+        self._writes: list[Write] = []
+        self._operations = self._bytes = 0
+
+    def put(self: Self, key: Data, value: Data, *, ttl: Seconds | None = None) -> Self:
+        """Stores a value, which with `ttl` expires as in `Client.put`."""
+        return self._write(to_key(key), to_value(value), None, None if ttl is None else to_ttl(ttl))
+
+    def delete(self: Self, key: Data) -> Self:
+        """Removes a key, present or not."""
+        return self._write(to_key(key), None, None)
+
+    def add(self: Self, key: Data, amount: int) -> Self:
+        """Adds to a counter, as `Client.add` does. `Client.apply` or `Client.commit` returns the sum."""
+        return self._write(to_key(key), None, to_amount(amount))
+
+    def require(self: Self, key: Data, expected_version: int | None) -> Self:
+        """Writes nothing unless the key is present at this version, or with None, absent."""
+        return self.require_absent(key) if expected_version is None else self.require_version(key, expected_version)
+
+    def require_version(self: Self, key: Data, version: int) -> Self:
+        """Writes nothing unless the key is present at this version."""
+        return self._require(to_key(key), to_unsigned("the version", version))
+
+    def require_absent(self: Self, key: Data) -> Self:
+        """Writes nothing unless the key is absent."""
+        return self._require(to_key(key), None)
+
+    def _require(self: Self, key: bytes, version: int | None) -> Self:
+        self._admit(len(key))
+        self._conditions.append((key, version))
+        return self
+
+    def _write(self: Self, key: bytes, value: bytes | None, amount: int | None, ttl: float | None = None) -> Self:
+        self._admit(len(key) + len(value or b""))
+        self._writes.append((key, value, amount, ttl))
+        return self
+
+    def _admit(self, size: int) -> None:
+        at_most(self._NAME, self._operations + 1, MAX_BATCH_OPERATIONS, "operations")
+        at_most(self._NAME, self._bytes + size, MAX_BATCH_BYTES)
+        self._operations += 1
+        self._bytes += size
+
+
+class Batch(_Step):
     """Conditions and writes for `Client.batch` and `Client.apply`. Each method adds one, and returns the batch.
 
     All keys must share a routing key: in a locality namespace their first `prefix_len` bytes or `segments` segments,
     and otherwise the whole key. Conditions see none of the batch's own writes, and writes take effect in order.
     """
 
+    _NAME = "the batch"
+
+
+class Transaction(_Step):
+    """Conditions, reads and writes on any keys, for `Client.commit`. Each method adds one, and returns the transaction.
+
+    Conditions and reads see none of the transaction's own writes, and writes take effect in order.
+    """
+
+    _NAME = "the transaction"
+
     def __init__(self) -> None:
-        self._conditions: list[Condition] = []
-        self._writes: list[Write] = []
-        self._bytes = 0
+        super().__init__()
+        self._reads: list[bytes] = []
 
-    def put(self, key: Data, value: Data, *, ttl: Seconds | None = None) -> Batch:
-        """Stores a value, which with `ttl` expires as in `Client.put`."""
-        return self._write(to_key(key), to_value(value), None, None if ttl is None else to_ttl(ttl))
-
-    def delete(self, key: Data) -> Batch:
-        """Removes a key, present or not."""
-        return self._write(to_key(key), None, None)
-
-    def add(self, key: Data, amount: int) -> Batch:
-        """Adds to a counter, as `Client.add` does. `Client.apply` returns the sum."""
-        return self._write(to_key(key), None, to_amount(amount))
-
-    def require(self, key: Data, expected_version: int | None) -> Batch:
-        """Writes nothing unless the key is present at this version, or with None, absent."""
-        return self.require_absent(key) if expected_version is None else self.require_version(key, expected_version)
-
-    def require_version(self, key: Data, version: int) -> Batch:
-        """Writes nothing unless the key is present at this version."""
-        return self._require(to_key(key), to_unsigned("the version", version))
-
-    def require_absent(self, key: Data) -> Batch:
-        """Writes nothing unless the key is absent."""
-        return self._require(to_key(key), None)
-
-    def _require(self, key: bytes, version: int | None) -> Batch:
-        self._admit(len(key))
-        self._conditions.append((key, version))
+    def read(self, key: Data) -> Transaction:
+        """Reads a key, as it was before the writes."""
+        checked = to_key(key)
+        self._admit(len(checked))
+        self._reads.append(checked)
         return self
 
-    def _write(self, key: bytes, value: bytes | None, amount: int | None, ttl: float | None = None) -> Batch:
-        self._admit(len(key) + len(value or b""))
-        self._writes.append((key, value, amount, ttl))
-        return self
 
-    def _admit(self, size: int) -> None:
-        at_most("the batch", len(self._conditions) + len(self._writes) + 1, MAX_BATCH_OPERATIONS, "operations")
-        at_most("the batch", self._bytes + size, MAX_BATCH_BYTES)
-        self._bytes += size
+def transaction_parts(transaction: Transaction) -> tuple[list[Condition], list[bytes], list[Write]]:
+    if not isinstance(transaction, Transaction):
+        raise TypeError(f"the transaction must be a Transaction, not {type(transaction).__name__}")
+    return transaction._conditions, transaction._reads, transaction._writes
 
 
 def parts(batch: Batch) -> tuple[list[Condition], list[Write]]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Generator, Iterable
 
-from ._batch import Batch, conditional
+from ._batch import Batch, Transaction, conditional
 from ._connection import Connection
 from ._ephemeral import Ephemeral
 from ._errors import InvalidError
@@ -13,8 +13,9 @@ from ._lock import Lock
 from ._mirror import Mirror
 from ._native import Cursor
 from ._requests import Key, Pairs, Requests, select
-from ._results import Applied, Entry, Namespace, Renewed, Status
+from ._results import Applied, Committed, Entry, Namespace, Renewed, Status
 from ._settings import FilePath
+from ._transaction import Body, T, transact
 from ._usage import Location, NamespaceStats, Top
 from ._values import DEFAULT_NAMESPACE, DEFAULT_TTL, Data, Seconds, Unset, to_amount, to_key, to_namespace
 from ._watch import Event, Watch, leader
@@ -142,6 +143,19 @@ class Client:
     def apply(self, batch: Batch, *, timeout: float | None = None) -> Applied:
         """Does what `batch` does, and also returns the sums of the batch's adds."""
         return self._requests.apply(batch, timeout).wait()
+
+    def commit(self, transaction: Transaction, *, timeout: float | None = None) -> Committed:
+        """Does all reads and writes of a transaction at one moment, on any keys, if all its conditions hold."""
+        return self._requests.commit(transaction, timeout).wait()
+
+    def transact(self, function: Body[T], *, timeout: float | None = None) -> T:
+        """Calls `function` with a `TransactionHandle`, and returns its result. All that it does there is one step.
+
+        If a key that it read has changed by the time it ends, it is called again, so it should do nothing else that
+        lasts. An exception discards its writes, and is passed on only if what it had read was consistent. `timeout` is
+        for all its runs together, and conflicts that use it up raise `UnavailableError`.
+        """
+        return transact(self._connection, self._handle.first_run(self._begin(timeout)), function)
 
     def getrange(
         self,

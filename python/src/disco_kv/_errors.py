@@ -28,7 +28,7 @@ class ConditionFailedError(NotDoneError):
     """A condition did not hold. Read again and decide anew."""
 
     condition: int = 0
-    """Its place among the conditions of a batch, from 0."""
+    """Its place among the conditions of a batch or a transaction, from 0."""
     found_version: int | None = None
     """The version that its key had, or None if the key was absent."""
 
@@ -38,7 +38,7 @@ class LockTakenError(NotDoneError):
 
 
 class UnavailableError(NotDoneError):
-    """No server could do it by the deadline. It is safe to try again."""
+    """No server could do it by the deadline, or a transaction met conflicts until then. It is safe to try again."""
 
 
 class InvalidError(NotDoneError, ValueError):

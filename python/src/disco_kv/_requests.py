@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import NamedTuple, TypeVar, Union
 
-from ._batch import Batch, parts
+from ._batch import Batch, Transaction, parts, transaction_parts
 from ._connection import Connection
 from ._errors import InvalidError
 from ._native import (
@@ -22,7 +22,7 @@ from ._native import (
     Lock,
     Mirror,
 )
-from ._results import Applied, Namespace, Renewed
+from ._results import Applied, Committed, Namespace, Renewed
 from ._values import (
     DEFAULT_NAMESPACE,
     Data,
@@ -101,6 +101,9 @@ class Requests:
 
     def apply(self, batch: Batch, timeout: float | None) -> Call[Applied]:
         return self.handle.apply(*parts(batch), self.begin(timeout))
+
+    def commit(self, transaction: Transaction, timeout: float | None) -> Call[Committed]:
+        return self.handle.commit(*transaction_parts(transaction), self.begin(timeout))
 
     def get_many(self, keys: Iterable[Data], timeout: float | None) -> Call[list[bytes | None]]:
         if isinstance(keys, (str, bytes, bytearray, memoryview)):

@@ -33,6 +33,14 @@ class Applied:
 
 
 @dataclass(frozen=True)
+class Committed:
+    """A transaction that took effect: the entry or None of each read, and the sum of each add, in order."""
+
+    reads: list[Entry | None]
+    sums: list[int]
+
+
+@dataclass(frozen=True)
 class Namespace:
     """Describes a namespace. A setting that does not apply to it is None."""
 
@@ -56,6 +64,10 @@ class ServerStatus:
     shards: int
     reachable: bool
     draining: bool
+    conflicts: int = 0
+    """How often a transaction that it drove has had to give way to an older one, since it started."""
+    old_intents: int = 0
+    """How many transactions have kept keys of its shards locked for over 5 s."""
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterable
 from functools import partial
 
-from ._batch import Batch, conditional
+from ._batch import Batch, Transaction, conditional
 from ._connection import Connection
 from ._ephemeral import AsyncEphemeral as Ephemeral
 from ._lock import AsyncLock as Lock
@@ -21,14 +21,17 @@ from ._mirror import AsyncMirror as Mirror
 from ._native import Cursor
 from ._opening import Opening, wrap
 from ._requests import Key, Pairs, Requests, select
-from ._results import Applied, Entry, Namespace, Renewed, Status
+from ._results import Applied, Committed, Entry, Namespace, Renewed, Status
 from ._settings import FilePath
+from ._transaction import AsyncBody as Body
+from ._transaction import AsyncTransactionHandle as TransactionHandle
+from ._transaction import T, transact_async
 from ._usage import Location, NamespaceStats, Top
 from ._values import DEFAULT_NAMESPACE, DEFAULT_TTL, Data, Seconds, Unset, to_amount, to_key, to_namespace
 from ._watch import AsyncWatch as Watch
 from ._watch import Event, OpeningWatch, leader
 
-__all__ = ["Client", "Connecting", "Ephemeral", "Lock", "Mirror", "Watch", "connect"]
+__all__ = ["Client", "Connecting", "Ephemeral", "Lock", "Mirror", "TransactionHandle", "Watch", "connect"]
 
 
 def connect(
@@ -133,6 +136,14 @@ class Client:
     async def apply(self, batch: Batch, *, timeout: float | None = None) -> Applied:
         """Does what `batch` does, and also returns the sums of the batch's adds."""
         return await run(self._requests.apply(batch, timeout))
+
+    async def commit(self, transaction: Transaction, *, timeout: float | None = None) -> Committed:
+        """Does all reads and writes of a transaction at one moment, on any keys, if all its conditions hold."""
+        return await run(self._requests.commit(transaction, timeout))
+
+    async def transact(self, function: Body[T], *, timeout: float | None = None) -> T:
+        """Awaits `function` with a `TransactionHandle` as one step, again after a conflict, and returns its result."""
+        return await transact_async(self._connection, self._handle.first_run(self._begin(timeout)), function)
 
     def getrange(
         self,
