@@ -1,5 +1,6 @@
 //! The experiments of `bench/compare`, on scratch clusters of this machine. Linux only, since it reads `/proc`.
 
+mod accounts;
 mod calls;
 mod context;
 mod echo;

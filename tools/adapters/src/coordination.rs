@@ -1,4 +1,4 @@
-//! Lifetimes, watches and locks, which DISCO and etcd have.
+//! Lifetimes, watches, locks and transactions, which DISCO and etcd have.
 
 use std::time::{Duration, Instant};
 
@@ -53,7 +53,21 @@ pub enum Locking {
     InServer,
 }
 
+/// Gives two keys their new values, from their old ones. An absent key has an empty value.
+pub trait ChangeOfTwo: Fn([Bytes; 2]) -> [Vec<u8>; 2] {}
+
+impl<F: Fn([Bytes; 2]) -> [Vec<u8>; 2]> ChangeOfTwo for F {}
+
 impl Connection {
+    /// Reads two keys and writes both, as one transaction. `change` is called again after each conflict.
+    pub async fn change_two(&self, keys: [&[u8]; 2], change: impl ChangeOfTwo) -> Result<(), Error> {
+        match self {
+            Self::Disco(disco) => disco.change_two(keys, change).await,
+            Self::Etcd(etcd) => etcd.change_two(keys, change).await,
+            Self::Redis(_) => Err(not_in_redis()),
+        }
+    }
+
     /// Without a cursor it begins now: every write that is called after this returns is in it.
     pub async fn watch(&self, keys: Watched<'_>, cursor: Option<&str>) -> Result<Events, Error> {
         match self {

@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use disco_client::{Batch, Client, ErrorKind, NamespaceOptions, Range, Watch, Watcher};
+use futures::future::try_join;
 use futures::{StreamExt, stream};
 
-use super::{Access, Error, Event, Events, Lifetime, Pair, Span, Target, Visitor, Watched};
+use super::{Access, ChangeOfTwo, Error, Event, Events, Lifetime, Pair, Span, Target, Visitor, Watched};
 
 const LOCK_TTL: Duration = Duration::from_secs(10);
 
@@ -52,6 +53,15 @@ impl Disco {
     pub(super) async fn put_together(&self, pairs: &[Pair]) -> Result<(), Error> {
         let batch = pairs.iter().fold(Batch::new(), |batch, (key, value)| batch.put(key, value));
         Ok(self.client.batch(batch).await.map(drop)?)
+    }
+
+    pub(super) async fn change_two(&self, keys: [&[u8]; 2], change: impl ChangeOfTwo) -> Result<(), Error> {
+        let transaction = self.client.transact(async |txn| {
+            let (first, second) = try_join(txn.get(keys[0]), txn.get(keys[1])).await?;
+            let values = change([first, second].map(Option::unwrap_or_default));
+            keys.into_iter().zip(values).try_for_each(|(key, value)| txn.put(key, value))
+        });
+        Ok(transaction.await?)
     }
 
     pub(super) async fn watch(&self, keys: Watched<'_>, cursor: Option<&str>) -> Result<Events, Error> {

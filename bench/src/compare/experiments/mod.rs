@@ -2,6 +2,7 @@
 
 mod batch_size;
 mod clients;
+mod commit_latency;
 mod counter;
 mod dev;
 mod dropping;
@@ -30,6 +31,7 @@ mod short_ranges;
 mod stalled_readers;
 mod tail;
 mod throughput;
+mod transfers;
 mod variants;
 mod watch_latency;
 
@@ -90,6 +92,9 @@ pub const ALL: &[Experiment] = &[
     experiment!("members", members::run, false, "What a member costs"),
     experiment!("dev", dev::run, false, "Starting and stopping `disco dev`"),
     experiment!("counter", counter::run, false, "`add` against puts, on one key"),
+    experiment!("transfers", transfers::among_many, false, "Transfers among many accounts"),
+    experiment!("contention", transfers::among_few, false, "Transfers among a few accounts"),
+    experiment!("commit-latency", commit_latency::run, false, "A commit against a put, with one in flight"),
     experiment!("short-ranges", short_ranges::run, false, "Ranges of a few keys"),
     experiment!("queue", queue::run, false, "A queue as it ages"),
     experiment!("stalled-readers", stalled_readers::run, false, "Readers that stop in a range"),

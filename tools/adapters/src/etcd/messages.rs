@@ -16,6 +16,7 @@ pub const UNLOCK: &str = "/v3lockpb.Lock/Unlock";
 
 pub const DESCENDING: i32 = 2;
 pub const BY_CREATION: i32 = 2;
+pub const MOD_REVISION: i32 = 2;
 
 /// Also the request to delete a range, which has the first two fields.
 #[derive(Message)]
@@ -48,6 +49,8 @@ pub struct RangeResponse {
 pub struct KeyValue {
     #[prost(bytes = "bytes", tag = "1")]
     pub key: Bytes,
+    #[prost(int64, tag = "3")]
+    pub mod_revision: i64,
     #[prost(bytes = "bytes", tag = "5")]
     pub value: Bytes,
 }
@@ -64,12 +67,43 @@ pub struct PutRequest {
 
 #[derive(Message)]
 pub struct TxnRequest {
+    #[prost(message, repeated, tag = "1")]
+    pub compare: Vec<Compare>,
     #[prost(message, repeated, tag = "2")]
     pub success: Vec<RequestOp>,
+    #[prost(message, repeated, tag = "3")]
+    pub failure: Vec<RequestOp>,
+}
+
+/// It tests for equality, which is the default.
+#[derive(Message)]
+pub struct Compare {
+    #[prost(int32, tag = "2")]
+    pub target: i32,
+    #[prost(bytes = "vec", tag = "3")]
+    pub key: Vec<u8>,
+    #[prost(int64, optional, tag = "6")]
+    pub mod_revision: Option<i64>,
+}
+
+#[derive(Message)]
+pub struct TxnResponse {
+    #[prost(bool, tag = "2")]
+    pub succeeded: bool,
+    #[prost(message, repeated, tag = "3")]
+    pub responses: Vec<ResponseOp>,
+}
+
+#[derive(Message)]
+pub struct ResponseOp {
+    #[prost(message, optional, tag = "1")]
+    pub range: Option<RangeResponse>,
 }
 
 #[derive(Message)]
 pub struct RequestOp {
+    #[prost(message, optional, tag = "1")]
+    pub range: Option<RangeRequest>,
     #[prost(message, optional, tag = "2")]
     pub put: Option<PutRequest>,
 }

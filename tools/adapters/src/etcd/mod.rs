@@ -5,6 +5,7 @@
 mod leases;
 mod lock;
 mod messages;
+mod transaction;
 mod watch;
 
 use std::sync::OnceLock;
@@ -134,6 +135,10 @@ impl Etcd {
         PutRequest { key: self.full_key(key), value: value.to_vec(), lease }
     }
 
+    fn put_op(&self, key: &[u8], value: &[u8], lease: i64) -> RequestOp {
+        RequestOp { put: Some(self.put_request(key, value, lease)), range: None }
+    }
+
     fn span(&self, span: Span<'_>) -> RangeRequest {
         let first = self.full_key(span.prefix);
         let mut range_end = first.clone();
@@ -161,11 +166,8 @@ impl Target for Etcd {
 
     async fn load(&self, pairs: &[Pair]) -> Result<(), Error> {
         let lease = self.lease().await?;
-        let success = pairs
-            .iter()
-            .map(|(key, value)| RequestOp { put: Some(self.put_request(key, value, lease)) })
-            .collect();
-        self.call(TXN, TxnRequest { success }).await
+        let success = pairs.iter().map(|(key, value)| self.put_op(key, value, lease)).collect();
+        self.call(TXN, TxnRequest { success, ..Default::default() }).await
     }
 
     /// etcd 3.4 copies its buffer of uncommitted writes for every read, and that buffer keeps its largest size until

@@ -1,0 +1,111 @@
+//! Callers that move money between two random accounts, over and over.
+
+use std::cell::{Cell, RefCell};
+use std::time::{Duration, Instant};
+
+use disco_adapters::Connection;
+
+use super::*;
+use crate::compare::accounts::{self, balance};
+
+const FEW_ACCOUNTS: u64 = 10;
+const CONTENDERS: u64 = 64;
+
+pub async fn among_many(context: &mut Context, results: &mut Results) -> Result<()> {
+    run(context, results, context.sizes.cached_keys, IN_FLIGHT, Goal::AtLeast(3.0)).await.map(drop)
+}
+
+pub async fn among_few(context: &mut Context, results: &mut Results) -> Result<()> {
+    let case = run(context, results, FEW_ACCOUNTS, CONTENDERS, Goal::AtLeast(1.0)).await?;
+    let [(least, most), (etcd_least, etcd_most)] = Rivals::NAMES.map(|store| {
+        (results.spread(&case, store, "least").least, results.spread(&case, store, "most").most)
+    });
+    let what = format!("Transfers of the caller that did the fewest, among {case}, in any round");
+    results.headline(&what, least, Goal::AtLeast(1.0), "").also =
+        format!("the most is {}; etcd's did {} to {}", number(most), number(etcd_least), number(etcd_most));
+    Ok(())
+}
+
+/// Returns the name of its case.
+async fn run(
+    context: &Context,
+    results: &mut Results,
+    accounts: u64,
+    callers: u64,
+    goal: Goal,
+) -> Result<String> {
+    let (sizes, rivals, mut banks) = (context.sizes, Rivals::start(context.plan()).await?, Vec::new());
+    let (case, length) =
+        (format!("{} accounts, {callers} callers", number(accounts as f64)), sizes.long() / 2);
+    // The work that a store leaves for later must not fall into the other's turn.
+    let rest = async |servers: &Servers| {
+        machine::until_idle(&servers.pids, sizes.idle_checkpoint * u32::from(servers.mount.is_some())).await
+    };
+    for servers in &rivals.servers {
+        let store = servers.new_space(NamespaceOptions::default()).await?.access.connect().await?;
+        accounts::open(&store, accounts).await?;
+        rest(servers).await?;
+        banks.push((servers, store));
+    }
+    for _ in 0..sizes.rounds {
+        for (servers, store) in &banks {
+            results.add(&case, &servers.name, transfer(store, accounts, callers, length).await?);
+            accounts::verify_total(store, accounts).await?;
+            store.shrink_buffers().await?;
+            rest(servers).await?;
+        }
+        banks.reverse();
+    }
+
+    let (ratio, rate) = (results.ratio(&case, DISCO, ETCD, RATE), results.median(&case, DISCO, RATE));
+    results.headline(&format!("Transfers among {case}"), ratio.median, goal, " × etcd").also =
+        format!("{} a second", number(rate));
+    results.paragraph(&format!(
+        "A transfer reads two random accounts, and writes both unless either has changed. If one has, it tries again. In \
+         DISCO it is a closure of `transact`, which sends both gets at once, and after a conflict pauses at random and \
+         reads again. In etcd one Txn reads both accounts at the leader with no round to a quorum, and a second writes \
+         them, or returns the fresh values for the next try. A run takes {} s, and the total is verified after each.",
+        number(length.as_secs_f64())
+    ));
+    for (heading, figure) in [
+        ("Transfers a second", RATE),
+        ("Tries for a transfer", "tries"),
+        ("Transfers of the caller that did the fewest", "least"),
+        ("Transfers of the caller that did the most", "most"),
+        ("p50, ms", "p50_ms"),
+        ("p99, ms", "p99_ms"),
+        ("The longest transfer, ms", "max_ms"),
+    ] {
+        results.grid(heading, &[&case], &Rivals::NAMES, figure);
+    }
+    Ok(case)
+}
+
+async fn transfer(store: &Connection, accounts: u64, callers: u64, length: Duration) -> Result<Figures> {
+    let from = Instant::now() + length / 10;
+    let (measured, tries, latencies_ms) = (from..from + length, Cell::new(0_u64), RefCell::new(Vec::new()));
+    let caller = async |_| {
+        let mut done = 0.0;
+        while let called = Instant::now()
+            && called < measured.end
+        {
+            let (payer, amount) = (fastrand::u64(..accounts), fastrand::i64(1..100));
+            let keys = [payer, (payer + fastrand::u64(1..accounts)) % accounts].map(numbered);
+            let change = |[payer, payee]: [bytes::Bytes; 2]| {
+                tries.set(tries.get() + 1);
+                [balance(&payer) - amount, balance(&payee) + amount].map(|it| it.to_string().into_bytes())
+            };
+            store.change_two(keys.each_ref().map(String::as_bytes), change).await?;
+            // One that ends late counts here, or the wait of a starved caller would not show.
+            latencies_ms.borrow_mut().push(called.elapsed().as_secs_f64() * 1e3);
+            done += f64::from(measured.contains(&Instant::now()));
+        }
+        Result::<f64>::Ok(done)
+    };
+    let done = Spread::of(try_join_all((0..callers).map(caller)).await?);
+    let tries = tries.get() as f64 / latencies_ms.borrow().len() as f64;
+    let rate = done.sum / length.as_secs_f64();
+    let mut all = figures([(RATE, rate), ("tries", tries), ("least", done.least), ("most", done.most)]);
+    all.extend(percentiles(latencies_ms.into_inner(), "ms"));
+    Ok(all)
+}
