@@ -1,4 +1,4 @@
-//! Rejects a wrong order of appends or of range deletes at once, by looking at the reads that are still to come.
+//! Rejects a wrong order of appends, range deletes or versions at once, by looking at the reads still to come.
 
 use super::position::Position;
 use super::problem::{Touch, UNVERSIONED, absent_slot};
@@ -61,4 +61,13 @@ pub fn unsatisfiable_read(position: &Position, key: u32) -> Option<u32> {
         })
     })?;
     Some(read.step)
+}
+
+/// A read of a version that a key has jumped over, since its highest was `old_floor`.
+pub fn skipped_read(position: &Position, key: u32, old_floor: u32) -> Option<u32> {
+    let problem = position.problem;
+    let first = problem.keys[key as usize].first_rank.max(old_floor + 1);
+    let rank = (first..position.states[key as usize].floor)
+        .find(|&rank| position.rank_readers[rank as usize] > 0)?;
+    Some(problem.ranks[rank as usize].last_reader)
 }

@@ -24,10 +24,7 @@ use problem::Problem;
 pub use refute::Refutation;
 use refute::Refuter;
 use sweep::Swept;
-use walk::{Ending, Linearization, Walk};
-
-/// Most dead ends in a linearizable history yield to this many, which cost less than a refutation.
-const QUICK_RETRIES: u64 = 20;
+use walk::{Ending, Linearization, PROMPT, QUICK_RETRIES, Walk};
 
 pub enum Decision {
     Linearizable,
@@ -39,8 +36,19 @@ pub enum Decision {
 /// Decides sorted `accesses`, giving up after `effort` positions in a row that get no further.
 pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Decision, Spent> {
     let problem = Problem::new(accesses, context)?;
-    let mut walk = Walk::new(&problem, false);
     let (mut refuter, mut exact) = (None, !problem.has_tied_optional);
+    if has_piles(&problem) {
+        let mut walk = Walk::new(&problem, false);
+        if walk.run_promptly(effort)? {
+            return Ok(Decision::Linearizable);
+        }
+        if let Some(refutation) =
+            refuter.insert(Refuter::new(accesses, context)).near(&walk.dead_end, effort / 8)?
+        {
+            return Ok(Decision::Violation(refutation));
+        }
+    }
+    let mut walk = Walk::new(&problem, false);
     loop {
         let ending = walk.run(if exact { effort } else { effort / 32 })?;
         if ending == Ending::Linearized {
@@ -83,9 +91,23 @@ pub fn decide(accesses: &[Access], effort: u64, context: Context) -> Result<Deci
     })
 }
 
+/// Whether there are enough optional steps that can combine for a prompt walk to be worth a try.
+fn has_piles(problem: &Problem) -> bool {
+    problem
+        .keys
+        .iter()
+        .any(|key| key.optional_steps.len() > PROMPT && (key.has_adds || problem.has_tied_optional))
+}
+
 /// The steps of sorted `accesses` in the order of a linearization, if one is found. `None` proves nothing.
 pub fn linearize(accesses: &[Access], effort: u64, context: Context) -> Result<Option<Linearization>, Spent> {
     let problem = Problem::new(accesses, context)?;
+    if has_piles(&problem) {
+        let mut walk = Walk::new(&problem, false);
+        if walk.run_promptly(effort / 8)? {
+            return Ok(Some(walk.order()));
+        }
+    }
     let mut walk = Walk::new(&problem, false);
     let mut ending = walk.run(effort / 32)?;
     while ending == Ending::Stalled && walk.retry(QUICK_RETRIES + effort / 256)? {

@@ -93,6 +93,8 @@ pub struct Snapshot {
 
 pub struct Position<'a> {
     pub problem: &'a Problem<'a>,
+    /// If set, only so many of the latest optional steps of each key may take effect.
+    pub latest: Option<usize>,
     pub done: Vec<bool>,
     pub states: Vec<State>,
     /// What is left of the readers and writers of each slot, and of the readers of each rank.
@@ -137,6 +139,7 @@ impl<'a> Position<'a> {
         };
         let mut position = Self {
             problem,
+            latest: None,
             done: vec![false; problem.steps.len()],
             states: (0..).zip(&problem.keys).map(initial).collect(),
             slot_readers: problem.slots.iter().map(|slot| slot.readers).collect(),
@@ -194,17 +197,22 @@ impl<'a> Position<'a> {
     /// linearizations anyway passes over old ones, which pile up and seldom matter.
     pub fn candidates(&self, key: u32, thorough: bool) -> impl Iterator<Item = u32> + use<'a, '_> {
         let info = &self.problem.keys[key as usize];
-        let (classes, steps) = if thorough || !self.problem.has_tied_optional {
-            (&info.classes[..], &info.optional_steps[..0])
-        } else {
-            let started = info.optional_steps.partition_point(|&step| self.has_started(step));
-            (&info.plain_classes[..], &info.optional_steps[started.saturating_sub(RECENT)..started])
+        let (classes, steps) = match self.latest {
+            Some(count) => (&[][..], self.latest_optional(key, count)),
+            None if thorough || !self.problem.has_tied_optional => (&info.classes[..], &[][..]),
+            None => (&info.plain_classes[..], self.latest_optional(key, RECENT)),
         };
         let members = |class: u32| &self.problem.classes[class as usize];
         (classes.iter().copied().take_while(move |&class| self.has_started(members(class)[0])))
             .chain(steps.iter().map(|&step| self.problem.step(step).class))
             .filter_map(move |class| members(class).get(self.class_done[class as usize] as usize).copied())
             .filter(|&step| self.has_started(step))
+    }
+
+    fn latest_optional(&self, key: u32, count: usize) -> &'a [u32] {
+        let steps = &self.problem.keys[key as usize].optional_steps;
+        let started = steps.partition_point(|&step| self.has_started(step));
+        &steps[started.saturating_sub(count)..started]
     }
 
     /// The rank and step of the next write with a version.
@@ -295,18 +303,24 @@ impl<'a> Position<'a> {
     /// The least and the most that the unused optional steps that have started could add to a key.
     pub fn reach(&self, key: u32) -> (i128, i128) {
         let (problem, mut reach) = (self.problem, (0, 0));
+        let mut include = |step: u32, times: usize| {
+            for add in problem.touches_of(step).iter().filter(|t| t.role == Role::Add && t.key == key) {
+                let total = problem.counters.amount(add.operand).saturating_mul(times as i128);
+                let side: &mut i128 = if total < 0 { &mut reach.0 } else { &mut reach.1 };
+                *side = side.saturating_add(total);
+            }
+        };
+        if self.latest.is_some() {
+            self.candidates(key, false).for_each(|step| include(step, 1));
+            return reach;
+        }
         for &class in &problem.keys[key as usize].classes {
             let steps = &problem.classes[class as usize];
             let started = steps.partition_point(|&step| self.has_started(step));
             if started == 0 {
                 break;
             }
-            let unused = started.saturating_sub(self.class_done[class as usize] as usize) as i128;
-            for add in problem.touches_of(steps[0]).iter().filter(|t| t.role == Role::Add && t.key == key) {
-                let total = problem.counters.amount(add.operand).saturating_mul(unused);
-                let side: &mut i128 = if total < 0 { &mut reach.0 } else { &mut reach.1 };
-                *side = side.saturating_add(total);
-            }
+            include(steps[0], started.saturating_sub(self.class_done[class as usize] as usize));
         }
         reach
     }

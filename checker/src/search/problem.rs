@@ -70,6 +70,8 @@ pub struct Key<'a> {
     /// When the initial value may expire, and whether any value may.
     pub initial_expiry: i64,
     pub may_expire: bool,
+    /// The rank of its lowest version. Those of the others follow.
+    pub first_rank: u32,
     /// The writes that have versions, as ranks and steps, in the order that they must take.
     pub chain: Vec<(u32, u32)>,
     /// The classes of optional steps that touch the key, in the order of their first steps.
@@ -339,6 +341,8 @@ impl<'a> Problem<'a> {
         named.sort_unstable();
         for same in named.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
             let (rank, mut demand) = (self.ranks.len() as u32, NO_DEMAND);
+            let first_rank = &mut self.keys[same[0].0 as usize].first_rank;
+            *first_rank = if *first_rank == UNVERSIONED { rank } else { *first_rank };
             for &(key, _, at) in same {
                 let touch = &mut self.touches[at as usize];
                 touch.rank = rank;

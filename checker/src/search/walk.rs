@@ -13,6 +13,11 @@ use crate::history::{EARLIEST, KeyId};
 
 /// The most blockers that a dead end names.
 const BLOCKERS: usize = 16;
+/// Most dead ends in a linearizable history yield to this many, which cost less than a refutation.
+pub const QUICK_RETRIES: u64 = 20;
+/// The optional steps of each key that a prompt walk considers, and how many when it is at a dead end.
+pub const PROMPT: usize = 3;
+const LESS_PROMPT: [usize; 5] = [PROMPT, 6, 12, 32, 256];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ending {
@@ -50,9 +55,13 @@ pub struct Walk<'a> {
     memo: Memo,
     frames: Vec<Frame>,
     moves: Vec<Move>,
+    /// For each touch of the move that is being tried, its key's highest version before it.
+    floors: Vec<u32>,
     thorough: bool,
-    /// Set while the walk guesses its way around a dead end. It leaves no frame below this depth.
-    retry: Option<(Rng, usize)>,
+    /// Set while the walk guesses its way around a dead end.
+    retry: Option<Rng>,
+    /// Until it is past that dead end, it keeps this many frames.
+    kept_frames: usize,
     pub dead_end: DeadEnd,
 }
 
@@ -65,8 +74,10 @@ impl<'a> Walk<'a> {
             memo: Memo::new(),
             frames: Vec::new(),
             moves: Vec::new(),
+            floors: Vec::new(),
             thorough,
             retry: None,
+            kept_frames: 0,
             dead_end: DeadEnd { due: 0, depth: 0, time: EARLIEST, steps: Vec::new() },
         };
         walk.enter(false);
@@ -82,7 +93,7 @@ impl<'a> Walk<'a> {
             if turns % 64 == 0 {
                 problem.context.budget.check()?;
             }
-            let at_limit = self.retry.as_ref().is_some_and(|&(_, depth)| self.frames.len() <= depth);
+            let at_limit = self.frames.len() <= self.kept_frames;
             let Some(frame) = self.frames.last_mut() else { return Ok(Ending::Exhausted) };
             let Some(&next) = self.moves.get(frame.next_move) else {
                 match std::mem::replace(&mut frame.tried_optional, true) {
@@ -114,12 +125,17 @@ impl<'a> Walk<'a> {
 
     fn try_move(&mut self, next: Move) -> bool {
         let problem = self.position.problem;
+        let touches = if next.is_expiry() { &[] } else { problem.touches_of(next.step) };
+        self.floors.clear();
+        self.floors.extend(touches.iter().map(|touch| self.position.states[touch.key as usize].floor));
         if !self.position.play(next) {
             return false;
         }
-        let touches = if next.is_expiry() { &[] } else { problem.touches_of(next.step) };
-        let mut keys = touches.iter().map(|touch| touch.key);
-        if let Some(read) = keys.find_map(|key| lookahead::unsatisfiable_read(&self.position, key)) {
+        let stranded = touches.iter().zip(&self.floors).find_map(|(touch, &floor)| {
+            lookahead::unsatisfiable_read(&self.position, touch.key)
+                .or_else(|| lookahead::skipped_read(&self.position, touch.key, floor))
+        });
+        if let Some(read) = stranded {
             self.note_blocker(read);
             return false;
         }
@@ -138,14 +154,15 @@ impl<'a> Walk<'a> {
         let (mark, first_move) = (self.position.mark(), self.moves.len());
         if mark.due > self.dead_end.due || self.dead_end.steps.is_empty() {
             (self.dead_end.due, self.dead_end.time) = (mark.due, self.position.now());
-            (self.dead_end.depth, self.retry) = (self.frames.len(), None);
+            (self.dead_end.depth, self.retry, self.kept_frames) = (self.frames.len(), None, 0);
+            self.position.latest = self.position.latest.and(Some(PROMPT));
             self.dead_end.steps.clear();
             self.dead_end.steps.extend(self.position.due_step());
         }
         let next_move = first_move;
         self.frames.push(Frame { mark, first_move, next_move, tried_optional: false, reached_by_optional });
         self.chooser.choose(&self.position, Optional::None, &mut self.moves);
-        if let Some((rng, _)) = &mut self.retry {
+        if let Some(rng) = &mut self.retry {
             rng.shuffle(&mut self.moves[first_move..]);
         }
         while let Some(blocker) = self.chooser.blockers.pop() {
@@ -166,7 +183,7 @@ impl<'a> Walk<'a> {
         self.memo.insert(self.position.hash);
         let Some(frame) = self.frames.last().filter(|_| !problem.classes.is_empty()) else { return };
         let is_dead_end = self.moves.len() == frame.first_move;
-        let optional = match self.retry.as_mut().map(|(rng, _)| rng.u8(..16)) {
+        let optional = match self.retry.as_mut().map(|rng| rng.u8(..16)) {
             None if self.thorough => Optional::Thorough,
             Some(0) => Optional::Thorough,
             Some(3..) if !is_dead_end => return,
@@ -190,7 +207,7 @@ impl<'a> Walk<'a> {
                 std::cmp::Reverse(touches.len()),
             ))
         });
-        if let Some((rng, _)) = &mut self.retry {
+        if let Some(rng) = &mut self.retry {
             // A write whose outcome is unknown most often took effect soon after it was sent.
             let optional = more.iter().copied().filter(|found| problem.is_optional(found.step));
             let latest = optional.max_by_key(|found| found.step);
@@ -218,20 +235,61 @@ impl<'a> Walk<'a> {
         for attempt in 0..attempts {
             self.position.problem.context.budget.check()?;
             let distance = 4 << (attempt % 5 + u64::from((attempt / 5 + 1).trailing_zeros()));
-            let depth = self.dead_end.depth.saturating_sub(distance).min(self.frames.len().saturating_sub(1));
-            while self.frames.len() > depth + 1 {
-                self.leave();
-            }
-            let Some(frame) = self.frames.pop() else { break };
-            self.moves.truncate(frame.first_move);
-            self.memo.forget();
-            self.retry = Some((Rng::with_seed(attempts ^ attempt << 32), depth + 1));
-            self.enter(frame.reached_by_optional);
-            self.run(64 + 4 * (self.dead_end.depth - depth) as u64)?;
+            let Some(back) = self.go_back(distance, Some(Rng::with_seed(attempts ^ attempt << 32))) else {
+                break;
+            };
+            self.run(64 + 4 * back)?;
             if self.dead_end.due > furthest {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Looks for a linearization in which each write of unknown outcome took effect soon or never, as nearly all do.
+    /// Old ones pile up in a long history, until they seem to explain any wrong turn. `false` proves nothing.
+    pub fn run_promptly(&mut self, effort: u64) -> Result<bool, Spent> {
+        self.position.latest = Some(PROMPT);
+        while self.run(effort / 32)? != Ending::Linearized {
+            if !self.widen(effort)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Tries to pass the dead end with ever more effort, and ever older optional steps.
+    fn widen(&mut self, effort: u64) -> Result<bool, Spent> {
+        let furthest = self.dead_end.due;
+        let efforts =
+            std::iter::successors(Some(500), |tried| Some(tried * 8).filter(|&next| next <= effort));
+        for (effort, latest) in itertools::iproduct!(efforts, LESS_PROMPT) {
+            self.position.latest = Some(latest);
+            for distance in [8, 32, 128] {
+                let Some(back) = self.go_back(distance, None) else { return Ok(false) };
+                self.run(effort + 4 * back)?;
+                if self.dead_end.due > furthest {
+                    return Ok(true);
+                }
+            }
+            if self.retry(QUICK_RETRIES + effort / 256)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Starts afresh at least `distance` frames before the dead end. Returns how many.
+    fn go_back(&mut self, distance: usize, retry: Option<Rng>) -> Option<u64> {
+        let depth = self.dead_end.depth.saturating_sub(distance).min(self.frames.len().saturating_sub(1));
+        while self.frames.len() > depth + 1 {
+            self.leave();
+        }
+        let frame = self.frames.pop()?;
+        self.moves.truncate(frame.first_move);
+        self.memo.forget();
+        (self.retry, self.kept_frames) = (retry, depth + 1);
+        self.enter(frame.reached_by_optional);
+        Some((self.dead_end.depth - depth) as u64)
     }
 }

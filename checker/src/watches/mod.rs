@@ -6,6 +6,7 @@
 
 mod changes;
 mod events;
+mod matching;
 mod reads;
 mod removals;
 pub mod stream;
@@ -61,12 +62,15 @@ pub fn check(
     }
     let origin = history.operations.iter().map(|operation| operation.start).min().unwrap_or(0);
     let mut reads = Reads::new(widen(origin, origin, splitter.skew.max(0)).0);
-    let sources =
-        if trust.has_all_writes() { txns::learn_versions(history, registers) } else { Default::default() };
+    let (watches, mut sources) = (gather(history, splitter.skew), txns::VersionSources::new());
+    if trust.has_all_writes() {
+        sources = txns::learn_versions(history, registers);
+        sources.extend(matching::learn_versions(history, splitter, &watches, registers, budget)?);
+    }
     let changes = Changes(registers.par_iter().map(KeyChanges::of).collect());
     let mut matcher = Matcher::new(history, registers, changes, trust);
     let (mut breaches, mut sound) = (Vec::new(), Vec::new());
-    for records in gather(history, splitter.skew) {
+    for records in watches {
         budget.check()?;
         match records.iter().try_for_each(|record| matcher.add(record)) {
             Ok(()) => sound.push(records),

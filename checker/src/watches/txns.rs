@@ -15,7 +15,7 @@ use crate::latest::Latest;
 /// By transaction and key: the record that shows the version of the write.
 pub type VersionSources = HashMap<(u32, KeyId), u32>;
 
-fn lacks_version(history: &History, write: &Access) -> bool {
+pub fn lacks_version(history: &History, write: &Access) -> bool {
     write.role == Role::Put && !write.optional && !write.has_version && history.is_txn(write.operation)
 }
 

@@ -96,7 +96,7 @@ impl Store {
         let (start, end) = (self.now - self.rng.i64(0..3 * TURN), self.now + self.rng.i64(0..3 * TURN));
         let ttl = self.rng.choice([None, Some(0), Some(1)]).unwrap();
         let (old, expiry) = (self.entries.get(key).cloned(), ttl.map(|millis| start + millis * 950_000));
-        let (is_unknown, kind) = (self.rng.u8(..12) == 0, self.rng.u8(..16));
+        let (is_unknown, kind) = (self.rng.u8(..12) == 0, self.rng.u8(..19));
         let applies = !is_unknown || self.rng.bool();
         let mut write = |writes| json!({"version": applies.then(|| self.write(writes, "delete"))});
         let (put, failed) =
@@ -129,6 +129,16 @@ impl Store {
                 let expiry = old.expiry.map(|expiry| expiry.max(start + 950_000));
                 self.entries.insert(key, Entry { expiry, ..old });
                 (json!({"op": "renew", "ttl_ms": 1}), json!({"version": old.version}))
+            }
+            (16.., old) => {
+                let put = Some((value, expiry));
+                write(vec![("a1", put), ("a3", put)]);
+                write(vec![("b1", put), ("b2", None)]);
+                let put = |key| json!({"key": key, "value": value, "ttl_ms": ttl});
+                let writes = json!([put("a1"), put("b1"), put("a3"), {"key": "b2", "value": null}]);
+                let (value, version) = old.map(|old| (old.value, old.version)).unzip();
+                let reads = json!([{"key": key, "value": value, "version": version}]);
+                (json!({"op": "txn", "writes": writes}), json!({"reads": reads}))
             }
             (_, old) => (
                 json!({"op": "get"}),
