@@ -82,6 +82,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A file that {{ $labels.instance }} needs is damaged or missing. `disco status` names it.
+      - alert: DiscoKeysLocked
+        expr: disco_transaction_old_intents > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Keys on {{ $labels.instance }} stay locked by transactions that wait for a shard. `disco status` names it.
       - alert: DiscoCallsFailing
         expr: >-
           sum by (job) (rate(disco_call_failures_total{reason=~"unavailable|unknown|no_space|damaged"}[5m]))

@@ -175,6 +175,18 @@ tests:
           - exp_labels: {job: disco, severity: warning}
             exp_annotations:
               summary: "Servers fail more than one attempt in twenty."
+  - name: intents are old for a moment, and then for long
+    interval: 1m
+    input_series:
+      - {series: 'disco_transaction_old_intents{job="disco",instance="a"}', values: 0 2 0 1 1}
+    alert_rule_test:
+      - {alertname: DiscoKeysLocked, eval_time: 2m, exp_alerts: []}
+      - alertname: DiscoKeysLocked
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: disco, instance: a, severity: critical}
+            exp_annotations:
+              summary: "Keys on a stay locked by transactions that wait for a shard. `disco status` names it."
   - name: a certificate nears its end, and a server with no TLS has none
     interval: 1m
     input_series:

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use disco_client::{Client, Mode, NamespaceOptions, Trace};
 use disco_coordinator::backend::embedded::Host;
-use disco_coordinator::records::Pin;
+use disco_coordinator::records::{HoldStage, Pin};
 use disco_proto::ids::{FileId, ShardId};
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::layout::{self, FileKind};
@@ -27,18 +27,18 @@ use crate::survivors::Survivors;
 on_both_backends!(a_backup_under_writes_compaction_and_a_failover_restores_to_an_allowed_state);
 
 /// Fills shard 0 with as many pins as it takes, so that a backup pins the others and then waits.
-async fn hold_backups(cluster: &TestCluster) {
+async fn block_backups(cluster: &TestCluster) {
     let pins: Vec<_> = (0..4).map(|id| Pin { id, until: u64::MAX, checkpoint: None, hold: None }).collect();
     change_record(cluster, 0, |record| record.pins.clone_from(&pins)).await;
 }
 
-async fn expire_the_hold(cluster: &TestCluster) {
+async fn unblock_backups(cluster: &TestCluster) {
     change_record(cluster, 0, |record| record.pins.iter_mut().for_each(|pin| pin.until = 0)).await;
 }
 
-/// Returns once it has pinned shard 1, with the checkpoint.
-async fn start_held_backup(cluster: &TestCluster, dir: &Path) -> (Child, FileId) {
-    hold_backups(cluster).await;
+/// Returns once it has pinned shard 1.
+async fn start_waiting_backup(cluster: &TestCluster, dir: &Path) -> Child {
+    block_backups(cluster).await;
     let earlier = record(cluster, 1).await.pins;
     let backup = on(cluster, &["backup", text(dir)]).stdout(Stdio::null()).spawn().unwrap();
     let pinned = async || {
@@ -46,7 +46,8 @@ async fn start_held_backup(cluster: &TestCluster, dir: &Path) -> (Child, FileId)
         let new = pins.iter().find(|pin| earlier.iter().all(|earlier| earlier.id != pin.id));
         new.and_then(|pin| pin.checkpoint).ok_or(format!("{pins:?}"))
     };
-    (backup, wait::until("a pin", pinned).await.unwrap())
+    wait::until("a pin", pinned).await.unwrap();
+    backup
 }
 
 fn tables_of(cluster: &TestCluster, checkpoint: FileId) -> Option<Vec<FileId>> {
@@ -62,7 +63,11 @@ async fn a_backup_under_writes_compaction_and_a_failover_restores_to_an_allowed_
     load.wait_for_progress().await;
 
     let start = Trace::now();
-    let (mut backup, pinned) = start_held_backup(&cluster, &dir).await;
+    let mut backup = Box::pin(back_up(cluster.coordinator_url(), cluster.shared_dir(), &dir));
+    let is_cut = |pin: &Pin| pin.hold.is_some_and(|hold| hold.stage == HoldStage::Cutting);
+    run_until(&cluster, &mut backup, is_cut).await;
+    run_until(&cluster, &mut backup, |pin| pin.hold.is_none()).await;
+    let pinned = record(&cluster, 1).await.pins[0].checkpoint.unwrap();
     let (pinned_tables, owner) =
         (tables_of(&cluster, pinned).unwrap(), record(&cluster, 1).await.owner.unwrap());
     let owner = cluster.endpoints().iter().position(|address| *address == owner.address).unwrap();
@@ -85,8 +90,7 @@ async fn a_backup_under_writes_compaction_and_a_failover_restores_to_an_allowed_
     wait::until("a pinned table to be compacted away", compacted).await.unwrap();
     let alarms = findings(&mut on(&cluster, &["verify"])).await;
     assert!(alarms.iter().all(|(state, ..)| state == "orphaned"), "{alarms:?}");
-    expire_the_hold(&cluster).await;
-    assert!(backup.wait().await.unwrap().success());
+    backup.await.unwrap();
     let end = Trace::now();
     load.wait_for_progress().await;
     load.stop().await;
@@ -259,14 +263,14 @@ async fn neither_command_touches_what_is_not_its_own() {
     assert!(before == [&other, &foreign].map(|dir| fingerprint(dir)) && !empty.exists() && !dir.exists());
 
     // Two at once: to one directory the second is refused, and to two both finish.
-    let (mut first, _) = start_held_backup(&cluster, &dir).await;
+    let mut first = start_waiting_backup(&cluster, &dir).await;
     refused(&mut on(&cluster, &["backup", text(&dir)]), "in use").await;
-    let (mut second, _) = start_held_backup(&cluster, &empty).await;
-    let (mut third, _) = start_held_backup(&cluster, &cluster.dir().join("third")).await;
+    let mut second = start_waiting_backup(&cluster, &empty).await;
+    let mut third = start_waiting_backup(&cluster, &cluster.dir().join("third")).await;
     let pid = rustix::process::Pid::from_raw(third.id().unwrap().cast_signed()).unwrap();
     rustix::process::kill_process(pid, disco_testbed::Signal::INT).unwrap();
     assert_eq!(third.wait().await.unwrap().code(), Some(3));
-    expire_the_hold(&cluster).await;
+    unblock_backups(&cluster).await;
     assert!(first.wait().await.unwrap().success() && second.wait().await.unwrap().success());
     assert_eq!([record(&cluster, 0).await.pins, record(&cluster, 1).await.pins], [[], []]);
 }

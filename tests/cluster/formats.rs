@@ -5,8 +5,9 @@
 use std::path::Path;
 
 use disco_client::{Client, Mode, Range};
+use disco_proto::v1::change::Action;
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{AddRequest, RequestId};
+use disco_proto::v1::{AddRequest, Change, RequestId, TransactRequest};
 use disco_testbed::{Ports, Process, wait};
 use futures::TryStreamExt;
 use tempfile::TempDir;
@@ -15,6 +16,7 @@ use crate::events::{Via, from_cursor};
 use crate::harness::{self, DISCO};
 use crate::operator::{Dev, copy_of, copy_tree, fixture};
 use crate::survivors::{HOUR, assert_is_left_of, time_left};
+use crate::transactions::values;
 
 pub async fn contents(client: &Client, namespace: &str) -> Vec<String> {
     let entries: Vec<_> =
@@ -123,4 +125,42 @@ async fn lifetimes_renewals_history_and_a_cursor_of_format_2_open() {
 
     let dev = Dev::from_backup(&copy_of("backup-2-timed", dir.path()), &dir.path().join("restored")).await;
     assert_has_the_stored_lifetimes(&dev.client, &["table"]).await;
+}
+
+/// The transaction that both fixtures of the next test hold. Its keys are in two shards.
+fn stored_transaction() -> TransactRequest {
+    let add = |key: &'static str, amount| Change {
+        key: key.into(),
+        action: Some(Action::Add(amount)),
+        ttl_ms: None,
+    };
+    TransactRequest {
+        reads: vec!["ann".into()],
+        changes: vec![add("ann", -5), add("bob", 5), add("cy", 0), add("di", 0)],
+        request_id: Some(RequestId {
+            client: "fixture-client-1".into(),
+            sequence: 1,
+            lowest_unfinished: 1,
+            tick: 0,
+        }),
+        ..Default::default()
+    }
+}
+
+/// Each is a cluster that was killed after a commit and before its apply: with those in its log, or in its checkpoints.
+#[tokio::test]
+async fn an_unfinished_transaction_of_format_2_is_finished_once() {
+    for name in ["format-2-intent-logged", "format-2-intent-saved"] {
+        let (_turn, dir, ports) =
+            (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(3).unwrap());
+        let _dev = start_stored(name, &dir, &ports).await;
+        let mut kv = KvClient::connect(format!("http://{}", ports.address(0))).await.unwrap();
+        let first = kv.transact(stored_transaction()).await.unwrap().into_inner();
+        assert_eq!((&first.reads[0].value[..], &first.sums[..]), (&b"7"[..], &[2, 5, 0, 0][..]));
+        let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
+        assert_eq!(
+            values(&client, &["ann", "bob", "cy", "di"].map(String::from)).await,
+            ["2", "5", "0", "0"]
+        );
+    }
 }

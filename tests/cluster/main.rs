@@ -5,6 +5,7 @@ mod harness;
 
 mod backup;
 mod balance;
+mod bank;
 mod bench;
 mod chaos;
 mod command_line;
@@ -50,6 +51,7 @@ mod stalled_takeover;
 mod study;
 mod survivors;
 mod tenants;
+mod transaction_faults;
 mod transactions;
 mod transactions_in_closures;
 mod transfer;

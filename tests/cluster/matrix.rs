@@ -16,6 +16,7 @@ use crate::events::{Via, on_prefix};
 use crate::harness::{self, Backend, TestCluster};
 use crate::load::{self, Load};
 use crate::survivors::until_gone;
+use crate::transaction_faults::{AT_HOME, ELSEWHERE};
 
 const INIT: &[Point] = &[JoinEvicted, JoinRecorded, JoinLogCreated];
 const GET: &[Point] = &[GetRead];
@@ -64,7 +65,7 @@ macro_rules! matrix {
 
         #[test]
         fn every_named_step_is_in_the_matrix() {
-            let covered = [$($points as &[Point]),+].concat();
+            let covered = [$($points as &[Point],)+ AT_HOME, ELSEWHERE, &[IntentDisowned]].concat();
             assert_eq!(Point::ALL.iter().find(|point| !covered.contains(point)), None);
         }
     };

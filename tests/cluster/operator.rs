@@ -1,10 +1,11 @@
 //! Steps that the tests of `backup`, `restore`, `recover` and `verify` share.
 
+use std::future::pending;
 use std::path::{Path, PathBuf};
 
 use disco_client::Client;
-use disco_coordinator::backend::{self, Op};
-use disco_coordinator::records::{self, Record, Shard};
+use disco_coordinator::backend::{self, Folder, Op};
+use disco_coordinator::records::{self, Pin, Record, Shard};
 use disco_proto::ids::ShardId;
 use disco_testbed::{Ports, Process, wait};
 use serde_json::Value;
@@ -98,6 +99,32 @@ pub async fn change_record_at(url: &str, shard: u32, change: impl Fn(&mut Shard)
         coordinator.commit(vec![set]).await.map_err(|error| error.to_string())
     };
     wait::until("a record to be changed", attempt).await.unwrap();
+}
+
+/// What `disco backup` does, as a future that a test can stop polling.
+pub async fn back_up(coordinator: String, shared: PathBuf, dir: &Path) -> Result<(), String> {
+    let coordinator = backend::connect(&coordinator).unwrap();
+    let backup = disco_maintenance::backup(&*coordinator, &shared, dir, wait::MAX_WAIT, &|_| {}, pending());
+    backup.await.map(drop).map_err(|error| error.to_string())
+}
+
+/// Lets the only backup go on, a call to the coordinator at a time, until its pin in every shard is as wanted.
+pub async fn run_until(
+    cluster: &TestCluster,
+    backup: &mut (impl Future + Unpin),
+    is_wanted: impl Fn(&Pin) -> bool,
+) {
+    let coordinator = backend::connect(&cluster.coordinator_url()).unwrap();
+    let step = async || {
+        let listing = coordinator.list(Folder::Shards).await.unwrap();
+        let decode = |stored| Shard::decode(&Shard::key(ShardId(0)), stored).unwrap().record;
+        if listing.values().map(decode).all(|shard| shard.pins.iter().any(&is_wanted)) {
+            return Ok(());
+        }
+        assert!(futures::poll!(&mut *backup).is_pending());
+        Err(String::new())
+    };
+    wait::until("a backup to get on", step).await.unwrap();
 }
 
 /// A `disco dev` of one server. The caller holds the turn.

@@ -20,13 +20,13 @@ use crate::survivors::Survivors;
 
 on_both_backends!(wiping_the_coordinator_in_mid_load_loses_nothing);
 
-async fn lose_the_coordinator(cluster: &mut TestCluster) {
+pub async fn lose_the_coordinator(cluster: &mut TestCluster) {
     cluster.coordinator().wipe().unwrap();
     cluster.kill_all().unwrap();
     cluster.coordinator().revive().await.unwrap();
 }
 
-async fn recover_and_start(cluster: &mut TestCluster) {
+pub async fn recover_and_start(cluster: &mut TestCluster) {
     let before = fingerprint(&cluster.shared_dir());
     exits(0, &mut on(cluster, &["recover", "--yes"])).await;
     let after = fingerprint(&cluster.shared_dir());

@@ -2,6 +2,8 @@ use std::path::Path;
 
 use disco_storage::Error;
 use disco_storage::checkpoint::{Checkpoint, SavedPosition, SmallFile, Table};
+use disco_storage::log::Write;
+use disco_storage::transactions::{Attempt, Commit, Intent, Unfinished};
 
 use crate::{random_bytes, seeded};
 
@@ -19,6 +21,12 @@ fn a_checkpoint_reads_back_and_any_flip_or_cut_is_damage() {
             tables: (0..rng.u64(..4)).map(table).collect(),
             small_files: vec![SmallFile { path: "current".into(), content: random_bytes(&mut rng, 0..30) }],
             log: rng.bool().then(|| SavedPosition { log: rng.u64(..), segment: rng.u32(..) }),
+            transactions: rng.bool().then(|| {
+                let attempt = Attempt { begun_us: rng.u64(..), number: rng.u64(..), ..Attempt::default() };
+                let writes = vec![Write::delete(random_bytes(&mut rng, 5..30))];
+                let intent = Intent { attempt, version: rng.u64(..), writes, ..Intent::default() };
+                Unfinished { intents: vec![intent], commits: vec![Commit { attempt, intents: Vec::new() }] }
+            }),
             ..Checkpoint::default()
         };
         let data = checkpoint.to_file();

@@ -10,6 +10,7 @@ use disco_storage::identity::Marker;
 use disco_storage::log::segment::{self, End, GROUP_HEADER_BYTES, HEADER_BYTES};
 use disco_storage::log::{CommitLog, Entry, Frame, Hold, LogReader, Request, Unmet, Urgency, Write};
 use disco_storage::mount::Mount;
+use disco_storage::transactions::{Attempt, Logged};
 use disco_storage::{Error, layout};
 use tempfile::TempDir;
 use tokio::sync::mpsc;
@@ -40,6 +41,12 @@ fn random_entry(rng: &mut fastrand::Rng) -> Entry {
         deadlines: (0..rng.usize(..3)).map(|_| rng.u64(..)).collect(),
         renews: rng.bool().then(|| rng.u64(..)),
         by_owner: rng.bool(),
+        transaction: rng.bool().then(|| {
+            Box::new(Logged {
+                resolves: Some(Attempt { number: rng.u64(..), ..Attempt::default() }),
+                ..Logged::default()
+            })
+        }),
         history: rng.bool().then(|| History {
             namespace_id: rng.u32(..),
             phase: 1,

@@ -30,6 +30,9 @@ const TOKENS: &str = "the-token-of-others admin:other\n\
                       the-token-that-writes write:* admin:other\n\
                       the-token-that-admins write:* admin:default";
 
+/// Stands for a step of a transaction on `Multiplex`.
+const STEP: &str = "step";
+
 /// A new RPC needs a line here, and one in the server's `Rule::of`.
 const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Kv/Get", Needs::Read),
@@ -38,6 +41,8 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Kv/Count", Needs::Read),
     ("/disco.v1.Kv/GetMany", Needs::Read),
     ("/disco.v1.Kv/Watch", Needs::Read),
+    // With no changes.
+    ("/disco.v1.Kv/Transact", Needs::Read),
     ("/disco.v1.Kv/Renew", Needs::Write),
     ("/disco.v1.Kv/DeleteRange", Needs::Write),
     ("/disco.v1.Kv/PutMany", Needs::Write),
@@ -47,6 +52,7 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Kv/Delete", Needs::Write),
     ("/disco.v1.Kv/Batch", Needs::Write),
     ("/disco.v1.Kv/Multiplex", Needs::Write),
+    (STEP, Needs::ClusterKey),
     ("/disco.v1.Admin/GetRouteMap", Needs::AnyToken),
     ("/disco.v1.Admin/GetStatus", Needs::AnyToken),
     ("/disco.v1.Admin/CreateNamespace", Needs::Admin),
@@ -77,11 +83,14 @@ async fn call(cluster: &TestCluster, dialer: &Dialer, path: &str) -> Result<(), 
     let heartbeats = path.starts_with("/disco.internal.Control/").then_some(0xd1);
     let mut grpc = Grpc::new(dialer.open(endpoint, heartbeats));
     grpc.ready().await.unwrap();
+    let (path, operation) = match path {
+        STEP => ("/disco.v1.Kv/Multiplex", Some(v1::call::Operation::Internal(Default::default()))),
+        _ => (path, Some(v1::call::Operation::Write(Default::default()))),
+    };
     let uri = path.parse().unwrap();
     if !path.ends_with("/Multiplex") {
         return grpc.server_streaming(Request::new(()), uri, ProstCodec::<(), ()>::default()).await.map(drop);
     }
-    let operation = Some(v1::call::Operation::Write(v1::Write::default()));
     let calls =
         v1::Calls { calls: vec![v1::Call { id: 1, namespace_id: 1, operation }], ..Default::default() };
     let replies =

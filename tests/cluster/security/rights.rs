@@ -1,8 +1,11 @@
 //! Rights to namespaces, on every path that a call can take.
 
-use disco_client::{ErrorKind, Mode, NamespaceOptions, Range, Watch};
+use disco_client::{ErrorKind, Mode, NamespaceOptions, Range, Transaction, Watch};
+use disco_proto::v1::change::Action;
 use disco_proto::v1::kv_client::KvClient;
-use disco_proto::v1::{self, GetRangeRequest, GetRequest, PutRequest, Reason, WatchRequest};
+use disco_proto::v1::{
+    self, Change, GetRangeRequest, GetRequest, PutRequest, Reason, TransactRequest, WatchRequest,
+};
 use futures::TryStreamExt;
 use tonic::Code;
 
@@ -40,6 +43,15 @@ async fn rights_follow_the_name_through_forwarding_ids_and_a_remade_namespace() 
     assert_eq!(orders.get_range(Range::prefix("")).try_collect::<Vec<_>>().await.unwrap().len(), 8);
     assert_eq!(kind(shop.get_range(Range::prefix("")).next_entry().await), ErrorKind::Forbidden);
     assert_eq!(kind(shop.count(Range::all()).await), ErrorKind::Forbidden);
+    let view = (0..8).fold(Transaction::new(), |view, key| view.read(key.to_string()));
+    assert_eq!(prices.commit(view.clone()).await.unwrap().reads.len(), 8);
+    assert_eq!(kind(prices.commit(view.clone().delete("tea")).await), ErrorKind::Forbidden);
+    assert_eq!(kind(shop.commit(view).await), ErrorKind::Forbidden);
+    let changes = vec![Change { key: "tea".into(), action: Some(Action::Delete(true)), ttl_ms: None }];
+    let mut kv = KvClient::new(dialer(&cluster, Some(SHOP)).channel(&cluster.address(0)).unwrap());
+    let refused =
+        kv.transact(TransactRequest { changes, namespace: "prices".into(), ..Default::default() }).await;
+    assert_eq!(refused.unwrap_err().code(), tonic::Code::PermissionDenied);
     assert_eq!(kind(shop.get_many(["secret"]).await.unwrap().remove(0)), ErrorKind::Forbidden);
     assert_eq!(kind(shop.watch(Watch::key("secret")).await), ErrorKind::Forbidden);
     assert_eq!(kind(prices.renew("tea", HOUR).await), ErrorKind::Forbidden);

@@ -22,7 +22,7 @@ const MAX_PINS: usize = 4;
 const SHARDS_A_TRANSACTION: usize = 16;
 const POLL: Duration = Duration::from_millis(20);
 const RENEWAL_PERIOD: Duration = Duration::from_secs(3);
-const LAPSED: &str = "its hold on transactions lapsed, as it was paused or cut off from the coordinator";
+const LAPSED: &str = "its hold on transactions has lapsed, as it was paused or cut off from the coordinator";
 
 pub struct Pinning<'a> {
     coordinator: &'a dyn Coordinator,
@@ -34,14 +34,15 @@ pub struct Pinning<'a> {
 /// What is asked of every shard. Each goal begins once all have reached the one before (I16).
 #[derive(Clone, Copy, PartialEq)]
 enum Goal {
-    /// Its owner holds up transactions across shards.
+    /// Its pin has a checkpoint. That is all in a cluster of format 1, which has no transactions. Otherwise it keeps the
+    /// hold short: it shows that every shard can checkpoint, and leaves each little to flush.
+    Pinned,
+    /// It has a second pin in place of the first, and its owner holds up transactions across shards.
     Held,
-    /// Its pin has a checkpoint.
+    /// That pin has a checkpoint.
     Cut,
     /// The hold is gone. Only one that has never lapsed is removed, which proves that it covered every cut.
     Unheld,
-    /// The same as `Cut` in a cluster of format 1, which has no transactions.
-    Pinned,
 }
 
 impl<'a> Pinning<'a> {
@@ -54,12 +55,9 @@ impl<'a> Pinning<'a> {
     ///
     /// Gives up when no further shard has answered for `max_wait`.
     pub async fn acquire(&self, max_wait: Duration) -> Result<Vec<Option<FileId>>, Error> {
+        let checkpoints = self.reach(Goal::Pinned, max_wait).await?;
         if records::namespaces(self.coordinator).await?.format.is_first() {
-            let checkpoints = self.reach(Goal::Pinned, max_wait).await?;
-            return match records::namespaces(self.coordinator).await?.format.is_first() {
-                true => Ok(checkpoints),
-                false => Err(Error::Unavailable("the cluster was upgraded meanwhile".to_owned())),
-            };
+            return Ok(checkpoints);
         }
         self.reach(Goal::Held, max_wait).await?;
         let checkpoints = self.reach(Goal::Cut, max_wait).await?;
@@ -132,7 +130,12 @@ impl<'a> Pinning<'a> {
     }
 
     fn pin_in(&self, shard: &Shard) -> Option<Pin> {
-        shard.pins.iter().find(|pin| pin.id == self.id).copied()
+        shard.pins.iter().find(|pin| self.owns(pin)).copied()
+    }
+
+    /// The ids of its two pins differ in the last bit, so that an owner takes the second for a new request.
+    fn owns(&self, pin: &Pin) -> bool {
+        pin.id >> 1 == self.id >> 1
     }
 
     /// Tries once to give each record the pin that it should have. Returns the records from before, and whether any
@@ -144,8 +147,9 @@ impl<'a> Pinning<'a> {
         for (id, shard) in (0..).map(ShardId).zip(&shards) {
             let (record, before) = (&shard.record, self.pin_in(&shard.record));
             let mut pins = record.pins.clone();
-            pins.retain(|pin| pin.id != self.id && pin.until > tick);
-            let new = goal.filter(|_| pins.len() < MAX_PINS).and_then(|goal| goal.new_pin(self.id));
+            pins.retain(|pin| !self.owns(pin) && pin.until > tick);
+            let may_add = goal == Some(Goal::Pinned) && pins.len() < MAX_PINS;
+            let new = may_add.then_some(Pin { id: self.id, until: 0, checkpoint: None, hold: None });
             let mut after = before.or(new).filter(|_| !self.finished.lock().contains(&id));
             if let Some(pin) = &mut after {
                 if pin.until + RENEWAL_TICKS <= tick + LIFE_TICKS {
@@ -167,16 +171,11 @@ impl<'a> Pinning<'a> {
 }
 
 impl Goal {
-    fn new_pin(self, id: u64) -> Option<Pin> {
-        let pin = |hold| Some(Pin { id, until: 0, checkpoint: None, hold });
-        match self {
-            Self::Held => pin(Some(Hold { stage: HoldStage::Asked, until: 0 })),
-            Self::Pinned => pin(None),
-            Self::Cut | Self::Unheld => None,
-        }
-    }
-
     fn advance(self, pin: &mut Pin, record: &Shard, tick: u64) {
+        if self == Self::Held && pin.hold.is_none() {
+            let hold = Some(Hold { stage: HoldStage::Asked, until: 0 });
+            *pin = Pin { id: pin.id ^ 1, checkpoint: None, hold, ..*pin };
+        }
         if let Some(hold) = pin.hold.as_mut().filter(|hold| hold.stage != HoldStage::Lapsed) {
             hold.until = hold.until.max(tick + HOLD_TICKS);
             match self {
@@ -207,7 +206,7 @@ impl Goal {
     fn is_lost(self, pin: Option<Pin>) -> bool {
         match pin {
             Some(pin) => pin.hold.is_some_and(|hold| hold.stage == HoldStage::Lapsed),
-            None => matches!(self, Self::Cut | Self::Unheld),
+            None => self != Self::Pinned,
         }
     }
 }

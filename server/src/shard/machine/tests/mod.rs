@@ -1,8 +1,10 @@
 mod time;
+mod transactions;
 
 use std::collections::BTreeMap;
 
 use disco_storage::log::Write;
+use disco_storage::transactions::Unfinished;
 use disco_storage::{Record, keys};
 
 use super::*;
@@ -16,6 +18,7 @@ struct Rig {
     log: Vec<(Version, Entry)>,
     /// The applied version, the requests, the timeline and the rows.
     checkpoint: (Version, SavedRequests, Timeline, Rows),
+    unfinished: Option<Unfinished>,
     tick: u64,
     now: u64,
     /// What watches have been given.
@@ -83,7 +86,17 @@ impl Rig {
             (Version::start_of(Epoch(1)), SavedRequests::default(), Timeline::default(), Rows::new());
         let machine = Machine::new(checkpoint.0, &checkpoint.1, &checkpoint.2);
         let (rows, log, events) = Default::default();
-        Self { machine, rows, log, checkpoint, tick: 0, now: 1, events, rows_are_cold: false }
+        Self {
+            machine,
+            rows,
+            log,
+            checkpoint,
+            unfinished: None,
+            tick: 0,
+            now: 1,
+            events,
+            rows_are_cold: false,
+        }
     }
 
     fn send(&mut self, sequence: u64, text: &str) -> String {
@@ -92,7 +105,12 @@ impl Rig {
 
     fn submit(&mut self, command: Command) -> String {
         let row = |key: &[u8]| (!self.rows_are_cold).then(|| self.rows.get(key).cloned());
-        match self.machine.decide(command, self.tick, self.now, row) {
+        let verdict = self.machine.decide(command, self.tick, self.now, row);
+        self.take(verdict)
+    }
+
+    fn take(&mut self, verdict: Verdict) -> String {
+        match verdict {
             Verdict::Log(version, entry) => {
                 self.log.push((version, entry.clone()));
                 let decision = Decision { version, unmet: entry.unmet, results: entry.results[..].into() };
@@ -100,6 +118,7 @@ impl Rig {
                 format!("logged {}", tell(&decision))
             }
             Verdict::Repeat(decision) => format!("repeat of {}", tell(&decision)),
+            Verdict::Locked(it) => format!("{} is locked by {}", it.key.escape_ascii(), it.holder.begun_us),
             other => format!("{other:?}"),
         }
     }
@@ -123,12 +142,14 @@ impl Rig {
         let timeline = Timeline { time: self.machine.time(), histories, ..Timeline::default() };
         self.checkpoint =
             (self.machine.applied(), self.machine.saved_requests(), timeline, self.rows.clone());
+        self.unfinished = self.machine.saved_transactions();
     }
 
     /// The owner dies with its newest `lost` entries not in the log, and another takes over.
     fn fail_over(&mut self, lost: usize) {
         let (applied, requests, timeline, rows) = self.checkpoint.clone();
-        (self.machine, self.rows) = (Machine::new(applied, &requests, &timeline), rows);
+        (self.machine, self.rows) =
+            (Machine::new(applied, &requests, &timeline).with_transactions(self.unfinished.clone()), rows);
         self.events.retain(|(version, ..)| *version <= applied);
         self.log.truncate(self.log.len() - lost);
         for (version, entry) in
