@@ -2,17 +2,23 @@
 //!
 //! Each run is a process of its own, so that its peak memory is its own. That figure needs Linux.
 
+#[path = "../tests/checker/bank.rs"]
+mod bank;
+#[path = "../tests/checker/elle.rs"]
+mod elle;
 #[path = "../tests/checker/simulation.rs"]
 mod simulation;
 
 use std::error::Error;
 use std::fs::{self, File};
-use std::io::BufWriter;
+use std::io::{self, BufWriter};
 use std::path::Path;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
+use bank::Bank;
 use disco_checker::Checker;
+use elle::Elle;
 use simulation::Workload;
 
 fn workloads() -> Vec<(&'static str, Workload)> {
@@ -48,6 +54,50 @@ fn workloads() -> Vec<(&'static str, Workload)> {
     ]
 }
 
+enum Input {
+    Calls(Workload),
+    Bank(Bank),
+    Elle(Elle),
+}
+
+fn transactions() -> Vec<(&'static str, Input)> {
+    let transfers = Bank {
+        seed: 1,
+        calls: 1_000_000,
+        clients: 32,
+        accounts: 1_000,
+        mixed: false,
+        watched: false,
+        unknown: 1,
+        skews: false,
+    };
+    let mixed = Bank { calls: 2_000_000, accounts: 100, mixed: true, ..transfers };
+    let lists = Elle { txns: 1_000_000, clients: 32, lists: true };
+    vec![
+        ("txns 100k, transfers", Input::Bank(Bank { calls: 100_000, ..transfers })),
+        ("txns 1M, transfers", Input::Bank(transfers)),
+        ("txns 100k, list-append", Input::Elle(Elle { txns: 100_000, ..lists })),
+        ("txns 1M, list-append", Input::Elle(lists)),
+        ("txns 100k, rw-register", Input::Elle(Elle { txns: 100_000, lists: false, ..lists })),
+        ("txns 1M, rw-register", Input::Elle(Elle { lists: false, ..lists })),
+        ("txns 2M, mixed", Input::Bank(mixed)),
+        ("txns 2M, mixed, watched", Input::Bank(Bank { watched: true, ..mixed })),
+        ("txns 1M, mixed, violation", Input::Bank(Bank { calls: 1_000_000, skews: true, ..mixed })),
+    ]
+}
+
+impl Input {
+    /// Returns how many operations it wrote.
+    fn write(self, path: &Path) -> io::Result<u64> {
+        let out = BufWriter::new(File::create(path)?);
+        match self {
+            Self::Calls(workload) => simulation::write(workload, out).map(|()| workload.operations),
+            Self::Bank(bank) => bank::write(bank, out).map(|()| bank.calls),
+            Self::Elle(elle) => elle::write(elle, out).map(|()| elle.txns),
+        }
+    }
+}
+
 fn main() -> Result<(), Box<dyn Error>> {
     let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
     if let Some((_, files)) = arguments.split_first().filter(|(first, _)| *first == "--files") {
@@ -55,13 +105,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
     let folder = tempfile::tempdir()?;
     let path = folder.path().join("trace.jsonl");
-    for (name, workload) in workloads() {
+    let calls = workloads().into_iter().map(|(name, workload)| (name, Input::Calls(workload)));
+    for (name, input) in calls.chain(transactions()) {
         if arguments.iter().all(|filter| name.contains(filter)) {
-            simulation::write(workload, BufWriter::new(File::create(&path)?))?;
-            println!(
-                "{name:<36} {}",
-                median_run(&path, if workload.operations > 1_000_000 { 1 } else { 3 })?
-            );
+            let runs = if input.write(&path)? > 1_000_000 { 1 } else { 3 };
+            println!("{name:<36} {}", median_run(&path, runs)?);
         }
     }
     std::env::var_os("DISCO_HISTORIES").map_or(Ok(()), |folder| recorded(Path::new(&folder)))

@@ -30,6 +30,7 @@ mod check;
 #[cfg(unix)]
 #[doc(hidden)]
 pub mod follow;
+mod graph;
 mod history;
 mod input;
 mod latest;

@@ -6,6 +6,12 @@ use std::time::Duration;
 pub const RECORD_BYTES: usize = 64 << 20;
 /// Operations are numbered in 32 bits, with room for the steps that ranges add.
 pub const OPERATIONS: usize = 1 << 31;
+/// The conditions, reads and writes of one transaction. The search's work for each step grows with their square.
+pub const TXN_PARTS: usize = 100_000;
+/// Accesses in one graph, whose edges are numbered in 32 bits. More are left to the search.
+pub const GRAPH_ACCESSES: usize = 1 << 28;
+/// Edges that are followed in quest of a plainer cycle than the first. That quest is quadratic at worst.
+pub const CYCLE_WORK: usize = 10_000_000;
 /// The newest trace format that this build reads.
 pub const TRACE_FORMAT: u64 = 2;
 /// The least that a key lives for each millisecond of its lifetime, since clocks may drift by 5%.

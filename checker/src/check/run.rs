@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::initial::{Initial, add_ghost_writes};
 use super::{counts, expiry, groups, lost, sums};
 use crate::budget::{Budget, Progress, Spent};
+use crate::graph::{self, Anomaly, Outcome};
 use crate::history::access::{Access, Register, Splitter};
 use crate::history::{EARLIEST, History, KeyId, NEVER};
 use crate::limits::WITNESSES;
@@ -33,6 +34,7 @@ enum By<'a> {
     /// With the operations of its witness.
     Zones(Vec<u32>),
     Search(Refutation),
+    Graph(Anomaly),
     /// A count out of its bounds: its witness, and why.
     Count(Vec<u32>, String),
     Flaw(u32, &'static str),
@@ -138,7 +140,7 @@ fn proof_of<'a>(history: &History, breach: &'a Breach<u32>) -> Proof<'a> {
 /// `answers` are the violations that are known already.
 fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
     let Context { history, registers, budget } = context;
-    let groups = groups::find(registers);
+    let mut groups = groups::find(registers);
     let total = (registers.len() + groups.iter().map(Vec::len).sum::<usize>()) as u64;
     let decided = AtomicU64::new(0);
     let advance = |keys: usize| {
@@ -149,8 +151,18 @@ fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
 
     let measures: Vec<_> =
         registers.par_iter().map(|register| zones::measure(register, history, budget)).collect();
-    let (mut proofs, mut singles) = (Vec::new(), Vec::new());
-    for (key, measure) in (0..).zip(&measures) {
+    let (mut proofs, mut singles, mut is_decided) = (Vec::new(), Vec::new(), vec![false; registers.len()]);
+    for (keys, outcome) in graph::check(&groups, context) {
+        keys.iter().for_each(|&key| is_decided[key as usize] = true);
+        advance(if keys.len() > 1 { keys.len() } else { 0 });
+        if let Outcome::Violation(anomaly) = outcome {
+            let ends = anomaly.witness.iter().map(|access| access.end).filter(|&end| end != NEVER);
+            let keys = anomaly.witness.iter().map(|access| access.key).collect();
+            proofs.push(Proof { time: ends.max().unwrap_or(NEVER), keys, by: By::Graph(anomaly) });
+        }
+    }
+    groups.retain(|keys| !is_decided[keys[0] as usize]);
+    for (key, measure) in (0..).zip(&measures).filter(|&(key, _)| !is_decided[key as usize]) {
         match measure {
             Ok(Measure { staleness: Some(found), .. }) => {
                 proofs.push(Proof { time: found.time, keys: vec![key], by: By::Zones(found.witness.clone()) })
@@ -164,7 +176,7 @@ fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
 
     // A violation in one key is quicker to find, and plainer to read, than the same one in its group.
     let mut rounds = [singles, groups];
-    let mut effort = FIRST_EFFORT;
+    let (mut effort, mut passed) = (FIRST_EFFORT, HashSet::<KeyId>::new());
     loop {
         for units in &mut rounds {
             let violated: HashSet<_> = proofs.iter().map(|proof| proof.keys[0]).collect();
@@ -177,6 +189,7 @@ fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
             let decisions: Vec<_> = units.par_iter().map(decide).collect();
             for (keys, decision) in std::mem::take(units).into_iter().zip(decisions) {
                 match decision {
+                    Ok(Decision::Linearizable) if keys.len() > 1 => passed.extend(keys),
                     Ok(Decision::Linearizable) => {}
                     Ok(Decision::Violation(found)) => {
                         proofs.push(Proof { time: found.time, keys, by: By::Search(found) })
@@ -185,6 +198,10 @@ fn decide<'a>(mut answers: Vec<Proof<'a>>, context: Context) -> Pass<'a> {
                 }
             }
         }
+        // A key may be harder alone than in its group, whose other keys narrow the search.
+        let stalled = rounds[0].len();
+        rounds[0].retain(|keys| !passed.contains(&keys[0]));
+        advance(stalled - rounds[0].len());
         let open = rounds.iter().flatten().flatten().collect::<HashSet<_>>().len();
         if open == 0 || !proofs.is_empty() || !answers.is_empty() || budget.spent().is_some() {
             // A wrong count or event is no news where one of its keys has a violation.
@@ -222,6 +239,15 @@ fn witnesses(mut proofs: Vec<Proof>, added: &Added, context: Context) -> Vec<Vio
         By::Zones(witness) => added.name(Violation::new(context.history, keys, witness), context.history),
         By::Breach(Breach { kind, detail, key, records }) => {
             Violation::new(context.history, vec![*key], records.clone()).named(*kind, detail)
+        }
+        By::Graph(Anomaly { kind, detail, witness, cycle }) => {
+            let operations = witness.iter().map(|access| access.operation).chain(added.bounds(&witness));
+            let violation = Violation::new(context.history, keys, operations.collect());
+            match added.name(violation, context.history) {
+                // An event of a write that failed is the fault of its watch.
+                named if named.kind.is_some() && cycle.is_empty() => named,
+                violation => violation.named(kind, detail).with_cycle(context.history, &cycle),
+            }
         }
         By::Flaw(operation, flaw) => Violation::of_flaw(context.history, operation, flaw),
         By::Count(witness, reason) => Violation::new(context.history, keys, witness).because(reason),

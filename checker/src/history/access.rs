@@ -354,6 +354,10 @@ impl<'h> Splitter<'h> {
                         emit(Access { key, value: amount, role: Role::Add, life: Life::Kept, tied, ..base });
                     }
                 }
+                let write = match batch.form {
+                    Form::Lists => Access { role: Role::Append, life: Life::Kept, ..write },
+                    _ => write,
+                };
                 let kept = adds()
                     .filter(|add| add.is_last)
                     .map(|add| (add.key, Access { life: Life::Kept, ..write }));

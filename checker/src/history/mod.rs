@@ -3,6 +3,7 @@
 pub mod access;
 pub mod counter;
 pub mod interner;
+pub mod list;
 mod range;
 pub mod watch;
 
@@ -82,6 +83,16 @@ pub enum Form {
     Plain,
     /// Its keys may be in many shards, each with a version of its own.
     Txn,
+    /// A transaction on [lists](list), whose writes append. It has at most one for each key.
+    Lists,
+    /// It takes a mutex by writing an absent key, or frees it by deleting the key.
+    Mutex,
+}
+
+impl Form {
+    pub fn is_txn(self) -> bool {
+        matches!(self, Self::Txn | Self::Lists)
+    }
 }
 
 impl Batch {
@@ -315,7 +326,7 @@ impl History {
 
     pub(crate) fn is_txn(&self, operation: u32) -> bool {
         let action = self.operations.get(operation as usize).map(|operation| operation.action);
-        matches!(action, Some(Action::Batch(at)) if self.batches[at as usize].form == Form::Txn)
+        matches!(action, Some(Action::Batch(at)) if self.batches[at as usize].form.is_txn())
     }
 
     pub(crate) fn range_of(&self, operation: &Operation) -> Option<&Range> {

@@ -9,6 +9,7 @@ use disco_text::{Error, fields};
 use hashbrown::HashMap;
 use itertools::Itertools;
 
+use super::jepsen_txn::{Txn, Txns};
 use crate::history::*;
 use crate::limits::OPERATIONS;
 
@@ -21,6 +22,19 @@ enum Function {
     Cas,
     Append,
     Delete,
+    Acquire,
+    Release,
+    Txn,
+}
+
+impl Function {
+    fn model(self) -> &'static str {
+        match self {
+            Self::Acquire | Self::Release => "a mutex",
+            Self::Txn => "transactions",
+            _ => "registers",
+        }
+    }
 }
 
 /// A value, with its halves if it is a pair. What they mean is known only once the whole file is read.
@@ -53,7 +67,11 @@ struct Call {
 #[derive(Default)]
 pub struct Events {
     calls: Vec<Call>,
+    /// By process, a place in `calls`. Transactions go straight into the history, so theirs is a place there.
     open: HashMap<LabelId, usize>,
+    txns: Txns,
+    model: Option<&'static str>,
+    namespace: Option<LabelId>,
     clock: i64,
     /// The fault that the nemesis started and has not stopped.
     fault: Option<usize>,
@@ -109,11 +127,13 @@ impl Events {
         }
         let function = self.function(event.f)?;
         let process = history.labels.intern(event.process.text().as_bytes());
+        if status.is_none() && history.len() + self.calls.len() >= OPERATIONS {
+            return Err(format!("more than {OPERATIONS} operations"));
+        } else if function == Function::Txn {
+            return self.add_txn(history, event, process, status, line);
+        }
         let argument = argument(history, event, line);
         let Some(status) = status else {
-            if history.len() + self.calls.len() >= OPERATIONS {
-                return Err(format!("more than {OPERATIONS} operations"));
-            }
             self.open.insert(process, self.calls.len());
             let (status, start, end) = (Status::Unknown, self.clock, NEVER);
             self.calls.push(Call { function, process, invoked: argument, answer: None, status, start, end });
@@ -125,27 +145,77 @@ impl Events {
                 call.answer = (status == Status::Ok).then_some(argument);
                 Ok(())
             }
-            _ => {
-                let (process, f) = (event.process.shown(), event.f.shown());
-                Err(format!("process {process} completes a {f} that it did not invoke"))
+            _ => Err(not_invoked(event)),
+        }
+    }
+
+    /// `status` is `None` for an invocation.
+    fn add_txn(
+        &mut self,
+        history: &mut History,
+        event: &Event,
+        process: LabelId,
+        status: Option<Status>,
+        line: u64,
+    ) -> Result<(), String> {
+        let namespace = self.namespace(history);
+        let Some(status) = status else {
+            let Txn { batch, .. } = self.txns.read(history, namespace, event.value, false)?;
+            let (action, caller) = (history.add_batch(batch), caller(history, process));
+            let (status, start, end, line) = (Status::Unknown, self.clock, NEVER, short_line(line));
+            self.open.insert(process, history.len());
+            history.operations.push(Operation { start, end, version: None, action, status, caller, line });
+            return Ok(());
+        };
+        let number = self.open.remove(&process).ok_or_else(|| not_invoked(event))?;
+        let operation = &mut history.operations[number];
+        (operation.status, operation.end) = (status, self.clock);
+        if let (Status::Ok, Action::Batch(at)) = (status, operation.action) {
+            let Txn { batch, flaw } = self.txns.read(history, namespace, event.value, true)?;
+            history.flaws.extend(flaw.map(|flaw| (number as u32, flaw)));
+            if std::mem::replace(&mut history.batches[at as usize], batch).writes
+                != history.batches[at as usize].writes
+            {
+                return Err("the completion has other writes than its invocation".into());
             }
         }
+        Ok(())
+    }
+
+    /// The same name may be given twice, and must still be a history of its own.
+    fn namespace(&mut self, history: &mut History) -> LabelId {
+        *self.namespace.get_or_insert_with(|| {
+            let mut label = history.sources.last().map(|source| source.name.clone()).unwrap_or_default();
+            let namespace = history.labels.len() as LabelId;
+            while history.labels.intern(label.as_bytes()) != namespace {
+                label.push('\'');
+            }
+            namespace
+        })
     }
 
     fn function(&mut self, f: &Datum) -> Result<Function, String> {
         let name = f.word().unwrap_or_default();
         self.strings |= matches!(&*name, "get" | "put" | "append");
-        Ok(match &*name {
+        let function = match &*name {
             "read" | "get" => Function::Read,
             "write" | "put" => Function::Write,
             "cas" => Function::Cas,
             "append" => Function::Append,
             "delete" => Function::Delete,
+            "acquire" => Function::Acquire,
+            "release" => Function::Release,
+            "txn" => Function::Txn,
             _ => {
-                let known = "a register (read, write, cas) and a key-value store (get, put, append, delete)";
+                let known = "a register (read, write, cas), a key-value store (get, put, append, delete), \
+                    a mutex (acquire, release) and transactions (txn)";
                 return Err(format!("unknown operation {}; the known models are {known}", f.shown()));
             }
-        })
+        };
+        match *self.model.get_or_insert(function.model()) {
+            model if model == function.model() => Ok(function),
+            model => Err(format!("unknown model: {} in a history of {model}", f.shown())),
+        }
     }
 
     fn add_fault(&mut self, history: &mut History, event: &Event) {
@@ -166,23 +236,14 @@ impl Events {
         }
     }
 
-    pub fn finish(self, history: &mut History) -> Result<(), Error> {
+    pub fn finish(mut self, history: &mut History) -> Result<(), Error> {
         let (Some(source), 1..) = (history.sources.last_mut(), self.clock) else { return Ok(()) };
         source.clocked = false;
-        let name = source.name.clone();
-        let mut namespace = history.labels.len();
-        let mut label = name.clone();
-        // The same name may be given twice, and must still be a history of its own.
-        while history.labels.intern(label.as_bytes()) as usize != namespace {
-            label.push('\'');
-            namespace = history.labels.len();
-        }
+        let namespace = self.namespace(history);
         let tuples = self.has_tuples();
         for call in &self.calls {
-            let action = self.action(history, namespace as LabelId, call, tuples)?;
-            let (client, none) = (call.process, NO_LABEL);
-            let caller = Caller { client, user: client, cluster: none, region: none, server: none };
-            let caller = history.intern_caller(caller);
+            let action = self.action(history, namespace, call, tuples)?;
+            let caller = caller(history, call.process);
             let (&Call { start, end, status, .. }, line) = (call, short_line(call.invoked.line));
             history.operations.push(Operation { start, end, version: None, action, status, caller, line });
         }
@@ -218,8 +279,11 @@ impl Events {
             _ => Ok((argument.key, argument.plain)),
         };
         let (key, mut shape) = split(&call.invoked)?;
-        if let Some(answer) =
-            call.answer.as_ref().filter(|_| call.function == Function::Read || shape.whole == ABSENT)
+        let is_mutex = matches!(call.function, Function::Acquire | Function::Release);
+        if let Some(answer) = call
+            .answer
+            .as_ref()
+            .filter(|_| call.function == Function::Read || shape.whole == ABSENT && !is_mutex)
         {
             let (answered_key, answered) = split(answer)?;
             if answered_key.is_some() && answered_key != key {
@@ -240,6 +304,15 @@ impl Events {
             }
             Function::Append if stored(shape.whole) == ABSENT => history.add_batch(Batch::default()),
             Function::Append => Action::Append(key, shape.whole),
+            Function::Acquire | Function::Release => {
+                let held = history.intern_value(b"held");
+                let (old, new) =
+                    if call.function == Function::Acquire { (ABSENT, held) } else { (held, ABSENT) };
+                let (conditions, writes) =
+                    (vec![Observation { key, value: Some(old), version: None }], vec![(key, new)]);
+                history.add_batch(Batch { form: Form::Mutex, conditions, writes, ..Batch::default() })
+            }
+            Function::Txn => unreachable!("a transaction is never kept as a call"),
             Function::Cas => {
                 let (old, new) =
                     shape.pair.ok_or_else(|| Error::at(call.invoked.line, "a cas needs [old new]"))?;
@@ -249,6 +322,20 @@ impl Events {
             }
         })
     }
+}
+
+fn not_invoked(event: &Event) -> String {
+    format!("process {} completes a {} that it did not invoke", event.process.shown(), event.f.shown())
+}
+
+fn caller(history: &mut History, client: LabelId) -> u32 {
+    history.intern_caller(Caller {
+        client,
+        user: client,
+        cluster: NO_LABEL,
+        region: NO_LABEL,
+        server: NO_LABEL,
+    })
 }
 
 fn argument(history: &mut History, event: &Event, line: u64) -> Argument {

@@ -2,6 +2,7 @@
 
 mod jepsen;
 mod jepsen_log;
+mod jepsen_txn;
 pub(crate) mod line;
 mod pieces;
 pub(crate) mod pipe;

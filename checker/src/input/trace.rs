@@ -4,11 +4,12 @@ use disco_text::fields;
 use disco_text::quote::quote;
 use disco_text::records::{Datum, Field, bytes, given};
 
+use super::jepsen_txn::too_many_parts;
 use super::typed::*;
 use super::watch;
 use super::writes::{self, Write};
 use crate::history::*;
-use crate::limits::{OPERATIONS, TRACE_FORMAT};
+use crate::limits::{OPERATIONS, TRACE_FORMAT, TXN_PARTS};
 
 fields! { Fields {
     format, op, start, end, status, version, namespace,
@@ -163,6 +164,10 @@ impl Scope<'_> {
     fn txn(&mut self, fields: &Fields, status: Status) -> Parsed<Batch> {
         // No checker of format 1 reads a `txn`, so its lifetimes need no mark.
         self.format = TRACE_FORMAT;
+        let lists = [fields.conditions, fields.reads, fields.writes].into_iter().flatten();
+        if lists.flat_map(Datum::items).nth(TXN_PARTS).is_some() {
+            return Err(too_many_parts());
+        }
         let conditions = self.conditions(fields.conditions)?;
         let (mut reads, mut writes, mut versions) = (Vec::new(), Vec::new(), Vec::new());
         for read in list(fields.reads.or(Some(&Datum::Nil)), "reads")?.filter(|_| status == Status::Ok) {

@@ -62,6 +62,19 @@ pub fn value(history: &History, value: ValueId) -> String {
     }
 }
 
+/// A list differs from its neighbours at its end, so that is what shows of a long one.
+fn elements(history: &History, list: ValueId) -> String {
+    let bytes = history.value(list);
+    if list != ABSENT && !list::is_list(bytes) {
+        return value(history, list);
+    }
+    let mut elements = list::elements(bytes).rev();
+    let mut shown: Vec<_> = elements.by_ref().take(2 * LISTED).map(quote::name).collect();
+    shown.extend(elements.next().map(|_| "…".into()));
+    shown.reverse();
+    format!("[{}]", shown.join(" "))
+}
+
 pub fn client(history: &History, operation: u32) -> String {
     quote::name(history.label(history.caller_of(operation).client))
 }
@@ -92,14 +105,30 @@ pub fn operation(history: &History, operation: &Operation, keys: &[KeyId]) -> St
         Action::Batch(batch) if let Some((tested, millis)) = history.batches[batch as usize].renewal() => {
             format!("renew {}for {millis}ms{}", name(tested.key), at(tested.version))
         }
+        Action::Batch(at) if let Batch { form: Form::Mutex, writes, .. } = &history.batches[at as usize] => {
+            let verb = if writes[0].1 == ABSENT { "release" } else { "acquire" };
+            format!("{verb} {}", name(writes[0].0)).trim_end().to_owned()
+        }
+        Action::Batch(at)
+            if let Batch { form: Form::Lists, reads, writes, .. } = &history.batches[at as usize] =>
+        {
+            let reads = reads.iter().map(|read| (read.key, "get", "→", read.value.unwrap_or(UNNAMED)));
+            let parts: Vec<_> =
+                reads.chain(writes.iter().map(|&(key, tail)| (key, "append", "+", tail))).collect();
+            let part = |&(key, verb, sign, value): &(_, _, _, _)| {
+                format!("{verb} {}{sign} {}", name(key), elements(history, value))
+            };
+            format!("txn: {}", list(&parts, |part| keys.contains(&part.0), part))
+        }
         Action::Batch(batch) => {
             let batch @ Batch { form, conditions, reads, writes, adds, lifetimes, .. } =
                 &history.batches[batch as usize];
             let lifetime =
                 |key| lifetimes.iter().find(|life| life.0 == key).map(|life| format!(" for {}ms", life.1));
             let changes = changes(history, writes, adds);
-            let alone =
-                |observation: &Observation| matches!(changes[..], [(key, _)] if key == observation.key);
+            let alone = |observation: &Observation| {
+                !form.is_txn() && matches!(changes[..], [(key, _)] if key == observation.key)
+            };
             let condition =
                 |s: &Observation| if alone(s) { seen(s) } else { format!("{}is {}", name(s.key), seen(s)) };
             let conditions = list(conditions, |observation| keys.contains(&observation.key), condition);

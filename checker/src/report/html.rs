@@ -34,6 +34,7 @@ impl Report {
             script = concat!(
                 include_str!("draw.js"),
                 include_str!("timeline.js"),
+                include_str!("cycle.js"),
                 include_str!("plots.js"),
                 include_str!("overview.js"),
                 include_str!("page.js")
@@ -133,9 +134,15 @@ impl View<'_> {
         let end = (focus + window / 4).max(window).min(self.operations.len());
         let shown = self.operations[end.saturating_sub(window)..end].iter().chain(&witness);
         let shown = shown.sorted_unstable_by_key(|number| by_start(number)).dedup();
+        let entries = self.violation.iter().flat_map(|violation| &violation.witness);
+        let labels: HashMap<_, _> =
+            entries.filter_map(|entry| Some((entry.number, entry.label.as_ref()?))).collect();
         let row = |&number: &u32| {
             let operation = &history.operations[number as usize];
             let deletes = history.range_of(operation).is_some_and(|range| range.kind == RangeKind::Delete);
+            let only_reads = history.is_txn(number)
+                && matches!(operation.action, Action::Batch(at) if history.batches[at as usize].writes.is_empty());
+            let label = labels.get(&number).map(|label| format!("{label} ")).unwrap_or_default();
             let kind = match (operation.status, operation.action) {
                 (Status::Fail, _) => "failed",
                 (Status::Unknown, _) => "unknown",
@@ -144,6 +151,7 @@ impl View<'_> {
                 {
                     "read"
                 }
+                _ if only_reads => "read",
                 _ => "write",
             };
             json!({
@@ -151,7 +159,7 @@ impl View<'_> {
                 "start": since(operation.start),
                 "end": (operation.end != NEVER).then(|| since(operation.end)),
                 "kind": kind,
-                "text": describe::operation(history, operation, &self.keys),
+                "text": label + &describe::operation(history, operation, &self.keys),
                 "place": quote::place(&history.source_of(number).name, operation.line),
                 "witness": witness.contains(&number),
             })
@@ -161,8 +169,16 @@ impl View<'_> {
             Some(violation) => violation.place.clone(),
             None => describe::key(history, self.keys[0]),
         };
+        let arrows = self.violation.iter().flat_map(|violation| {
+            violation.cycle.iter().take(window).map(|arrow| {
+                let (from, dependency) = (&violation.witness[arrow.from].label, arrow.dependency.name());
+                json!({"from": from, "ends": arrow.ends, "dependency": dependency, "meaning": arrow.meaning})
+            })
+        });
         json!({
             "name": name,
+            "reason": self.violation.and_then(|violation| violation.reason.as_ref()),
+            "cycle": arrows.collect::<Value>(),
             "total": self.operations.len().max(witness.len()),
             "operations": shown.map(row).collect::<Value>(),
         })

@@ -26,6 +26,19 @@ pub enum Kind {
     OvertakenEvent,
     TwoHolders,
     StaleFence,
+    #[serde(rename = "G0")]
+    G0,
+    #[serde(rename = "G1a")]
+    G1a,
+    #[serde(rename = "G1b")]
+    G1b,
+    #[serde(rename = "G1c")]
+    G1c,
+    #[serde(rename = "G-single")]
+    GSingle,
+    #[serde(rename = "G2")]
+    G2,
+    RealTime,
 }
 
 impl Kind {
@@ -42,6 +55,13 @@ impl Kind {
             Self::OvertakenEvent => "overtaken event",
             Self::TwoHolders => "two holders",
             Self::StaleFence => "stale fence",
+            Self::G0 => "G0",
+            Self::G1a => "G1a",
+            Self::G1b => "G1b",
+            Self::G1c => "G1c",
+            Self::GSingle => "G-single",
+            Self::G2 => "G2",
+            Self::RealTime => "breach of real time",
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The result of a check, and its forms for people, programs and browsers.
 
+mod cycle;
 pub(crate) mod describe;
 mod html;
 mod json;
@@ -11,6 +12,7 @@ mod violation;
 
 use crate::history::History;
 use crate::history::access::is_ignored;
+pub(crate) use cycle::{Dependency, Link};
 pub(crate) use kind::{Breach, Kind};
 pub(crate) use metrics::{Metrics, UNFINISHED};
 pub(crate) use violation::{Entry, Violation};

@@ -9,6 +9,8 @@ function showView(view) {
   byId("witness").hidden = byId("show-witness").disabled = witness.length === 0;
   byId("show-witness").onclick = () => frame(witness);
   byId("detail").textContent = "Point at an operation to read it in full.";
+  byId("reason").textContent = view.reason ?? "no order explains";
+  showCycle(view.cycle);
   fillTable(byId("witness-table"), witness.map(fieldsOf));
   setOperations(view.operations);
   frame(witness.length > 0 ? witness : view.operations.slice(0, 100));

@@ -114,9 +114,19 @@ impl Display for Violation {
         if skipped > 0 {
             write!(f, "\n  … {}, then", count(skipped, "earlier operation"))?;
         }
-        rows.iter().try_for_each(|[place, client, times, what]| {
-            write!(f, "\n  {place:<a$}  {client:<b$}  {times:<c$}  {what}")
-        })
+        let labels = self.witness[skipped..].iter().map(|entry| entry.label.as_deref().unwrap_or_default());
+        let width =
+            labels.clone().map(str::len).max().filter(|&width| width > 0).map_or(0, |width| width + 2);
+        for (label, [place, client, times, what]) in labels.zip(&rows) {
+            write!(f, "\n  {label:<width$}{place:<a$}  {client:<b$}  {times:<c$}  {what}")?;
+        }
+        for arrow in self.cycle.iter().take(SHOWN_OPERATIONS) {
+            write!(f, "\n  {}  {}: {}", arrow.ends, arrow.dependency.name(), arrow.meaning)?;
+        }
+        match self.cycle.len().saturating_sub(SHOWN_OPERATIONS) {
+            0 => Ok(()),
+            more => write!(f, "\n  … and {}", count(more, "more edge")),
+        }
     }
 }
 

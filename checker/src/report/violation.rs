@@ -4,6 +4,7 @@ use itertools::Itertools;
 use serde::Serialize;
 
 use super::Kind;
+use super::cycle::{self, Arrow, Link};
 use super::describe::{self, KeyName};
 use crate::history::access::FIRST_ADDED;
 use crate::history::{History, KeyId, Status};
@@ -25,12 +26,17 @@ pub struct Violation {
     pub reason: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub kind: Option<Kind>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub cycle: Vec<Arrow>,
 }
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Entry {
     #[serde(skip)]
     pub number: u32,
+    /// Its name on the cycle.
+    #[serde(skip)]
+    pub label: Option<String>,
     pub file: String,
     pub line: u32,
     pub client: String,
@@ -44,6 +50,7 @@ impl Entry {
         let operation = &history.operations[number as usize];
         Self {
             number,
+            label: None,
             file: history.source_of(number).name.clone(),
             line: operation.line,
             client: describe::client(history, number),
@@ -72,6 +79,7 @@ impl Violation {
         Self {
             reason: None,
             kind: None,
+            cycle: Vec::new(),
             place,
             clocked: operations.iter().all(|&number| history.source_of(number).clocked),
             witness: operations.iter().map(|&number| Entry::new(history, number, &keys)).collect(),
@@ -86,6 +94,11 @@ impl Violation {
         history.each_named_key(&history.operations[operation as usize], |key| keys.push(key));
         keys.truncate(ANSWER_WITNESS_KEYS);
         Self::new(history, keys, vec![operation]).because(flaw.into())
+    }
+
+    pub fn with_cycle(mut self, history: &History, links: &[Link]) -> Self {
+        self.cycle = cycle::arrows(history, links, &mut self.witness);
+        self
     }
 
     pub fn because(self, reason: String) -> Self {

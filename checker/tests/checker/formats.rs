@@ -136,7 +136,8 @@ fn a_malformed_record_is_refused_with_its_line() {
 #[test]
 fn a_jepsen_history_that_we_cannot_read_is_refused_by_name() {
     let cases = [
-        (EDN.replace(":cas", ":acquire"), "trace:6: unknown operation \":acquire\""),
+        (EDN.replace(":cas", ":enqueue"), "trace:6: unknown operation \":enqueue\""),
+        (EDN.replace(":cas", ":acquire"), "trace:6: unknown model: \":acquire\" in a history of registers"),
         (EDN.replace("[1 2]", "1"), "trace:6: a cas needs"),
         (EDN.replace(":write", ":append"), "trace:2: unknown model"),
         (LOG.replace("1\t:ok", "7\t:ok"), "trace:5: process \"7\" completes"),

@@ -1,11 +1,16 @@
 //! Tests of the public API, in one binary so that they link once.
 
+mod anomalies;
+mod bank;
+mod banking;
 mod brute_force;
 mod delivery;
+mod elle;
 mod followed;
 mod following;
 mod format_2;
 mod formats;
+mod jepsen_models;
 mod levels;
 mod lifetimes;
 mod limits;
@@ -17,6 +22,7 @@ mod predict;
 mod random;
 mod recorded;
 mod repeats;
+mod serial;
 mod simulated;
 mod simulation;
 mod traces;

@@ -5,6 +5,7 @@ use std::process::Command;
 use disco_checker::Checker;
 use serde_json::{Value, json};
 
+use crate::anomalies::WRITE_SKEW;
 use crate::format_2::records;
 use crate::simulated::{FAULTY, text_of};
 use crate::simulation::Workload;
@@ -98,6 +99,22 @@ fn the_page_draws_adds_counts_and_range_deletes() {
     let [of_key, of_range] = [r#"key "n""#, r#"range "<b>""#]
         .map(|place| format!("{place}: the keys to count were at most 0 — violation"));
     assert_eq!(browse(&page, script), json!([2, 1, "deleterange \"\"", of_key, of_range]));
+}
+
+#[test]
+#[ignore = "needs Chromium"]
+fn the_page_draws_a_cycle() {
+    let page = page_of(&records(&WRITE_SKEW.replace(r#""b""#, r#""<b>""#)));
+    let script = "
+        const all = (selector) => [...document.querySelectorAll(selector)].map((element) => element.textContent);
+        const isShown = () => document.getElementById('cycle-graph').getBoundingClientRect().width > 100;
+        const seen = [text('#reason').slice(0, 3), all('#cycle-graph text'), count('#cycle .arrow'), all('#cycle-table td:last-child'), isShown()];
+        const picker = document.getElementById('picker');
+        picker.selectedIndex = 1;
+        picker.dispatchEvent(new Event('change'));
+        return [...seen, isShown()];";
+    let meanings = [r#"T1 did not see T2's write of "<b>""#, r#"T2 did not see T1's write of "a""#];
+    assert_eq!(browse(&page, script), json!(["G2:", ["T1", "rw", "T2", "rw"], 2, meanings, true, false]));
 }
 
 #[test]
