@@ -56,7 +56,8 @@ impl<'a> Losses<'a> {
     }
 
     fn absorb(&mut self, record: &Value) {
-        let entries = ["entries", "events"].into_iter().filter_map(|list| record[list].as_array()).flatten();
+        let entries =
+            ["entries", "events", "reads"].into_iter().filter_map(|list| record[list].as_array()).flatten();
         for (key, version) in entries.chain([record]).filter_map(versioned_key) {
             let log = self.logs.entry((self.layout.shard_of(key), version.epoch())).or_default();
             if !is_buffered(record) {
@@ -165,6 +166,8 @@ mod tests {
         assert_eq!([put, batch].map(|put| excused(2, false, 2, &[put])), [[0; 0]; 2], "so is a lifetime");
         let watch = json!({"op": "watch", "events": [{"event": "put", "key": "O4", "version": version(4)}]});
         assert_eq!(excused(2, false, 2, &[watch]), [5], "what a watcher saw");
+        let txn = json!({"op": "txn", "reads": [{"key": "O4", "version": version(4)}]});
+        assert_eq!(excused(2, false, 2, &[txn]), [5], "what a transaction read");
         assert_eq!(excused(2, true, 2, &[]), [0; 0], "a planned move");
         assert_eq!(excused(2, false, 1, &[]), [0; 0], "no takeover");
         assert_eq!(excused(1, false, 2, &[]), [1, 2, 3, 4, 5], "twice the batch size");

@@ -7,7 +7,7 @@ use disco_testbed::wait;
 use futures::TryStreamExt;
 use tokio::task::JoinSet;
 
-use super::keys::{DELETED, EXPIRING, HOT, LOCK, SUM};
+use super::keys::{ACCOUNT, DELETED, EXPIRING, HOT, LOCK, SUM};
 use super::watchers::{self, Subject, Versions, View};
 use super::{Parts, Workload, lifetimes, locks};
 
@@ -26,13 +26,14 @@ const fn slow(subject: Subject) -> Subject {
     Subject { is_slow: true, ..subject }
 }
 
-const SUBJECTS: [Subject; 7] = [
+const SUBJECTS: [Subject; 8] = [
     key("H000/0"),
     prefix("H001/"),
     slow(prefix(HOT)),
     prefix(EXPIRING),
     prefix(LOCK),
     prefix(SUM),
+    prefix(ACCOUNT),
     slow(prefix(DELETED)),
 ];
 /// Only where every write is in the trace.
@@ -49,15 +50,12 @@ impl Coordination {
     pub async fn start(load: &mut Workload, parts: Parts) -> Result<Self, Error> {
         let client = load.connect("lifetimes").await?;
         for number in 1..=LIFETIME_CALLERS {
-            let caller = load.named_caller(format!("caller {number} with lifetimes"), client.clone());
-            load.tasks.spawn(lifetimes::run(caller));
+            load.spawn_named(&format!("caller {number} with lifetimes"), &client, lifetimes::run);
         }
-        let caller = load.named_caller("the countdown".into(), client);
-        load.tasks.spawn(lifetimes::count_down(caller));
+        load.spawn_named("the countdown", &client, lifetimes::count_down);
         for name in (1..=CONTENDERS).map(|number| format!("contender {number}")) {
             let client = load.connect(&name).await?;
-            let caller = load.named_caller(name, client);
-            load.tasks.spawn(locks::contend(caller));
+            load.spawn_named(&name, &client, locks::contend);
         }
 
         let (client, is_all_traced) = (load.connect("watchers").await?, parts == Parts::Watched);

@@ -18,7 +18,7 @@ pub const ONCE: &str = "O";
 pub const PROBE: &str = "P";
 /// Written by one caller, with conditional puts or adds that each depend on the one before.
 pub const COUNTER: &str = "N";
-/// Counters, which are added to. This family and the next four are only for a cluster of format 2.
+/// Counters, which are added to. This family and the next six are only for a cluster of format 2.
 pub const SUM: &str = "S";
 /// Removed by range deletes, which tell no version.
 pub const DELETED: &str = "D";
@@ -27,6 +27,10 @@ pub const EXPIRING: &str = "E";
 /// Put once, with a lifetime that outlasts the run.
 pub const COUNTDOWN: &str = "T";
 pub const LOCK: &str = "L";
+/// Balances, which transactions move money between.
+pub const ACCOUNT: &str = "A";
+/// Pairs, on which two transactions race.
+pub const SKEW: &str = "W";
 /// Large values that fill logs and tables. They are not in the trace.
 pub const LARGE: &str = "B";
 
@@ -87,7 +91,8 @@ impl Layout {
         ShardId(self.map.shard(self.namespace.token(key.as_bytes())).map_or(0, |shard| shard.id))
     }
 
-    /// Whether the cluster offered adds, bounds, counts, range deletes, lifetimes and watches when the load began.
+    /// Whether the cluster offered adds, bounds, counts, range deletes, lifetimes, watches and transactions when the
+    /// load began.
     pub fn has_format_2(&self) -> bool {
         self.map.require_format_2("").is_ok()
     }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use disco_client::{Batch, Client, Condition, Entry, Error, Range};
 use disco_proto::clock::less_drift;
 use disco_testbed::wait;
+use fastrand::Rng;
 use futures::TryStreamExt;
 use tokio::time::Instant;
 
@@ -23,6 +24,10 @@ const COUNTDOWN_KEYS: u32 = 6;
 /// The time that a shard may forget at a failover: a stamp's interval, and that for which its disk can hang.
 const FORGOTTEN: Duration = Duration::from_secs(10);
 
+pub fn pick_ttl(rng: &mut Rng) -> Duration {
+    Duration::from_millis(TTLS_MS[rng.usize(..TTLS_MS.len())])
+}
+
 /// Puts, renews, reads and replaces them.
 pub async fn run(mut caller: Caller) {
     while let Some(client) = caller.next_round(0..20, &TIMEOUTS_MS).await {
@@ -33,7 +38,7 @@ pub async fn run(mut caller: Caller) {
 
 async fn call(caller: &mut Caller, client: &Client) -> Result<(), Error> {
     let (rng, shared) = (&mut caller.rng, &caller.shared);
-    let (group, ttl) = (Group::expiring(rng), Duration::from_millis(TTLS_MS[rng.usize(..TTLS_MS.len())]));
+    let (group, ttl) = (Group::expiring(rng), pick_ttl(rng));
     let (key, value) = (group.key(rng), shared.unique_value());
     let other = if shared.layout.keeps_groups_together() { group.key(rng) } else { key.clone() };
     let kept = || format!("{KEPT}{}", shared.unique_value());

@@ -162,6 +162,6 @@ impl Mixed {
     }
 }
 
-async fn read(client: &Client, range: Range) -> Result<(), Error> {
+pub async fn read(client: &Client, range: Range) -> Result<(), Error> {
     client.get_range(range).try_for_each(async |_| Ok(())).await
 }

@@ -1,5 +1,6 @@
 //! The checked load of `disco chaos`, the cluster tests and the run on NFS. It works on one namespace.
 
+mod bank;
 mod caller;
 mod coordination;
 pub mod keys;
@@ -8,6 +9,7 @@ mod locks;
 mod mixed;
 mod plain;
 mod steady;
+mod transactions;
 mod watchers;
 
 use std::collections::{BTreeSet, HashMap};
@@ -31,22 +33,25 @@ use tonic::transport::Endpoint;
 use self::caller::{Caller, Shared};
 pub use self::caller::{Counts, Tally};
 use self::coordination::Coordination;
-use self::keys::{COLD, COUNTDOWN, COUNTER, DELETED, EXPIRING, HOT, LOCK, Layout, ONCE, PROBE, SUM};
+use self::keys::{
+    ACCOUNT, COLD, COUNTDOWN, COUNTER, DELETED, EXPIRING, HOT, LOCK, Layout, ONCE, PROBE, SKEW, SUM,
+};
 pub use self::steady::{LARGE_BYTES, seal, unseal};
 
 const CALLERS_A_CLIENT: usize = 3;
 const LARGE_VALUE_WRITERS: usize = 3;
+const TELLERS: usize = 3;
 const PAGE_ENTRIES: usize = 2_000;
 
 /// The version of every key that is present.
 pub type Contents = HashMap<String, u64>;
 
-/// What a load does. On a cluster of format 1 it leaves out lifetimes, watches and locks.
+/// What a load does. On a cluster of format 1 it leaves out lifetimes, watches, locks and transactions.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Parts {
     /// No key changes unless a call in the trace changes it, but for the large values.
     Calls,
-    /// Also lifetimes, watches and locks.
+    /// Also lifetimes, watches, locks and transactions.
     All,
     /// Those, and only calls that are traced and keep to a few keys, so that the whole namespace can be watched.
     Watched,
@@ -82,6 +87,7 @@ pub struct Workload {
     /// Of the tasks that have one.
     names: BTreeSet<String>,
     coordination: Option<Coordination>,
+    has_transactions: bool,
 }
 
 /// What a load has left to be judged.
@@ -110,6 +116,7 @@ impl Workload {
             tasks: JoinSet::new(),
             names: BTreeSet::new(),
             coordination: None,
+            has_transactions: false,
         };
         load.spawn_callers(clients, parts).await.map_err(io::Error::other)?;
         if timeout.is_none() && parts != Parts::Watched {
@@ -117,6 +124,7 @@ impl Workload {
         }
         if parts != Parts::Calls && load.shared.layout.has_format_2() {
             load.coordination = Some(Coordination::start(&mut load, parts).await.map_err(io::Error::other)?);
+            load.spawn_transactions().await.map_err(io::Error::other)?;
         }
         Ok(load)
     }
@@ -142,6 +150,19 @@ impl Workload {
         self.spawn(self.connect("counter").await?, steady::count_up);
         (0..LARGE_VALUE_WRITERS)
             .for_each(|_| self.spawn(self.untraced.clone(), steady::replace_large_values));
+        Ok(())
+    }
+
+    async fn spawn_transactions(&mut self) -> Result<(), Error> {
+        let (tellers, client) = (self.connect("bank").await?, self.connect("transactions").await?);
+        for number in 1..=TELLERS {
+            self.spawn_named(&format!("teller {number}"), &tellers, bank::serve);
+        }
+        self.spawn_named("the auditor", &tellers, bank::audit);
+        self.spawn_named("the caller of mixed transactions", &client, transactions::mix);
+        self.spawn_named("the race for write skew", &client, transactions::race);
+        self.spawn_named("the pair of counters", &client, transactions::count_up);
+        self.has_transactions = true;
         Ok(())
     }
 
@@ -183,6 +204,16 @@ impl Workload {
         self.names.insert(name.clone());
         self.shared.tally.lock().awaited.insert(name.clone());
         Caller { shared: self.shared.clone(), rng: self.rng.fork(), client, number: None, name }
+    }
+
+    fn spawn_named<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        name: &str,
+        client: &Client,
+        task: impl FnOnce(Caller) -> F,
+    ) {
+        let caller = self.named_caller(name.to_owned(), client.clone());
+        self.tasks.spawn(task(caller));
     }
 
     pub fn layout(&self) -> Layout {
@@ -252,7 +283,12 @@ impl Workload {
     async fn read_back(&self) -> Result<Contents, Error> {
         steady::check_large_values(&self.shared, &self.untraced).await?;
         let (reader, mut contents) = (self.connect("final read").await?, Contents::new());
-        for family in [HOT, COLD, ONCE, PROBE, COUNTER, SUM, DELETED, EXPIRING, COUNTDOWN, LOCK] {
+        if self.has_transactions {
+            self.shared.count(bank::audit_all(&self.shared, &reader).await)?;
+        }
+        for family in
+            [HOT, COLD, ONCE, PROBE, COUNTER, SUM, DELETED, EXPIRING, COUNTDOWN, LOCK, ACCOUNT, SKEW]
+        {
             let mut range = Some(Range::prefix(family).limit(PAGE_ENTRIES as u64));
             while let Some(next) = range {
                 let page: Vec<Entry> =

@@ -13,7 +13,7 @@ use super::keys::{self, COUNTER, LARGE, ONCE};
 
 const PROBE_PAUSE_MS: u64 = 50;
 /// Then the counter takes a new key, so that it visits every shard.
-const CHAIN_WRITES: u32 = 20;
+pub const CHAIN_WRITES: u32 = 20;
 const LARGE_KEYS: u32 = 300;
 pub const LARGE_BYTES: usize = 16 << 10;
 
