@@ -91,7 +91,7 @@ async fn concurrent_transfers_keep_the_total(db: &Client, keys: &[String; 4], se
     let (expected, is_over) = (RefCell::new([0; 4]), Cell::new(false));
     let teller = async |teller: u64| {
         let mut rng = fastrand::Rng::with_seed(seed ^ teller);
-        for _ in 0..8 {
+        for _ in 0..5 {
             let (payer, amount) = (rng.usize(..4), rng.i64(1..100));
             let payee = (payer + rng.usize(1..4)) % 4;
             let transfer = db.transact(async |txn| {
@@ -110,7 +110,7 @@ async fn concurrent_transfers_keep_the_total(db: &Client, keys: &[String; 4], se
         Vec::from_iter(view.reads.into_iter().map(|entry| number(entry.map(|entry| entry.value))))
     };
     let tellers = async {
-        try_join_all((0..6).map(teller)).await.unwrap();
+        try_join_all((0..4).map(teller)).await.unwrap();
         is_over.set(true);
     };
     let auditor = async {

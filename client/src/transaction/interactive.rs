@@ -18,8 +18,14 @@ use tokio::time::{Instant, sleep};
 
 use super::Transaction;
 use crate::batch::value_of;
-use crate::deadline::{Deadline, MAX_PAUSE};
+use crate::deadline::Deadline;
 use crate::{Batch, Client, Condition, Entry, Error, ErrorKind};
+
+/// After a conflict, a run is followed by a pause of up to so many times its length. A commit that is bound to fail
+/// still locks keys and is logged, so many contenders get more done if most of them wait. The pause does not grow with
+/// the conflicts, which would hold back the caller that has waited longest.
+const PAUSE_IN_RUNS: u32 = 16;
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 impl Client {
     /// Runs `body` as one transaction, and returns its result. The gets and writes that it makes through its handle
@@ -176,14 +182,14 @@ impl TransactionHandle {
 impl Run {
     async fn next(&self) -> Result<TransactionHandle, Error> {
         let (length, conflicts) = (self.start.elapsed(), self.earlier_runs + 1);
-        // At random, or callers that met once would stay in step, and the same one would lose each time.
-        let pause = length.min(MAX_PAUSE).mul_f32(fastrand::f32());
         // A commit that the deadline cuts off would turn "not done" into "unknown".
-        let needed = pause + length + (self.deadline.end - self.deadline.start) / 10;
-        if Instant::now() + needed >= self.deadline.end {
+        let needed = length + (self.deadline.end - self.deadline.start) / 10;
+        let spare = self.deadline.end.saturating_duration_since(Instant::now() + needed);
+        if spare.is_zero() {
             return Err(self.out_of_time(conflicts));
         }
-        sleep(pause).await;
+        // At random, or callers that met once would stay in step, and the same one would lose each time.
+        sleep((length * PAUSE_IN_RUNS).min(LONGEST_PAUSE).min(spare / 2).mul_f32(fastrand::f32())).await;
         Ok(TransactionHandle::new(self.client.clone(), self.deadline, self.begun_us, conflicts))
     }
 
