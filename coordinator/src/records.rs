@@ -332,9 +332,11 @@ pub struct Hold {
     pub until: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum HoldStage {
+    /// It is about to be asked for, so the owner begins nothing that would delay the cut.
+    Announced,
     Asked,
     /// The owner obeys it, and so will every later one.
     Confirmed,
@@ -345,7 +347,8 @@ pub enum HoldStage {
 
 impl Pin {
     pub fn asks_for_checkpoint(&self) -> bool {
-        self.checkpoint.is_none() && self.hold.is_none_or(|hold| hold.stage == HoldStage::Cutting)
+        self.checkpoint.is_none()
+            && self.hold.is_none_or(|hold| matches!(hold.stage, HoldStage::Announced | HoldStage::Cutting))
     }
 }
 
@@ -372,7 +375,12 @@ impl Shard {
     }
 
     pub fn is_held(&self) -> bool {
-        self.pins.iter().filter_map(|pin| pin.hold).any(|hold| hold.stage != HoldStage::Lapsed)
+        self.holds().any(|stage| stage != HoldStage::Announced)
+    }
+
+    /// The stages of those that have not lapsed.
+    pub fn holds(&self) -> impl Iterator<Item = HoldStage> {
+        self.pins.iter().filter_map(|pin| Some(pin.hold?.stage)).filter(|&stage| stage != HoldStage::Lapsed)
     }
 }
 

@@ -145,6 +145,10 @@ pub const STALL: Duration = ms(300);
 
 /// How often a server looks for commits that nobody finishes, and for intents that were there at its last look too.
 pub const SETTLE: Duration = ms(100);
+/// A call that waits for a locked key is woken when its turn comes. It also looks this often by itself.
+pub const LOCK_RECHECK: Duration = ms(500);
+/// A backup lifts its hold, and tries again, when no further shard has answered for so long.
+pub const HOLD_PATIENCE: Duration = ms(5_000);
 /// `status` and the metrics count an intent as old after this long.
 pub const OLD_INTENT: Duration = ms(5_000);
 /// What a transaction with writes has read is kept for a repeat of it, as long as its request is remembered.

@@ -168,11 +168,28 @@ async fn a_hold_outlasts_a_failover_and_lapses_when_its_backup_stalls_which_then
     let mut cluster = two_servers().await;
     let (crossing, dir) = (Crossing::plan(&cluster, "held").await, cluster.dir().join("backup"));
     let mut backup = Box::pin(back_up(cluster.coordinator_url(), cluster.shared_dir(), &dir));
-    run_until(&cluster, &mut backup, |pin| pin.hold.is_some_and(|hold| hold.stage != HoldStage::Asked)).await;
+    run_until(&cluster, &mut backup, |pin| pin.hold.is_some_and(|hold| hold.stage >= HoldStage::Confirmed))
+        .await;
     let sent = crossing.send();
     cluster.kill(HOME);
     crossing.verify(sent).await;
     let home = crossing.client.locate(&crossing.keys[0]).await.unwrap().shard;
     assert_eq!(record(&cluster, home).await.pins[0].hold.unwrap().stage, HoldStage::Lapsed);
     assert!(backup.await.unwrap_err().contains("has lapsed"));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_backup_lifts_its_hold_while_a_shard_gives_no_cut() {
+    let cluster = two_servers().await;
+    let (crossing, dir) = (Crossing::plan(&cluster, "slow").await, cluster.dir().join("backup"));
+    let mut backup = Box::pin(back_up(cluster.coordinator_url(), cluster.shared_dir(), &dir));
+    run_until(&cluster, &mut backup, |pin| pin.hold.is_some_and(|hold| hold.stage >= HoldStage::Asked)).await;
+    let slow = crossing.client.locate(&crossing.keys[2]).await.unwrap().shard;
+    cluster.inject(OTHER, Command::Mount(Some(DiskFault::ReadOnlyShard(slow)))).await.unwrap();
+    crossing.client.put(&crossing.keys[2], "read").await.unwrap();
+    let transact = async {
+        crossing.verify(crossing.send()).await;
+        cluster.inject(OTHER, Command::Mount(None)).await.unwrap();
+    };
+    tokio::join!(backup, transact).0.unwrap();
 }

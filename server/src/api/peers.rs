@@ -29,7 +29,9 @@ pub struct GrpcPeers {
     timing: Timing,
     control_threads: Handle,
     heartbeats: DashMap<String, Channel>,
-    links: DashMap<String, Link>,
+    /// For clients' calls, for the steps of transactions, and for those steps that unlock keys. Each kind may have to wait
+    /// for the later ones.
+    links: [DashMap<String, Link>; 3],
     scans: DashMap<String, Channel>,
     reports: DashMap<String, Channel>,
 }
@@ -43,7 +45,7 @@ impl GrpcPeers {
             timing,
             control_threads,
             heartbeats: DashMap::new(),
-            links: DashMap::new(),
+            links: Default::default(),
             scans: DashMap::new(),
             reports: DashMap::new(),
         }
@@ -121,14 +123,17 @@ impl Peers for GrpcPeers {
         namespace_id: u32,
         operation: Operation,
     ) -> Result<Outcome, Undelivered> {
-        let link = cached(&self.links, address, || {
-            Ok(Link::new(&self.dialer, address, &self.cluster_id, true, None))
-        })?;
+        let links = match &operation {
+            Operation::Internal(step) => &self.links[1 + usize::from(step.unlocks)],
+            _ => &self.links[0],
+        };
+        let link =
+            cached(links, address, || Ok(Link::new(&self.dialer, address, &self.cluster_id, true, None)))?;
         match link.call(namespace_id, operation).await {
             Ok(Outcome::Failure(failure)) if is_foreign(&failure) => {
                 // A stream keeps the key that it was opened with, which may have been replaced since.
                 if failure.reason() == Reason::Unauthenticated && !link.is_down() {
-                    self.links.remove(address);
+                    links.remove(address);
                 }
                 Err(Undelivered::NotSent(explain(&failure.into())))
             }
@@ -165,7 +170,7 @@ impl Peers for GrpcPeers {
 
     fn keep_only(&self, addresses: &[String]) {
         self.heartbeats.retain(|address, _| addresses.contains(address));
-        self.links.retain(|address, _| addresses.contains(address));
+        self.links.iter().for_each(|links| links.retain(|address, _| addresses.contains(address)));
         self.reports.retain(|address, _| addresses.contains(address));
         self.scans.retain(|address, _| addresses.contains(address));
     }

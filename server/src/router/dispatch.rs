@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::ids::ShardId;
-use disco_proto::timing::{CALL_WAIT, FORWARD_WAIT, REPLY_IN_FLIGHT, RETRY};
+use disco_proto::limits::MAX_MESSAGE_BYTES;
+use disco_proto::timing::{CALL_WAIT, FORWARD_WAIT, LOCK_RECHECK, REPLY_IN_FLIGHT, RETRY};
 use disco_proto::v1::Failure;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
@@ -74,11 +75,13 @@ impl Router {
         };
         // A piece holds its keys, and then a row for each.
         let found = if matches!(call.operation, Operation::DeletePiece(_)) { 2 * PIECE_BYTES } else { 0 };
-        let bytes = call.operation.encoded_len() + found;
+        // The commit of a transaction also has what the other shards have read.
+        let bytes = (call.operation.encoded_len() + found).min(MAX_MESSAGE_BYTES);
         let (limit, bytes) = match (&next, &call.operation) {
             (Next::Drive(..), Operation::Transaction(transaction)) => {
                 (&self.driving, bytes_to_drive(transaction))
             }
+            (_, Operation::Internal(step)) if step.unlocks => (&self.unlocking, bytes),
             (Next::Fetch(..), _) => (&self.fetching, bytes),
             _ => (&self.waiting, bytes),
         };
@@ -118,13 +121,20 @@ impl Router {
         loop {
             let progress = self.cluster.progress.notified();
             let is_late = Instant::now() >= deferred.deadline;
+            deferred.call.awaited.turn();
             match self.attempt(&self.snapshot(), &mut deferred.call) {
                 Ok(()) => return,
                 Err(Next::Wait(failure)) if is_late => return deferred.call.refuse(failure),
                 Err(Next::Fetch(..) | Next::Scan(..)) if is_late => {
                     return deferred.call.refuse(Failure::unavailable(SLOW_READS));
                 }
-                Err(Next::Wait(_)) => drop(timeout(RETRY, progress).await),
+                Err(Next::Wait(_)) => match deferred.call.awaited.turn() {
+                    Some(turn) => drop(
+                        timeout_at(deferred.deadline.min(Instant::now() + LOCK_RECHECK), turn.notified())
+                            .await,
+                    ),
+                    None => drop(timeout(RETRY, progress).await),
+                },
                 // It needs room of another kind now.
                 Err(Next::Drive(..)) => {
                     return Box::pin(self.submit(&mut self.snapshot(), deferred.call)).await;

@@ -3,6 +3,7 @@
 mod attempt;
 mod dispatch;
 mod gateway;
+mod lines;
 mod piece;
 mod range;
 mod read_pool;
@@ -21,12 +22,13 @@ use disco_storage::{Disk, Storage};
 use tokio::sync::Semaphore;
 
 pub use self::dispatch::Call;
+use self::lines::Lines;
 use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 pub(crate) use self::snapshot::RouteSnapshot;
 pub use self::traffic::Traffic;
 use self::wait_limit::WaitLimit;
-use self::watch::{Lines, WatchLimit};
+use self::watch::WatchLimit;
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
 use crate::env::{Environment, Hook, Peers, Settings, Spawner};
@@ -48,6 +50,10 @@ pub struct Router {
     fetching: WaitLimit,
     /// Transactions that are driven from here. They wait for their steps, which must not wait for them.
     driving: WaitLimit,
+    /// The steps that end intents, for which all the others may be waiting.
+    unlocking: WaitLimit,
+    /// By request id, so that a repeat waits for the first try's result, and does not compete for its locks.
+    requests: Lines,
     reads: ReadPool,
     /// For closing the files of a range that ends.
     local_disk: Disk,
@@ -86,6 +92,8 @@ impl Router {
             waiting: WaitLimit::new(budget.queue_limit(), shards),
             fetching: WaitLimit::new(budget.queue_limit() / 2, shards),
             driving: WaitLimit::new(budget.queue_limit() / 2, shards),
+            unlocking: WaitLimit::new(budget.queue_limit() / 8, shards),
+            requests: Lines::default(),
             reads: ReadPool::start(&*env.data, local_disk.blocking),
             local_disk: local_disk.clone(),
             ranges: RangeLimiter::new(budget),

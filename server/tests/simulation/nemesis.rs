@@ -22,6 +22,8 @@ enum Fault {
     Relay,
     /// Strikes the home of a transaction, another of its shards, or both.
     MidTransaction,
+    /// A home goes on serving reads, with a commit that it could not sync.
+    CommitInDoubt,
     TickLeap,
     Partition,
     Weather(Trouble),
@@ -42,6 +44,7 @@ const FAULTS: &[Fault] = &[
     Fault::Relay,
     Fault::MidTransaction,
     Fault::MidTransaction,
+    Fault::CommitInDoubt,
     Fault::TickLeap,
     Fault::Partition,
     Fault::Weather(Trouble::CoordinatorCut),
@@ -131,6 +134,10 @@ fn inflict(world: &World, fault: Fault) {
             while world.one_in(2) {
                 set_trap(world, any_step(world, "takeover."), length);
             }
+        }
+        Fault::CommitInDoubt => {
+            let blow = Blow::Weather(Trouble::MountQuota, length);
+            world.traps.lock().push(Trap { place: Place::Step(Point::TransactionPrepared), blow });
         }
         Fault::MidTransaction => {
             (0..=world.below(2)).for_each(|_| set_trap(world, any_step(world, "txn."), length))

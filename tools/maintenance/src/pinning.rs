@@ -7,7 +7,8 @@ use disco_catalog::Error;
 use disco_coordinator::backend::{Coordinator, Op};
 use disco_coordinator::records::{Config, Hold, HoldStage, Ledger, Pin, Record, Shard};
 use disco_proto::ids::{FileId, ShardId};
-use disco_proto::timing::HOLD_TICKS;
+use disco_proto::timing::{HOLD_PATIENCE, HOLD_TICKS};
+use futures::TryFutureExt;
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
 
@@ -22,6 +23,10 @@ const MAX_PINS: usize = 4;
 const SHARDS_A_TRANSACTION: usize = 16;
 const POLL: Duration = Duration::from_millis(20);
 const RENEWAL_PERIOD: Duration = Duration::from_secs(3);
+/// These bits of an id count a backup's pins in a shard, so that the owner takes each for a new request.
+const SERIAL: u64 = 0xff;
+/// So many times a backup lifts its hold for a shard that is slow, before it keeps transactions waiting for that.
+const IMPATIENT_TRIES: u32 = 2;
 const LAPSED: &str = "its hold on transactions has lapsed, as it was paused or cut off from the coordinator";
 
 pub struct Pinning<'a> {
@@ -34,10 +39,11 @@ pub struct Pinning<'a> {
 /// What is asked of every shard. Each goal begins once all have reached the one before (I16).
 #[derive(Clone, Copy, PartialEq)]
 enum Goal {
-    /// Its pin has a checkpoint. That is all in a cluster of format 1, which has no transactions. Otherwise it keeps the
-    /// hold short: it shows that every shard can checkpoint, and leaves each little to flush.
+    /// Its pin has a checkpoint. That is all in a cluster of format 1, which has no transactions.
     Pinned,
-    /// It has a second pin in place of the first, and its owner holds up transactions across shards.
+    /// The same, with the hold announced. That keeps the hold short: every shard can checkpoint, and has little to flush.
+    Ready,
+    /// It has a new pin, and its owner holds up transactions across shards.
     Held,
     /// That pin has a checkpoint.
     Cut,
@@ -55,14 +61,28 @@ impl<'a> Pinning<'a> {
     ///
     /// Gives up when no further shard has answered for `max_wait`.
     pub async fn acquire(&self, max_wait: Duration) -> Result<Vec<Option<FileId>>, Error> {
-        let checkpoints = self.reach(Goal::Pinned, max_wait).await?;
-        if records::namespaces(self.coordinator).await?.format.is_first() {
-            return Ok(checkpoints);
+        let is_first_format =
+            async || Ok::<_, Error>(records::namespaces(self.coordinator).await?.format.is_first());
+        if is_first_format().await? {
+            let checkpoints = self.reach(Goal::Pinned, max_wait).await?;
+            if is_first_format().await? {
+                return Ok(checkpoints);
+            }
         }
-        self.reach(Goal::Held, max_wait).await?;
-        let checkpoints = self.reach(Goal::Cut, max_wait).await?;
-        self.reach(Goal::Unheld, max_wait).await?;
-        Ok(checkpoints)
+        let mut tries_left = IMPATIENT_TRIES;
+        loop {
+            self.reach(Goal::Ready, max_wait).await?;
+            let patience = if tries_left > 0 { HOLD_PATIENCE.min(max_wait) } else { max_wait };
+            let cut = self.reach(Goal::Held, patience).and_then(|_| self.reach(Goal::Cut, patience));
+            let checkpoints = match cut.await {
+                Err(Error::Unavailable(why)) if tries_left > 0 && why != LAPSED => {
+                    tries_left -= 1;
+                    continue;
+                }
+                cut => cut?,
+            };
+            return self.reach(Goal::Unheld, max_wait).await.and(Ok(checkpoints));
+        }
     }
 
     /// Returns the checkpoints that the pins then have.
@@ -133,9 +153,8 @@ impl<'a> Pinning<'a> {
         shard.pins.iter().find(|pin| self.owns(pin)).copied()
     }
 
-    /// The ids of its two pins differ in the last bit, so that an owner takes the second for a new request.
     fn owns(&self, pin: &Pin) -> bool {
-        pin.id >> 1 == self.id >> 1
+        pin.id | SERIAL == self.id | SERIAL
     }
 
     /// Tries once to give each record the pin that it should have. Returns the records from before, and whether any
@@ -148,7 +167,7 @@ impl<'a> Pinning<'a> {
             let (record, before) = (&shard.record, self.pin_in(&shard.record));
             let mut pins = record.pins.clone();
             pins.retain(|pin| !self.owns(pin) && pin.until > tick);
-            let may_add = goal == Some(Goal::Pinned) && pins.len() < MAX_PINS;
+            let may_add = goal.is_some_and(Goal::is_first) && pins.len() < MAX_PINS;
             let new = may_add.then_some(Pin { id: self.id, until: 0, checkpoint: None, hold: None });
             let mut after = before.or(new).filter(|_| !self.finished.lock().contains(&id));
             if let Some(pin) = &mut after {
@@ -172,22 +191,28 @@ impl<'a> Pinning<'a> {
 
 impl Goal {
     fn advance(self, pin: &mut Pin, record: &Shard, tick: u64) {
-        if self == Self::Held && pin.hold.is_none() {
-            let hold = Some(Hold { stage: HoldStage::Asked, until: 0 });
-            *pin = Pin { id: pin.id ^ 1, checkpoint: None, hold, ..*pin };
+        let is_announced = pin.hold.is_some_and(|hold| hold.stage == HoldStage::Announced);
+        let first_stage = match self {
+            Self::Ready if !is_announced => Some(HoldStage::Announced),
+            Self::Held if is_announced => Some(HoldStage::Asked),
+            _ => None,
+        };
+        if let Some(stage) = first_stage {
+            let id = (pin.id & !SERIAL) | (pin.id.wrapping_add(1) & SERIAL);
+            *pin = Pin { id, checkpoint: None, hold: Some(Hold { stage, until: 0 }), ..*pin };
         }
         if let Some(hold) = pin.hold.as_mut().filter(|hold| hold.stage != HoldStage::Lapsed) {
             hold.until = hold.until.max(tick + HOLD_TICKS);
             match self {
                 // Its next owner learns of the shard from a record that has the hold.
                 Self::Held if record.owner.is_none() => hold.stage = HoldStage::Confirmed,
-                Self::Cut => hold.stage = HoldStage::Cutting,
+                Self::Cut if hold.stage == HoldStage::Confirmed => hold.stage = HoldStage::Cutting,
                 Self::Unheld => pin.hold = None,
-                Self::Held | Self::Pinned => {}
+                _ => {}
             }
         }
         // A released shard's checkpoint holds all of it.
-        if matches!(self, Self::Cut | Self::Pinned) && record.owner.is_none() && record.log.is_none() {
+        if (self.is_first() || self == Self::Cut) && record.owner.is_none() && record.log.is_none() {
             pin.checkpoint = pin.checkpoint.or(record.checkpoint);
         }
     }
@@ -200,13 +225,16 @@ impl Goal {
             Self::Cut => stage == Some(HoldStage::Cutting) && is_cut,
             Self::Unheld => stage.is_none(),
             Self::Pinned => is_cut,
+            Self::Ready => stage == Some(HoldStage::Announced) && is_cut,
         }
     }
 
     fn is_lost(self, pin: Option<Pin>) -> bool {
-        match pin {
-            Some(pin) => pin.hold.is_some_and(|hold| hold.stage == HoldStage::Lapsed),
-            None => self != Self::Pinned,
-        }
+        let has_lapsed = |pin: Pin| pin.hold.is_some_and(|hold| hold.stage == HoldStage::Lapsed);
+        !self.is_first() && pin.is_none_or(has_lapsed)
+    }
+
+    fn is_first(self) -> bool {
+        matches!(self, Self::Pinned | Self::Ready)
     }
 }

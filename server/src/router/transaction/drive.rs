@@ -13,7 +13,7 @@ use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Reason, TransactResponse, Transaction};
 use disco_storage::transactions::{Attempt, IntentId};
-use futures::future::join_all;
+use futures::future::{OptionFuture, join_all};
 use prost::Message;
 use tokio::time::{Instant, timeout_at};
 
@@ -21,6 +21,8 @@ use super::plan::{Plan, room_for};
 use super::settle::Ending;
 use super::step::unexpected;
 use crate::env::Point;
+use crate::router::lines::InLine;
+use crate::router::snapshot::Next;
 use crate::router::wait_limit::Permit;
 use crate::router::{Call, Router};
 use crate::shard::host::{Host, LOCKED, Shard};
@@ -76,13 +78,21 @@ impl Router {
         else {
             return;
         };
+        let name = whole.request_id.as_ref().map(|id| [&id.client[..], &id.sequence.to_be_bytes()].concat());
         let (bytes, routing) = (bytes_to_drive(&whole), self.routing());
         let plan = match routing.namespace(namespace_id) {
             Ok(namespace) => Plan::new(namespace_id, *whole, |key| routing.shard_of(namespace.token(key))),
             Err(failure) => return responder.refuse(failure),
         };
         let (deadline, memory) = (Instant::now() + CALL_WAIT, Some(memory));
-        let mut driver = Driver { router: self, host, home, plan, deadline, contended: None, bytes, memory };
+        let line = name.filter(|_| plan.parts.len() > 1).map(|name| self.requests.join(name.into()));
+        let Ok(_turn) = timeout_at(deadline, OptionFuture::from(line.as_ref().map(InLine::turn))).await
+        else {
+            return responder
+                .refuse(Next::wait(home.id, "an earlier try of the transaction has not finished").into());
+        };
+        let mut driver =
+            Driver { router: self.clone(), host, home, plan, deadline, contended: None, bytes, memory };
         // The home has answered its step under the lease.
         responder.relay(match driver.decide().await {
             Ok(found) => Outcome::Transacted(driver.plan.response(found)),
@@ -96,8 +106,9 @@ impl Driver {
         loop {
             let (driving, mut votes) = (self.home.begin_attempt(self.plan.begun_us), Votes::default());
             let result = self.attempt(driving.attempt, &mut votes).await;
-            // In doubt, the intents stay until their shards can ask the home.
-            if !votes.prepared.is_empty() && !matches!(result, Err(Stop::InDoubt(_))) {
+            if matches!(result, Err(Stop::InDoubt(_))) {
+                self.host.tasks.spawn(driving.outlast_doubt(self.host.clone()));
+            } else if !votes.prepared.is_empty() {
                 let (writes, released) = self.intents(&votes, result.is_ok());
                 let ending = Ending { host: self.host.clone(), driving, writes, released };
                 self.router.spawner.spawn(Box::pin(self.router.clone().end(ending)));
@@ -223,7 +234,7 @@ impl Driver {
     }
 
     fn unavailable(&self, why: &str) -> Failure {
-        Failure::unavailable(format!("shard {} is unavailable: {why}", self.home.id))
+        Next::wait(self.home.id, why).into()
     }
 }
 

@@ -167,8 +167,9 @@ mod tests {
                 Vec::from_iter((0..rng.u8(least..7)).map(|place| Bytes::from(vec![rng.u8(..4), place])))
             };
             let (changed, reads, checked) = (keys(0), keys(0), keys(1));
-            let action =
-                |key: &Bytes| if key[1] % 3 == 0 { Action::Delete(true) } else { Action::Add(key[1].into()) };
+            let action = |key: &Bytes| {
+                if key[1].is_multiple_of(3) { Action::Delete(true) } else { Action::Add(key[1].into()) }
+            };
             let whole = Transaction {
                 changes: changed
                     .iter()

@@ -28,9 +28,10 @@ impl Router {
         kind: step::Kind,
     ) -> BoxFuture<'_, Result<step_reply::Kind, Failure>> {
         let may_forward = !matches!(kind, step::Kind::Check(_) | step::Kind::Commit(_));
+        let unlocks = kind.part().is_none();
         let step =
             Step { attempt: Some(internal::Attempt { home, epoch, number, begun_us }), kind: Some(kind) };
-        let call = InternalCall { shard: shard.0, request: step.encode_to_vec().into() };
+        let call = InternalCall { shard: shard.0, request: step.encode_to_vec().into(), unlocks };
         Box::pin(async move {
             match self.call(keys::INTERNAL_NAMESPACE, Operation::Internal(call), may_forward).await {
                 Outcome::Failure(failure) => Err(failure),
@@ -46,7 +47,7 @@ impl Router {
     pub(in crate::router) fn attempt_step(
         &self,
         routes: &RouteSnapshot,
-        InternalCall { shard, request }: InternalCall,
+        InternalCall { shard, request, .. }: InternalCall,
         call: &mut Call,
     ) -> Result<(), Next> {
         let step = Step::decode(request).ok().filter(|_| shard < self.cluster.config.shards);

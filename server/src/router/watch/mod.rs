@@ -7,4 +7,3 @@ mod read;
 mod turns;
 
 pub use self::limit::WatchLimit;
-pub use self::turns::Lines;

@@ -1,10 +1,8 @@
 //! Lines up the polls that wait for one key to be free, so that a lock's release wakes only the first.
 
-use std::collections::BTreeMap;
 use std::future::pending;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use disco_proto::ids::ShardId;
 use disco_proto::timing::LOCK_TURN;
 use disco_proto::v1::call::Operation;
@@ -12,40 +10,11 @@ use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Poll, Polled};
 use disco_proto::watch::Keys;
 use disco_storage::keys;
-use parking_lot::Mutex;
 use tokio::time::{sleep, timeout};
 
 use super::poll::wait_of;
 use crate::router::Router;
 use crate::shard::host::{Host, Responder};
-
-/// Tokio's mutex is taken in the order of asking.
-type Line = Arc<tokio::sync::Mutex<()>>;
-
-/// By stored key. There is a line only while somebody stands in it.
-#[derive(Default)]
-pub struct Lines(Mutex<BTreeMap<Bytes, Line>>);
-
-struct InLine<'a> {
-    lines: &'a Lines,
-    key: Bytes,
-    line: Option<Line>,
-}
-
-impl Lines {
-    fn join(&self, key: Bytes) -> InLine<'_> {
-        InLine { lines: self, line: Some(self.0.lock().entry(key.clone()).or_default().clone()), key }
-    }
-}
-
-impl Drop for InLine<'_> {
-    fn drop(&mut self) {
-        let mut lines = self.lines.0.lock();
-        if self.line.take().is_some_and(|line| Arc::strong_count(&line) == 2) {
-            lines.remove(&self.key);
-        }
-    }
-}
 
 impl Router {
     /// The answer is only a hint, and so needs no lease.
@@ -58,11 +27,10 @@ impl Router {
     ) {
         let keys = Keys { prefix: keys::stored(namespace_id, &poll.prefix), exact: true };
         let in_line = self.lines.join(keys.prefix.clone());
-        let Some(line) = &in_line.line else { return };
         // So that it is woken when the shard is released.
         let feeds = Vec::from_iter(host.shard(ShardId(poll.shards[0])).map(|shard| shard.feed.clone()));
         let free = async {
-            let turn = line.lock().await;
+            let turn = in_line.turn().await;
             loop {
                 let change = host.waiters.register(keys.clone(), feeds.clone());
                 match self.call(namespace_id, Operation::Get(poll.prefix.clone()), false).await {

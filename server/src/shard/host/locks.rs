@@ -4,15 +4,17 @@
 //!    and is tried again with the same age. So no waits form a cycle.
 //! 2. Whoever waits has a *claim* on the keys, which keeps younger attempts from locking them. So nobody starves.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use disco_proto::Span;
 use disco_proto::ids::Version;
 use disco_storage::Snapshot;
 use disco_storage::transactions::Attempt;
+use tokio::sync::Notify;
 
+use super::claims::{Claim, Claimed};
 use super::shard::State;
 use super::{Host, Refusal, Shard};
 use crate::shard::machine::{Conflict, Part};
@@ -26,64 +28,70 @@ pub struct Awaited {
     pub buffered: Option<Version>,
     /// A read need not wait for later intents: their transactions commit after it was called.
     intents_up_to: Option<Version>,
-    claims: Vec<Arc<Claim>>,
+    /// Boxed, since few calls ever have it.
+    queued: Option<Box<Queued>>,
 }
 
-#[derive(PartialEq)]
-struct Claim {
-    span: Span,
-    is_write: bool,
-    /// A call that is no transaction takes the age of the one that it first had to wait for.
-    age: Attempt,
-}
-
-/// Those who wait for a shard's locks.
 #[derive(Default)]
-pub(super) struct Waiting {
-    claims: Vec<Weak<Claim>>,
-    /// Somebody may wait for the intents up to this one, so their ends are synced at once.
-    pub hurried_up_to: Version,
+struct Queued {
+    claims: Vec<Claim>,
+    wake: Arc<Notify>,
+    /// Its last attempt can get no further until it is woken.
+    is_asleep: bool,
 }
 
-impl Waiting {
-    /// Whether an older call waits for a key that the part would lock.
-    pub fn is_before(&mut self, attempt: Attempt, part: &Part) -> bool {
-        self.claims.retain(|claim| claim.strong_count() > 0);
-        let mut older = self.claims.iter().filter_map(Weak::upgrade).filter(|claim| claim.age < attempt);
-        older.any(|claim| {
-            part.keys().any(|(key, is_write)| (is_write || claim.is_write) && claim.span.contains(key))
-        })
-    }
-
-    fn claim(&mut self, claim: Claim, awaited: &mut Awaited) {
-        if awaited.claims.iter().any(|own| own.span == claim.span && own.is_write >= claim.is_write) {
-            return;
-        }
-        if self.claims.len() == self.claims.capacity() {
-            self.claims.retain(|claim| claim.strong_count() > 0);
-        }
-        let claim = Arc::new(claim);
-        self.claims.push(Arc::downgrade(&claim));
-        awaited.claims.push(claim);
+impl Awaited {
+    /// What will tell that the last attempt's key may be free. Without it, try again at any progress.
+    pub fn turn(&mut self) -> Option<Arc<Notify>> {
+        let queued = self.queued.as_mut()?;
+        std::mem::take(&mut queued.is_asleep).then(|| queued.wake.clone())
     }
 }
 
 impl State {
-    /// The caller, which is `attempt` if it is a transaction, will try again.
-    pub(super) fn wait_for(
-        &mut self,
-        host: &Host,
-        Conflict { key, is_write, holder }: Conflict,
-        attempt: Option<Attempt>,
-        awaited: &mut Awaited,
-    ) -> Refusal {
-        let age = attempt.unwrap_or(holder);
-        self.waiting.claim(Claim { span: Span::of_key(key.clone()), is_write, age }, awaited);
-        self.hurry(host, key)
+    /// For a caller that holds no lock, and so can wait behind anybody. A call that is no transaction takes the age of
+    /// the first that it has to wait for.
+    pub(super) fn queue(&self, key: Bytes, is_write: bool, age: Attempt, awaited: &mut Awaited) -> Refusal {
+        let Queued { claims, wake, is_asleep } = &mut **awaited.queued.get_or_insert_default();
+        self.claims.join(key.clone(), is_write, age, wake, claims);
+        *is_asleep = true;
+        Refusal::Locked(key)
     }
 
-    pub(super) fn hurry(&mut self, host: &Host, key: Bytes) -> Refusal {
-        self.waiting.hurried_up_to = self.machine.last();
+    /// For an attempt that holds locks. The first of the queue may be waiting for those, so it does not wait its turn.
+    pub(super) fn wait_with_locks(
+        &mut self,
+        host: &Host,
+        conflict: Conflict,
+        age: Attempt,
+        awaited: &mut Awaited,
+    ) -> Refusal {
+        self.queue(conflict.key.clone(), conflict.is_write, age, awaited);
+        awaited.turn();
+        self.hurry(host, conflict.key)
+    }
+
+    /// Refuses while an older call waits for a key that the part would lock.
+    pub(super) fn let_older_go_first(
+        &self,
+        age: Attempt,
+        part: &Part,
+        awaited: &mut Awaited,
+    ) -> Result<(), Refusal> {
+        match self.claims.before(age, part.keys()) {
+            Some(Claimed::Key(key, is_write)) => {
+                let refusal = self.queue(key.clone(), is_write, age, awaited);
+                // The older one may have left just now.
+                self.claims.wake_if_first(&key, age);
+                Err(refusal)
+            }
+            Some(Claimed::Span) => Err(Refusal::Wait(LOCKED)),
+            None => Ok(()),
+        }
+    }
+
+    fn hurry(&mut self, host: &Host, key: Bytes) -> Refusal {
+        self.hurried_up_to = self.machine.last();
         host.log.hurry();
         Refusal::Locked(key)
     }
@@ -125,7 +133,7 @@ impl Shard {
         let Some(age) = state.machine.intents().writer_in(&span, state.machine.applied()) else {
             return self.snapshot_of(&state);
         };
-        state.waiting.claim(Claim { span: span.clone(), is_write: false, age }, awaited);
+        state.claims.join_span(&span, age, &mut awaited.queued.get_or_insert_default().claims);
         Err(state.hurry(host, span.start))
     }
 }

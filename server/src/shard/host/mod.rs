@@ -1,6 +1,7 @@
 //! Serves the shards of one incarnation: puts their writes through the commit log, and answers under the lease.
 
 mod admission;
+mod claims;
 mod clock;
 mod locks;
 mod problems;

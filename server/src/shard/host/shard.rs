@@ -17,8 +17,8 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::admission::Buffered;
+use super::claims::Claims;
 use super::clock::ShardClock;
-use super::locks::Waiting;
 use super::wire::Form;
 use super::{Host, Responder};
 use crate::shard::feed::Feed;
@@ -55,7 +55,9 @@ pub(super) struct State {
     /// The size of the pending entries' writes.
     pub pending_bytes: usize,
     pub is_broken: bool,
-    pub waiting: Waiting,
+    pub claims: Claims,
+    /// Somebody may wait for the intents up to this one, so their ends are synced at once.
+    pub hurried_up_to: Version,
     /// The attempts that have this shard for their home and a task that drives them, and how many have begun.
     pub driven: BTreeSet<Attempt>,
     pub attempts: u64,
@@ -113,7 +115,8 @@ impl Shard {
                 last_buffered: Version(0),
                 pending_bytes: 0,
                 is_broken: false,
-                waiting: Waiting::default(),
+                claims: Claims::default(),
+                hurried_up_to: Version(0),
                 driven: BTreeSet::new(),
                 attempts: 0,
             }),
@@ -248,8 +251,9 @@ impl Shard {
 
     /// Refuses every request from now on.
     pub fn stop(&self) {
-        let _between_writes = self.state.lock();
+        let between_writes = self.state.lock();
         self.serving.store(false, SeqCst);
+        between_writes.claims.wake_all();
     }
 
     /// Waits until the writes that are pending now are durable and applied.

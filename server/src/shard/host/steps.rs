@@ -9,7 +9,6 @@ use disco_storage::Fetched;
 use disco_storage::log::Urgency;
 use disco_storage::transactions::{Attempt, Commit, IntentId};
 
-use super::locks::LOCKED;
 use super::shard::{STOPPED, State, Waiter};
 use super::step_wire::{StepProposal, reply};
 use super::wire::Form;
@@ -52,30 +51,31 @@ impl Shard {
         if matches!(proposal.step, Step::Commit(..)) && !state.driven.contains(&proposal.attempt) {
             return gives_way();
         }
-        if let Err(refusal) = self.may_try(&mut state, host, &proposal) {
+        if let Err(refusal) = self.may_try(&state, host, &proposal, awaited) {
             return if proposal.has_locks { gives_way() } else { Err(refusal) };
         }
         let StepProposal { step, attempt, tick, has_locks, .. } = proposal;
         let (has_puts, queued) = describe(&step);
         let is_awaited = match step {
-            Step::Apply(_, intent) | Step::Release(_, intent) => Some(intent <= state.waiting.hurried_up_to),
+            Step::Apply(_, intent) | Step::Release(_, intent) => Some(intent <= state.hurried_up_to),
             _ => None,
         };
         let row_of = |key: &[u8]| self.instance.current_row(key, fetched);
         let (verdict, reads) = match state.machine.step(step, tick, self.clock.now(), row_of) {
             StepVerdict::Done => return Ok(Some(reply(Kind::Yes(true)))),
             StepVerdict::NeedsRoom(bytes) => return Ok(Some(reply(Kind::NeedsRoom(bytes as u64)))),
-            StepVerdict::Decided(Verdict::Locked(conflict), _) if has_locks && conflict.holder < attempt => {
-                return gives_way();
-            }
             StepVerdict::Decided(Verdict::Locked(conflict), _) => {
-                return Err(state.wait_for(host, conflict, Some(attempt), awaited));
+                return match has_locks {
+                    true if conflict.holder < attempt => gives_way(),
+                    true => Err(state.wait_with_locks(host, conflict, attempt, awaited)),
+                    false => Err(state.queue(conflict.key, conflict.is_write, attempt, awaited)),
+                };
             }
             StepVerdict::Decided(verdict, reads) => (verdict, reads),
         };
         let form = Form::step(reads);
         let Verdict::Log(version, entry) = verdict else {
-            return self.unlogged(&mut state, host, verdict, form, has_puts, awaited);
+            return self.unlogged(&state, host, verdict, form, has_puts, awaited);
         };
         self.admit(&state, host, has_puts)?;
         // The caller has its answer by the time that an intent ends, so that can share the sync of a later entry.
@@ -83,6 +83,9 @@ impl Shard {
         let urgency = if is_lazy { Urgency::Soon } else { Urgency::Now };
         let (waiter, _) = self.log(&mut state, host, version, entry, urgency)?;
         state.waiters.push_back(Waiter { responder: responder.take(), form, ..waiter });
+        if is_awaited.is_some() {
+            state.claims.wake(state.machine.intents().keys_of(&attempt));
+        }
         drop(state);
         if is_awaited == Some(true) {
             host.cluster.progress.notify_waiters();
@@ -92,14 +95,18 @@ impl Shard {
     }
 
     /// What holds a step up besides its keys' locks.
-    fn may_try(&self, state: &mut State, host: &Host, proposal: &StepProposal) -> Result<(), Refusal> {
+    fn may_try(
+        &self,
+        state: &State,
+        host: &Host,
+        proposal: &StepProposal,
+        awaited: &mut Awaited,
+    ) -> Result<(), Refusal> {
         match &proposal.step {
             Step::Prepare(..) if state.machine.intents().bytes() >= MAX_INTENT_BYTES => {
                 Err(Refusal::Wait("it has too many unfinished transactions"))
             }
-            Step::Prepare(attempt, part) if state.waiting.is_before(*attempt, part) => {
-                Err(Refusal::Wait(LOCKED))
-            }
+            Step::Prepare(attempt, part) => state.let_older_go_first(*attempt, part, awaited),
             Step::Check(_) | Step::Commit(_, Ok(_)) if proposal.writes_elsewhere && self.is_held(host) => {
                 Err(HELD)
             }
@@ -152,6 +159,12 @@ impl Shard {
 }
 
 impl Driving {
+    /// For an attempt whose commit may be pending. Until that is durable or lost, every shard must keep its locks, and
+    /// the commit lists only those that write.
+    pub async fn outlast_doubt(self, host: Arc<Host>) {
+        self.home.sync(&host).await;
+    }
+
     /// Call it once every intent of the commit is durably applied. A backup's hold keeps the commit, since the cut of
     /// another shard may still have the intent.
     pub fn forget(self, host: &Host) {

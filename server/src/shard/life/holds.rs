@@ -38,7 +38,7 @@ pub async fn follow(owner: Arc<Owner>) {
 
 /// `None` if its holds are as they should be.
 fn next_record(record: &records::Shard, tick: u64) -> Option<records::Shard> {
-    let mut next = record.is_held().then(|| record.clone())?;
+    let mut next = record.holds().next().map(|_| record.clone())?;
     for hold in next.pins.iter_mut().filter_map(|pin| pin.hold.as_mut()) {
         hold.stage = match hold.stage {
             _ if hold.until <= tick => HoldStage::Lapsed,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use disco_coordinator::View;
-use disco_coordinator::records::{self, Pin};
+use disco_coordinator::records::{self, HoldStage, Pin};
 use disco_proto::ids::{FileId, ShardId};
 
 use crate::shard::host::{Host, Job, Shard};
@@ -75,15 +75,15 @@ impl Pins {
     }
 }
 
-/// Wakes a shard's upkeep when one of its pins comes, asks for a checkpoint, or goes.
+/// Wakes a shard's upkeep when one of its pins comes, goes, or has its hold changed.
 #[derive(Default)]
-pub struct PinWatch(BTreeSet<(ShardId, u64, bool)>);
+pub struct PinWatch(BTreeSet<(ShardId, u64, Option<HoldStage>)>);
 
 impl PinWatch {
     pub fn wake_shards(&mut self, host: &Host, view: &View) {
         let pins = view
             .shard_records()
-            .flat_map(|(id, _)| live(view, id).map(move |pin| (id, pin.id, pin.asks_for_checkpoint())));
+            .flat_map(|(id, _)| live(view, id).map(move |pin| (id, pin.id, pin.hold.map(|hold| hold.stage))));
         let before = std::mem::replace(&mut self.0, pins.collect());
         for shard in self.0.symmetric_difference(&before).filter_map(|(id, ..)| host.shard(*id)) {
             shard.wake.notify_one();

@@ -175,6 +175,12 @@ impl Upkeep {
             || self.shard.with_machine(|machine| machine.needs_new_epoch())
     }
 
+    /// A backup's cut would have to wait for it, and with that the transactions of the whole cluster.
+    fn has_time_to_compact(&self) -> bool {
+        let awaits_cut = self.owner.view().get().shard(self.shard.id).holds().next().is_some();
+        !self.shard.instance.reads_mount() && (!awaits_cut || self.shard.instance.is_backlogged())
+    }
+
     /// Does the most pressing thing, or waits for there to be one.
     async fn step(&mut self) -> Result<(), Error> {
         let (shard, owner) = (self.shard.clone(), self.owner.clone());
@@ -201,7 +207,7 @@ impl Upkeep {
         } else if shard.take(Job::Reclaim) {
             self.checkpoint().await.inspect_err(|_| shard.request(Job::Reclaim))?;
             self.may_reclaim = true;
-        } else if !shard.instance.reads_mount() && (self.may_compact || self.may_reclaim) {
+        } else if (self.may_compact || self.may_reclaim) && self.has_time_to_compact() {
             // The wait for a turn may be long, and must not hold up a checkpoint or a release.
             tokio::select! {
                 biased;

@@ -58,6 +58,10 @@ impl Intents {
         self.by_attempt.values().filter(|open| !open.is_ending).map(|open| &open.intent)
     }
 
+    pub fn keys_of(&self, attempt: &Attempt) -> impl Iterator<Item = &Bytes> {
+        self.get(attempt).into_iter().flat_map(|open| open.intent.keys()).map(|(key, _)| key)
+    }
+
     /// The oldest attempt that would write a key of the span, with an intent of this version or an earlier one.
     pub fn writer_in(&self, span: &Span, up_to: Version) -> Option<Attempt> {
         if span.is_empty() {

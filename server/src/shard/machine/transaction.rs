@@ -1,4 +1,5 @@
 //! A shard's steps in a transaction (I16). `docs/internals/transactions.md` has the protocol.
+#![expect(clippy::result_large_err, clippy::large_enum_variant, reason = "the usual case is the large one")]
 
 use bytes::Bytes;
 use disco_proto::clock::millis;

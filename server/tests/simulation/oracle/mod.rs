@@ -75,6 +75,8 @@ pub struct Oracle {
     moment: u64,
     /// By an intent's shard and version: those of the commit that lists it, which may have been lost.
     commits: BTreeMap<Place, Place>,
+    /// The commits that may be neither safe nor lost yet, with their stamps.
+    undecided: Vec<(Place, u64)>,
     cuts: BTreeMap<(ShardId, FileId), Cut>,
 }
 
@@ -104,6 +106,7 @@ impl Oracle {
             hold: None,
             moment: 0,
             commits: BTreeMap::new(),
+            undecided: Vec::new(),
             cuts: BTreeMap::new(),
         }
     }

@@ -79,6 +79,7 @@ impl Oracle {
         stamp: Option<u64>,
         entry: &Entry,
     ) -> Verdict {
+        self.check_undecided(shard, entry)?;
         if let Some(attempt) = entry.transaction.as_ref().and_then(|logged| logged.resolves) {
             return self.check_end(shard, version, attempt, entry);
         }
@@ -99,6 +100,22 @@ impl Oracle {
             }
             _ => Ok(()),
         }
+    }
+
+    /// A commit that is not safe yet may still take effect, so what it has read in other shards must not change.
+    fn check_undecided(&mut self, shard: ShardId, entry: &Entry) -> Verdict {
+        let histories = &self.histories;
+        self.undecided.retain(|&((home, commit), _)| histories[home.0 as usize].fate(commit) == Fate::Open);
+        for &(_, stamp) in self.undecided.iter().filter(|((home, _), _)| *home != shard) {
+            let (id, transaction) = self.transaction(stamp);
+            let read = transaction.conditions.iter().map(|it| &it.key).chain(&transaction.reads);
+            let mut read = read.map(|key| keys::stored(id, key));
+            ensure!(
+                !read.any(|key| entry.writes.iter().any(|write| write.key == key)),
+                "changes what transaction {stamp} has read, while its commit is in doubt"
+            );
+        }
+        Ok(())
     }
 
     /// An intent may have committed, so nothing may depend on its keys or change them.
@@ -172,6 +189,7 @@ impl Oracle {
             if listed.is_empty() { "transactions on one shard" } else { "transactions across shards" },
             1,
         );
+        self.undecided.push((place, stamp));
         self.commits.extend(listed.into_iter().map(|intent| (intent, place)));
         self.issued[stamp as usize].results = TransactResponse { reads, sums: decided.results };
         Ok(())
