@@ -25,7 +25,7 @@ use crate::{Batch, Client, Condition, Entry, Error, ErrorKind};
 /// still locks keys and is logged, so many contenders get more done if most of them wait. The pause does not grow with
 /// the conflicts, which would hold back the caller that has waited longest.
 const PAUSE_IN_RUNS: u32 = 16;
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 impl Client {
     /// Runs `body` as one transaction, and returns its result. The gets and writes that it makes through its handle
@@ -189,7 +189,7 @@ impl Run {
             return Err(self.out_of_time(conflicts));
         }
         // At random, or callers that met once would stay in step, and the same one would lose each time.
-        sleep((length * PAUSE_IN_RUNS).min(LONGEST_PAUSE).min(spare / 2).mul_f32(fastrand::f32())).await;
+        sleep((length * PAUSE_IN_RUNS).min(LONGEST_PAUSE).min(spare / 10).mul_f32(fastrand::f32())).await;
         Ok(TransactionHandle::new(self.client.clone(), self.deadline, self.begun_us, conflicts))
     }
 
