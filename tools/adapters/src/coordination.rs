@@ -53,6 +53,14 @@ pub enum Locking {
     InServer,
 }
 
+/// What follows a transaction's conflict. In DISCO it is always a pause.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Retry {
+    /// With the fresh values that the failed compare has returned.
+    AtOnce,
+    AfterPause,
+}
+
 /// Gives two keys their new values, from their old ones. An absent key has an empty value.
 pub trait ChangeOfTwo: Fn([Bytes; 2]) -> [Vec<u8>; 2] {}
 
@@ -60,10 +68,15 @@ impl<F: Fn([Bytes; 2]) -> [Vec<u8>; 2]> ChangeOfTwo for F {}
 
 impl Connection {
     /// Reads two keys and writes both, as one transaction. `change` is called again after each conflict.
-    pub async fn change_two(&self, keys: [&[u8]; 2], change: impl ChangeOfTwo) -> Result<(), Error> {
+    pub async fn change_two(
+        &self,
+        keys: [&[u8]; 2],
+        retry: Retry,
+        change: impl ChangeOfTwo,
+    ) -> Result<(), Error> {
         match self {
             Self::Disco(disco) => disco.change_two(keys, change).await,
-            Self::Etcd(etcd) => etcd.change_two(keys, change).await,
+            Self::Etcd(etcd) => etcd.change_two(keys, retry, change).await,
             Self::Redis(_) => Err(not_in_redis()),
         }
     }

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use disco_client::{Builder, Client, NamespaceOptions};
 use disco_proto::DEFAULT_NAMESPACE;
 
-pub use self::coordination::{ChangeOfTwo, Event, Events, Lifetime, Locking, Watched};
+pub use self::coordination::{ChangeOfTwo, Event, Events, Lifetime, Locking, Retry, Watched};
 use self::disco::Disco;
 use self::etcd::Etcd;
 use self::redis::Redis;

@@ -3,11 +3,14 @@
 use std::cell::{Cell, RefCell};
 use std::time::{Duration, Instant};
 
-use disco_adapters::Connection;
+use disco_adapters::{Connection, Retry};
 
 use super::*;
 use crate::compare::accounts::{self, balance};
 
+const AT_ONCE: &str = "etcd, with no pauses";
+const WITH_PAUSES: &str = "etcd, with pauses";
+const SERIES: [&str; 3] = [DISCO, AT_ONCE, WITH_PAUSES];
 const FEW_ACCOUNTS: u64 = 10;
 const CONTENDERS: u64 = 64;
 
@@ -17,12 +20,13 @@ pub async fn among_many(context: &mut Context, results: &mut Results) -> Result<
 
 pub async fn among_few(context: &mut Context, results: &mut Results) -> Result<()> {
     let case = run(context, results, FEW_ACCOUNTS, CONTENDERS, Goal::AtLeast(1.0)).await?;
-    let [(least, most), (etcd_least, etcd_most)] = Rivals::NAMES.map(|store| {
-        (results.spread(&case, store, "least").least, results.spread(&case, store, "most").most)
+    let [disco, at_once, with_pauses] = SERIES.map(|series| {
+        [results.spread(&case, series, "least").least, results.spread(&case, series, "most").most]
     });
+    let span = |done: [f64; 2]| done.map(number).join(" to ");
     let what = format!("Transfers of the caller that did the fewest, among {case}, in any round");
-    results.headline(&what, least, Goal::AtLeast(1.0), "").also =
-        format!("the most is {}; etcd's did {} to {}", number(most), number(etcd_least), number(etcd_most));
+    results.headline(&what, disco[0], Goal::AtLeast(1.0), "").also =
+        format!("each did {}; in etcd {}, or with pauses {}", span(disco), span(at_once), span(with_pauses));
     Ok(())
 }
 
@@ -41,15 +45,17 @@ async fn run(
     let rest = async |servers: &Servers| {
         machine::until_idle(&servers.pids, sizes.idle_checkpoint * u32::from(servers.mount.is_some())).await
     };
-    for servers in &rivals.servers {
+    let [disco, etcd] = &rivals.servers;
+    let ways = [(disco, Retry::AfterPause), (etcd, Retry::AtOnce), (etcd, Retry::AfterPause)];
+    for (series, (servers, retry)) in SERIES.into_iter().zip(ways) {
         let store = servers.new_space(NamespaceOptions::default()).await?.access.connect().await?;
         accounts::open(&store, accounts).await?;
         rest(servers).await?;
-        banks.push((servers, store));
+        banks.push((series, servers, store, retry));
     }
     for _ in 0..sizes.rounds {
-        for (servers, store) in &banks {
-            results.add(&case, &servers.name, transfer(store, accounts, callers, length).await?);
+        for (series, servers, store, retry) in &banks {
+            results.add(&case, series, transfer(store, *retry, accounts, callers, length).await?);
             accounts::verify_total(store, accounts).await?;
             store.shrink_buffers().await?;
             rest(servers).await?;
@@ -57,14 +63,17 @@ async fn run(
         banks.reverse();
     }
 
-    let (ratio, rate) = (results.ratio(&case, DISCO, ETCD, RATE), results.median(&case, DISCO, RATE));
-    results.headline(&format!("Transfers among {case}"), ratio.median, goal, " × etcd").also =
-        format!("{} a second", number(rate));
+    let [of_at_once, of_pauses] =
+        [AT_ONCE, WITH_PAUSES].map(|etcd| results.ratio(&case, DISCO, etcd, RATE).median);
+    let (what, rate) = (format!("Transfers among {case}"), results.median(&case, DISCO, RATE));
+    results.headline(&what, of_at_once.min(of_pauses), goal, " × etcd at its best").also =
+        format!("{} a second; {} × etcd with no pauses", number(rate), number(of_at_once));
     results.paragraph(&format!(
-        "A transfer reads two random accounts, and writes both unless either has changed. If one has, it tries again. In \
-         DISCO it is a closure of `transact`, which sends both gets at once, and after a conflict pauses at random and \
-         reads again. In etcd one Txn reads both accounts at the leader with no round to a quorum, and a second writes \
-         them, or returns the fresh values for the next try. A run takes {} s, and the total is verified after each.",
+        "A transfer reads two random accounts, and writes both unless either has changed. In DISCO it is a closure of \
+         `transact`, which sends both gets at once, and after a conflict pauses at random and reads again. In etcd one \
+         Txn reads both accounts at the leader, with no round to a quorum, and a second writes them. If its compare \
+         fails, it either returns the fresh values for a new try at once, or the caller pauses as DISCO's does. The \
+         faster way counts. A run takes {} s, and the total is verified after each.",
         number(length.as_secs_f64())
     ));
     for (heading, figure) in [
@@ -76,12 +85,18 @@ async fn run(
         ("p99, ms", "p99_ms"),
         ("The longest transfer, ms", "max_ms"),
     ] {
-        results.grid(heading, &[&case], &Rivals::NAMES, figure);
+        results.grid(heading, &[&case], &SERIES, figure);
     }
     Ok(case)
 }
 
-async fn transfer(store: &Connection, accounts: u64, callers: u64, length: Duration) -> Result<Figures> {
+async fn transfer(
+    store: &Connection,
+    retry: Retry,
+    accounts: u64,
+    callers: u64,
+    length: Duration,
+) -> Result<Figures> {
     let from = Instant::now() + length / 10;
     let (measured, tries, latencies_ms) = (from..from + length, Cell::new(0_u64), RefCell::new(Vec::new()));
     let caller = async |_| {
@@ -95,7 +110,7 @@ async fn transfer(store: &Connection, accounts: u64, callers: u64, length: Durat
                 tries.set(tries.get() + 1);
                 [balance(&payer) - amount, balance(&payee) + amount].map(|it| it.to_string().into_bytes())
             };
-            store.change_two(keys.each_ref().map(String::as_bytes), change).await?;
+            store.change_two(keys.each_ref().map(String::as_bytes), retry, change).await?;
             // One that ends late counts here, or the wait of a starved caller would not show.
             latencies_ms.borrow_mut().push(called.elapsed().as_secs_f64() * 1e3);
             done += f64::from(measured.contains(&Instant::now()));

@@ -1,20 +1,37 @@
 //! A read and a write of two keys, in the fewest calls that etcd's Txn allows.
 
+use std::time::{Duration, Instant};
+
+use tokio::time::sleep;
+
 use super::Etcd;
 use super::messages::*;
-use crate::{ChangeOfTwo, Error};
+use crate::{ChangeOfTwo, Error, Retry};
+
+/// As in DISCO's client.
+const PAUSE_IN_TRIES: u32 = 16;
+const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 
 impl Etcd {
-    pub(crate) async fn change_two(&self, keys: [&[u8]; 2], change: impl ChangeOfTwo) -> Result<(), Error> {
+    pub(crate) async fn change_two(
+        &self,
+        keys: [&[u8]; 2],
+        retry: Retry,
+        change: impl ChangeOfTwo,
+    ) -> Result<(), Error> {
         // The compare refuses a stale read, so the reads need no round to a quorum.
         let read = |key| {
             let range = RangeRequest { key: self.full_key(key), serializable: true, ..Default::default() };
             RequestOp { range: Some(range), put: None }
         };
-        let first = TxnRequest { success: keys.map(read).into(), ..Default::default() };
-        let mut answer: TxnResponse = self.call(TXN, first).await?;
+        let mut fresh = Vec::new();
         loop {
-            let mut found = answer.responses.into_iter().map(|response| response.range?.kvs.pop());
+            let start = Instant::now();
+            if fresh.is_empty() {
+                let reads = TxnRequest { success: keys.map(read).into(), ..Default::default() };
+                fresh = self.call::<_, TxnResponse>(TXN, reads).await?.responses;
+            }
+            let mut found = fresh.into_iter().map(|response| response.range?.kvs.pop());
             let found = keys.map(|_| found.next().flatten().unwrap_or_default());
             let compare = keys.iter().zip(&found).map(|(key, found)| Compare {
                 target: MOD_REVISION,
@@ -23,10 +40,15 @@ impl Etcd {
             });
             let (compare, values) = (compare.collect(), change(found.map(|found| found.value)));
             let success = keys.iter().zip(values).map(|(key, value)| self.put_op(key, &value, 0)).collect();
-            answer = self.call(TXN, TxnRequest { compare, success, failure: keys.map(read).into() }).await?;
+            let failure = if retry == Retry::AtOnce { keys.map(read).into() } else { Vec::new() };
+            let answer: TxnResponse = self.call(TXN, TxnRequest { compare, success, failure }).await?;
             if answer.succeeded {
                 return Ok(());
             }
+            if retry == Retry::AfterPause {
+                sleep((start.elapsed() * PAUSE_IN_TRIES).min(LONGEST_PAUSE).mul_f32(fastrand::f32())).await;
+            }
+            fresh = answer.responses;
         }
     }
 }
