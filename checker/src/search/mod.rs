@@ -8,6 +8,7 @@ mod counters;
 mod lookahead;
 mod memo;
 mod moves;
+mod pins;
 mod position;
 mod prefixes;
 mod problem;
@@ -96,7 +97,7 @@ fn has_piles(problem: &Problem) -> bool {
     problem
         .keys
         .iter()
-        .any(|key| key.optional_steps.len() > PROMPT && (key.has_adds || problem.has_tied_optional))
+        .any(|key| key.optional_steps.len() > PROMPT.count && (key.has_adds || problem.has_tied_optional))
 }
 
 /// The steps of sorted `accesses` in the order of a linearization, if one is found. `None` proves nothing.

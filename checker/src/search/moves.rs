@@ -41,6 +41,8 @@ pub struct Chooser {
     relevance: Relevance,
     /// Steps that blocked a move but have not started.
     pub blockers: Vec<u32>,
+    /// Steps that have started, and are blocked.
+    pub stuck: Vec<u32>,
 }
 
 impl Chooser {
@@ -55,6 +57,7 @@ impl Chooser {
             round: 0,
             relevance: Relevance::new(keys),
             blockers: Vec::new(),
+            stuck: Vec::new(),
         }
     }
 
@@ -62,19 +65,17 @@ impl Chooser {
     pub fn choose(&mut self, position: &Position, optional: Optional, moves: &mut Vec<Move>) {
         self.round += 1;
         self.blockers.clear();
+        self.stuck.clear();
         self.relevance.forget();
         self.tasks.extend(position.due_step().map(Task::Visit));
+        self.tasks.extend(position.pins.urgent(position).into_iter().map(Task::Visit));
         while let Some(task) = self.tasks.pop() {
             match task {
                 Task::Offer(found) => moves.push(found),
                 Task::Visit(step) if !position.has_started(step) => self.blockers.push(step),
-                Task::Visit(step) => {
-                    if first_time(&mut self.visited[step as usize], self.round)
-                        && !self.unblock(position, step, optional)
-                    {
-                        self.offer(position, step, optional);
-                    }
-                }
+                Task::Visit(step) if !first_time(&mut self.visited[step as usize], self.round) => {}
+                Task::Visit(step) if self.unblock(position, step, optional) => self.stuck.push(step),
+                Task::Visit(step) => self.offer(position, step, optional),
             }
         }
     }
@@ -124,7 +125,8 @@ impl Chooser {
         let reader = touches
             .iter()
             .filter(|touch| touch.writes())
-            .find_map(|write| last_chance(position, write.key, step));
+            .find_map(|write| last_chance(position, write.key, step))
+            .or_else(|| position.pins.blocker(position, step));
         self.tasks.extend(reader.map(Task::Visit));
         reader.is_some()
     }

@@ -9,13 +9,21 @@
 use hashbrown::HashMap;
 use xxhash_rust::xxh3::xxh3_128;
 
+use super::pins::Pins;
 use super::prefixes::{EMPTY, Prefix};
 use super::problem::{NONE, Problem, Touch, UNVERSIONED, absent_slot, untested_slot};
 use crate::history::access::Role;
 use crate::history::{NEVER, UNNAMED, counter};
 
-/// How many optional steps of a key count as recent.
-const RECENT: usize = 48;
+/// The optional steps that count as recent.
+const RECENT: Latest = Latest { count: 48, steps: u32::MAX };
+
+/// The last `count` optional steps of each key to have started, among the last `steps` of all keys.
+#[derive(Clone, Copy)]
+pub struct Latest {
+    pub count: usize,
+    pub steps: u32,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct State {
@@ -80,7 +88,7 @@ enum Change {
 pub struct Mark {
     changes: usize,
     pub due: u32,
-    admitted: u32,
+    pub admitted: u32,
 }
 
 /// How a position of one key differs from an earlier mark.
@@ -93,8 +101,9 @@ pub struct Snapshot {
 
 pub struct Position<'a> {
     pub problem: &'a Problem<'a>,
-    /// If set, only so many of the latest optional steps of each key may take effect.
-    pub latest: Option<usize>,
+    /// If set, no other optional steps may take effect, unless they are pinned.
+    pub latest: Option<Latest>,
+    pub pins: Pins,
     pub done: Vec<bool>,
     pub states: Vec<State>,
     /// What is left of the readers and writers of each slot, and of the readers of each rank.
@@ -140,6 +149,7 @@ impl<'a> Position<'a> {
         let mut position = Self {
             problem,
             latest: None,
+            pins: Pins::default(),
             done: vec![false; problem.steps.len()],
             states: (0..).zip(&problem.keys).map(initial).collect(),
             slot_readers: problem.slots.iter().map(|slot| slot.readers).collect(),
@@ -198,7 +208,7 @@ impl<'a> Position<'a> {
     pub fn candidates(&self, key: u32, thorough: bool) -> impl Iterator<Item = u32> + use<'a, '_> {
         let info = &self.problem.keys[key as usize];
         let (classes, steps) = match self.latest {
-            Some(count) => (&[][..], self.latest_optional(key, count)),
+            Some(latest) => (&[][..], self.latest_optional(key, latest)),
             None if thorough || !self.problem.has_tied_optional => (&info.classes[..], &[][..]),
             None => (&info.plain_classes[..], self.latest_optional(key, RECENT)),
         };
@@ -209,10 +219,22 @@ impl<'a> Position<'a> {
             .filter(|&step| self.has_started(step))
     }
 
-    fn latest_optional(&self, key: u32, count: usize) -> &'a [u32] {
+    /// Whether a step is undone, and no earlier one that is unused could stand in for it.
+    pub fn is_next_of_its_class(&self, step: u32) -> bool {
+        !self.done[step as usize] && (!self.problem.is_optional(step) || self.stand_in(step) == Some(step))
+    }
+
+    /// The first unused one of an optional step's class.
+    pub fn stand_in(&self, step: u32) -> Option<u32> {
+        let class = self.problem.step(step).class as usize;
+        self.problem.classes[class].get(self.class_done[class] as usize).copied()
+    }
+
+    fn latest_optional(&self, key: u32, latest: Latest) -> &'a [u32] {
         let steps = &self.problem.keys[key as usize].optional_steps;
         let started = steps.partition_point(|&step| self.has_started(step));
-        &steps[started.saturating_sub(count)..started]
+        let steps = &steps[started.saturating_sub(latest.count)..started];
+        &steps[steps.partition_point(|&step| self.admitted - step > latest.steps)..]
     }
 
     /// The rank and step of the next write with a version.

@@ -17,7 +17,7 @@ pub struct Workload {
     pub keys: u64,
     pub clients: usize,
     /// How many of these kinds are used: put and get; delete; conditional put and delete; batch; range; add;
-    /// count; range delete.
+    /// count; range delete; transaction.
     pub kinds: usize,
     pub versions: bool,
     /// Writes with an unknown outcome, per thousand.
@@ -97,6 +97,7 @@ impl Store {
                     if unknown { r#""status":"unknown""#.into() } else { format!(r#""count":{count}"#) };
                 format!(r#""format":2,"op":"deleterange",{},{outcome}"#, bounds(key, end))
             }
+            11 => self.txn(number),
             _ => {
                 let entries = self
                     .values
@@ -109,6 +110,29 @@ impl Store {
                 )
             }
         }
+    }
+
+    /// On keys of any family, half of them in the first. It is not told its version.
+    fn txn(&mut self, number: u64) -> String {
+        let (mut conditions, mut reads, mut writes) = (Vec::new(), Vec::new(), Vec::new());
+        for _ in 0..self.rng.u8(2..6) {
+            let among = if self.rng.bool() { FAMILY } else { u64::MAX };
+            let key = self.rng.u64(..self.workload.keys.min(among));
+            match self.rng.u8(..10) {
+                0..2 => conditions.push(key),
+                2..5 => reads.push(format!("{{{}}}", self.entry(key, self.values.get(&key).copied()))),
+                kind => writes.push((key, kind > 5)),
+            }
+        }
+        writes.push((self.rng.u64(..self.workload.keys), true));
+        let batch = self.write(number, true, &conditions, &writes);
+        for (key, _) in &writes {
+            if self.known.get(key) == Some(&number) {
+                self.known.remove(key);
+            }
+        }
+        let batch = batch.strip_suffix(&format!(r#","version":{number}"#)).unwrap_or(&batch);
+        batch.replace(r#""batch""#, &format!(r#""txn","reads":[{}]"#, reads.join(",")))
     }
 
     fn is_unknown(&mut self) -> bool {

@@ -1,23 +1,24 @@
 //! The depth-first search. From each position it tries certain steps first, and optional ones only if those fail.
 
+mod prompt;
+
 use fastrand::Rng;
 
 use super::lookahead;
 use super::memo::Memo;
 use super::moves::{Chooser, Optional};
+use super::pins::Pin;
 use super::position::{Done, Mark, Move, Position};
 use super::problem::{Problem, absent_slot};
 use super::relevance::is_detour;
 use crate::budget::Spent;
 use crate::history::{EARLIEST, KeyId};
+pub use prompt::PROMPT;
 
 /// The most blockers that a dead end names.
 const BLOCKERS: usize = 16;
 /// Most dead ends in a linearizable history yield to this many, which cost less than a refutation.
 pub const QUICK_RETRIES: u64 = 20;
-/// The optional steps of each key that a prompt walk considers, and how many when it is at a dead end.
-pub const PROMPT: usize = 3;
-const LESS_PROMPT: [usize; 5] = [PROMPT, 6, 12, 32, 256];
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Ending {
@@ -33,6 +34,8 @@ pub struct DeadEnd {
     pub time: i64,
     /// The step that it could not do, then later steps that were in its way.
     pub steps: Vec<u32>,
+    /// What a prompt walk might try.
+    pins: Vec<Pin>,
 }
 
 pub struct Linearization {
@@ -62,6 +65,7 @@ pub struct Walk<'a> {
     retry: Option<Rng>,
     /// Until it is past that dead end, it keeps this many frames.
     kept_frames: usize,
+    moves_made: u64,
     pub dead_end: DeadEnd,
 }
 
@@ -78,7 +82,8 @@ impl<'a> Walk<'a> {
             thorough,
             retry: None,
             kept_frames: 0,
-            dead_end: DeadEnd { due: 0, depth: 0, time: EARLIEST, steps: Vec::new() },
+            moves_made: 0,
+            dead_end: DeadEnd { due: 0, depth: 0, time: EARLIEST, steps: Vec::new(), pins: Vec::new() },
         };
         walk.enter(false);
         walk
@@ -107,6 +112,7 @@ impl<'a> Walk<'a> {
                 return Ok(Ending::Stalled);
             }
             frame.next_move += 1;
+            self.moves_made += 1;
             let (mark, furthest) = (frame.mark, self.dead_end.due);
             if !self.try_move(next) {
                 self.position.undo(mark);
@@ -157,6 +163,7 @@ impl<'a> Walk<'a> {
             (self.dead_end.depth, self.retry, self.kept_frames) = (self.frames.len(), None, 0);
             self.position.latest = self.position.latest.and(Some(PROMPT));
             self.dead_end.steps.clear();
+            self.dead_end.pins.clear();
             self.dead_end.steps.extend(self.position.due_step());
         }
         let next_move = first_move;
@@ -216,6 +223,9 @@ impl<'a> Walk<'a> {
             more.truncate(2);
         }
         self.moves.append(&mut more);
+        if self.position.latest.is_some() && self.position.mark().due == self.dead_end.due {
+            self.note_pins();
+        }
     }
 
     fn leave(&mut self) {
@@ -240,39 +250,6 @@ impl<'a> Walk<'a> {
             };
             self.run(64 + 4 * back)?;
             if self.dead_end.due > furthest {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Looks for a linearization in which each write of unknown outcome took effect soon or never, as nearly all do.
-    /// Old ones pile up in a long history, until they seem to explain any wrong turn. `false` proves nothing.
-    pub fn run_promptly(&mut self, effort: u64) -> Result<bool, Spent> {
-        self.position.latest = Some(PROMPT);
-        while self.run(effort / 32)? != Ending::Linearized {
-            if !self.widen(effort)? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
-
-    /// Tries to pass the dead end with ever more effort, and ever older optional steps.
-    fn widen(&mut self, effort: u64) -> Result<bool, Spent> {
-        let furthest = self.dead_end.due;
-        let efforts =
-            std::iter::successors(Some(500), |tried| Some(tried * 8).filter(|&next| next <= effort));
-        for (effort, latest) in itertools::iproduct!(efforts, LESS_PROMPT) {
-            self.position.latest = Some(latest);
-            for distance in [8, 32, 128] {
-                let Some(back) = self.go_back(distance, None) else { return Ok(false) };
-                self.run(effort + 4 * back)?;
-                if self.dead_end.due > furthest {
-                    return Ok(true);
-                }
-            }
-            if self.retry(QUICK_RETRIES + effort / 256)? {
                 return Ok(true);
             }
         }
