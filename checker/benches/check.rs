@@ -1,6 +1,6 @@
 //! Times whole checks, reading included: `cargo bench -p disco-checker --bench check [-- FILTER]`.
 //!
-//! Each run is a process of its own, so that its peak memory is its own. That figure needs Linux.
+//! Each run is a process of its own, so that its CPU time and peak memory are its own. Those need Linux.
 
 #[path = "../tests/checker/bank.rs"]
 mod bank;
@@ -140,11 +140,16 @@ fn median_run(path: &Path, count: usize) -> Result<String, Box<dyn Error>> {
 }
 
 fn check(files: &[String]) -> Result<(), Box<dyn Error>> {
-    let (_, report) = Checker::new().timeout(Duration::from_secs(60)).check_files(files)?;
+    let (_, report) = Checker::new().timeout(Duration::from_secs(300)).check_files(files)?;
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let peak = status
         .lines()
         .find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next()?.parse::<u64>().ok());
-    println!("{:>5} MiB  {:?}", peak.map_or("?".into(), |kib| (kib / 1024).to_string()), report.verdict());
+    // User and system time, in hundredths of a second.
+    let stat = fs::read_to_string("/proc/self/stat").unwrap_or_default();
+    let cpu: f64 =
+        stat.split_whitespace().skip(13).take(2).filter_map(|ticks| ticks.parse::<f64>().ok()).sum();
+    let peak = peak.map_or("?".into(), |kib| (kib / 1024).to_string());
+    println!("{:6.2} s of CPU  {peak:>5} MiB  {:?}", cpu / 100.0, report.verdict());
     Ok(())
 }

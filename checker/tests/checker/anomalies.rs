@@ -119,7 +119,7 @@ fn the_witness_shows_its_cycle() {
   T2 → T1  rw: T2 did not see T1's write of "a"
 "#;
     let report = Checker::new().check(&history(&text)).to_string();
-    assert!(report.contains(&expected), "{report}");
+    assert!(report.contains(expected), "{report}");
     let edge = |from, to, key| json!({"from": from, "to": to, "dependency": "rw", "namespace": "default", "key": key});
     assert_eq!(check(&text)["violations"][0]["cycle"], Value::from(vec![edge(2, 3, "b"), edge(3, 2, "a")]));
 }

@@ -39,7 +39,7 @@ fn unknown_outcomes_that_pile_up_leave_a_history_decidable() {
 #[test]
 fn the_follower_checks_every_transaction() {
     let watched = Watched::new(Settings::default());
-    watched.append("trace", &text_of(Bank { calls: 3_000, watched: true, unknown: 10, ..MIXED }));
+    watched.append("trace", text_of(Bank { calls: 3_000, watched: true, unknown: 10, ..MIXED }));
     let summary = watched.finish(true);
     assert_eq!(summary["linearizable"], true, "{summary}");
 }

@@ -1,7 +1,11 @@
 //! Long histories like those of a store under faults.
 
+use std::time::Duration;
+
+use disco_checker::Checker;
+
 use crate::simulation::{self, Workload};
-use crate::{check, witness_lines};
+use crate::{check, check_with, witness_lines};
 
 pub const FAULTY: Workload = Workload {
     seed: 0,
@@ -39,4 +43,13 @@ fn a_correct_store_passes_and_one_stale_read_gets_a_small_witness() {
             assert_eq!(check(&witness.join("\n"))["linearizable"], false, "{workload:?}");
         }
     }
+}
+
+/// A wrong turn on one of many keys shows only when that key is next read, thousands of steps later.
+#[test]
+fn transactions_that_tie_a_thousand_keys_leave_a_history_decidable() {
+    let workload =
+        Workload { seed: 13, operations: 8_000, keys: 1_000, clients: 8, kinds: 9, unknown: 100, ..FAULTY };
+    let report = check_with(Checker::new().timeout(Duration::from_secs(120)), &text_of(workload));
+    assert_eq!(report["linearizable"], true, "{report}");
 }
