@@ -112,6 +112,12 @@ fn a_closed_pipe_keeps_the_verdict() {
 }
 
 #[test]
+fn an_anomaly_of_jepsens_transactions_is_named_with_its_cycle() {
+    let (code, out, _) = Folder::new().check("", include_str!("../../checker/tests/fixtures/write-skew.edn"));
+    assert!(code == 1 && out.contains(": G2: ") && out.contains("T2 → T1  rw: "), "{out}");
+}
+
+#[test]
 fn the_page_is_written_but_never_over_a_history() {
     let folder = Folder::new();
     assert_eq!(folder.check("--html page.html writes.jsonl read.jsonl", "").0, 1);
