@@ -35,7 +35,7 @@ pub struct Anomaly {
     pub detail: &'static str,
     /// The accesses that conflict, and those that show the order of their writes.
     pub witness: Vec<Access>,
-    /// Empty for a dirty read.
+    /// Empty for a dirty read, and for incompatible ones.
     pub cycle: Vec<Link>,
 }
 
@@ -72,9 +72,13 @@ fn decide<'a>(keys: &[KeyId], context: Context<'a>) -> Result<(Option<Outcome>, 
     context.budget.check_before(accesses * BYTES_PER_ACCESS)?;
     let (steps, unwritten) = Steps::new(keys, context)?;
     let edges = dependencies::draw(&steps, context.budget)?;
-    let outcome = match schedule::exists(&steps, &edges, context)? {
-        true => Some(Outcome::Linearizable),
-        false => cycles::find(&steps, edges, context)?.map(Outcome::Violation),
-    };
-    Ok((outcome, unwritten))
+    if schedule::exists(&steps, &edges, context)? {
+        return Ok((Some(Outcome::Linearizable), unwritten));
+    }
+    // The edges follow one order of a list's whole appends, so they cannot show that it has none.
+    let disorder = [lists::incompatible_reads, lists::interleaved_appends]
+        .into_iter()
+        .find_map(|find| steps.keys.par_iter().find_map_first(|key| find(key.register, context.history)));
+    let anomaly = if disorder.is_some() { disorder } else { cycles::find(&steps, edges, context)? };
+    Ok((anomaly.map(Outcome::Violation), unwritten))
 }

@@ -2,7 +2,7 @@
 
 use disco_text::fields;
 use disco_text::quote::quote;
-use disco_text::records::{Datum, Field, bytes, given};
+use disco_text::records::{Datum, Field, Kind, bytes, given};
 
 use super::jepsen_txn::too_many_parts;
 use super::typed::*;
@@ -74,6 +74,9 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
         NO_LABEL => history.default_namespace(),
         named => named,
     };
+    if name == "txn" {
+        refuse_unknown_lists(record)?;
+    }
     let mut scope = Scope { history, namespace, format, flaw: None };
     let action = match name.as_ref() {
         "watch" => watch::add(scope.history, record, namespace)?,
@@ -99,6 +102,17 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
     }
     history.operations.push(Operation { start, end, version, action, status, caller, line });
     Ok(())
+}
+
+/// Each list of a `txn` may be missing, so a misspelt one would go unchecked.
+fn refuse_unknown_lists(record: &Datum) -> Parsed<()> {
+    let is_known = |name: &Datum| name.word().is_some_and(|name| Fields::default().slot(&name).is_some());
+    match record.pairs()?.iter().find(|[name, value]| value.kind() == Some(Kind::List) && !is_known(name)) {
+        Some([name, _]) => {
+            Err(format!("the list {} is unknown; a txn has conditions, reads and writes", name.shown()))
+        }
+        None => Ok(()),
+    }
 }
 
 /// Interns the keys and values of one record.
@@ -171,23 +185,27 @@ impl Scope<'_> {
         let conditions = self.conditions(fields.conditions)?;
         let (mut reads, mut writes, mut versions) = (Vec::new(), Vec::new(), Vec::new());
         for read in list(fields.reads.or(Some(&Datum::Nil)), "reads")?.filter(|_| status == Status::Ok) {
-            let read = Fields::of(&read)?;
-            let (key, value) = (self.key(&read)?, Some(required(self.value(&read)?, "value")?));
+            let index = reads.len();
+            let advise = |cause| format!("reads[{index}]: {cause}; a read needs \"key\" and \"value\"");
+            let read = Fields::of(&read).map_err(advise)?;
+            let key = self.key(&read).map_err(advise)?;
+            let value = Some(self.value(&read).and_then(|value| required(value, "value")).map_err(advise)?);
             reads.push(Observation { key, value, version: unsigned(read.version, "version")? });
         }
         for write in list(fields.writes.or(Some(&Datum::Nil)), "writes")? {
             let fields = Fields::of(&write)?;
             let (key, write) = self.write(&fields, status)?;
             let version = unsigned(fields.version, "version")?.filter(|_| status == Status::Ok);
-            versions.extend(version.map(|version| (key, version)));
+            versions.push((key, version));
             writes.push((key, write));
         }
-        // A key that is written twice is left with its last version.
+        // A key that is written twice is left with the version of its last write, which may tell none.
         versions.reverse();
         versions.sort_by_key(|own| own.0);
         versions.dedup_by_key(|own| own.0);
+        let versions = versions.iter().filter_map(|&(key, version)| Some((key, version?))).collect();
         let batch = self.batch(conditions, writes);
-        Ok(Batch { form: Form::Txn, reads: reads.into(), versions: versions.into(), ..batch })
+        Ok(Batch { form: Form::Txn, reads: reads.into(), versions, ..batch })
     }
 
     fn write(&mut self, fields: &Fields, status: Status) -> Parsed<(KeyId, Write)> {

@@ -32,7 +32,7 @@ pub struct Link {
 #[derive(Debug, Serialize)]
 pub struct Arrow {
     pub from: usize,
-    to: usize,
+    pub to: usize,
     pub dependency: Dependency,
     #[serde(flatten)]
     key: Option<KeyName>,

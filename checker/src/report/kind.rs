@@ -39,6 +39,7 @@ pub enum Kind {
     #[serde(rename = "G2")]
     G2,
     RealTime,
+    IncompatibleOrder,
 }
 
 impl Kind {
@@ -62,6 +63,7 @@ impl Kind {
             Self::GSingle => "G-single",
             Self::G2 => "G2",
             Self::RealTime => "breach of real time",
+            Self::IncompatibleOrder => "incompatible order",
         }
     }
 }

@@ -140,7 +140,13 @@ fn explain(history: &History, key: KeyId, reason: Unmeasurable) -> String {
         Unmeasurable::Repeats(ABSENT) => "a delete, which writes \"absent\" again".into(),
         Unmeasurable::Repeats(value) => format!("repeated writes of {}", describe::value(history, value)),
         Unmeasurable::Unfinished => return UNFINISHED.into(),
-        Unmeasurable::Conditions => "conditional writes".into(),
+        Unmeasurable::Conditions(operation) if history.is_txn(operation) => {
+            let key = describe::key(history, key);
+            return format!(
+                "they need plain reads and writes, and a transaction tests {key}, or reads and writes it"
+            );
+        }
+        Unmeasurable::Conditions(_) => "conditional writes".into(),
         Unmeasurable::UnknownStart => "an unknown initial value that a write may repeat".into(),
         Unmeasurable::Appends => "appends".into(),
         Unmeasurable::Adds => "adds".into(),

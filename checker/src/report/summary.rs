@@ -1,9 +1,11 @@
 //! The report for people.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display, Formatter};
 use std::time::Duration;
 
 use disco_text::quote::{self, count};
+use itertools::izip;
 
 use super::metrics::{Metrics, Worst};
 use super::violation::{Entry, Violation};
@@ -106,21 +108,26 @@ impl Display for Violation {
             let times = format!("{} to {}", time(entry.start), entry.end.map_or("?".into(), time));
             [quote::place(&entry.file, entry.line), entry.client.clone(), times, entry.operation.clone()]
         };
-        // The end of a long witness is where it goes wrong.
-        let skipped = self.witness.len().saturating_sub(SHOWN_OPERATIONS);
-        let rows: Vec<_> = self.witness[skipped..].iter().map(row).collect();
+        // The end of a long witness is where it goes wrong. What an arrow names is shown wherever it is.
+        let arrows = &self.cycle[..self.cycle.len().min(SHOWN_OPERATIONS)];
+        let end = self.witness.len().saturating_sub(SHOWN_OPERATIONS)..self.witness.len();
+        let shown: BTreeSet<_> = arrows.iter().flat_map(|arrow| [arrow.from, arrow.to]).chain(end).collect();
+        let rows: Vec<_> = shown.iter().map(|&at| row(&self.witness[at])).collect();
         let [a, b, c] = [0, 1, 2].map(|at| rows.iter().map(|row| row[at].chars().count()).max().unwrap_or(0));
         write!(f, "Witness on {}: {}", self.place, self.reason.as_deref().unwrap_or("no order explains"))?;
-        if skipped > 0 {
-            write!(f, "\n  … {}, then", count(skipped, "earlier operation"))?;
-        }
-        let labels = self.witness[skipped..].iter().map(|entry| entry.label.as_deref().unwrap_or_default());
+        let labels = shown.iter().map(|&at| self.witness[at].label.as_deref().unwrap_or_default());
         let width =
             labels.clone().map(str::len).max().filter(|&width| width > 0).map_or(0, |width| width + 2);
-        for (label, [place, client, times, what]) in labels.zip(&rows) {
+        let mut next = 0;
+        for (&at, label, [place, client, times, what]) in izip!(&shown, labels, &rows) {
+            if at > next {
+                let noun = if next == 0 { "earlier operation" } else { "more operation" };
+                write!(f, "\n  … {}, then", count(at - next, noun))?;
+            }
+            next = at + 1;
             write!(f, "\n  {label:<width$}{place:<a$}  {client:<b$}  {times:<c$}  {what}")?;
         }
-        for arrow in self.cycle.iter().take(SHOWN_OPERATIONS) {
+        for arrow in arrows {
             write!(f, "\n  {}  {}: {}", arrow.ends, arrow.dependency.name(), arrow.meaning)?;
         }
         match self.cycle.len().saturating_sub(SHOWN_OPERATIONS) {

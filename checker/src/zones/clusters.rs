@@ -13,7 +13,8 @@ const REPEATED: u32 = u32::MAX - 1;
 #[derive(Clone, Copy, Debug)]
 pub enum Unmeasurable {
     Repeats(ValueId),
-    Conditions,
+    /// With an operation that tests the key, or both reads and writes it.
+    Conditions(u32),
     /// An early read may have seen an equal value from before the trace.
     UnknownStart,
     Appends,
@@ -78,10 +79,10 @@ impl Clusters {
                 _ if access.condition && access.operation >= FIRST_ADDED => {
                     return Err(Unmeasurable::UnknownStart);
                 }
-                _ if access.condition => return Err(Unmeasurable::Conditions),
+                _ if access.condition => return Err(Unmeasurable::Conditions(access.operation)),
                 Role::Append => return Err(Unmeasurable::Appends),
                 Role::Present | Role::Counted => return Err(Unmeasurable::KeysOnly),
-                Role::Put if follows_read => return Err(Unmeasurable::Conditions),
+                Role::Put if follows_read => return Err(Unmeasurable::Conditions(access.operation)),
                 Role::Put => writes += 1,
                 Role::Equals => {}
             }

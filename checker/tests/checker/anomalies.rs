@@ -49,12 +49,56 @@ fn lists_show_every_anomaly() {
         ("ok 0 5 [:r x nil] [:append y 1]; ok 1 6 [:r y nil] [:append x 1]", "G2 rw rw"),
         ("ok 0 1 [:append x 1]; ok 2 3 [:r x nil]", "real_time real_time rw"),
         ("ok 0 1 [:append x 1]; ok 2 3 [:append x 2]; ok 4 5 [:r x [2 1]]", "real_time real_time ww"),
-        ("ok 0 5 [:append x 1]; ok 1 6 [:append x 2]; ok 2 7 [:r x [1]]; ok 3 8 [:r x [2]]", "false"),
+        (
+            "ok 0 5 [:append x 1]; ok 1 6 [:append x 2]; ok 2 7 [:r x [1]]; ok 3 8 [:r x [2]]",
+            "incompatible_order",
+        ),
+        ("ok 0 1 [:append x 1]; fail 0 2 [:append x 2]; ok 3 4 [:r x [1]]; ok 5 6 [:r x [2]]", "G1a"),
+        ("ok 0 5 [:append x 1] [:append x 2]; ok 6 7 [:r x [1 1 2]]", "false"),
+        ("ok 0 5 [:append x 1] [:append x 2]; ok 1 6 [:append x 3]; ok 7 8 [:r x [1 3]]", "false"),
         ("ok 0 1 [:append x 1]; ok 2 3 [:r x [1 1]]", "false"),
     ];
     for (short, expected) in cases {
         assert_eq!(anomaly(&jepsen(short)), expected, "{short}");
     }
+}
+
+#[test]
+fn reads_that_leave_a_list_no_order_are_the_witness() {
+    let found = |short: &str| {
+        let text = jepsen(short);
+        (anomaly(&text), witness_lines(&check(&text)))
+    };
+    let crossed = "ok 0 2 [:append x 1]; ok 1 3 [:append x 2]; ok 4 5 [:r x [1 2]]; ok 6 7 [:r x [2 1]]";
+    assert_eq!(found(crossed), ("incompatible_order".into(), vec![5, 7]));
+    let mixed = "ok 0 2 [:append x 1] [:append x 2]; ok 1 3 [:append x 3]; ok 4 5 [:r x [1 3 2]]";
+    assert_eq!(found(mixed), ("G0 ww ww".into(), vec![1, 2, 5]));
+}
+
+#[test]
+fn a_long_witness_shows_each_transaction_that_an_arrow_names() {
+    const RING: usize = 70;
+    let txn = |at| format!("ok {at} {} [:append {at} 1] [:r {} [1]]", at + RING, (at + RING - 1) % RING);
+    let text = jepsen(&(0..RING).map(txn).collect::<Vec<_>>().join(";"));
+    let report = Checker::new().check(&history(&text)).to_string();
+    let lines: Vec<Vec<_>> = report.lines().map(|line| line.split_whitespace().collect()).collect();
+    let (arrows, rows): (Vec<_>, Vec<_>) = lines.iter().partition(|words| words.get(1) == Some(&"→"));
+    assert_eq!(arrows.len(), 30, "{report}");
+    for label in arrows.iter().flat_map(|words| [words[0], words[2]]) {
+        assert!(rows.iter().any(|words| words.first() == Some(&label)), "{label}: {report}");
+    }
+    assert!(report.contains("\n  … 9 more operations, then\n  T41 "), "{report}");
+}
+
+#[test]
+fn the_manuals_examples_are_as_it_says() {
+    let page = include_str!("../../../docs/check/transactions.md");
+    let block =
+        |language| page.split_once(&format!("```{language}\n")).unwrap().1.split("```").next().unwrap();
+    assert_eq!(anomaly(block("clojure")), "true");
+    let report = Checker::new().check(&history(block("json"))).to_string().replace("trace:", "skew.jsonl:");
+    let shown = block("console").split_once('\n').unwrap().1.trim_end_matches("…\n");
+    assert!(report.starts_with(shown), "{report}");
 }
 
 #[test]
@@ -64,7 +108,9 @@ fn registers_show_them_where_reads_order_the_writes() {
         ("ok 0 5 [:w x 1] [:w x 2]; ok 2 3 [:r x 1]", "G1b"),
         ("ok 0 1 [:w x 1]; ok 2 5 [:r x 1] [:w x 2]; ok 3 6 [:r x 1] [:w x 3]", "G-single rw rw"),
         ("ok 0 5 [:r x nil] [:w y 1]; ok 1 6 [:r y nil] [:w x 1]", "G2 rw rw"),
+        ("ok 0 1 [:w x 1]; ok 2 3 [:r x nil]", "real_time real_time rw"),
         // Only the search can tell.
+        ("ok 0 1 [:w x 1]; ok 2 3 [:w x 2]; ok 4 5 [:r x 1]", "false"),
         ("ok 0 1 [:w x 1] [:w y 1]; ok 2 5 [:w x 2] [:w y 2]; ok 3 6 [:r x 1] [:r y 2]", "false"),
     ];
     for (short, expected) in cases {

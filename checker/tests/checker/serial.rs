@@ -223,13 +223,14 @@ fn verdicts_witnesses_and_names_agree_with_brute_force() {
                 witness_lines(&report).iter().map(|line| txns[lines[line - 1].1].clone()).collect_vec();
             assert!(!is_valid(dialect, &witness), "seed {seed}, the witness is valid: {report}\n{text}");
         }
-        // Adya's anomalies are not for want of the right times.
-        if kind.is_some_and(|kind| kind.starts_with('G')) {
+        // The other anomalies are not for want of the right times.
+        if kind.is_some_and(|kind| kind != "real_time") {
             let timeless = txns.iter().map(|txn| Txn { start: 0, end: 0, ..txn.clone() }).collect_vec();
             assert!(!is_valid(dialect, &timeless), "seed {seed}, it is serializable: {report}\n{text}");
         }
     }
     println!("{kinds:?}");
-    let all = ["G-single", "G0", "G1a", "G1b", "G1c", "G2", "false", "real_time", "true"];
+    let all =
+        ["G-single", "G0", "G1a", "G1b", "G1c", "G2", "false", "incompatible_order", "real_time", "true"];
     assert_eq!(kinds.keys().collect_vec(), all);
 }

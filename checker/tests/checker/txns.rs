@@ -1,10 +1,10 @@
 //! The `txn` records of a trace, alone and among other calls and watches.
 
-use disco_checker::History;
+use disco_checker::{Checker, History};
 use serde_json::json;
 
 use crate::format_2::{records, tells};
-use crate::{check, witness_lines};
+use crate::{check, history, witness_lines};
 
 const AB: &str = "put 0 1 key=a value=0 version=1; put 0 1 key=b value=0 version=1";
 const BOTH: &str = r#"writes=[{"key":"a","value":1},{"key":"b","value":1}]"#;
@@ -41,6 +41,33 @@ fn each_write_has_a_version_of_its_own_unless_the_record_says_otherwise() {
     tells(&format!("{AB}; txn 2 3 {BOTH} version=7; {gets}"), &["7"], &["2"]);
     let own = r#"writes=[{"key":"a","value":1},{"key":"b","value":1,"version":2}]"#;
     tells(&format!("{AB}; txn 2 3 {own} version=7; {gets}"), &["2"], &["7"]);
+}
+
+#[test]
+fn a_key_that_is_written_twice_has_the_version_of_its_last_write() {
+    let twice = |last| {
+        format!(r#"txn 0 1 writes=[{{"key":"a","value":1,"version":5}},{{"key":"a","value":2{last}}}]"#)
+    };
+    let get = "get 2 3 key=a value=2 version=$";
+    tells(&format!("{}; {get}", twice("")), &["5", "6"], &[]);
+    tells(&format!("{} version=6; {get}", twice("")), &["6"], &["5"]);
+    tells(&format!("{}; {get}", twice(r#","version":6"#)), &["6"], &["5"]);
+}
+
+#[test]
+fn the_report_says_why_a_key_has_no_metrics() {
+    let of_txn = r#"plain reads and writes, and a transaction tests key "a", or reads and writes it"#;
+    for (short, why) in [
+        (r#"txn 0 1 reads=[{"key":"a","value":null}] writes=[{"key":"a","value":1}]"#, of_txn),
+        (r#"txn 0 1 conditions=[{"key":"a","if_absent":true}]"#, of_txn),
+        (
+            "put 0 1 key=a value=1 if_absent=true",
+            r#"unique written values, and key "a" has conditional writes"#,
+        ),
+    ] {
+        let report = Checker::new().check(&history(&records(short))).to_string();
+        assert!(report.contains(&format!("none: they need {why}")), "{report}");
+    }
 }
 
 #[test]
@@ -113,7 +140,18 @@ fn a_malformed_transaction_is_refused_by_its_field() {
         let text = records(&format!("txn 0 1 {fields}"));
         History::new().read("t", text.as_bytes()).unwrap_err().to_string()
     };
-    assert_eq!(refusal(r#"reads=[{"key":"a"}]"#), r#"t:1: the field "value" is missing"#);
+    for reads in [r#"reads=[{"key":"a"}]"#, r#"reads=["a"]"#] {
+        let text = refusal(reads);
+        assert!(
+            text.starts_with("t:1: reads[0]: ") && text.ends_with(r#"needs "key" and "value""#),
+            "{text}"
+        );
+    }
+    assert_eq!(
+        refusal("read=[]"),
+        r#"t:1: the list "read" is unknown; a txn has conditions, reads and writes"#
+    );
+    history(&records("txn 0 1 Reads=[] note=x; get 2 3 key=a value=null tags=[1]"));
     assert_eq!(refusal("reads=7"), r#"t:1: "reads" must be a list, not "7""#);
     assert_eq!(refusal(r#"writes=[{"key":"a","add":1}]"#), r#"t:1: the field "sum" is missing"#);
     assert!(refusal("status=condition_failed").ends_with("the operation has no condition"));
