@@ -27,6 +27,7 @@ def test_a_whole_transaction_reads_before_it_writes_and_names_a_failed_condition
     with pytest.raises(disco_kv.ConditionFailedError) as failed:
         db.commit(Transaction().require_absent("a:").require_absent("c:").put("a:", "again"))
     assert (failed.value.condition, failed.value.found_version) == (1, db.get_entry("c:").version)
+    assert str(failed.value).endswith(f"conditions[1]: the key b'c:' has version {failed.value.found_version}")
     assert db.get("a:") is None
 
 
@@ -51,6 +52,16 @@ def test_mistakes_are_refused(db):
 
     with pytest.raises(TypeError, match="disco_kv.aio"):
         db.transact(never_awaited)
+
+    def never_iterated(txn):
+        yield txn.put("k", "v")
+
+    async def neither(txn):
+        yield txn.put("k", "v")
+
+    for function in (never_iterated, neither):
+        with pytest.raises(TypeError, match="generator"):
+            db.transact(function)
 
 
 def test_an_exception_is_passed_on_only_from_consistent_reads(db):
@@ -92,11 +103,16 @@ def test_asyncio_runs_a_function_again_and_records_each_commit(cluster, db, name
             assert (view.reads[0], view.reads[1].value) == (None, b"2")
             with pytest.raises(LookupError):
                 await db.transact(move)
+            with pytest.raises(TypeError, match="generator"):
+                await db.transact(lambda txn: (yield))
+            with pytest.raises(disco_kv.ConditionFailedError, match="the key b'a:' is absent"):
+                await db.commit(Transaction().require_version("a:", 1))
 
     asyncio.run(main())
     assert runs == [None, b"1", b"2", None]
     statuses = [record.get("status", "ok") for record in records(trace) if record["op"] == "txn"]
-    assert statuses == ["condition_failed"] * 2 + ["ok"] * 3 and check(trace)["linearizable"]
+    assert statuses == ["condition_failed"] * 2 + ["ok"] * 3 + ["condition_failed"]
+    assert check(trace)["linearizable"]
 
 
 @pytest.mark.usefixtures("proxied")
@@ -158,3 +174,5 @@ def test_the_manual_runs_and_its_recipes_hold_under_contention(cluster):
             names["set_email"]("eve", "ann@example.org")
         with pytest.raises(names["Overdrawn"]):
             names["transfer"]("ann", "bob", 101, "too much")
+        with pytest.raises(ValueError, match="negative"):
+            names["transfer"]("ann", "bob", -101, "backwards")

@@ -16,7 +16,7 @@ fn fed(mut command: Command, input: impl AsRef<[u8]>) -> Command {
 }
 
 async fn txn(cluster: &TestCluster, input: impl AsRef<[u8]>) -> Vec<Value> {
-    let output = run(&mut fed(cluster.disco(&["txn", "--sums"]), input)).await;
+    let output = run(&mut fed(cluster.disco(&["txn", "--sums", "--json"]), input)).await;
     assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
     String::from_utf8(output.stdout).unwrap().lines().map(|line| line.parse().unwrap()).collect()
 }
@@ -87,7 +87,15 @@ async fn bad_input_is_refused_before_any_server_is_asked() {
         (r#"{"writes":[{"key":"a"}]}"#, "null to delete"),
         (r#"{"writes":[{"key":"a","value":1.50}]}"#, "without quotes"),
         (r#"{"writes":[{"key":"a","add":1.5}]}"#, "signed 64-bit"),
-        (r#"{"writes":[{"key":"a","add":1,"ttl_ms":5}]}"#, "lifetime"),
+        (r#"{"writes":[{"key":"a","add":1,"ttl_ms":5}]}"#, "writes[0]: only a put takes a lifetime"),
+        (
+            r#"{"writes":[{"key":"a","add":1},{"key":"b","value":"","ttl_ms":0}]}"#,
+            "writes[1]: the lifetime is 0",
+        ),
+        (
+            &json!({"writes": [{"key": "k", "value": "v".repeat(4 << 20)}]}).to_string(),
+            "writes[0]: the value has",
+        ),
         (&json!({"reads": reads, "writes": [{"key": "k", "add": 1}]}).to_string(), "1000"),
         (&json!({"writes": [large, large]}).to_string(), "limit of 3145728"),
     ] {

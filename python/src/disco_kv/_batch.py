@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Optional, TypeVar
 
-from ._errors import InvalidError
+from ._errors import ConditionFailedError, InvalidError
 from ._native import MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS
 from ._values import Data, Seconds, Unset, at_most, to_amount, to_key, to_ttl, to_unsigned, to_value
 
@@ -100,6 +102,18 @@ def transaction_parts(transaction: Transaction) -> tuple[list[Condition], list[b
     if not isinstance(transaction, Transaction):
         raise TypeError(f"the transaction must be a Transaction, not {type(transaction).__name__}")
     return transaction._conditions, transaction._reads, transaction._writes
+
+
+@contextmanager
+def naming_failed_condition(transaction: Transaction) -> Iterator[None]:
+    """A server tells only the place of the condition, so the key is added here."""
+    try:
+        yield
+    except ConditionFailedError as error:
+        key, _ = transaction._conditions[error.condition]
+        found = "is absent" if error.found_version is None else f"has version {error.found_version}"
+        error.args = (f"the condition failed: conditions[{error.condition}]: the key {key!r} {found}",)
+        raise
 
 
 def parts(batch: Batch) -> tuple[list[Condition], list[Write]]:

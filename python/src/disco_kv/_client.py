@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Generator, Iterable
 
-from ._batch import Batch, Transaction, conditional
+from ._batch import Batch, Transaction, conditional, naming_failed_condition
 from ._connection import Connection
 from ._ephemeral import Ephemeral
 from ._errors import InvalidError
@@ -146,7 +146,8 @@ class Client:
 
     def commit(self, transaction: Transaction, *, timeout: float | None = None) -> Committed:
         """Does all reads and writes of a transaction at one moment, on any keys, if all its conditions hold."""
-        return self._requests.commit(transaction, timeout).wait()
+        with naming_failed_condition(transaction):
+            return self._requests.commit(transaction, timeout).wait()
 
     def transact(self, function: Body[T], *, timeout: float | None = None) -> T:
         """Calls `function` with a `TransactionHandle`, and returns its result. All that it does there is one step.

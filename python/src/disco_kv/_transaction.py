@@ -91,6 +91,8 @@ def transact(connection: Connection, first: Run, function: Body[T]) -> T:
             if inspect.iscoroutine(result):
                 result.close()
                 raise TypeError("the function is a coroutine function; give it to the client of disco_kv.aio")
+            if inspect.isgenerator(result) or inspect.isasyncgen(result):
+                raise TypeError("the function gave a generator, which would run after the commit; return a list")
             if (again := handle._end(True).wait()) is None:
                 return result
         handle = TransactionHandle(connection, again)

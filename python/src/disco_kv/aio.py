@@ -12,7 +12,7 @@ import asyncio
 from collections.abc import AsyncGenerator, Iterable
 from functools import partial
 
-from ._batch import Batch, Transaction, conditional
+from ._batch import Batch, Transaction, conditional, naming_failed_condition
 from ._connection import Connection
 from ._ephemeral import AsyncEphemeral as Ephemeral
 from ._lock import AsyncLock as Lock
@@ -139,7 +139,8 @@ class Client:
 
     async def commit(self, transaction: Transaction, *, timeout: float | None = None) -> Committed:
         """Does all reads and writes of a transaction at one moment, on any keys, if all its conditions hold."""
-        return await run(self._requests.commit(transaction, timeout))
+        with naming_failed_condition(transaction):
+            return await run(self._requests.commit(transaction, timeout))
 
     async def transact(self, function: Body[T], *, timeout: float | None = None) -> T:
         """Awaits `function` with a `TransactionHandle` as one step, again after a conflict, and returns its result."""

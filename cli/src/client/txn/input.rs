@@ -88,7 +88,10 @@ fn change(item: &Datum) -> Parsed<Change> {
         (None, None) if value.is_some() => Action::Delete(true),
         _ => return Err(r#"give exactly one of "value", which is null to delete, and "add""#.to_owned()),
     };
-    Ok(Change { key, action: Some(action), ttl_ms: integer(ttl_ms, "ttl_ms", "an unsigned")? })
+    let change = Change { key, action: Some(action), ttl_ms: integer(ttl_ms, "ttl_ms", "an unsigned")? };
+    // Checked alone, so that a refusal names its place in the list.
+    let alone = Transaction { changes: vec![change.clone()], ..Transaction::default() };
+    validate::transaction(&alone).map(|_| change).map_err(|refusal| refusal.message)
 }
 
 /// The field of each name, in any letter case.

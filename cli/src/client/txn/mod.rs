@@ -35,6 +35,9 @@ pub struct Txn {
     /// After the keys read, also print a line with the key and the sum of each add
     #[arg(long)]
     sums: bool,
+    /// Changes nothing: the output is always JSON
+    #[arg(long = "json")]
+    _json: bool,
 }
 
 impl Txn {
