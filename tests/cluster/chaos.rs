@@ -38,7 +38,7 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
     let calls = [r#""op":"add""#, r#""add":"#, r#""op":"count""#, r#""reverse":true"#, r#""op":"renew""#];
     let coordination =
         [r#""op":"lock""#, r#""event":"expire""#, r#""from":"snapshot""#, r#""from":"cursor""#];
-    for part in calls.into_iter().chain(coordination) {
+    for part in calls.into_iter().chain(coordination).chain([r#""op":"txn""#]) {
         assert!(trace.contains(part), "no record has {part}");
     }
     assert!(["expiries", "events", "holds"].iter().all(|count| result[count].as_u64() > Some(0)), "{result}");

@@ -88,6 +88,7 @@ impl Router {
         let memory = match limit.try_acquire(call.shard, bytes) {
             Some(memory) => memory,
             None => {
+                call.awaited.drop_claims();
                 let waited = Box::pin(timeout(CALL_WAIT, limit.acquire(call.shard, bytes))).await;
                 *routes = self.snapshot();
                 let Ok(Some(memory)) = waited else {

@@ -25,7 +25,8 @@ pub async fn among_few(context: &mut Context, results: &mut Results) -> Result<(
     });
     let span = |done: [f64; 2]| done.map(number).join(" to ");
     let what = format!("Transfers of the caller that did the fewest, among {case}, in any round");
-    results.headline(&what, disco[0], Goal::AtLeast(1.0), "").also =
+    let share = results.spread(&case, DISCO, "least_share").least;
+    results.headline(&what, 100.0 * share, Goal::AtLeast(10.0), "% of the mean").also =
         format!("each did {}; in etcd {}, or with pauses {}", span(disco), span(at_once), span(with_pauses));
     Ok(())
 }
@@ -45,22 +46,26 @@ async fn run(
     let rest = async |servers: &Servers| {
         machine::until_idle(&servers.pids, sizes.idle_checkpoint * u32::from(servers.mount.is_some())).await
     };
-    let [disco, etcd] = &rivals.servers;
-    let ways = [(disco, Retry::AfterPause), (etcd, Retry::AtOnce), (etcd, Retry::AfterPause)];
-    for (series, (servers, retry)) in SERIES.into_iter().zip(ways) {
+    for servers in &rivals.servers {
         let store = servers.new_space(NamespaceOptions::default()).await?.access.connect().await?;
         accounts::open(&store, accounts).await?;
         rest(servers).await?;
-        banks.push((series, servers, store, retry));
+        banks.push((servers, store));
     }
+    let [disco, etcd] = [&banks[0], &banks[1]];
+    let mut ways = [
+        (DISCO, disco, Retry::AfterPause),
+        (AT_ONCE, etcd, Retry::AtOnce),
+        (WITH_PAUSES, etcd, Retry::AfterPause),
+    ];
     for _ in 0..sizes.rounds {
-        for (series, servers, store, retry) in &banks {
+        for (series, (servers, store), retry) in &ways {
             results.add(&case, series, transfer(store, *retry, accounts, callers, length).await?);
             accounts::verify_total(store, accounts).await?;
             store.shrink_buffers().await?;
             rest(servers).await?;
         }
-        banks.reverse();
+        ways.reverse();
     }
 
     let [of_at_once, of_pauses] =
@@ -121,6 +126,7 @@ async fn transfer(
     let tries = tries.get() as f64 / latencies_ms.borrow().len() as f64;
     let rate = done.sum / length.as_secs_f64();
     let mut all = figures([(RATE, rate), ("tries", tries), ("least", done.least), ("most", done.most)]);
+    all.extend(figures([("least_share", done.least * callers as f64 / done.sum)]));
     all.extend(percentiles(latencies_ms.into_inner(), "ms"));
     Ok(all)
 }

@@ -41,6 +41,11 @@ struct Queued {
 }
 
 impl Awaited {
+    /// Before a wait for anything but a lock, which must not hold up those behind it.
+    pub fn drop_claims(&mut self) {
+        self.queued = None;
+    }
+
     /// What will tell that the last attempt's key may be free. Without it, try again at any progress.
     pub fn turn(&mut self) -> Option<Arc<Notify>> {
         let queued = self.queued.as_mut()?;
@@ -49,8 +54,7 @@ impl Awaited {
 }
 
 impl State {
-    /// For a caller that holds no lock, and so can wait behind anybody. A call that is no transaction takes the age of
-    /// the first that it has to wait for.
+    /// For a prepare that holds no lock, and so can sleep until it is the oldest.
     pub(super) fn queue(&self, key: Bytes, is_write: bool, age: Attempt, awaited: &mut Awaited) -> Refusal {
         let Queued { claims, wake, is_asleep } = &mut **awaited.queued.get_or_insert_default();
         self.claims.join(key.clone(), is_write, age, wake, claims);
@@ -58,16 +62,23 @@ impl State {
         Refusal::Locked(key)
     }
 
-    /// For an attempt that holds locks. The first of the queue may be waiting for those, so it does not wait its turn.
-    pub(super) fn wait_with_locks(
+    /// For any other call, which goes on as soon as the key is free. One that is no transaction takes the age of the
+    /// first that it has to wait for.
+    pub(super) fn wait_for(
         &mut self,
         host: &Host,
         conflict: Conflict,
-        age: Attempt,
+        age: Option<Attempt>,
         awaited: &mut Awaited,
     ) -> Refusal {
-        self.queue(conflict.key.clone(), conflict.is_write, age, awaited);
-        awaited.turn();
+        let Queued { claims, wake, .. } = &mut **awaited.queued.get_or_insert_default();
+        self.claims.join(
+            conflict.key.clone(),
+            conflict.is_write,
+            age.unwrap_or(conflict.holder),
+            wake,
+            claims,
+        );
         self.hurry(host, conflict.key)
     }
 

@@ -55,7 +55,7 @@ impl Shard {
             return if proposal.has_locks { gives_way() } else { Err(refusal) };
         }
         let StepProposal { step, attempt, tick, has_locks, .. } = proposal;
-        let (has_puts, queued) = describe(&step);
+        let (is_prepare, (has_puts, queued)) = (matches!(step, Step::Prepare(..)), describe(&step));
         let is_awaited = match step {
             Step::Apply(_, intent) | Step::Release(_, intent) => Some(intent <= state.hurried_up_to),
             _ => None,
@@ -67,15 +67,17 @@ impl Shard {
             StepVerdict::Decided(Verdict::Locked(conflict), _) => {
                 return match has_locks {
                     true if conflict.holder < attempt => gives_way(),
-                    true => Err(state.wait_with_locks(host, conflict, attempt, awaited)),
-                    false => Err(state.queue(conflict.key, conflict.is_write, attempt, awaited)),
+                    false if is_prepare => {
+                        Err(state.queue(conflict.key, conflict.is_write, attempt, awaited))
+                    }
+                    _ => Err(state.wait_for(host, conflict, Some(attempt), awaited)),
                 };
             }
             StepVerdict::Decided(verdict, reads) => (verdict, reads),
         };
         let form = Form::step(reads);
         let Verdict::Log(version, entry) = verdict else {
-            return self.unlogged(&state, host, verdict, form, has_puts, awaited);
+            return self.unlogged(&mut state, host, verdict, form, has_puts, awaited);
         };
         self.admit(&state, host, has_puts)?;
         // The caller has its answer by the time that an intent ends, so that can share the sync of a later entry.
@@ -108,6 +110,7 @@ impl Shard {
             }
             Step::Prepare(attempt, part) => state.let_older_go_first(*attempt, part, awaited),
             Step::Check(_) | Step::Commit(_, Ok(_)) if proposal.writes_elsewhere && self.is_held(host) => {
+                awaited.drop_claims();
                 Err(HELD)
             }
             _ => Ok(()),

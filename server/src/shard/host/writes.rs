@@ -34,7 +34,7 @@ impl Shard {
         let mut state = self.state.lock();
         let (version, entry) = match self.decide(&mut state, command, tick, fetched)? {
             Verdict::Log(version, entry) => (version, entry),
-            other => return self.unlogged(&state, host, other, form, has_puts, awaited),
+            other => return self.unlogged(&mut state, host, other, form, has_puts, awaited),
         };
         self.admit(&state, host, has_puts)?;
         let buffered =
@@ -55,7 +55,7 @@ impl Shard {
     #[cold]
     pub(super) fn unlogged(
         &self,
-        state: &State,
+        state: &mut State,
         host: &Host,
         verdict: Verdict,
         form: Form,
@@ -66,7 +66,7 @@ impl Shard {
             Verdict::Repeat(decision) => Ok(Some(form.repeated().outcome(decision))),
             Verdict::NeedsRows(keys) => self.admit(state, host, has_puts).and(Err(Refusal::NeedsRows(keys))),
             Verdict::Busy(why) => Err(Refusal::Wait(why)),
-            Verdict::Locked(it) => Err(state.queue(it.key, it.is_write, it.holder, awaited)),
+            Verdict::Locked(it) => Err(state.wait_for(host, it, None, awaited)),
             Verdict::RepeatOfPending => {
                 host.log.hurry();
                 Err(NOT_DURABLE)
@@ -92,7 +92,7 @@ impl Shard {
         self.admit(&state, host, false)?;
         let (version, entry) = match self.decide(&mut state, command, 0, fetched)? {
             Verdict::Log(version, entry) => (version, entry),
-            Verdict::Locked(it) => return Err(state.queue(it.key, it.is_write, it.holder, awaited)),
+            Verdict::Locked(it) => return Err(state.wait_for(host, it, None, awaited)),
             _ => return Err(Refusal::Wait("its rows are out of date, or its epoch is over")),
         };
         let (waiter, _) = self.log(&mut state, host, version, entry, Urgency::Soon)?;
