@@ -9,6 +9,8 @@ mod sweep;
 mod trace;
 mod world;
 
+use std::collections::BTreeSet;
+
 use disco_server::Point;
 
 use crate::sweep::Sweep;
@@ -75,11 +77,11 @@ fn every_seed_keeps_the_invariants_and_heals() {
 
 #[test]
 fn the_same_seed_gives_the_same_run() {
-    let digests = || (0..12).map(|seed| scenario::run(seed, None, false).digest).collect::<Vec<_>>();
-    let elsewhere = std::thread::spawn(digests);
-    let mut here = digests();
-    assert_eq!(here, elsewhere.join().unwrap());
-    here.sort();
-    here.dedup();
-    assert_eq!(here.len(), 12, "different seeds gave one run");
+    let mut digests = BTreeSet::new();
+    for seed in sweep::seeds_or(0..12) {
+        let digest = move || scenario::run(seed, None, false).digest;
+        let (elsewhere, here) = (std::thread::spawn(digest), digest());
+        assert_eq!(here, elsewhere.join().unwrap(), "seed {seed} gave two runs; compare them with SIM_TRACE");
+        assert!(digests.insert(here), "seed {seed} gave the run of another");
+    }
 }

@@ -10,6 +10,20 @@ use crate::trace::Tally;
 
 const ORDINARY_SEEDS: Range<u64> = 0..200;
 
+fn number(text: &str) -> u64 {
+    text.parse().unwrap_or_else(|_| panic!("{text:?} is not a number"))
+}
+
+/// Those of `SIM_SEEDS`.
+pub fn seeds_or(ordinary: Range<u64>) -> Range<u64> {
+    let seeds = std::env::var("SIM_SEEDS").map_or(ordinary, |text| match text.split_once("..") {
+        Some((first, end)) => number(first)..number(end),
+        None => number(&text)..number(&text) + 1,
+    });
+    assert!(!seeds.is_empty(), "SIM_SEEDS names no seed");
+    seeds
+}
+
 pub struct Sweep {
     seeds: Range<u64>,
     servers: Option<usize>,
@@ -18,13 +32,8 @@ pub struct Sweep {
 
 impl Sweep {
     pub fn from_environment() -> Self {
-        let number = |text: &str| text.parse::<u64>().unwrap_or_else(|_| panic!("{text:?} is not a number"));
-        let seeds = std::env::var("SIM_SEEDS").map_or(ORDINARY_SEEDS, |text| match text.split_once("..") {
-            Some((first, end)) => number(first)..number(end),
-            None => number(&text)..number(&text) + 1,
-        });
+        let seeds = seeds_or(ORDINARY_SEEDS);
         let servers = std::env::var("SIM_SERVERS").ok().map(|text| number(&text) as usize);
-        assert!(!seeds.is_empty(), "SIM_SEEDS names no seed");
         assert!(servers.is_none_or(|count| (1..=100).contains(&count)), "SIM_SERVERS must be from 1 to 100");
         Self { seeds, servers, traced: std::env::var_os("SIM_TRACE").is_some() }
     }

@@ -160,8 +160,11 @@ impl Frozen {
         keyed.iter().map(|(_, at)| *at).collect()
     }
 
+    /// Oldest first, so that the tables which come of them do not depend on the hasher.
     pub fn writes(&self) -> Vec<Write> {
-        self.rows().map(|row| Write::copied(row.key, row.value)).collect()
+        let mut rows = Vec::from_iter(self.rows());
+        rows.sort_unstable_by_key(|row| row.seqno);
+        rows.iter().map(|row| Write::copied(row.key, row.value)).collect()
     }
 
     /// The length of each write's key, and the write's size.
@@ -177,5 +180,19 @@ impl Frozen {
             }
             (key, (seqno, None)) => InternalValue::new_tombstone(key, seqno),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sealed_writes_come_in_the_order_of_their_making() {
+        let keys = Vec::from_iter((0..200u8).rev().map(|byte| [byte]));
+        let mut unflushed = Unflushed::new(0);
+        keys.iter().for_each(|key| _ = unflushed.insert(key, None));
+        unflushed.seal();
+        assert_eq!(Vec::from_iter(unflushed.sealed().writes().iter().map(|write| [write.key[0]])), keys);
     }
 }
