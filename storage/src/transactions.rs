@@ -1,6 +1,7 @@
 //! What the log and checkpoints hold of transactions.
 
 use bytes::Bytes;
+use disco_proto::internal;
 use prost::Message;
 
 use crate::keys;
@@ -115,5 +116,29 @@ impl Reads {
 
     pub fn from_value(value: Bytes) -> Option<Self> {
         Self::decode(value).ok()
+    }
+}
+
+impl From<internal::Attempt> for Attempt {
+    fn from(internal::Attempt { begun_us, home, epoch, number }: internal::Attempt) -> Self {
+        Self { begun_us, home, epoch, number }
+    }
+}
+
+impl From<Attempt> for internal::Attempt {
+    fn from(Attempt { begun_us, home, epoch, number }: Attempt) -> Self {
+        Self { begun_us, home, epoch, number }
+    }
+}
+
+impl From<internal::IntentId> for IntentId {
+    fn from(internal::IntentId { shard, version }: internal::IntentId) -> Self {
+        Self { shard, version }
+    }
+}
+
+impl From<IntentId> for internal::IntentId {
+    fn from(IntentId { shard, version }: IntentId) -> Self {
+        Self { shard, version }
     }
 }

@@ -178,7 +178,7 @@ impl Router {
         call.fetched = match fetched {
             Ok(Ok(rows)) => rows,
             Ok(Err(too_large)) => {
-                return call.responder.take().into_iter().for_each(|it| it.relay(too_large.clone()));
+                return call.responder.take().map_or((), |responder| responder.relay(too_large));
             }
             Err(error) => return self.after_failed_read(deferred, shard, error),
         };

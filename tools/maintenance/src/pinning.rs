@@ -51,6 +51,21 @@ enum Goal {
     Unheld,
 }
 
+enum Unreached {
+    /// Some shards have not answered in time.
+    Late(String),
+    Failed(Error),
+}
+
+impl From<Unreached> for Error {
+    fn from(unreached: Unreached) -> Self {
+        match unreached {
+            Unreached::Late(why) => Self::Unavailable(why),
+            Unreached::Failed(error) => error,
+        }
+    }
+}
+
 impl<'a> Pinning<'a> {
     pub fn new(coordinator: &'a dyn Coordinator, config: &'a Config, id: u64) -> Self {
         Self { coordinator, config, id, finished: Mutex::default() }
@@ -75,24 +90,25 @@ impl<'a> Pinning<'a> {
             let patience = if tries_left > 0 { HOLD_PATIENCE.min(max_wait) } else { max_wait };
             let cut = self.reach(Goal::Held, patience).and_then(|_| self.reach(Goal::Cut, patience));
             let checkpoints = match cut.await {
-                Err(Error::Unavailable(why)) if tries_left > 0 && why != LAPSED => {
+                Err(Unreached::Late(_)) if tries_left > 0 => {
                     tries_left -= 1;
                     continue;
                 }
                 cut => cut?,
             };
-            return self.reach(Goal::Unheld, max_wait).await.and(Ok(checkpoints));
+            self.reach(Goal::Unheld, max_wait).await?;
+            return Ok(checkpoints);
         }
     }
 
     /// Returns the checkpoints that the pins then have.
-    async fn reach(&self, goal: Goal, max_wait: Duration) -> Result<Vec<Option<FileId>>, Error> {
+    async fn reach(&self, goal: Goal, max_wait: Duration) -> Result<Vec<Option<FileId>>, Unreached> {
         let (mut fewest, mut deadline) = (usize::MAX, Instant::now() + max_wait);
         loop {
-            let (shards, has_written) = self.update(Some(goal)).await?;
+            let (shards, has_written) = self.update(Some(goal)).await.map_err(Unreached::Failed)?;
             let pins = Vec::from_iter(shards.iter().map(|shard| self.pin_in(shard)));
             if pins.iter().any(|&pin| goal.is_lost(pin)) {
-                return Err(Error::Unavailable(LAPSED.to_owned()));
+                return Err(Unreached::Failed(Error::Unavailable(LAPSED.to_owned())));
             }
             // A record with our pin was written after the backup began, so it is not too stale.
             let is_done = |id: usize| pins[id].is_some_and(|pin| goal.is_reached(pin, &shards[id]));
@@ -108,7 +124,7 @@ impl<'a> Pinning<'a> {
                     false => "a shard needs a working owner, unless its last one stopped cleanly; see `disco status`"
                         .to_owned(),
                 };
-                return Err(Error::Unavailable(format!(
+                return Err(Unreached::Late(format!(
                     "{} shards, such as shard {first}, gave no checkpoint in {max_wait:?}: {cause}",
                     waiting.len()
                 )));

@@ -145,8 +145,7 @@ impl Driver {
             (None, Some(stop)) => return Err(stop),
             (None, None) => {
                 self.plan.check_bytes_read().map_err(Stop::Failed)?;
-                let listed = |IntentId { shard, version }| internal::IntentId { shard, version };
-                home.intents = self.intents(votes, true).0.into_iter().map(listed).collect();
+                home.intents = self.intents(votes, true).0.into_iter().map(Into::into).collect();
                 home.found = Some(votes.take_results());
             }
         }

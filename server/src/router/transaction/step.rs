@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::ids::ShardId;
-use disco_proto::internal::{self, Step, StepReply, step, step_reply};
+use disco_proto::internal::{Step, StepReply, step, step_reply};
 use disco_proto::limits::MAX_BATCH_BYTES;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, InternalCall};
-use disco_storage::transactions::{Attempt, IntentId};
+use disco_storage::transactions::Attempt;
 use disco_storage::{Fetched, keys};
 use futures::future::BoxFuture;
 use prost::Message;
@@ -24,13 +24,12 @@ impl Router {
     pub(super) fn send_step(
         self: &Arc<Self>,
         shard: ShardId,
-        Attempt { begun_us, home, epoch, number }: Attempt,
+        attempt: Attempt,
         kind: step::Kind,
     ) -> BoxFuture<'_, Result<step_reply::Kind, Failure>> {
         let may_forward = !matches!(kind, step::Kind::Check(_) | step::Kind::Commit(_));
         let unlocks = kind.part().is_none();
-        let step =
-            Step { attempt: Some(internal::Attempt { home, epoch, number, begun_us }), kind: Some(kind) };
+        let step = Step { attempt: Some(attempt.into()), kind: Some(kind) };
         let call = InternalCall { shard: shard.0, request: step.encode_to_vec().into(), unlocks };
         Box::pin(async move {
             match self.call(keys::INTERNAL_NAMESPACE, Operation::Internal(call), may_forward).await {
@@ -54,19 +53,16 @@ impl Router {
         let Some(Step { attempt: Some(attempt), kind: Some(kind) }) = step else {
             return Err(malformed_step().into());
         };
-        let internal::Attempt { home, epoch, number, begun_us } = attempt;
-        let attempt = Attempt { begun_us, home, epoch, number };
+        let attempt = Attempt::from(attempt);
         routes.require_format_2("a transaction").map_err(|refusal| Failure::unavailable(refusal.message))?;
         // An intent is resolved even if its namespace has been dropped.
         kind.part().map(|part| routes.routing.namespace(part.namespace_id)).transpose()?;
         call.shard = ShardId(shard);
         let (host, shard) = routes.find(call.shard, &self.cluster.own_address)?;
         let outcome = match &kind {
-            step::Kind::Inquire(intent) => shard
-                .may_need(attempt, IntentId { shard: intent.shard, version: intent.version })
-                .map(|may| {
-                    Some(reply(if may { step_reply::Kind::Yes(true) } else { step_reply::Kind::No(true) }))
-                }),
+            step::Kind::Inquire(intent) => shard.may_need(attempt, (*intent).into()).map(|may| {
+                Some(reply(if may { step_reply::Kind::Yes(true) } else { step_reply::Kind::No(true) }))
+            }),
             _ => {
                 let proposal = StepProposal::new(attempt, &kind, routes.routing.tick)?;
                 shard.step(host, proposal, &call.fetched, &mut call.awaited, &mut call.responder)

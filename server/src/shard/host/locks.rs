@@ -14,7 +14,7 @@ use disco_storage::Snapshot;
 use disco_storage::transactions::Attempt;
 use tokio::sync::Notify;
 
-use super::claims::{Claim, Claimed};
+use super::claims::{Claim, Claimed, Claims};
 use super::shard::State;
 use super::{Host, Refusal, Shard};
 use crate::shard::machine::{Conflict, Part};
@@ -41,6 +41,12 @@ struct Queued {
 }
 
 impl Awaited {
+    fn join(&mut self, queues: &Claims, key: Bytes, is_write: bool, age: Attempt) -> &mut Queued {
+        let queued = self.queued.get_or_insert_default();
+        queues.join(key, is_write, age, &queued.wake, &mut queued.claims);
+        queued
+    }
+
     /// Before a wait for anything but a lock, which must not hold up those behind it.
     pub fn drop_claims(&mut self) {
         self.queued = None;
@@ -56,9 +62,7 @@ impl Awaited {
 impl State {
     /// For a prepare that holds no lock, and so can sleep until it is the oldest.
     pub(super) fn queue(&self, key: Bytes, is_write: bool, age: Attempt, awaited: &mut Awaited) -> Refusal {
-        let Queued { claims, wake, is_asleep } = &mut **awaited.queued.get_or_insert_default();
-        self.claims.join(key.clone(), is_write, age, wake, claims);
-        *is_asleep = true;
+        awaited.join(&self.claims, key.clone(), is_write, age).is_asleep = true;
         Refusal::Locked(key)
     }
 
@@ -71,14 +75,7 @@ impl State {
         age: Option<Attempt>,
         awaited: &mut Awaited,
     ) -> Refusal {
-        let Queued { claims, wake, .. } = &mut **awaited.queued.get_or_insert_default();
-        self.claims.join(
-            conflict.key.clone(),
-            conflict.is_write,
-            age.unwrap_or(conflict.holder),
-            wake,
-            claims,
-        );
+        awaited.join(&self.claims, conflict.key.clone(), conflict.is_write, age.unwrap_or(conflict.holder));
         self.hurry(host, conflict.key)
     }
 

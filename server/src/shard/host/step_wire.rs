@@ -8,7 +8,7 @@ use disco_proto::validate;
 use disco_storage::keys;
 use disco_storage::log::Unmet;
 use disco_storage::requests::Decision;
-use disco_storage::transactions::{Attempt, Commit, IntentId, Read};
+use disco_storage::transactions::{Attempt, Commit, Read};
 use prost::Message;
 
 use super::wire::{changes_of, conditions_of, request_of};
@@ -70,7 +70,7 @@ fn others_of(attempt: Attempt, home: &internal::Home) -> Result<Prepared, Unmet>
     }
     let TransactResponse { reads, sums } = home.found.clone().unwrap_or_default();
     let read = |GetResponse { value, version, ttl_ms, .. }| Read { value, version, ttl_ms };
-    let intents = home.intents.iter().map(|it| IntentId { shard: it.shard, version: it.version }).collect();
+    let intents = home.intents.iter().map(|&intent| intent.into()).collect();
     Ok(Prepared { commit: Commit { attempt, intents }, reads: reads.into_iter().map(read).collect(), sums })
 }
 
