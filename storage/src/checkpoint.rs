@@ -3,8 +3,9 @@
 use std::path::{Component, Path};
 
 use bytes::{Buf, BufMut, Bytes};
-use disco_proto::ids::{Epoch, FileId, IncarnationId, LogPosition, ShardId};
+use disco_proto::ids::{Epoch, FileId, Format, IncarnationId, LogPosition, ShardId};
 use prost::Message;
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::history::Timeline;
@@ -13,7 +14,7 @@ use crate::log::Write;
 use crate::mount::Objects;
 use crate::requests::SavedRequests;
 use crate::transactions::Unfinished;
-use crate::{Error, Result, keys};
+use crate::{Error, Result, keys, sealed};
 
 const MAGIC: &[u8; 8] = b"DISCOCKP";
 const FORMAT: u32 = 1;
@@ -96,6 +97,25 @@ impl From<LogPosition> for SavedPosition {
 impl From<SavedPosition> for LogPosition {
     fn from(at: SavedPosition) -> Self {
         Self { log: IncarnationId(at.log), segment: at.segment }
+    }
+}
+
+/// Written before a checkpoint that adds no write to the last one, when the log no longer shows that. If a crash tears
+/// the checkpoint, this proves that the last one will do.
+#[derive(Serialize, Deserialize)]
+pub struct IdleMark {
+    /// The checkpoint's.
+    pub applied: u64,
+}
+
+impl IdleMark {
+    pub async fn read(mount: &Objects, shard: ShardId, checkpoint: FileId) -> Result<Self> {
+        sealed::read(mount, &layout::shard_file(shard, checkpoint, FileKind::Idle)).await
+    }
+
+    pub(crate) async fn write(&self, mount: &Objects, shard: ShardId, checkpoint: FileId) -> Result<()> {
+        let path = layout::shard_file(shard, checkpoint, FileKind::Idle);
+        mount.put(&path, sealed::encode(Format::FIRST, self)).await
     }
 }
 

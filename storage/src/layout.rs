@@ -44,6 +44,8 @@ pub enum FileKind {
     Checkpoint,
     /// Empty. An owner writes it after publishing its takeover and before serving.
     Served,
+    /// An [`IdleMark`](crate::checkpoint::IdleMark), with the number of its checkpoint.
+    Idle,
 }
 
 impl FileKind {
@@ -52,6 +54,7 @@ impl FileKind {
             Self::Table => "table",
             Self::Checkpoint => "checkpoint",
             Self::Served => "served",
+            Self::Idle => "idle",
         }
     }
 }
@@ -63,7 +66,7 @@ pub fn shard_file(shard: ShardId, id: FileId, kind: FileKind) -> String {
 /// The file that a name in a shard's folder stands for. `None` for strays.
 pub fn parse_shard_file(name: &str) -> Option<(FileId, FileKind)> {
     let (stem, extension) = name.split_once('.')?;
-    let kind = [FileKind::Table, FileKind::Checkpoint, FileKind::Served]
+    let kind = [FileKind::Table, FileKind::Checkpoint, FileKind::Served, FileKind::Idle]
         .into_iter()
         .find(|kind| kind.extension() == extension)?;
     let (epoch, number) = stem.split_once('-')?;

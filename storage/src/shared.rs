@@ -10,7 +10,7 @@ use disco_proto::ids::{Epoch, FileId, IncarnationId, ShardId};
 use disco_proto::timing::BULK_ALLOWANCE;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use crate::checkpoint::{Checkpoint, Table};
+use crate::checkpoint::{Checkpoint, IdleMark, Table};
 use crate::engine::ImageTable;
 use crate::error::AtLocal;
 use crate::layout::{self, FileKind};
@@ -39,9 +39,17 @@ impl Storage {
     }
 
     /// Also makes the names of the tables uploaded before it durable, since they share its folder.
-    pub(crate) async fn write_checkpoint(&self, epoch: Epoch, checkpoint: &Checkpoint) -> Result<FileId> {
-        let id = self.new_file(epoch);
-        let path = layout::shard_file(ShardId(checkpoint.shard), id, FileKind::Checkpoint);
+    pub(crate) async fn write_checkpoint(
+        &self,
+        epoch: Epoch,
+        checkpoint: &Checkpoint,
+        marks_idle: bool,
+    ) -> Result<FileId> {
+        let (shard, id) = (ShardId(checkpoint.shard), self.new_file(epoch));
+        if marks_idle {
+            IdleMark { applied: checkpoint.applied }.write(&self.mount.objects, shard, id).await?;
+        }
+        let path = layout::shard_file(shard, id, FileKind::Checkpoint);
         let written = self.mount.objects.put(&path, checkpoint.to_file()).await;
         if written.is_err() {
             // It may read as whole and yet not be durable, so `recover` must not find it (I9).
@@ -136,6 +144,7 @@ impl Storage {
         let files = self.mount.objects.shard_files(shard).await?.into_iter();
         let garbage = files.filter(|(id, kind)| match kind {
             FileKind::Served => id.epoch < epoch,
+            FileKind::Idle => id.epoch <= epoch,
             FileKind::Table | FileKind::Checkpoint => id.epoch <= epoch && !live.contains(id),
         });
         self.remove_all(garbage.map(|(id, kind)| layout::shard_file(shard, id, kind)).collect()).await

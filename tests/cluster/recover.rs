@@ -1,6 +1,7 @@
 //! `disco recover`, after the coordinator has lost everything.
 
 use std::fs::{self, File};
+use std::path::Path;
 use std::time::Duration;
 
 use disco_client::{Client, ErrorKind, Mode, NamespaceOptions};
@@ -182,19 +183,52 @@ async fn a_deposed_owners_late_files_and_a_torn_checkpoint_are_passed_over() {
     assert!(record(&cluster, 0).await.epoch.0 > 7 + (1 << 16));
 }
 
+/// Only the key `busy` is written, so the other shards move their positions on without new checkpoints.
+async fn write_until_trimmed(client: &Client, logs: &Path) {
+    let trimmed = async || {
+        client.put("busy", vec![b'v'; 200 << 10]).await.unwrap();
+        let first = files_in(logs, ".log").remove(0);
+        (text(&first).rsplit('-').next() > Some("00000012.log")).then_some(()).ok_or(format!("{first:?}"))
+    };
+    wait::until("the log to be trimmed", trimmed).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_torn_checkpoint_of_a_shard_that_has_moved_on_while_idle_is_passed_over() {
+    let mut cluster = harness::start(load::plan(Backend::Embedded).servers(1)).await;
+    let (client, shared) = (connect(&cluster).await, cluster.shared_dir());
+    fill(&client, "key", 100, 100).await;
+    write_until_trimmed(&client, &shared.join("logs")).await;
+    let before = contents(&client).await;
+    let busy = client.locate("busy").await.unwrap().shard;
+    cluster.inject(0, Command::Mount(Some(DiskFault::ReadOnlyShard(busy)))).await.unwrap();
+    // The busy shard cannot be released, and so keeps the end of the log.
+    cluster
+        .inject(0, Command::Trap { point: Point::ReleaseShipped, nth: 1, action: Action::Crash })
+        .await
+        .unwrap();
+    cluster.terminate(0).await.unwrap();
+    lose_the_coordinator(&mut cluster).await;
+
+    let marks = files_in(&shared, ".idle");
+    for file in marks.iter().map(|mark| mark.with_extension("checkpoint")) {
+        fs::write(file, "DISCOCKP").unwrap();
+    }
+    // Without its mark, it might be a damaged one that has writes which the log has lost.
+    marks.iter().for_each(|mark| flip_a_bit(mark));
+    assert!(exits(3, &mut on(&cluster, &["recover", "--yes"])).await.contains("is damaged"));
+    marks.iter().for_each(|mark| flip_a_bit(mark));
+    recover_and_start(&mut cluster).await;
+    assert!(contents(&client).await == before);
+}
+
 #[tokio::test]
 async fn a_trimmed_log_and_a_released_shard_recover_and_a_lost_log_is_named() {
     let plan = load::plan(Backend::Embedded).servers(1);
     let mut cluster = harness::start(plan).await;
     let (client, logs) = (connect(&cluster).await, cluster.shared_dir().join("logs"));
     fill(&client, "key", 100, 100).await;
-    // One shard is written, and the others move their positions on without new checkpoints.
-    let trimmed = async || {
-        client.put("busy", vec![b'v'; 200 << 10]).await.unwrap();
-        let first = files_in(&logs, ".log").remove(0);
-        (text(&first).rsplit('-').next() > Some("00000012.log")).then_some(()).ok_or(format!("{first:?}"))
-    };
-    wait::until("the log to be trimmed", trimmed).await.unwrap();
+    write_until_trimmed(&client, &logs).await;
     client.put("last", "").await.unwrap();
     let mut survivors = Survivors::plant(&client).await;
     let before = contents(&client).await;

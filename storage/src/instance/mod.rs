@@ -54,6 +54,8 @@ pub struct Cut {
     pub log: Option<LogPosition>,
     pub timeline: Option<Timeline>,
     pub transactions: Option<Unfinished>,
+    /// Nothing has been applied since the last checkpoint, and the log may have been trimmed past that one's position.
+    pub marks_idle: bool,
 }
 
 /// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods but `compare` one at a time.
@@ -297,7 +299,7 @@ impl Instance {
             transactions: cut.transactions,
             unflushed,
         };
-        Ok((self.storage.write_checkpoint(self.epoch, &checkpoint).await?, checkpoint))
+        Ok((self.storage.write_checkpoint(self.epoch, &checkpoint, cut.marks_idle).await?, checkpoint))
     }
 
     async fn ship_table(&self, table: &ImageTable) -> Result<Table> {

@@ -16,7 +16,6 @@ use tokio::time::{Instant, sleep_until};
 
 use crate::backup::unix_seconds;
 use crate::running::{self, Fingerprint};
-use crate::survey::shard_files;
 use crate::{LogIndex, SHARDS_AT_ONCE, State, problem, records, survey};
 
 /// More than the grants of one shard in a row that can fail before writing a file, and than the generations that
@@ -72,7 +71,7 @@ impl Recovery {
 
         let mut epoch = catalog.config.recovered_at;
         for shard in (0..count).map(ShardId) {
-            let files = shard_files(&mount.objects, shard).await?;
+            let files = mount.objects.shard_files(shard).await?;
             epoch = files.iter().map(|(id, _)| id.epoch).fold(epoch, Epoch::max);
         }
         let generation =

@@ -9,10 +9,10 @@
 
 use disco_coordinator::records;
 use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
-use disco_storage::checkpoint::Checkpoint;
+use disco_storage::checkpoint::{Checkpoint, IdleMark};
 use disco_storage::layout::{self, FileKind};
 use disco_storage::mount::Objects;
-use disco_storage::{Result, table};
+use disco_storage::table;
 
 use crate::logs::Start;
 use crate::{LogIndex, Problem, ProblemKind, tables};
@@ -78,16 +78,10 @@ impl State {
     }
 }
 
-pub(crate) async fn shard_files(mount: &Objects, shard: ShardId) -> Result<Vec<(FileId, FileKind)>> {
-    let folder = layout::shard_folder(shard);
-    let names = mount.list(&folder).await?;
-    Ok(names.iter().filter_map(|name| layout::parse_shard_file(name)).collect())
-}
-
 pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State {
     let mount = &logs.mount.objects;
     let folder = mount.locate(&layout::shard_folder(shard));
-    let files = match shard_files(mount, shard).await {
+    let files = match mount.shard_files(shard).await {
         Ok(files) => files,
         Err(error) => return State { faults: vec![Problem::of(error, folder)], ..State::default() },
     };
@@ -100,6 +94,8 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
 
     // Unusable checkpoints of the served epoch, newest first. A crash may have torn them, or they may be damaged.
     let mut passed_over: Vec<State> = Vec::new();
+    // The last version of each, where that is known.
+    let mut promised: Vec<Option<u64>> = Vec::new();
     while let Some(id) = candidates.pop() {
         let has_served = Some(id.epoch) == served;
         let state = State::at(mount, cluster_id, shard, id).await;
@@ -107,7 +103,7 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
         let state = state.with_log(logs, shard, position.filter(|_| has_served), Start::OrLater);
         if is_whole {
             let is_complete =
-                state.faults.is_empty() && passed_over.iter().all(|newer| covers(logs, &state, newer));
+                state.faults.is_empty() && promised.iter().all(|&newer| covers(logs, &state, newer));
             return if is_complete { state } else { passed_over.into_iter().next().unwrap_or(state) };
         }
         if state.faults.iter().any(|fault| fault.kind == ProblemKind::Unreadable) {
@@ -116,7 +112,12 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
         let path = layout::shard_file(shard, id, FileKind::Checkpoint);
         // An empty one is certainly torn.
         if has_served && !matches!(mount.size(&path).await, Ok(0)) {
+            let applied = match &state.checkpoint {
+                Some((_, checkpoint)) => Some(checkpoint.applied),
+                None => IdleMark::read(mount, shard, id).await.ok().map(|mark| mark.applied),
+            };
             passed_over.push(state);
+            promised.push(applied);
         }
     }
     let Some(Epoch(epoch)) = served else { return State::default() };
@@ -127,10 +128,10 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
     })
 }
 
-/// Whether `older` provably has all that `newer` had, though the log may have been trimmed for that one.
-fn covers(logs: &LogIndex, older: &State, newer: &State) -> bool {
-    match &newer.checkpoint {
-        Some((_, checkpoint)) => older.last.0 >= checkpoint.applied,
+/// Whether `older` provably has all that a newer checkpoint had, though the log may have been trimmed for that one.
+fn covers(logs: &LogIndex, older: &State, newer: Option<u64>) -> bool {
+    match newer {
+        Some(applied) => older.last.0 >= applied,
         None => older.logged() > 0 || older.checkpoint_position().is_none_or(|at| logs.has(at)),
     }
 }

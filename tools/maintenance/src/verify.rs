@@ -184,13 +184,15 @@ async fn paths_in(mount: &Objects, folder: &str) -> Result<Vec<String>, Error> {
     Ok(names.iter().filter(|name| !name.starts_with(".nfs")).map(|name| format!("{folder}/{name}")).collect())
 }
 
-/// Without the marks of epochs, which are empty and name nothing.
+/// Without the marks, which name nothing.
 async fn shard_paths(mount: &Objects, shards: u32) -> Result<Vec<String>, Error> {
     let mut paths = Vec::new();
     for shard in (0..shards).map(ShardId) {
         paths.extend(paths_in(mount, &layout::shard_folder(shard)).await?);
     }
-    paths.retain(|path| !matches!(layout::parse_shard_file(name_of(path)), Some((_, FileKind::Served))));
+    paths.retain(|path| {
+        !matches!(layout::parse_shard_file(name_of(path)), Some((_, FileKind::Served | FileKind::Idle)))
+    });
     Ok(paths)
 }
 

@@ -225,6 +225,7 @@ impl Shard {
             log: Some(state.resume_at(host)),
             timeline,
             transactions,
+            marks_idle: false,
         })
     }
 

@@ -65,6 +65,8 @@ struct Upkeep {
     hold: Hold,
     /// The published checkpoint and the last version that it holds, unless the tables have changed since or lack some of it.
     published: Option<(FileId, Version)>,
+    /// The last version of a checkpoint whose record has moved on in the log without it.
+    idle_at: Option<Version>,
     pins: Pins,
     has_turn_to_move: bool,
     may_compact: bool,
@@ -85,6 +87,7 @@ pub async fn run(owner: Arc<Owner>, shard: Arc<Shard>, on_served: impl FnOnce())
         epoch,
         hold,
         published: None,
+        idle_at: None,
         pins: Pins::default(),
         has_turn_to_move: false,
         may_compact: true,
@@ -152,7 +155,10 @@ impl Upkeep {
             // The shard has no entry in this log, so it must not keep the others' entries from being trimmed.
             let end = self.owner.host.log.position();
             match named {
-                Some(checkpoint) => self.publish(checkpoint, Some(end)).await?,
+                Some(checkpoint) => {
+                    let applied = self.shard.with_machine(|machine| machine.applied());
+                    self.move_on(checkpoint, applied, end).await?
+                }
                 None => self.hold.advance(end.segment),
             }
         }
@@ -305,7 +311,7 @@ impl Upkeep {
             && let Some(position) = self.shard.position_if_at(&self.owner.host, applied)
         {
             if position.segment > self.hold.segment() || self.pins.is_awaited() {
-                self.publish(file, Some(position)).await?;
+                self.move_on(file, applied, position).await?;
             }
             return Ok(());
         }
@@ -333,12 +339,13 @@ impl Upkeep {
         self.owner.host.hook.reach(flushed);
         self.owner.host.cluster.progress.notify_waiters();
         (self.may_compact, self.published) = (true, None);
-        let (file, mut checkpoint) = self.shard.instance.ship(Cut { log, ..cut }).await?;
+        let marks_idle = self.idle_at == Some(applied);
+        let (file, mut checkpoint) = self.shard.instance.ship(Cut { log, marks_idle, ..cut }).await?;
         let is_all_tables = std::mem::take(&mut checkpoint.unflushed).is_empty();
         self.owner.host.hook.reach(shipped);
         self.publish(file, log).await?;
         self.owner.host.hook.reach(published);
-        self.published = is_all_tables.then_some((file, applied));
+        (self.published, self.idle_at) = (is_all_tables.then_some((file, applied)), None);
         Ok((file, checkpoint))
     }
 
@@ -348,6 +355,19 @@ impl Upkeep {
         let format = self.owner.view().get().namespaces.record.offered_format();
         let is_awaited = purpose != Purpose::Routine && !self.owner.is_releasing();
         is_awaited && !format.is_first() && self.shard.instance.may_skip_flush()
+    }
+
+    /// Publishes the same checkpoint again, so that an idle shard needs no file to let the log be trimmed.
+    async fn move_on(
+        &mut self,
+        checkpoint: FileId,
+        applied: Version,
+        to: LogPosition,
+    ) -> Result<(), Deposed> {
+        if to.segment > self.hold.segment() {
+            self.idle_at = Some(applied);
+        }
+        self.publish(checkpoint, Some(to)).await
     }
 
     async fn publish(&mut self, checkpoint: FileId, log: Option<LogPosition>) -> Result<(), Deposed> {
