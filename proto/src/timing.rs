@@ -128,6 +128,8 @@ pub const PROBLEM_LIFE: Duration = ms(5_000);
 pub const STAMP: (Duration, Duration) = (ms(1_000), ms(60_000));
 /// Keys of a shard that fall due within this time are expired together.
 pub const EXPIRY_GATHER: Duration = ms(40);
+/// A long sweep of due keys starts over after this, since transactions wait for the locked keys that it has left behind.
+pub const EXPIRY_SLICE: Duration = ms(250);
 /// How often a shard looks for history that is too old.
 pub const TRIM: Duration = ms(1_000);
 /// How long an idle watch goes without a mark: usually, and at most.

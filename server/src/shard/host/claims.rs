@@ -1,6 +1,7 @@
 //! The calls that wait for a shard's locked keys: a queue for each key, oldest first.
 //!
-//! Only the first of a queue is woken, and it wakes the next when it leaves. So a hand-over costs the same however many wait.
+//! Only the first of a queue is woken, or its first readers, and each wakes the next when it leaves. So a hand-over costs
+//! the same however many wait.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -80,10 +81,10 @@ impl Claims {
         })
     }
 
-    /// Wakes the first who waits for each key.
+    /// Wakes those who may have each key next.
     pub fn wake<'a>(&self, keys: impl Iterator<Item = &'a Bytes>) {
         let queues = self.0.lock();
-        keys.for_each(|key| queues.wake_first(key));
+        keys.for_each(|key| queues.wake_front(key));
     }
 
     pub fn wake_if_first(&self, key: &Bytes, age: Attempt) {
@@ -110,6 +111,13 @@ impl Queues {
             wake.notify_one();
         }
     }
+
+    /// Readers share a key, so none must wait for an earlier one, which may need another key too.
+    fn wake_front(&self, key: &Bytes) {
+        self.wake_first(key);
+        let queue = self.by_key.get(key).into_iter().flat_map(BTreeMap::values);
+        queue.take_while(|(writes, _)| !writes).for_each(|(_, wake)| wake.notify_one());
+    }
 }
 
 impl Claim {
@@ -123,11 +131,11 @@ impl Drop for Claim {
         let mut queues = self.claims.0.lock();
         let Some(key) = &self.key else { return drop(queues.spans.remove(&self.rank)) };
         let queue = queues.by_key.get_mut(key).expect("a claim is in its queue");
-        queue.remove(&self.rank);
+        let was_writer = queue.remove(&self.rank).is_some_and(|(writes, _)| writes);
         if queue.is_empty() {
             queues.by_key.remove(key);
         }
-        queues.wake_first(key);
+        if was_writer { queues.wake_front(key) } else { queues.wake_first(key) }
     }
 }
 
@@ -160,5 +168,21 @@ mod tests {
         assert_eq!(woken(&calls), [true, false, false]);
         drop(calls);
         assert!(claims.0.lock().by_key.is_empty());
+    }
+
+    #[test]
+    fn the_readers_before_the_first_writer_are_woken_together() {
+        let (claims, key, mut own) = (Claims::default(), Bytes::from("k"), Vec::new());
+        let wakes = [(1, true), (2, false), (3, false), (4, true), (5, false)].map(|(begun_us, is_write)| {
+            let (wake, mut claim) = (Arc::<Notify>::default(), Vec::new());
+            claims.join(key.clone(), is_write, Attempt { begun_us, ..Attempt::default() }, &wake, &mut claim);
+            own.push(claim);
+            wake
+        });
+        let woken = || wakes.each_ref().map(|wake| wake.notified().now_or_never().is_some());
+        own.remove(0);
+        assert_eq!(woken(), [false, true, true, false, false]);
+        claims.wake([&key].into_iter());
+        assert_eq!(woken(), [false, true, true, false, false]);
     }
 }

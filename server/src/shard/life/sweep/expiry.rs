@@ -6,7 +6,7 @@
 use std::mem;
 
 use bytes::Bytes;
-use disco_proto::timing::EXPIRY_GATHER;
+use disco_proto::timing::{EXPIRY_GATHER, EXPIRY_SLICE};
 use disco_storage::log::Write;
 use disco_storage::{Direction, Fetched, keys};
 use tokio::time::{Instant, sleep, timeout_at};
@@ -48,11 +48,14 @@ impl Sweeper {
         let (clock, mut _earlier_claims) = (&self.shard.clock, Awaited::default());
         loop {
             let (due, mut claims) = (clock.take_due().await, Awaited::default());
-            let (_, next) = self.sweep(keys::deadline(due, b""), Reach::Due, &mut claims).await;
+            let Batch { next, is_full, .. } =
+                self.sweep(keys::deadline(due, b""), Reach::Due, &mut claims).await;
             // They keep transactions off the locked keys that it has left, until the next sweep.
             _earlier_claims = claims;
             next.as_deref().and_then(keys::parse_deadline).inspect(|(next, _)| clock.note_deadline(*next));
-            sleep(EXPIRY_GATHER).await;
+            if !is_full {
+                sleep(EXPIRY_GATHER).await;
+            }
         }
     }
 
@@ -72,7 +75,7 @@ impl Sweeper {
                 self.shard.prune.notify_one();
                 continue;
             }
-            let (in_use, _) =
+            let Batch { in_use, .. } =
                 self.sweep(Bytes::from_static(keys::DEADLINES), Reach::All, &mut Awaited::default()).await;
             next_time = Instant::now() + began.elapsed() * NEXT_WALK.0;
             next_count = added + in_use.max(self.batch_rows() as u64) * NEXT_WALK.1;
@@ -81,18 +84,23 @@ impl Sweeper {
         }
     }
 
-    /// Returns how many rows it found in use, and the first that it left. It waits for the log only at the end, so that
-    /// it keeps up with writers who have many calls in flight.
-    async fn sweep(&self, mut start: Bytes, reach: Reach, claims: &mut Awaited) -> (u64, Option<Bytes>) {
-        let mut in_use = 0;
+    /// Returns its last batch, with the rows in use of all. It waits for the log only at the end, so that it keeps up with
+    /// writers who have many calls in flight.
+    async fn sweep(&self, mut start: Bytes, reach: Reach, claims: &mut Awaited) -> Batch {
+        let (mut in_use, began) = (0, Instant::now());
         loop {
+            // A walk never comes back to a locked key.
+            if reach == Reach::All {
+                claims.drop_claims();
+            }
+            let may_go_on = reach == Reach::All || began.elapsed() < EXPIRY_SLICE;
             match self.sweep_batch(start.clone(), reach, claims).await {
-                Ok(Batch { next: Some(next), is_full: true, in_use: more, .. }) => {
+                Ok(Batch { next: Some(next), is_full: true, in_use: more, .. }) if may_go_on => {
                     (start, in_use) = (next, in_use + more)
                 }
                 Ok(last) => {
                     self.sync().await;
-                    return (in_use + last.in_use, last.next);
+                    return Batch { in_use: in_use + last.in_use, ..last };
                 }
                 Err(refusal) => self.back_off(refusal).await,
             }
