@@ -113,9 +113,8 @@ impl IdleMark {
         sealed::read(mount, &layout::shard_file(shard, checkpoint, FileKind::Idle)).await
     }
 
-    pub(crate) async fn write(&self, mount: &Objects, shard: ShardId, checkpoint: FileId) -> Result<()> {
-        let path = layout::shard_file(shard, checkpoint, FileKind::Idle);
-        mount.put(&path, sealed::encode(Format::FIRST, self)).await
+    pub(crate) fn to_file(&self) -> Bytes {
+        sealed::encode(Format::FIRST, self)
     }
 }
 

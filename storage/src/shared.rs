@@ -45,15 +45,19 @@ impl Storage {
         checkpoint: &Checkpoint,
         marks_idle: bool,
     ) -> Result<FileId> {
-        let (shard, id) = (ShardId(checkpoint.shard), self.new_file(epoch));
-        if marks_idle {
-            IdleMark { applied: checkpoint.applied }.write(&self.mount.objects, shard, id).await?;
-        }
-        let path = layout::shard_file(shard, id, FileKind::Checkpoint);
-        let written = self.mount.objects.put(&path, checkpoint.to_file()).await;
-        if written.is_err() {
-            // It may read as whole and yet not be durable, so `recover` must not find it (I9).
-            let _ = self.mount.objects.remove(&path).await;
+        let (mount, shard, id) = (&self.mount.objects, ShardId(checkpoint.shard), self.new_file(epoch));
+        let [mark, file] =
+            [FileKind::Idle, FileKind::Checkpoint].map(|kind| layout::shard_file(shard, id, kind));
+        let write = async {
+            if marks_idle {
+                mount.put(&mark, IdleMark { applied: checkpoint.applied }.to_file()).await?;
+            }
+            mount.put(&file, checkpoint.to_file()).await
+        };
+        let written = write.await;
+        // It may read as whole and yet not be durable, so `recover` must not find it (I9). While it stays, its mark does.
+        if written.is_err() && mount.remove(&file).await.is_ok() && marks_idle {
+            let _ = mount.remove(&mark).await;
         }
         written.map(|()| id)
     }

@@ -211,12 +211,12 @@ async fn a_torn_checkpoint_of_a_shard_that_has_moved_on_while_idle_is_passed_ove
     lose_the_coordinator(&mut cluster).await;
 
     let marks = files_in(&shared, ".idle");
-    for file in marks.iter().map(|mark| mark.with_extension("checkpoint")) {
-        fs::write(file, "DISCOCKP").unwrap();
-    }
     // Without its mark, it might be a damaged one that has writes which the log has lost.
     marks.iter().for_each(|mark| flip_a_bit(mark));
-    assert!(exits(3, &mut on(&cluster, &["recover", "--yes"])).await.contains("is damaged"));
+    for rest in ["", "DISCOCKP"] {
+        marks.iter().for_each(|mark| fs::write(mark.with_extension("checkpoint"), rest).unwrap());
+        assert!(exits(3, &mut on(&cluster, &["recover", "--yes"])).await.contains("is damaged"));
+    }
     marks.iter().for_each(|mark| flip_a_bit(mark));
     recover_and_start(&mut cluster).await;
     assert!(contents(&client).await == before);

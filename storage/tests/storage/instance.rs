@@ -1,3 +1,4 @@
+use std::fs;
 use std::path::PathBuf;
 
 use bytes::Bytes;
@@ -21,6 +22,23 @@ on_both_engines!(
     snapshots_expire_rather_than_keep_more_memtables_than_the_budget,
     tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably,
 );
+
+#[tokio::test]
+async fn an_idle_mark_goes_with_a_checkpoint_that_fails_or_is_published() {
+    let mut rig = Rig::new(Kind::Lsm, 0, 64 << 20).await;
+    let folder = rig.root.path().join("mount/shards/0");
+    let marks = || {
+        files_in(folder.clone()).iter().filter(|file| file.extension().is_some_and(|it| it == "idle")).count()
+    };
+    let idle = || Cut { marks_idle: true, ..Cut::default() };
+    fs::write(folder.join("1-0.checkpoint"), "its name is taken").unwrap();
+    assert!(rig.instance.ship(idle()).await.is_err());
+    assert_eq!(marks(), 0);
+    rig.instance.ship(idle()).await.unwrap();
+    assert_eq!(marks(), 1);
+    rig.checkpoint().await.unwrap();
+    assert_eq!(marks(), 0);
+}
 
 async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(kind: Kind) {
     for seed in 0..6 {
@@ -107,9 +125,9 @@ async fn a_damaged_or_missing_shared_table_is_named(kind: Kind) {
     rig.reopen(true).await.unwrap();
     assert!(rig.scan().is_err());
     assert!(names_it(rig.instance.fetch_next().await));
-    flip_bit(&table, std::fs::metadata(&table).unwrap().len() as usize - 20);
+    flip_bit(&table, fs::metadata(&table).unwrap().len() as usize - 20);
     assert!(names_it(rig.reopen(true).await));
-    std::fs::remove_file(&table).unwrap();
+    fs::remove_file(&table).unwrap();
     assert!(names_it(rig.reopen(true).await));
 }
 

@@ -78,6 +78,28 @@ impl State {
     }
 }
 
+/// How far an unusable checkpoint reached.
+#[derive(Clone, Copy)]
+enum Extent {
+    UpTo(u64),
+    /// Unknown, and its file has no bytes.
+    Empty,
+    Unknown,
+}
+
+impl Extent {
+    async fn of(mount: &Objects, shard: ShardId, id: FileId, state: &State) -> Self {
+        if let Some((_, checkpoint)) = &state.checkpoint {
+            return Self::UpTo(checkpoint.applied);
+        }
+        if let Ok(mark) = IdleMark::read(mount, shard, id).await {
+            return Self::UpTo(mark.applied);
+        }
+        let size = mount.size(&layout::shard_file(shard, id, FileKind::Checkpoint)).await;
+        if matches!(size, Ok(0)) { Self::Empty } else { Self::Unknown }
+    }
+}
+
 pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State {
     let mount = &logs.mount.objects;
     let folder = mount.locate(&layout::shard_folder(shard));
@@ -93,9 +115,7 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
     candidates.sort();
 
     // Unusable checkpoints of the served epoch, newest first. A crash may have torn them, or they may be damaged.
-    let mut passed_over: Vec<State> = Vec::new();
-    // The last version of each, where that is known.
-    let mut promised: Vec<Option<u64>> = Vec::new();
+    let mut passed_over: Vec<(State, Extent)> = Vec::new();
     while let Some(id) = candidates.pop() {
         let has_served = Some(id.epoch) == served;
         let state = State::at(mount, cluster_id, shard, id).await;
@@ -103,25 +123,23 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
         let state = state.with_log(logs, shard, position.filter(|_| has_served), Start::OrLater);
         if is_whole {
             let is_complete =
-                state.faults.is_empty() && promised.iter().all(|&newer| covers(logs, &state, newer));
-            return if is_complete { state } else { passed_over.into_iter().next().unwrap_or(state) };
+                state.faults.is_empty() && passed_over.iter().all(|&(_, newer)| covers(logs, &state, newer));
+            return passed_over
+                .into_iter()
+                .next()
+                .filter(|_| !is_complete)
+                .map_or(state, |(newest, _)| newest);
         }
         if state.faults.iter().any(|fault| fault.kind == ProblemKind::Unreadable) {
             return state;
         }
-        let path = layout::shard_file(shard, id, FileKind::Checkpoint);
-        // An empty one is certainly torn.
-        if has_served && !matches!(mount.size(&path).await, Ok(0)) {
-            let applied = match &state.checkpoint {
-                Some((_, checkpoint)) => Some(checkpoint.applied),
-                None => IdleMark::read(mount, shard, id).await.ok().map(|mark| mark.applied),
-            };
-            passed_over.push(state);
-            promised.push(applied);
+        if has_served {
+            let extent = Extent::of(mount, shard, id, &state).await;
+            passed_over.push((state, extent));
         }
     }
     let Some(Epoch(epoch)) = served else { return State::default() };
-    passed_over.into_iter().next().unwrap_or_else(|| {
+    passed_over.into_iter().next().map(|(state, _)| state).unwrap_or_else(|| {
         let fault =
             Problem::new(ProblemKind::Damaged, folder, format!("it has no checkpoint of epoch {epoch}"));
         State { faults: vec![fault], ..State::default() }
@@ -129,9 +147,15 @@ pub async fn survey(logs: &LogIndex, cluster_id: &str, shard: ShardId) -> State 
 }
 
 /// Whether `older` provably has all that a newer checkpoint had, though the log may have been trimmed for that one.
-fn covers(logs: &LogIndex, older: &State, newer: Option<u64>) -> bool {
+fn covers(logs: &LogIndex, older: &State, newer: Extent) -> bool {
+    // Only a checkpoint of format 2 has a timeline.
+    let lacks_marks = older.checkpoint.as_ref().is_some_and(|(_, checkpoint)| checkpoint.timeline.is_none());
     match newer {
-        Some(applied) => older.last.0 >= applied,
-        None => older.logged() > 0 || older.checkpoint_position().is_none_or(|at| logs.has(at)),
+        Extent::UpTo(applied) => older.last.0 >= applied,
+        // Its server may be one that writes no idle marks, and an empty file is far likelier torn than damaged.
+        Extent::Empty if lacks_marks => true,
+        Extent::Empty | Extent::Unknown => {
+            older.logged() > 0 || older.checkpoint_position().is_none_or(|at| logs.has(at))
+        }
     }
 }
