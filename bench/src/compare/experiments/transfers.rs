@@ -15,7 +15,10 @@ const FEW_ACCOUNTS: u64 = 10;
 const CONTENDERS: u64 = 64;
 
 pub async fn among_many(context: &mut Context, results: &mut Results) -> Result<()> {
-    run(context, results, context.sizes.cached_keys, IN_FLIGHT, Goal::AtLeast(3.0)).await.map(drop)
+    let case = run(context, results, context.sizes.cached_keys, IN_FLIGHT, Goal::AtLeast(3.0)).await?;
+    let larger = run(context, results, context.sizes.many_keys, IN_FLIGHT, Goal::None).await?;
+    describe(context.sizes, results, &[&case, &larger]);
+    Ok(())
 }
 
 pub async fn among_few(context: &mut Context, results: &mut Results) -> Result<()> {
@@ -28,6 +31,7 @@ pub async fn among_few(context: &mut Context, results: &mut Results) -> Result<(
     let share = results.spread(&case, DISCO, "least_share").least;
     results.headline(&what, 100.0 * share, Goal::AtLeast(10.0), "% of the mean").also =
         format!("each did {}; in etcd {}, or with pauses {}", span(disco), span(at_once), span(with_pauses));
+    describe(context.sizes, results, &[&case]);
     Ok(())
 }
 
@@ -41,7 +45,7 @@ async fn run(
 ) -> Result<String> {
     let (sizes, rivals, mut banks) = (context.sizes, Rivals::start(context.plan()).await?, Vec::new());
     let (case, length) =
-        (format!("{} accounts, {callers} callers", number(accounts as f64)), sizes.long() / 2);
+        (format!("{} accounts, {callers} callers", number(accounts as f64)), run_length(sizes));
     // The work that a store leaves for later must not fall into the other's turn.
     let rest = async |servers: &Servers| {
         machine::until_idle(&servers.pids, sizes.idle_checkpoint * u32::from(servers.mount.is_some())).await
@@ -73,13 +77,17 @@ async fn run(
     let (what, rate) = (format!("Transfers among {case}"), results.median(&case, DISCO, RATE));
     results.headline(&what, of_at_once.min(of_pauses), goal, " × etcd at its best").also =
         format!("{} a second; {} × etcd with no pauses", number(rate), number(of_at_once));
+    Ok(case)
+}
+
+fn describe(sizes: Sizes, results: &mut Results, cases: &[&str]) {
     results.paragraph(&format!(
         "A transfer reads two random accounts, and writes both unless either has changed. In DISCO it is a closure of \
          `transact`, which sends both gets at once, and after a conflict pauses at random and reads again. In etcd one \
          Txn reads both accounts at the leader, with no round to a quorum, and a second writes them. If its compare \
          fails, it either returns the fresh values for a new try at once, or the caller pauses as DISCO's does. The \
          faster way counts. A run takes {} s, and the total is verified after each.",
-        number(length.as_secs_f64())
+        number(run_length(sizes).as_secs_f64())
     ));
     for (heading, figure) in [
         ("Transfers a second", RATE),
@@ -90,9 +98,12 @@ async fn run(
         ("p99, ms", "p99_ms"),
         ("The longest transfer, ms", "max_ms"),
     ] {
-        results.grid(heading, &[&case], &SERIES, figure);
+        results.grid(heading, cases, &SERIES, figure);
     }
-    Ok(case)
+}
+
+fn run_length(sizes: Sizes) -> Duration {
+    sizes.long() / 2
 }
 
 async fn transfer(
