@@ -102,11 +102,18 @@ impl Oracle {
         }
     }
 
-    /// A commit that is not safe yet may still take effect, so what it has read in other shards must not change.
+    /// A commit that is not safe yet may still take effect, so what it has read in other shards must stay locked and unchanged.
     fn check_undecided(&mut self, shard: ShardId, entry: &Entry) -> Verdict {
         let histories = &self.histories;
         self.undecided.retain(|&((home, commit), _)| histories[home.0 as usize].fate(commit) == Fate::Open);
         for &(_, stamp) in self.undecided.iter().filter(|((home, _), _)| *home != shard) {
+            let ended = entry.transaction.as_ref().and_then(|logged| logged.resolves);
+            let mut intents = self.history(shard).open_intents(LATEST).map(|intent| intent.attempt);
+            ensure!(
+                ended.is_none_or(|ended| ended.begun_us != stamp)
+                    || intents.any(|it| it.begun_us == stamp && Some(it) != ended),
+                "unlocks transaction {stamp} while its commit is in doubt"
+            );
             let (id, transaction) = self.transaction(stamp);
             let read = transaction.conditions.iter().map(|it| &it.key).chain(&transaction.reads);
             let mut read = read.map(|key| keys::stored(id, key));
