@@ -53,8 +53,10 @@ impl Client {
 
     /// Takes the cuts of backups, on a server's machine. A backup dies with that, and leaves its pins and holds behind.
     pub async fn back_up(mut self) {
-        while self.rng.u8(..3) > 0 {
-            self.world.wait(0..=4000).await;
+        // Few transactions fall between two cuts, so some runs take one backup after another.
+        let is_constant = self.rng.u8(..6) == 0;
+        while is_constant || self.rng.u8(..3) > 0 {
+            self.world.wait(if is_constant { 1..=200 } else { 0..=4000 }).await;
             let Some(machine) = self.rng.choice(self.world.live_processes()) else { continue };
             let coordinator = Session::of(&machine);
             let backup = async {
