@@ -17,9 +17,10 @@ pub async fn on_a_terminal(
     asks: fn(&[u8]) -> bool,
     answer: &str,
 ) -> (i32, String) {
-    let mut script = Command::new("script");
+    // A shell starts a background job with SIGINT ignored, and Ctrl-C must work even if these tests are one.
+    let mut script = Command::new("env");
     script
-        .args(["--quiet", "--return", "--command", line, "/dev/null"])
+        .args(["--default-signal=INT", "script", "--quiet", "--return", "--command", line, "/dev/null"])
         .env_clear()
         .env("PATH", "/usr/bin:/bin");
     script.env("disco", DISCO).env("DISCO_ENDPOINTS", cluster.address(0));

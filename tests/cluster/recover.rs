@@ -183,14 +183,24 @@ async fn a_deposed_owners_late_files_and_a_torn_checkpoint_are_passed_over() {
     assert!(record(&cluster, 0).await.epoch.0 > 7 + (1 << 16));
 }
 
-/// Only the key `busy` is written, so the other shards move their positions on without new checkpoints.
-async fn write_until_trimmed(client: &Client, logs: &Path) {
-    let trimmed = async || {
-        client.put("busy", vec![b'v'; 200 << 10]).await.unwrap();
-        let first = files_in(logs, ".log").remove(0);
-        (text(&first).rsplit('-').next() > Some("00000012.log")).then_some(()).ok_or(format!("{first:?}"))
+/// Writes only the key `busy`, until the log is trimmed past the checkpoint of every other shard. Those have then moved their
+/// positions on without new checkpoints.
+async fn write_until_trimmed(client: &Client, shared: &Path) {
+    let busy = shared.join(format!("shards/{}", client.locate("busy").await.unwrap().shard));
+    let idle_checkpoints = || {
+        Vec::from_iter(files_in(shared, ".checkpoint").into_iter().filter(|file| !file.starts_with(&busy)))
     };
-    wait::until("the log to be trimmed", trimmed).await.unwrap();
+    // A shard that has just been written to checkpoints once for the flush, and may again for a compaction.
+    let stayed_idle = async || {
+        let (before, newest) = (idle_checkpoints(), files_in(shared, ".log").pop().unwrap());
+        let trimmed = async || {
+            client.put("busy", vec![b'v'; 200 << 10]).await.unwrap();
+            (!newest.exists()).then_some(()).ok_or(format!("{newest:?} is there"))
+        };
+        wait::until("the log to be trimmed", trimmed).await.unwrap();
+        (idle_checkpoints() == before).then_some(()).ok_or("one has a new checkpoint".to_owned())
+    };
+    wait::until("the other shards to stay idle", stayed_idle).await.unwrap();
 }
 
 #[tokio::test]
@@ -198,7 +208,7 @@ async fn a_torn_checkpoint_of_a_shard_that_has_moved_on_while_idle_is_passed_ove
     let mut cluster = harness::start(load::plan(Backend::Embedded).servers(1)).await;
     let (client, shared) = (connect(&cluster).await, cluster.shared_dir());
     fill(&client, "key", 100, 100).await;
-    write_until_trimmed(&client, &shared.join("logs")).await;
+    write_until_trimmed(&client, &shared).await;
     let before = contents(&client).await;
     let busy = client.locate("busy").await.unwrap().shard;
     cluster.inject(0, Command::Mount(Some(DiskFault::ReadOnlyShard(busy)))).await.unwrap();
@@ -210,7 +220,10 @@ async fn a_torn_checkpoint_of_a_shard_that_has_moved_on_while_idle_is_passed_ove
     cluster.terminate(0).await.unwrap();
     lose_the_coordinator(&mut cluster).await;
 
-    let marks = files_in(&shared, ".idle");
+    // The crash may have come while another shard was writing its mark.
+    let mut marks = files_in(&shared, ".idle");
+    marks.retain(|mark| mark.with_extension("checkpoint").exists());
+    assert!(!marks.is_empty());
     // Without its mark, it might be a damaged one that has writes which the log has lost.
     marks.iter().for_each(|mark| flip_a_bit(mark));
     for rest in ["", "DISCOCKP"] {
@@ -228,7 +241,7 @@ async fn a_trimmed_log_and_a_released_shard_recover_and_a_lost_log_is_named() {
     let mut cluster = harness::start(plan).await;
     let (client, logs) = (connect(&cluster).await, cluster.shared_dir().join("logs"));
     fill(&client, "key", 100, 100).await;
-    write_until_trimmed(&client, &logs).await;
+    write_until_trimmed(&client, &cluster.shared_dir()).await;
     client.put("last", "").await.unwrap();
     let mut survivors = Survivors::plant(&client).await;
     let before = contents(&client).await;
