@@ -7,7 +7,7 @@ use disco_storage::layout;
 use disco_testbed::wait;
 use futures::TryStreamExt;
 
-use crate::files::fingerprint;
+use crate::files::paths_in;
 use crate::harness::{self, Backend, TestCluster};
 use crate::operator::flip_a_bit;
 use crate::sealed::{seal, unseal};
@@ -26,7 +26,7 @@ pub async fn one_full_shard() -> (TestCluster, Client) {
 }
 
 pub fn largest(dir: &Path, part_of_name: &str) -> PathBuf {
-    let files = fingerprint(dir).into_keys().filter(|file| file.to_string_lossy().contains(part_of_name));
+    let files = paths_in(dir).into_iter().filter(|file| file.to_string_lossy().contains(part_of_name));
     files.max_by_key(|file| file.metadata().unwrap().len()).unwrap()
 }
 
@@ -75,7 +75,7 @@ async fn damage_to_a_shared_table_or_checkpoint_is_named() {
     let (mut cluster, client) = one_full_shard().await;
     cluster.terminate(0).await.unwrap();
     let table = largest(&cluster.shared_dir(), ".table");
-    let files = fingerprint(&cluster.shared_dir()).into_keys();
+    let files = paths_in(&cluster.shared_dir()).into_iter();
     let checkpoint = files
         .max_by_key(|file| {
             layout::parse_shard_file(&file.file_name().unwrap().to_string_lossy()).map(|(id, _)| id)
@@ -103,7 +103,7 @@ async fn a_file_that_no_server_can_read_costs_only_its_own_shard() {
     let plan = harness::plan(Backend::Embedded).servers(1).init_args(&["--shards", "2"]);
     let mut cluster = harness::start(plan).await;
     cluster.terminate(0).await.unwrap();
-    for checkpoint in fingerprint(&cluster.shared_dir().join("shards/1")).into_keys() {
+    for checkpoint in paths_in(&cluster.shared_dir().join("shards/1")) {
         std::fs::remove_file(&checkpoint).unwrap();
         std::fs::create_dir(&checkpoint).unwrap();
     }

@@ -1,6 +1,6 @@
 //! Looks at what is on disk, while servers may be changing it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
 
@@ -12,6 +12,10 @@ fn walk(dir: &Path) -> Vec<(PathBuf, Metadata)> {
 
 pub fn bytes_in(dir: &Path) -> u64 {
     walk(dir).iter().map(|(_, metadata)| metadata.len()).sum()
+}
+
+pub fn paths_in(dir: &Path) -> BTreeSet<PathBuf> {
+    walk(dir).into_iter().map(|(path, _)| path).collect()
 }
 
 /// A checksum of every file under `dir`.

@@ -12,7 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::process::Command;
 
-use crate::files::fingerprint;
+use crate::files::paths_in;
 use crate::harness::{self, DISCO, TestCluster, disco};
 
 pub fn on(cluster: &TestCluster, args: &[&str]) -> Command {
@@ -54,8 +54,7 @@ pub async fn findings(verify: &mut Command) -> Vec<(String, PathBuf, Vec<u64>)> 
 
 /// Those under `dir` whose names end so, in the order of their numbers.
 pub fn files_in(dir: &Path, ending: &str) -> Vec<PathBuf> {
-    let mut files: Vec<_> =
-        fingerprint(dir).into_keys().filter(|file| text(file).ends_with(ending)).collect();
+    let mut files: Vec<_> = paths_in(dir).into_iter().filter(|file| text(file).ends_with(ending)).collect();
     files.sort_by_key(|file| {
         disco_storage::layout::parse_shard_file(file.file_name().unwrap().to_str().unwrap()).map(|(id, _)| id)
     });
@@ -64,7 +63,7 @@ pub fn files_in(dir: &Path, ending: &str) -> Vec<PathBuf> {
 
 /// Keeps the files that `to` has already.
 pub fn copy_tree(from: &Path, to: &Path) {
-    for file in fingerprint(from).into_keys() {
+    for file in paths_in(from) {
         let copy = to.join(file.strip_prefix(from).unwrap());
         std::fs::create_dir_all(copy.parent().unwrap()).unwrap();
         if !copy.exists() {

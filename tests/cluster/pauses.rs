@@ -10,7 +10,7 @@ use disco_testbed::faults::{Action, Command, DiskFault, Point};
 use disco_testbed::wait;
 use futures::future::{join_all, try_join_all};
 
-use crate::files::fingerprint;
+use crate::files::paths_in;
 use crate::harness::{self, Backend, TestCluster};
 use crate::load::{self, Load};
 use crate::matrix::{Cause, Role, fire_trap, restart_the_fallen};
@@ -53,7 +53,7 @@ async fn a_thawed_owner_gives_no_stale_read_and_loses_no_write(backend: Backend)
 fn log_of(cluster: &TestCluster, server: usize) -> Vec<PathBuf> {
     let log = cluster.log(server);
     let id = &log.rsplit_once("as incarnation ").unwrap().1[..16];
-    let segments = fingerprint(&cluster.shared_dir().join("logs")).into_keys();
+    let segments = paths_in(&cluster.shared_dir().join("logs")).into_iter();
     segments.filter(|segment| segment.to_string_lossy().contains(id)).collect()
 }
 

@@ -6,12 +6,14 @@ use std::time::Duration;
 
 use disco_client::{Client, ErrorKind, Mode, NamespaceOptions};
 use disco_coordinator::backend::embedded::Host;
+use disco_proto::ids::ShardId;
 use disco_storage::checkpoint::Checkpoint;
+use disco_storage::layout::shard_folder;
 use disco_testbed::faults::{Action, Command, DiskFault, Point};
 use disco_testbed::wait;
 use tempfile::TempDir;
 
-use crate::files::fingerprint;
+use crate::files::{fingerprint, paths_in};
 use crate::harness::{self, Backend, TestCluster, disco, refused};
 use crate::load::{self, Load, contents};
 use crate::matrix::{Cause, Role, fire_trap};
@@ -90,7 +92,7 @@ async fn a_takeover_that_has_not_flushed_is_recovered_from_its_checkpoint() {
     cluster.start_injected(0, &[trap]).unwrap();
     cluster.wait_for_trap().await.unwrap();
 
-    let files = fingerprint(&cluster.shared_dir().join("shards")).into_keys();
+    let files = paths_in(&cluster.shared_dir().join("shards")).into_iter();
     let checkpoints = files.filter_map(|file| Checkpoint::from_file(&fs::read(&file).unwrap(), &file).ok());
     assert_eq!(checkpoints.map(|checkpoint| checkpoint.unflushed.len()).max(), Some(keys.len()));
     lose_the_coordinator(&mut cluster).await;
@@ -186,7 +188,7 @@ async fn a_deposed_owners_late_files_and_a_torn_checkpoint_are_passed_over() {
 /// Writes only the key `busy`, until the log is trimmed past the checkpoint of every other shard. Those have then moved their
 /// positions on without new checkpoints.
 async fn write_until_trimmed(client: &Client, shared: &Path) {
-    let busy = shared.join(format!("shards/{}", client.locate("busy").await.unwrap().shard));
+    let busy = shared.join(shard_folder(ShardId(client.locate("busy").await.unwrap().shard)));
     let idle_checkpoints = || {
         Vec::from_iter(files_in(shared, ".checkpoint").into_iter().filter(|file| !file.starts_with(&busy)))
     };
