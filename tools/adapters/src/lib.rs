@@ -15,6 +15,7 @@ use disco_proto::DEFAULT_NAMESPACE;
 pub use self::coordination::{ChangeOfTwo, Event, Events, Lifetime, Locking, Retry, Watched};
 use self::disco::Disco;
 use self::etcd::Etcd;
+pub use self::etcd::rpc as etcd_rpc;
 use self::redis::Redis;
 pub use self::url::{Store, Url};
 

@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use disco_etcd::messages::{LeaseGrantRequest, LeaseResponse};
 use futures::future::try_join_all;
 
 use super::Etcd;
-use super::messages::{GRANT, GrantResponse};
+use super::rpc::GRANT;
 use crate::{Error, Lifetime};
 
 /// etcd revokes at most 500 leases at a time, and other writes wait while it deletes the keys of one.
@@ -13,7 +14,8 @@ const SHARED_LEASES: usize = 400;
 
 impl Etcd {
     pub(super) async fn grant(&self, ttl: Duration) -> Result<i64, Error> {
-        Ok(self.call::<_, GrantResponse>(GRANT, ttl.as_secs_f64().ceil() as i64).await?.id)
+        let request = LeaseGrantRequest { ttl: ttl.as_secs_f64().ceil() as i64, id: 0 };
+        Ok(self.call::<_, LeaseResponse>(GRANT, request).await?.id)
     }
 
     pub(super) async fn grant_shared_leases(&self) -> Result<Vec<i64>, Error> {

@@ -2,10 +2,13 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
+use disco_etcd::messages::range_request::{SortOrder, SortTarget};
+use disco_etcd::messages::*;
 use futures::TryStreamExt;
 
 use super::Etcd;
-use super::messages::*;
+use super::rpc::*;
 use crate::{Error, Event, Locking, Span, Watched};
 
 /// Longer than any run, so that it needs no renewal.
@@ -27,20 +30,21 @@ impl Etcd {
             }
         };
         work.await;
+        // Both requests have the key as their first field, and so are encoded as `Bytes` are.
         self.call(release, key).await
     }
 
     /// The recipe of etcd's Go client, but for one thing. That watches from a past revision, which etcd serves only
     /// every 100 ms. This watches from now, and then looks again.
-    async fn wait_in_line(&self, name: &[u8], lease: i64) -> Result<Vec<u8>, Error> {
+    async fn wait_in_line(&self, name: &[u8], lease: i64) -> Result<Bytes, Error> {
         let prefix = &[name, b"/"].concat();
         let put = self.put_request(&[prefix, format!("{lease:x}").as_bytes()].concat(), b"", lease);
         let key = put.key.clone();
         let revision = self.call::<_, PutResponse>(PUT, put).await?.header.unwrap_or_default().revision;
         let last_before = async || {
             let request = RangeRequest {
-                sort_order: DESCENDING,
-                sort_target: BY_CREATION,
+                sort_order: SortOrder::Descend.into(),
+                sort_target: SortTarget::Create.into(),
                 max_create_revision: revision - 1,
                 ..self.span(Span { prefix, after: b"", limit: Some(1) })
             };

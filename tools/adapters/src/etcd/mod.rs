@@ -4,7 +4,7 @@
 
 mod leases;
 mod lock;
-mod messages;
+pub mod rpc;
 mod transaction;
 mod watch;
 
@@ -14,19 +14,17 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use disco_client::wire::describe;
+use disco_client::wire::{Channel, Dialer, describe};
+use disco_etcd::messages::*;
 use futures::future::try_join_all;
 use futures::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
 use tokio::sync::OnceCell;
 use tokio::time::sleep;
-use tonic::client::Grpc;
-use tonic::codegen::http::uri::PathAndQuery;
-use tonic::transport::{Channel, Endpoint};
+use tonic::transport::Endpoint;
 use tonic::{Code, Request};
-use tonic_prost::ProstCodec;
 
-use self::messages::*;
+use self::rpc::*;
 use self::watch::Watches;
 use super::{Access, Error, Lifetime, PAGE_KEYS, Page, Pair, Span, Target, Visitor, refuse_whole, within};
 
@@ -105,8 +103,8 @@ impl Etcd {
                 self.shrink_buffers().await.ok();
                 return Ok(());
             };
-            let range_end = [&last.key[..], &[0]].concat();
-            let deletion = RangeRequest { key: self.prefix.clone(), range_end, ..Default::default() };
+            let range_end = [&last.key[..], &[0]].concat().into();
+            let deletion = DeleteRangeRequest { key: self.full_key(b""), range_end, prev_kv: false };
             self.call::<_, ()>(DELETE_RANGE, deletion).await?;
         }
     }
@@ -127,28 +125,34 @@ impl Etcd {
         answer
     }
 
-    fn full_key(&self, key: &[u8]) -> Vec<u8> {
-        [&self.prefix, key].concat()
+    fn full_key(&self, key: &[u8]) -> Bytes {
+        [&self.prefix, key].concat().into()
     }
 
     fn put_request(&self, key: &[u8], value: &[u8], lease: i64) -> PutRequest {
-        PutRequest { key: self.full_key(key), value: value.to_vec(), lease }
+        PutRequest {
+            key: self.full_key(key),
+            value: Bytes::copy_from_slice(value),
+            lease,
+            ..Default::default()
+        }
     }
 
     fn put_op(&self, key: &[u8], value: &[u8], lease: i64) -> RequestOp {
-        RequestOp { put: Some(self.put_request(key, value, lease)), range: None }
+        RequestOp { request: Some(request_op::Request::RequestPut(self.put_request(key, value, lease))) }
     }
 
     fn span(&self, span: Span<'_>) -> RangeRequest {
-        let first = self.full_key(span.prefix);
+        let first = [&self.prefix, span.prefix].concat();
         let mut range_end = first.clone();
         while range_end.pop_if(|byte| *byte == u8::MAX).is_some() {}
         range_end.last_mut().into_iter().for_each(|byte| *byte += 1);
         let key =
             if span.after.is_empty() { first } else { first.max([&self.prefix, span.after, &[0]].concat()) };
         // To etcd, a zero byte stands for the first key, and for no end.
-        let [key, range_end] = [key, range_end].map(|bound| if bound.is_empty() { vec![0] } else { bound });
-        let limit = span.limit.unwrap_or(0);
+        let [key, range_end] =
+            [key, range_end].map(|bound| if bound.is_empty() { vec![0] } else { bound }).map(Bytes::from);
+        let limit = span.limit.map_or(0, |limit| limit.try_into().unwrap_or(0));
         RangeRequest { key, range_end, limit, serializable: self.serializable, ..Default::default() }
     }
 }
@@ -176,7 +180,7 @@ impl Target for Etcd {
     async fn shrink_buffers(&self) -> Result<(), Error> {
         for id in try_join_all((0..EMPTY_COMMITS).map(|_| self.grant(EMPTY_LEASE))).await? {
             sleep(COMMIT_INTERVAL).await;
-            self.call::<_, ()>(REVOKE, id).await?;
+            self.call::<_, ()>(REVOKE, LeaseId { id }).await?;
         }
         sleep(COMMIT_INTERVAL).await;
         Ok(())
@@ -196,10 +200,9 @@ impl Target for Etcd {
 fn channels(address: &str) -> Result<Vec<Channel>, Error> {
     let endpoint = Endpoint::from_shared(format!("http://{address}"))
         .map_err(|_| Error::Refused(format!("{address:?} is not an address")))?
-        .tcp_nodelay(true)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(WINDOW_BYTES);
-    Ok((0..CONNECTIONS_A_MEMBER).map(|_| endpoint.connect_lazy()).collect())
+    Ok((0..CONNECTIONS_A_MEMBER).map(|_| Dialer::default().open(endpoint.clone(), None)).collect())
 }
 
 /// Any member that answers will do, if the leader is not among them.
@@ -211,7 +214,7 @@ async fn find_leader(members: &[Vec<Channel>], timeout: Duration) -> Result<usiz
     let mut best = Err(Error::Refused("there is no address".into()));
     while let Some((at, answer)) = answers.next().await {
         match answer {
-            Ok(StatusResponse { header: Some(header), leader }) if header.member_id == leader => {
+            Ok(StatusResponse { header: Some(header), leader, .. }) if header.member_id == leader => {
                 return Ok(at);
             }
             answer => best = best.or(answer.map(|_| at)),
@@ -220,21 +223,13 @@ async fn find_leader(members: &[Vec<Channel>], timeout: Duration) -> Result<usiz
     best
 }
 
-async fn ready(channel: &Channel) -> Result<Grpc<Channel>, Error> {
-    let mut grpc = Grpc::new(channel.clone()).max_decoding_message_size(usize::MAX);
-    grpc.ready().await.map_err(|error| Error::Failed(describe(&error)))?;
-    Ok(grpc)
-}
-
 async fn unary<Ask: Message + 'static, Answer: Message + Default + 'static>(
     channel: &Channel,
     path: &'static str,
     request: Ask,
 ) -> Result<Answer, Error> {
-    let mut grpc = ready(channel).await?;
-    match grpc.unary(Request::new(request), PathAndQuery::from_static(path), ProstCodec::default()).await {
-        Ok(response) => Ok(response.into_inner()),
-        Err(status) if status.code() == Code::InvalidArgument => Err(Error::Refused(describe(&status))),
-        Err(status) => Err(Error::Unknown(describe(&status))),
-    }
+    rpc::unary(channel, path, Request::new(request)).await.map_err(|status| match status.code() {
+        Code::InvalidArgument => Error::Refused(describe(&status)),
+        _ => Error::Unknown(describe(&status)),
+    })
 }

@@ -2,10 +2,12 @@
 
 use std::time::{Duration, Instant};
 
+use disco_etcd::messages::compare::{CompareTarget, TargetUnion};
+use disco_etcd::messages::*;
 use tokio::time::sleep;
 
 use super::Etcd;
-use super::messages::*;
+use super::rpc::TXN;
 use crate::{ChangeOfTwo, Error, Retry};
 
 /// As in DISCO's client.
@@ -22,7 +24,7 @@ impl Etcd {
         // The compare refuses a stale read, so the reads need no round to a quorum.
         let read = |key| {
             let range = RangeRequest { key: self.full_key(key), serializable: true, ..Default::default() };
-            RequestOp { range: Some(range), put: None }
+            RequestOp { request: Some(request_op::Request::RequestRange(range)) }
         };
         let mut fresh = Vec::new();
         loop {
@@ -31,12 +33,16 @@ impl Etcd {
                 let reads = TxnRequest { success: keys.map(read).into(), ..Default::default() };
                 fresh = self.call::<_, TxnResponse>(TXN, reads).await?.responses;
             }
-            let mut found = fresh.into_iter().map(|response| response.range?.kvs.pop());
+            let mut found = fresh.into_iter().map(|op| match op.response? {
+                response_op::Response::ResponseRange(mut range) => range.kvs.pop(),
+                _ => None,
+            });
             let found = keys.map(|_| found.next().flatten().unwrap_or_default());
             let compare = keys.iter().zip(&found).map(|(key, found)| Compare {
-                target: MOD_REVISION,
+                target: CompareTarget::Mod.into(),
                 key: self.full_key(key),
-                mod_revision: Some(found.mod_revision),
+                target_union: Some(TargetUnion::ModRevision(found.mod_revision)),
+                ..Default::default()
             });
             let (compare, values) = (compare.collect(), change(found.map(|found| found.value)));
             let success = keys.iter().zip(values).map(|(key, value)| self.put_op(key, &value, 0)).collect();

@@ -2,28 +2,30 @@
 
 use std::collections::HashMap;
 
-use disco_client::wire::describe;
+use bytes::Bytes;
+use disco_client::wire::{Channel, describe};
+use disco_etcd::messages::event::EventType;
+use disco_etcd::messages::watch_request::RequestUnion;
+use disco_etcd::messages::{self, WatchCancelRequest, WatchCreateRequest, WatchRequest, WatchResponse};
 use futures::channel::mpsc::{UnboundedReceiver, UnboundedSender, unbounded};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::mpsc;
-use tonic::transport::Channel;
-use tonic::{Request, Status};
-use tonic_prost::ProstCodec;
+use tonic::Request;
 
-use super::messages::*;
-use super::{Etcd, PathAndQuery, ready};
+use super::Etcd;
+use super::rpc::{WATCH, streaming};
 use crate::{Error, Event, Events, Span, Watched, within};
 
 /// Responses for one watch. A reader that is further behind holds up its stream.
 const READ_AHEAD: usize = 128;
 
 /// The way to the task that reads a stream.
-pub(super) type Watches = UnboundedSender<(CreateWatch, mpsc::Sender<WatchResponse>)>;
+pub(super) type Watches = UnboundedSender<(WatchCreateRequest, mpsc::Sender<WatchResponse>)>;
 
 impl Etcd {
     pub(crate) async fn watch(&self, keys: Watched<'_>, cursor: Option<&str>) -> Result<Events, Error> {
         let (key, range_end) = match keys {
-            Watched::Key(key) => (self.full_key(key), Vec::new()),
+            Watched::Key(key) => (self.full_key(key), Bytes::new()),
             Watched::Prefix(prefix) => {
                 let span = self.span(Span { prefix, after: b"", limit: None });
                 (span.key, span.range_end)
@@ -31,7 +33,7 @@ impl Etcd {
         };
         let start_revision =
             cursor.map_or(Ok(0), str::parse).map_err(|_| Error::Refused("bad cursor".into()))?;
-        let create = CreateWatch { key, range_end, start_revision, watch_id: 0 };
+        let create = WatchCreateRequest { key, range_end, start_revision, ..Default::default() };
         let (sender, mut responses) = mpsc::channel(READ_AHEAD);
         self.watches
             .get_or_init(|| start(self.members[self.member()][0].clone()))
@@ -42,8 +44,9 @@ impl Etcd {
             .map_or_else(|| (created.header.unwrap_or_default().revision + 1).to_string(), str::to_owned);
 
         let prefix_len = self.prefix.len();
-        let event = move |WatchEvent { is_delete, kv }| {
-            let key = kv.unwrap_or_default().key.slice(prefix_len..);
+        let event = move |event: messages::Event| {
+            let is_delete = event.r#type() == EventType::Delete;
+            let key = event.kv.unwrap_or_default().key.slice(prefix_len..);
             Ok(if is_delete { Event::Gone(key) } else { Event::Put(key) })
         };
         let changes = stream::try_unfold(responses, move |mut responses| async move {
@@ -68,9 +71,14 @@ fn start(channel: Channel) -> Watches {
 }
 
 /// Hands each response to its watch, until the connection is dropped or fails.
-async fn run(channel: Channel, mut opened: UnboundedReceiver<(CreateWatch, mpsc::Sender<WatchResponse>)>) {
+async fn run(
+    channel: Channel,
+    mut opened: UnboundedReceiver<(WatchCreateRequest, mpsc::Sender<WatchResponse>)>,
+) {
     let (requests, to_send) = unbounded();
-    let mut responses = stream::once(Box::pin(open(channel, to_send))).try_flatten();
+    let send = |request| requests.unbounded_send(WatchRequest { request_union: Some(request) }).ok();
+    let mut responses =
+        stream::once(Box::pin(streaming(&channel, WATCH, Request::new(to_send)))).try_flatten();
     let (mut readers, mut watch_id) = (HashMap::new(), 0);
     loop {
         tokio::select! {
@@ -78,15 +86,14 @@ async fn run(channel: Channel, mut opened: UnboundedReceiver<(CreateWatch, mpsc:
                 let Some((create, reader)) = watch else { return };
                 watch_id += 1;
                 readers.insert(watch_id, reader);
-                let create = Some(CreateWatch { watch_id, ..create });
-                requests.unbounded_send(WatchRequest { create, cancel: None }).ok();
+                send(RequestUnion::CreateRequest(WatchCreateRequest { watch_id, ..create }));
             }
             Some(response) = responses.next() => match response {
                 Ok(response @ WatchResponse { watch_id, .. }) => {
                     // A watch that was dropped is cancelled at its next event.
                     if let Some(reader) = readers.get(&watch_id) && reader.send(response).await.is_err() {
                         readers.remove(&watch_id);
-                        requests.unbounded_send(WatchRequest { create: None, cancel: Some(watch_id) }).ok();
+                        send(RequestUnion::CancelRequest(WatchCancelRequest { watch_id }));
                     }
                 }
                 Err(status) => {
@@ -99,14 +106,4 @@ async fn run(channel: Channel, mut opened: UnboundedReceiver<(CreateWatch, mpsc:
             },
         }
     }
-}
-
-async fn open(
-    channel: Channel,
-    requests: UnboundedReceiver<WatchRequest>,
-) -> Result<tonic::Streaming<WatchResponse>, Status> {
-    let mut grpc = ready(&channel).await.map_err(|error| Status::unavailable(error.to_string()))?;
-    let call =
-        grpc.streaming(Request::new(requests), PathAndQuery::from_static(WATCH), ProstCodec::default());
-    Ok(call.await?.into_inner())
 }
