@@ -80,7 +80,10 @@ struct Security {
     /// The authorities that sign the servers' certificates, in PEM [default: this system's]
     #[arg(long, env = "DISCO_TLS_CA", value_name = "FILE")]
     tls_ca: Option<OsString>,
-    /// The clients' tokens, one a line, with their rights: TOKEN read:* write:orders
+    /// The authorities that sign clients' certificates, in PEM [default: clients show only tokens]
+    #[arg(long, env = "DISCO_TLS_CLIENT_CA", value_name = "FILE")]
+    tls_client_ca: Option<OsString>,
+    /// The clients, one a line, with their rights: TOKEN read:* write:orders, or cert NAME read:orders
     #[arg(long, env = "DISCO_ACCESS_FILE", value_name = "FILE")]
     access_file: Option<OsString>,
     /// A secret that all servers share, and no client has. Required with --access-file
@@ -148,6 +151,7 @@ impl Args {
                 tls_cert: file.path("tls-cert", security.tls_cert),
                 tls_key: file.path("tls-key", security.tls_key),
                 tls_ca: file.path("tls-ca", security.tls_ca),
+                tls_client_ca: file.path("tls-client-ca", security.tls_client_ca),
                 access_file: file.path("access-file", security.access_file),
                 cluster_key_file: file.path("cluster-key-file", security.cluster_key_file),
                 coordinator_login: security.coordinator_auth.over(&file).login()?,

@@ -49,6 +49,15 @@ pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     }
 }
 
+/// The certificates of a PEM file, as authorities.
+pub fn authorities(pem: &str) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    for (number, certificate) in (1..).zip(certificates(pem)?) {
+        roots.add(certificate).map_err(|error| format!("its certificate {number} is unusable: {error}"))?;
+    }
+    Ok(roots)
+}
+
 /// Without indents, blank lines, or the byte-order marks of files that were joined.
 pub fn tidy_pem(pem: &str) -> String {
     disco_proto::secret::lines(pem).flat_map(|(_, line)| [line, "\n"]).collect()
@@ -57,13 +66,7 @@ pub fn tidy_pem(pem: &str) -> String {
 impl Trust {
     /// The authorities in this PEM text, and no others.
     pub fn only(pem: &str) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        for (number, certificate) in (1..).zip(certificates(pem)?) {
-            roots
-                .add(certificate)
-                .map_err(|error| format!("its certificate {number} is unusable: {error}"))?;
-        }
-        Self::new(roots)
+        Self::new(authorities(pem)?)
     }
 
     /// The authorities of the operating system. Reads files.

@@ -45,8 +45,11 @@ impl AuthLayer {
         }
         let origin = request.extensions().get::<Origin>().filter(|origin| !origin.lacks_tls);
         let origin = origin.ok_or_else(|| Failure::new(Reason::Unauthenticated, NEEDS_TLS))?;
-        let caller =
-            Caller::new(self.credentials.clone(), authorization.as_ref().map(|header| header.as_bytes()));
+        let caller = Caller::new(
+            self.credentials.clone(),
+            authorization.as_ref().map(|header| header.as_bytes()),
+            origin,
+        );
         let is_member = caller.meet(rule)?.is_member();
         origin.slot.admit(is_member)?;
         request.extensions_mut().insert(caller);

@@ -9,10 +9,10 @@ use std::task::{Context, Poll};
 use disco_client::wire::{Io, TLS_READ_BYTES};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, ReadBuf};
 use tokio::net::TcpStream;
-use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
 use super::CONTROL_PREFIX;
+use super::access::{ClientCertificate, Tls};
 use super::capacity::Slot;
 
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -33,13 +33,15 @@ pub struct Origin {
     pub slot: Arc<Slot>,
     /// It is plain text to a server that has TLS. It is served only so that its calls can be told that.
     pub lacks_tls: bool,
+    /// The client has its key. Whether it is trusted is for [`Caller`](super::access::Caller) to find out.
+    pub certificate: Option<Arc<ClientCertificate>>,
 }
 
 impl Connection {
     /// Shakes hands. Also says whether the connection is for heartbeats.
     pub async fn open(
         mut socket: TcpStream,
-        acceptor: Option<TlsAcceptor>,
+        acceptor: Option<Tls>,
         slot: Arc<Slot>,
     ) -> io::Result<(Self, bool)> {
         socket.set_nodelay(true)?;
@@ -48,12 +50,15 @@ impl Connection {
             socket.read_u8().await?;
         }
         let wants_tls = peek(&socket).await? == TLS_HANDSHAKE;
-        let origin = Origin { slot, lacks_tls: acceptor.is_some() && !wants_tls };
+        let mut origin = Origin { slot, lacks_tls: acceptor.is_some() && !wants_tls, certificate: None };
         let stream = match acceptor {
             _ if !wants_tls => Stream::Plain(socket),
-            Some(acceptor) => Stream::Tls(Box::new(
-                acceptor.accept(BufReader::with_capacity(TLS_READ_BYTES, socket)).await?,
-            )),
+            Some(acceptor) => {
+                let (stream, certificate) =
+                    acceptor.accept(BufReader::with_capacity(TLS_READ_BYTES, socket)).await?;
+                origin.certificate = certificate.map(Arc::new);
+                Stream::Tls(Box::new(stream))
+            }
             None => {
                 // Any TLS client takes text for what it is. Closing with its hello unread would be a reset instead.
                 socket.write_all(b"this server does not speak TLS\n").await?;
@@ -80,7 +85,8 @@ impl Connection {
     }
 
     fn io(&mut self, context: &Context<'_>) -> io::Result<Pin<&mut dyn Io>> {
-        if self.origin.slot.poll_closing(context).is_ready() {
+        let has_lapsed = self.origin.certificate.as_ref().is_some_and(|certificate| certificate.has_lapsed());
+        if has_lapsed || self.origin.slot.poll_closing(context).is_ready() {
             return Err(io::ErrorKind::ConnectionAborted.into());
         }
         let io: &mut dyn Io = match &mut self.stream {

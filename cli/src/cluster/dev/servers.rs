@@ -18,8 +18,14 @@ use crate::failure::Failure;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 /// They would lock `disco dev` out of its own servers.
-const SECURITY_VARIABLES: [&str; 5] =
-    ["DISCO_TLS_CERT", "DISCO_TLS_KEY", "DISCO_TLS_CA", "DISCO_ACCESS_FILE", "DISCO_CLUSTER_KEY_FILE"];
+const SECURITY_VARIABLES: [&str; 6] = [
+    "DISCO_TLS_CERT",
+    "DISCO_TLS_KEY",
+    "DISCO_TLS_CA",
+    "DISCO_TLS_CLIENT_CA",
+    "DISCO_ACCESS_FILE",
+    "DISCO_CLUSTER_KEY_FILE",
+];
 
 /// Those that still run.
 #[derive(Default)]

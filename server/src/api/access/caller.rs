@@ -9,18 +9,28 @@ use tonic::Request;
 
 use super::policy::Digest;
 use super::rights::Rights;
-use super::{Credentials, Right, Rule};
+use super::{ClientCertificate, Credentials, Right, Rule};
+use crate::api::connection::Origin;
 use crate::cluster::Routing;
 
 #[derive(Clone)]
 pub struct Caller {
     credentials: Arc<Credentials>,
-    shown: Option<Digest>,
+    shown: Shown,
+}
+
+#[derive(Clone)]
+enum Shown {
+    Nothing,
+    Token(Digest),
+    Certificate(Arc<ClientCertificate>),
 }
 
 /// Good for one message.
 pub struct Access {
     rights: Arc<Rights>,
+    /// What gave the rights, for errors.
+    credential: &'static str,
     /// Whether the cluster's servers have a key to know each other by.
     has_key: bool,
     /// The namespace id that was last looked up, and the right to it. An id never changes its name.
@@ -28,10 +38,19 @@ pub struct Access {
 }
 
 impl Caller {
-    pub fn new(credentials: Arc<Credentials>, authorization: Option<&[u8]>) -> Self {
+    pub fn new(credentials: Arc<Credentials>, authorization: Option<&[u8]>, origin: &Origin) -> Self {
         let token = authorization.and_then(|header| header.split_at_checked("Bearer ".len()));
         let token = token.filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "));
-        Self { credentials, shown: token.map(|(_, token)| Digest::of(token.trim_ascii())) }
+        Self::with_token(credentials, token.map(|(_, token)| token), origin)
+    }
+
+    /// The connection's certificate counts only if there is no token, or an empty one. A wrong token is refused.
+    pub fn with_token(credentials: Arc<Credentials>, token: Option<&[u8]>, origin: &Origin) -> Self {
+        let shown = match token.map(<[u8]>::trim_ascii).filter(|token| !token.is_empty()) {
+            Some(token) => Shown::Token(Digest::of(token)),
+            None => origin.certificate.clone().map_or(Shown::Nothing, Shown::Certificate),
+        };
+        Self { credentials, shown }
     }
 
     /// The one that the auth layer attached.
@@ -40,15 +59,30 @@ impl Caller {
     }
 
     pub fn access(&self) -> Result<Access, Failure> {
+        let (token, name) = match &self.shown {
+            Shown::Nothing => (None, None),
+            Shown::Token(digest) => (Some(digest), None),
+            Shown::Certificate(certificate) => (None, self.name_in(certificate)?),
+        };
         let policy = self.credentials.policy.read();
-        Ok(Access { rights: policy.rights(self.shown.as_ref())?, has_key: policy.has_key, last: (0, None) })
+        let (rights, credential) = match name {
+            Some(name) => (policy.certificate_rights(&name)?, "certificate"),
+            None => (policy.rights(token)?, "token"),
+        };
+        Ok(Access { rights, credential, has_key: policy.has_key, last: (0, None) })
+    }
+
+    fn name_in(&self, certificate: &ClientCertificate) -> Result<Option<Arc<str>>, Failure> {
+        let name = self.credentials.client_authorities().map(|authorities| certificate.name(&authorities));
+        name.transpose()
+            .map_err(|why| Failure::new(Reason::Unauthenticated, format!("the client's certificate {why}")))
     }
 
     pub fn meet(&self, rule: Rule) -> Result<Access, Failure> {
         let access = self.access()?;
         match rule {
             Rule::AdminEverywhere if access.rights.everywhere < Some(Right::Admin) => {
-                Err(forbidden("the token lacks the right admin:*"))
+                Err(forbidden(format!("the {} lacks the right admin:*", access.credential)))
             }
             Rule::Member => access.as_server().map(|()| access),
             _ => Ok(access),
@@ -59,6 +93,18 @@ impl Caller {
 impl Access {
     pub fn is_member(&self) -> bool {
         self.rights.is_member
+    }
+
+    /// The first namespace that the caller's line in the access file names, `*` aside.
+    #[allow(dead_code)]
+    pub fn first_namespace(&self) -> Option<&str> {
+        self.rights.first.as_deref()
+    }
+
+    /// Whether the caller's line names this namespace. `*` names none.
+    #[allow(dead_code)]
+    pub fn names(&self, namespace: &str) -> bool {
+        self.rights.names(namespace)
     }
 
     fn as_server(&self) -> Result<(), Failure> {
@@ -75,7 +121,7 @@ impl Access {
             return Ok(());
         }
         disco_proto::validate::namespace_name(namespace)?;
-        Err(forbidden(format!("the token lacks the right {}:{namespace}", needed.name())))
+        Err(forbidden(format!("the {} lacks the right {}:{namespace}", self.credential, needed.name())))
     }
 
     /// An id that this server has not heard of is refused, not waited for: it could turn out to be anyone's.

@@ -6,10 +6,10 @@ use std::time::{Instant, SystemTime};
 
 use disco_client::wire::Dialer;
 use parking_lot::RwLock;
-use tokio_rustls::TlsAcceptor;
 
 use super::SecurityOptions;
-use super::certificates::{self, Certificate};
+use super::certificates::{self, Certificate, Tls};
+use super::client_certificate::ClientAuthorities;
 use super::policy::Policy;
 use super::reload::{Group, POLL, Text};
 use disco_catalog::Error;
@@ -31,12 +31,18 @@ impl Credentials {
             dialer: Dialer::default(),
         });
         credentials.dialer.set_token(&credentials.policy.read().key);
-        let SecurityOptions { tls_cert, tls_key, tls_ca, access_file, cluster_key_file, .. } =
-            options.clone();
+        let SecurityOptions {
+            tls_cert, tls_key, tls_ca, tls_client_ca, access_file, cluster_key_file, ..
+        } = options.clone();
         let read = |files: Vec<(&'static str, Option<_>)>| {
             Vec::from_iter(files.into_iter().filter_map(|(flag, path)| Some(Text::read(flag, path?))))
         };
-        let tls = read(vec![("--tls-cert", tls_cert), ("--tls-key", tls_key), ("--tls-ca", tls_ca)]);
+        let tls = read(vec![
+            ("--tls-cert", tls_cert),
+            ("--tls-key", tls_key),
+            ("--tls-ca", tls_ca),
+            ("--tls-client-ca", tls_client_ca),
+        ]);
         let secrets = read(vec![("--cluster-key-file", cluster_key_file), ("--access-file", access_file)]);
         let groups = [
             credentials.group("the certificates", tls, move |credentials, files| {
@@ -55,8 +61,18 @@ impl Credentials {
     }
 
     /// `None` without TLS.
-    pub fn acceptor(&self) -> Option<TlsAcceptor> {
-        self.certificate.read().as_ref().map(|certificate| certificate.acceptor.clone())
+    pub fn acceptor(&self) -> Option<Tls> {
+        self.certificate.read().as_ref().map(|certificate| certificate.tls.clone())
+    }
+
+    pub(super) fn client_authorities(&self) -> Option<Arc<ClientAuthorities>> {
+        self.certificate.read().as_ref()?.tls.client_authorities.clone()
+    }
+
+    /// Without one, everyone may do everything.
+    #[allow(dead_code)]
+    pub fn has_access_file(&self) -> bool {
+        !self.policy.read().is_open()
     }
 
     /// `None` without TLS.
@@ -85,7 +101,9 @@ impl Credentials {
     }
 
     fn take_certificates(&self, files: &[Text], host: &str) -> Result<(), String> {
-        let (certificate, trust) = certificates::load(&files[0], &files[1], files.get(2), host)?;
+        let file = |flag| files.iter().find(|file| file.flag == flag);
+        let (certificate, trust) =
+            certificates::load(&files[0], &files[1], file("--tls-ca"), file("--tls-client-ca"), host)?;
         *self.certificate.write() = Some(certificate);
         self.dialer.set_trust(trust);
         Ok(())
@@ -95,7 +113,9 @@ impl Credentials {
         let mut policy = files[0].parse(Policy::with_keys)?;
         if let Some(tokens) = files.get(1) {
             policy = tokens.parse(|text| policy.with_tokens(text))?;
-            if policy.tokens == 0 {
+            if policy.has_certificates() && self.client_authorities().is_none() {
+                tracing::warn!("the cert lines of --access-file have no effect without --tls-client-ca");
+            } else if policy.tokens == 0 && !policy.has_certificates() {
                 tracing::warn!("--access-file holds no token, so every client is refused");
             }
         }

@@ -16,6 +16,8 @@ pub struct SecurityOptions {
     pub tls_key: Option<PathBuf>,
     /// Vouches for the other servers. By default the system's authorities do.
     pub tls_ca: Option<PathBuf>,
+    /// Vouches for the certificates of clients. Without it, none is asked for.
+    pub tls_client_ca: Option<PathBuf>,
     pub access_file: Option<PathBuf>,
     pub cluster_key_file: Option<PathBuf>,
     /// ZooKeeper's `user:password`.
@@ -27,7 +29,7 @@ pub struct SecurityOptions {
 }
 
 impl SecurityOptions {
-    pub(super) fn check(&self, listen: SocketAddr) -> Result<(), Error> {
+    pub(in crate::api) fn check(&self, listen: SocketAddr) -> Result<(), Error> {
         let (has_tls, has_tokens) = (self.tls_cert.is_some(), self.access_file.is_some());
         let refuse = |why: &str| Err(Error::Refused(why.to_owned()));
         if has_tls != self.tls_key.is_some() {
@@ -35,6 +37,15 @@ impl SecurityOptions {
         }
         if self.tls_ca.is_some() && !has_tls {
             return refuse("--tls-ca (or DISCO_TLS_CA) needs --tls-cert and --tls-key");
+        }
+        if self.tls_client_ca.is_some() && !has_tls {
+            return refuse("--tls-client-ca (or DISCO_TLS_CLIENT_CA) needs --tls-cert and --tls-key");
+        }
+        if self.tls_client_ca.is_some() && !has_tokens {
+            return refuse(
+                "--tls-client-ca needs --access-file, with a line such as `cert NAME write:orders` for each client; \
+                 without that file, anyone may do everything",
+            );
         }
         if has_tokens && self.cluster_key_file.is_none() {
             return refuse(

@@ -1,4 +1,4 @@
-//! The token file and the cluster key file, parsed.
+//! The access file and the cluster key file, parsed.
 
 use std::collections::HashMap;
 use std::hash::{Hash, Hasher};
@@ -39,6 +39,8 @@ impl Hash for Digest {
 
 pub struct Policy {
     known: HashMap<Digest, Arc<Rights>>,
+    /// By the common name of a certificate.
+    certificates: HashMap<String, Arc<Rights>>,
     /// The rights of everyone else, in a cluster with no tokens.
     strangers: Option<Arc<Rights>>,
     /// The one that this server shows.
@@ -52,6 +54,7 @@ impl Policy {
     pub fn open() -> Self {
         Self {
             known: HashMap::from([(Digest::of(NO_KEY.as_bytes()), Arc::new(Rights::all(true)))]),
+            certificates: HashMap::new(),
             strangers: Some(Arc::new(Rights::all(false))),
             key: Secret::new(NO_KEY),
             has_key: false,
@@ -72,11 +75,16 @@ impl Policy {
         Ok(Self { known, key, has_key: true, ..Self::open() })
     }
 
-    /// Shuts out everyone but members and these tokens.
+    /// Shuts out everyone but members, and the tokens and certificates of this access file.
     pub fn with_tokens(mut self, text: &str) -> Result<Self, String> {
         self.strangers = None;
         for (number, line) in secret::lines(text) {
-            self.add_token(line).map_err(|why| format!("line {number}: {why}"))?;
+            // No token is as short as this word.
+            let added = match line.split_once(char::is_whitespace).unwrap_or((line, "")) {
+                (word, rest) if word.eq_ignore_ascii_case("cert") => self.add_certificate(rest.trim_start()),
+                _ => self.add_token(line),
+            };
+            added.map_err(|why| format!("line {number}: {why}"))?;
         }
         Ok(self)
     }
@@ -88,10 +96,7 @@ impl Policy {
             return Err("the line starts with a right, and must start with its token".to_owned());
         }
         Secret::token(token).map_err(|why| format!("the token {why}"))?;
-        let mut rights = Rights::default();
-        for (place, word) in (2..).zip(words) {
-            rights.grant(word).map_err(|why| format!("word {place} {why}"))?;
-        }
+        let rights = parse_rights((2..).zip(words))?;
         if rights == Rights::default() {
             return Err("the token has no rights; put some after a space, such as read:default".to_owned());
         }
@@ -103,14 +108,86 @@ impl Policy {
         }
     }
 
+    fn add_certificate(&mut self, line: &str) -> Result<(), String> {
+        let (name, rest) = split_name(line)?;
+        let rights = parse_rights((3..).zip(secret::words(rest))).map_err(|why| {
+            format!("{why}; a name with spaces needs quotes, as in cert \"Jane Doe\" read:default")
+        })?;
+        if rights == Rights::default() {
+            return Err(
+                "the certificate has no rights; put some after its name, such as read:default".to_owned()
+            );
+        }
+        match self.certificates.insert(name.to_owned(), Arc::new(rights)) {
+            Some(_) => Err("an earlier line has the same name; put all its rights on one line".to_owned()),
+            None => Ok(()),
+        }
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.strangers.is_some()
+    }
+
+    pub fn has_certificates(&self) -> bool {
+        !self.certificates.is_empty()
+    }
+
+    /// `name` is the common name of a certificate that has been verified.
+    pub fn certificate_rights(&self, name: &str) -> Result<Arc<Rights>, Failure> {
+        self.certificates.get(name).cloned().ok_or_else(|| {
+            let why = format!(
+                "the access file has no cert line for {name:?}, the name in the client's certificate"
+            );
+            Failure::new(Reason::Unauthenticated, why)
+        })
+    }
+
     pub fn rights(&self, shown: Option<&Digest>) -> Result<Arc<Rights>, Failure> {
         shown.and_then(|digest| self.known.get(digest)).or(self.strangers.as_ref()).cloned().ok_or_else(|| {
             let why = match shown {
                 Some(_) => "the token is wrong, or has been revoked",
-                None => "this cluster needs a bearer token, and the call has none (--token-file or DISCO_TOKEN)",
+                None => {
+                    "this cluster needs a bearer token (--token-file or DISCO_TOKEN), or a client certificate if \
+                     it has --tls-client-ca, and the call has neither"
+                }
             };
             Failure::new(Reason::Unauthenticated, why)
         })
+    }
+}
+
+/// Each word comes with its place in the line.
+fn parse_rights<'a>(words: impl Iterator<Item = (usize, &'a str)>) -> Result<Rights, String> {
+    let mut rights = Rights::default();
+    for (place, word) in words {
+        rights.grant(word).map_err(|why| format!("word {place} {why}"))?;
+    }
+    Ok(rights)
+}
+
+/// The common name at the start of `text`, and the rest. Within quotes, any name is taken as it stands.
+fn split_name(text: &str) -> Result<(&str, &str), &'static str> {
+    const MISSING: &str =
+        "the certificate's common name must follow the word cert, as in cert shop read:default";
+    let (name, rest) = match text.chars().next() {
+        Some(quote @ ('"' | '\'')) => text[1..].split_once(quote).ok_or("the name has no closing quote")?,
+        Some('“' | '„' | '‘') => return Err("the name is in curly quotes; use straight ones"),
+        _ => match text.split_once(char::is_whitespace).unwrap_or((text, "")) {
+            (word, _) if word.starts_with('#') || Rights::default().grant(word).is_ok() => {
+                return Err(MISSING);
+            }
+            (word, _) if word.trim_start_matches('/').starts_with("CN=") => {
+                return Err("give only the common name, without CN=");
+            }
+            split => split,
+        },
+    };
+    match name {
+        "" => Err(MISSING),
+        _ if name.contains(char::REPLACEMENT_CHARACTER) => {
+            Err("the name has characters in an unknown encoding; save the file as UTF-8")
+        }
+        _ => Ok((name, rest)),
     }
 }
 
@@ -148,6 +225,31 @@ mod tests {
     }
 
     #[test]
+    fn a_certificate_has_the_rights_of_its_exact_name() {
+        let policy = parse(
+            "cert system:kube-apiserver read:* write:k8s read:audit # the first\n\
+             CERT\t\"Zoë O'Neil #2\"\tadmin:*\n\
+             cert 'read:a' read:b\n\
+             certainly-a-long-token read:c",
+        )
+        .unwrap();
+        let rights = |name| policy.certificate_rights(name).unwrap();
+        let kubernetes = rights("system:kube-apiserver");
+        assert_eq!((kubernetes.on("k8s"), kubernetes.on("other")), (Some(Right::Write), Some(Right::Read)));
+        assert_eq!(kubernetes.first.as_deref(), Some("k8s"));
+        assert!(kubernetes.names("audit") && !kubernetes.names("other"));
+        assert_eq!(*rights("Zoë O'Neil #2"), Rights::all(false));
+        assert_eq!((rights("read:a").on("a"), rights("read:a").on("b")), (None, Some(Right::Read)));
+        // Names are public, so one must never pass for a token, nor the other way round.
+        assert_eq!(right(&policy, "certainly-a-long-token", "c"), Some(Right::Read));
+        assert_eq!(right(&policy, "system:kube-apiserver", "k8s"), None);
+        for stranger in ["System:kube-apiserver", "Zoë", "certainly-a-long-token", KEY, ""] {
+            assert!(policy.certificate_rights(stranger).is_err(), "{stranger}");
+        }
+        assert!(parse("cert a read:a\ncert 'a' read:b").err().unwrap().contains("line 2: an earlier line"));
+    }
+
+    #[test]
     fn a_file_with_no_tokens_admits_only_members() {
         let policy = parse("# nobody\n").unwrap();
         assert!(policy.rights(None).is_err());
@@ -168,6 +270,15 @@ mod tests {
             ("read:a-long-namespace write:b", "must start with its token"),
             ("SECRET-of-the-shop read:a", "an earlier line"),
             ("SECRET-cluster-key read:a", "also a cluster key"),
+            ("cert", "common name must follow"),
+            ("cert read:a write:b", "common name must follow"),
+            ("cert \"\" read:a", "common name must follow"),
+            ("cert SECRET # read:a", "no rights"),
+            ("cert SECRET agent read:a", "needs quotes"),
+            ("cert \"SECRET agent read:a", "no closing quote"),
+            ("cert “SECRET” read:a", "curly quotes"),
+            ("cert /CN=SECRET read:a", "without CN="),
+            ("cert SECRET\u{fffd} read:a", "save the file as UTF-8"),
         ] {
             let message = parse(&format!("{FILE}{line}")).err().unwrap();
             assert!(message.starts_with("line 5: ") && message.contains(cause), "{message}");

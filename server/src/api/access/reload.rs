@@ -11,7 +11,7 @@ const MAX_BYTES: usize = 1 << 20;
 /// A file as it was last read.
 #[derive(Clone, PartialEq)]
 pub struct Text {
-    flag: &'static str,
+    pub flag: &'static str,
     path: PathBuf,
     content: Result<String, String>,
 }

@@ -1,4 +1,4 @@
-//! What one token may do.
+//! What one token or certificate may do.
 
 use std::collections::BTreeMap;
 
@@ -28,11 +28,13 @@ pub struct Rights {
     pub is_member: bool,
     pub everywhere: Option<Right>,
     by_name: BTreeMap<String, Right>,
+    /// The namespace that was granted first, `*` aside.
+    pub first: Option<String>,
 }
 
 impl Rights {
     pub fn all(is_member: bool) -> Self {
-        Self { is_member, everywhere: Some(Right::Admin), by_name: BTreeMap::new() }
+        Self { is_member, everywhere: Some(Right::Admin), ..Self::default() }
     }
 
     /// Adds `<right>:<namespace>`. The error does not quote it, since it may be a token out of place.
@@ -47,9 +49,14 @@ impl Rights {
             return Ok(());
         }
         validate::namespace_name(namespace).map_err(|_| "does not end with a namespace's name or *")?;
+        self.first.get_or_insert_with(|| namespace.to_owned());
         let held = self.by_name.entry(namespace.to_owned()).or_insert(right);
         *held = right.max(*held);
         Ok(())
+    }
+
+    pub fn names(&self, namespace: &str) -> bool {
+        self.by_name.contains_key(namespace)
     }
 
     pub fn on(&self, namespace: &str) -> Option<Right> {
