@@ -12,6 +12,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let large = [
         "Call.operation.delete_piece",
         "Call.operation.renewal",
+        "Call.operation.etcd",
         "Call.operation.poll",
         "Call.operation.transaction",
         "Reply.outcome.polled",

@@ -53,6 +53,8 @@ pub enum Mode {
     Locality,
     /// A write is acknowledged once it is buffered; a crash can lose the newest unread ones
     Write,
+    /// The namespace is an etcd to that store's clients, on the servers' etcd ports; all its keys share a shard
+    Etcd,
 }
 
 impl From<Mode> for v1::Mode {
@@ -67,6 +69,7 @@ impl From<Mode> for disco_client::Mode {
             Mode::Default => Self::Default,
             Mode::Locality => Self::Locality,
             Mode::Write => Self::Write,
+            Mode::Etcd => Self::Etcd,
         }
     }
 }

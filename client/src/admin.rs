@@ -29,6 +29,9 @@ impl Client {
         if request.mode() == Mode::Delimiter {
             self.cluster.require_format_2("a delimiter", retry.deadline).await?;
         }
+        if request.mode() == Mode::Etcd {
+            self.cluster.require_format_2("the mode etcd", retry.deadline).await?;
+        }
         if request.history_ms > 0 {
             self.cluster.require_format_2("a history", retry.deadline).await?;
         }

@@ -20,6 +20,8 @@ pub enum Mode {
     /// Keys are spread by their hash. An unconditional write is acknowledged once it is buffered, so a crash can
     /// lose the newest writes that nobody has read.
     Write,
+    /// The namespace is an etcd to that store's clients, and is written only by them. All its keys share a shard.
+    Etcd,
 }
 
 impl fmt::Display for Mode {
@@ -28,6 +30,7 @@ impl fmt::Display for Mode {
             Self::Default => "default",
             Self::Locality => "locality",
             Self::Write => "write",
+            Self::Etcd => "etcd",
         })
     }
 }
@@ -85,6 +88,7 @@ impl NamespaceOptions {
             Mode::Locality if self.delimiter.is_some() => v1::Mode::Delimiter,
             Mode::Locality => v1::Mode::Locality,
             Mode::Write => v1::Mode::Write,
+            Mode::Etcd => v1::Mode::Etcd,
         };
         v1::CreateNamespaceRequest {
             name: name.to_owned(),
@@ -125,6 +129,7 @@ impl Namespace {
             v1::Mode::Default => Mode::Default,
             v1::Mode::Locality | v1::Mode::Delimiter => Mode::Locality,
             v1::Mode::Write => Mode::Write,
+            v1::Mode::Etcd => Mode::Etcd,
         };
         let is_delimited = namespace.mode() == v1::Mode::Delimiter;
         Self {

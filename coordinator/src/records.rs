@@ -246,6 +246,7 @@ enum ModeName {
     Locality,
     Write,
     Delimiter,
+    Etcd,
 }
 
 impl From<&Namespace> for v1::Namespace {
@@ -273,6 +274,9 @@ pub struct Member {
     /// Names the lock that its process holds for life. Whoever gets that very lock knows that it is dead (I18).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lock: Option<String>,
+    /// Where it serves etcd's API.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub etcd_url: Option<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

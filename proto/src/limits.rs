@@ -24,6 +24,9 @@ pub const MAX_MESSAGE_BYTES: usize = 4 * MIB;
 /// A sender adds no more to a message on a stream once it is this large.
 pub const MESSAGE_TARGET_BYTES: usize = 256 * KIB;
 
+/// An answer of etcd's API travels whole, also between servers. Their memory usually sets a lower limit.
+pub const MAX_ETCD_ANSWER_BYTES: usize = 1024 * MIB;
+
 pub const CLIENT_ID_BYTES: usize = 16;
 
 /// All namespaces share one coordinator record, and ride in every route map.

@@ -2,7 +2,7 @@
 
 use crate::internal::{Part, step};
 use crate::v1::call::Operation;
-use crate::v1::{Failure, Namespace, RequestId};
+use crate::v1::{Failure, Mode, Namespace, RequestId, etcd_call};
 use crate::validate;
 
 impl Operation {
@@ -14,6 +14,7 @@ impl Operation {
             | Self::Renewal(_)
             | Self::Internal(_) => true,
             Self::Transaction(transaction) => !transaction.changes.is_empty(),
+            Self::Etcd(call) => call.kind() == etcd_call::Kind::Write,
             Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) => false,
         }
     }
@@ -26,6 +27,7 @@ impl Operation {
             Self::DeletePiece(piece) => Some(&mut piece.request_id),
             Self::Renewal(renewal) => Some(&mut renewal.request_id),
             Self::Transaction(it) => (!it.changes.is_empty()).then_some(&mut it.request_id),
+            Self::Etcd(it) => (it.kind() == etcd_call::Kind::Write).then_some(&mut it.request_id),
             Self::Get(_) | Self::Peek(_) | Self::ShardVersion(_) | Self::Poll(_) | Self::Internal(_) => None,
         }
     }
@@ -41,12 +43,21 @@ impl Operation {
             Self::Peek(_) => Some("a peek"),
             Self::Transaction(_) | Self::Internal(_) => Some("a transaction"),
             Self::ShardVersion(_) | Self::DeletePiece(_) => Some("deleting a range"),
+            Self::Etcd(_) => Some("etcd's API"),
         }
     }
 
     /// Checks it against the limits, and returns a token of its shard. A peek has that of its first key.
     pub fn token(&self, namespace: &Namespace) -> Result<u64, Failure> {
+        let (name, is_etcd) = (&namespace.name, namespace.mode() == Mode::Etcd);
         match self {
+            Self::Etcd(_) if is_etcd => Ok(namespace.token(b"")),
+            Self::Etcd(_) => Err(Failure::invalid(format!(
+                "the namespace {name:?} is not in mode etcd; `disco namespace create NAME --mode etcd` makes one"
+            ))),
+            _ if is_etcd && self.is_write() => Err(Failure::invalid(format!(
+                "the namespace {name:?} is in mode etcd, and takes writes only on the etcd port (--etcd-listen)"
+            ))),
             Self::Get(key) => validate::key(key).map(|()| namespace.token(key)),
             Self::Write(write) => validate::write(namespace, &write.conditions, &write.mutations),
             Self::Update(update) => validate::update(namespace, &update.conditions, &update.changes),

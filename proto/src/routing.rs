@@ -32,6 +32,7 @@ impl Namespace {
     fn routing_prefix<'k>(&self, key: &'k [u8]) -> Option<&'k [u8]> {
         match self.mode() {
             Mode::Default | Mode::Write => None,
+            Mode::Etcd => Some(&[]),
             Mode::Locality => key.get(..self.prefix_len as usize),
             Mode::Delimiter => {
                 let width = self.delimiter.len().max(1);

@@ -143,6 +143,13 @@ pub const LOCK_TURN: Duration = ms(50);
 /// After this long without a word, a server may be frozen or cut off, and a caller looks for another.
 pub const STALL: Duration = ms(300);
 
+// etcd's API.
+
+/// How often an idle watch is told its progress, if it has asked for that.
+pub const ETCD_PROGRESS: Duration = ms(5_000);
+/// A watch that requires a leader ends when a poll and then a read have each found no owner for this long.
+pub const ETCD_NO_OWNER: Duration = ms(4_000);
+
 // Transactions.
 
 /// How often a server looks for commits that nobody finishes, and for intents that were there at its last look too.

@@ -233,7 +233,7 @@ fn not_atomic(namespace: &Namespace, routing_keys: [&[u8]; 2]) -> Failure {
             let shown = |key: &[u8]| key[..key.len().min(SHOWN_KEY_BYTES)].escape_ascii().to_string();
             format!("they have \"{}\" and \"{}\"", shown(routing_keys[0]), shown(routing_keys[1]))
         }
-        Mode::Default | Mode::Write => {
+        Mode::Default | Mode::Write | Mode::Etcd => {
             "a batch of several keys needs a LOCALITY namespace; a transaction takes any keys".to_owned()
         }
     };
@@ -289,7 +289,7 @@ fn delimiter(request: &CreateNamespaceRequest, mode: Mode) -> Result<(), Failure
         (Mode::Delimiter, true) => "the delimiter is empty; it has at least 1 byte",
         (Mode::Delimiter, false) if request.prefix_len > 0 => "give a delimiter or a prefix length, not both",
         (Mode::Locality, false) => "on the wire, a delimiter needs MODE_DELIMITER",
-        (Mode::Default | Mode::Write, false) => "a delimiter applies only in LOCALITY mode",
+        (Mode::Default | Mode::Write | Mode::Etcd, false) => "a delimiter applies only in LOCALITY mode",
         (_, true) if request.segments > 0 => "segments apply only with a delimiter",
         _ => return Ok(()),
     }))

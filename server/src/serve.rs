@@ -1,5 +1,6 @@
 //! Runs a server in the real world.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -7,11 +8,12 @@ use disco_catalog::{Error, identify};
 use disco_coordinator::{BootClock, backend};
 use disco_storage::mount::Mount;
 use disco_storage::{Blocking, MIN_BUDGET};
-use futures::future::BoxFuture;
+use futures::future::{BoxFuture, OptionFuture};
 use tokio::runtime::{Builder, Handle};
 
 use crate::api::{
-    Acceptor, Addresses, Credentials, GrpcPeers, Http, Listener, SecurityOptions, check_advertised,
+    Acceptor, Addresses, Credentials, GrpcPeers, Http, Listener, SecurityOptions, bind, check_advertised,
+    resolve,
 };
 use crate::env::{Companion, Environment, Hook, Settings};
 use crate::member::warn_of_mount;
@@ -37,6 +39,8 @@ pub struct ServeOptions {
     pub companion: Companion,
     /// Where to serve metrics, probes and the status page.
     pub http: Option<String>,
+    /// Where to serve etcd's API.
+    pub etcd_listen: Option<String>,
     /// Whether to warn if `shared` is unfit for a cluster of several machines.
     pub check_mount: bool,
     pub security: SecurityOptions,
@@ -79,6 +83,17 @@ pub fn serve_wrapped(
     result
 }
 
+/// With the advertised host, which the certificate names, unless the port is for this machine alone.
+fn url_of(bound: SocketAddr, advertised: &str, has_tls: bool) -> String {
+    let scheme = if has_tls { "https" } else { "http" };
+    match advertised.rsplit_once(':') {
+        Some((host, _)) if has_tls || !bound.ip().is_loopback() => {
+            format!("{scheme}://{host}:{}", bound.port())
+        }
+        _ => format!("{scheme}://{bound}"),
+    }
+}
+
 async fn run(
     options: ServeOptions,
     addresses: Addresses,
@@ -88,6 +103,8 @@ async fn run(
     wrap: Box<dyn FnOnce(Environment) -> Environment>,
 ) -> Result<(), Error> {
     let credentials = Credentials::start(&options.security, addresses.listen, addresses.host())?;
+    let etcd_listen = options.etcd_listen.as_deref().map(|at| resolve("--etcd-listen", at)).transpose()?;
+    etcd_listen.map_or(Ok(()), |at| options.security.check(at))?;
     let acceptor = Acceptor::new(credentials.clone(), &options.security)?;
     let start = async {
         let ServeOptions {
@@ -125,11 +142,22 @@ async fn run(
             local_wrapper: None,
         });
         let (pid, max_watches) = (std::process::id(), security.max_watches);
-        let settings =
-            Settings { address: address.clone(), pid, local, memory, reserve, standby_space, max_watches };
+        let (etcd_socket, etcd_bound) = OptionFuture::from(etcd_listen.map(bind)).await.transpose()?.unzip();
+        let etcd_url = etcd_bound.map(|bound| url_of(bound, &address, security.tls_cert.is_some()));
+        etcd_url.iter().for_each(|url| tracing::info!("etcd's API is at {url}"));
+        let settings = Settings {
+            address: address.clone(),
+            pid,
+            local,
+            memory,
+            reserve,
+            standby_space,
+            max_watches,
+            etcd_url,
+        };
         let (node, runner) = Node::open(env.clone(), settings, config).await?;
         http.iter().for_each(|http| http.show(&node.observer, &credentials));
-        let listener = Listener::start(&node, &env, socket, acceptor);
+        let listener = Listener::start(&node, &env, socket, etcd_socket, acceptor);
         check_advertised(&*env.peers, &address, node.observer.process)
             .await
             .map(|()| (node, runner, listener))

@@ -6,6 +6,7 @@ use prost::Message;
 
 use crate::Record;
 use crate::log::Write;
+use crate::revisions::Head;
 
 /// The value of one row of history: what one entry did to one namespace.
 #[derive(Clone, PartialEq, Message)]
@@ -59,7 +60,7 @@ pub enum Phase {
     Off = 2,
 }
 
-/// What a checkpoint of format 2 holds for lifetimes and watches.
+/// What a checkpoint of format 2 holds for lifetimes, watches and revisions.
 #[derive(Clone, PartialEq, Message)]
 pub struct Timeline {
     /// Shard time, in milliseconds. 0 if the shard has had no use for it.
@@ -73,4 +74,7 @@ pub struct Timeline {
     /// No other namespace has changed after this version.
     #[prost(uint64, tag = 4)]
     pub others_unchanged_after: u64,
+    /// Of the namespaces in mode etcd that have been written to.
+    #[prost(message, repeated, tag = 5)]
+    pub heads: Vec<Head>,
 }

@@ -20,6 +20,7 @@ mod memory;
 pub mod mount;
 mod packer;
 pub mod requests;
+pub mod revisions;
 pub mod sealed;
 mod shared;
 mod storage;
@@ -27,7 +28,7 @@ pub mod table;
 pub mod transactions;
 mod value;
 
-pub use disk::{Blocking, Disk, Held};
+pub use disk::{Blocking, Disk, Held, Timer};
 pub use engine::{Direction, Step};
 pub use error::{Error, Result};
 pub use instance::{Comparison, Cut, Fetched, Instance, Moment, Records, Snapshot, Usage, View};

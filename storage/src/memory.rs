@@ -22,6 +22,10 @@ impl Budget {
         Arc::new(Self { total, buffered, memtables_pinned, indexes_pinned })
     }
 
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
     pub fn block_cache(&self) -> u64 {
         self.total / 16
     }

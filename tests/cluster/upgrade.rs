@@ -122,6 +122,7 @@ async fn features_wait_for_the_upgrade_and_the_upgrade_for_old_servers(backend: 
         namespaces_seen: 0,
         newest_format: Format::FIRST,
         lock: None,
+        etcd_url: None,
     };
     assert!(!String::from_utf8_lossy(&old.encode()).contains("newest_format"));
     let coordinator = backend::connect(&cluster.coordinator_url()).unwrap();

@@ -10,8 +10,8 @@ use crate::{paths, size};
 
 const MAX_BYTES: usize = 64 << 10;
 const MAX_LIMIT: u32 = 10_000_000;
-const KEYS: &str = "coordinator, shared, local, listen, advertise, http, log-format, memory, reserve, \
-    standby-space, tls-cert, tls-key, tls-ca, tls-client-ca, access-file, cluster-key-file, \
+const KEYS: &str = "coordinator, shared, local, listen, advertise, http, etcd-listen, log-format, memory, \
+    reserve, standby-space, tls-cert, tls-key, tls-ca, tls-client-ca, access-file, cluster-key-file, \
     coordinator-auth-file, insecure, max-connections, max-calls, max-watches";
 
 /// Each getter takes what the flag or its variable has `given`, and falls back on the file. Empty counts as unset.

@@ -46,6 +46,9 @@ pub struct Args {
     /// Serve /metrics, /ready, /live and a status page here, in plain HTTP with no tokens [default: off]
     #[arg(long, env = "DISCO_HTTP", value_name = "HOST:PORT")]
     http: Option<String>,
+    /// Serve etcd's v3 API here, in gRPC and JSON, with the same TLS and access file [default: off]
+    #[arg(long, env = "DISCO_ETCD_LISTEN", value_name = "HOST:PORT")]
+    etcd_listen: Option<String>,
     /// How to write the log on stderr: text, or json for one object a line [default: text]
     #[arg(long, env = "DISCO_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<String>,
@@ -161,6 +164,7 @@ impl Args {
                 max_watches: file.value("max-watches", security.max_watches, limit)?,
             },
             http: file.text("http", self.http),
+            etcd_listen: file.text("etcd-listen", self.etcd_listen),
             check_mount: self.parent.is_none(),
         };
         Ok((options, format))

@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use disco_proto::limits::{MAX_ETCD_ANSWER_BYTES, MAX_MESSAGE_BYTES};
 use disco_proto::v1::kv_client::KvClient;
 use disco_proto::v1::{Calls, Failure, Reason, Replies, Reply, RouteMap, call::Operation, reply::Outcome};
 use futures::Stream;
@@ -250,14 +251,19 @@ impl Session {
         let endpoint = endpoint(&self.shared.address, STREAM_WINDOW)?;
         let channel = self.shared.dialer.open(endpoint, None);
         let calls = Sender { shared: self.shared.clone(), session: self.number };
-        let replies = KvClient::new(channel).multiplex(calls).await.map_err(|status| {
-            if let Some(failure) = Failure::from_status(&status)
-                && failure.reason() == Reason::Unauthenticated
-            {
-                self.refuse_queued(&failure);
-            }
-            describe(&status)
-        })?;
+        // Only a server asks for answers of etcd's API that are larger than a message.
+        let limit = MAX_MESSAGE_BYTES + if self.shared.no_forward { MAX_ETCD_ANSWER_BYTES } else { 0 };
+        let replies =
+            KvClient::new(channel).max_decoding_message_size(limit).multiplex(calls).await.map_err(
+                |status| {
+                    if let Some(failure) = Failure::from_status(&status)
+                        && failure.reason() == Reason::Unauthenticated
+                    {
+                        self.refuse_queued(&failure);
+                    }
+                    describe(&status)
+                },
+            )?;
         self.shared.down.store(false, Relaxed);
         let mut state = self.shared.state.lock();
         state.phase = Phase::Open;

@@ -77,7 +77,7 @@ impl Slots {
             self.queue.retain(|&id| find(&mut self.slots, id).is_some());
         }
         let slot = &mut self.slots[self.free.pop()?];
-        slot.is_poll = matches!(operation, Operation::Poll(_));
+        slot.is_poll = matches!(operation, Operation::Poll(_) | Operation::Etcd(_)) && !operation.is_write();
         slot.stage = Stage::Queued { namespace_id, operation };
         self.queue.push_back(slot.id);
         Some(slot.id)

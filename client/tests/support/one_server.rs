@@ -34,6 +34,7 @@ impl OneServer {
             standby_space: None,
             companion: Default::default(),
             http: None,
+            etcd_listen: None,
             check_mount: false,
             security: Default::default(),
         };

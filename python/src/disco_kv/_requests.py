@@ -45,7 +45,7 @@ Checked = TypeVar("Checked")
 Key = TypeVar("Key", bound=Data)
 Pairs = Union[Mapping[Key, Data], Iterable[tuple[Key, Data]]]
 
-_MODES = ("default", "locality", "write")
+_MODES = ("default", "locality", "write", "etcd")
 
 
 class Selection(NamedTuple):

@@ -8,6 +8,7 @@ use disco_proto::v1::{
     CreateNamespaceRequest, DropNamespaceRequest, Failure, Mode, Namespace, Reason, SetNamespaceRequest,
 };
 use disco_proto::{DEFAULT_NAMESPACE, validate};
+use disco_storage::keys;
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Admin;
@@ -24,6 +25,9 @@ impl Admin {
         let wanted = validate::new_namespace(&request)?;
         if wanted.mode() == Mode::Delimiter {
             RouteSnapshot::of(&self.member).require_format_2("a delimiter")?;
+        }
+        if wanted.mode() == Mode::Etcd {
+            RouteSnapshot::of(&self.member).require_format_2("the mode etcd")?;
         }
         if wanted.history_ms > 0 {
             RouteSnapshot::of(&self.member).require_format_2("a history")?;
@@ -45,7 +49,7 @@ impl Admin {
                         format!("the namespace {name:?} already exists"),
                     ));
                 }
-                None if namespaces.list.len() >= MAX_NAMESPACES || namespaces.next_id == u32::MAX => {
+                None if namespaces.list.len() >= MAX_NAMESPACES || namespaces.next_id >= keys::SHADOW => {
                     return Err(Failure::invalid(format!(
                         "the cluster is at its limit of {MAX_NAMESPACES} namespaces"
                     )));

@@ -51,7 +51,7 @@ impl Acceptor {
         AuthLayer { credentials: self.credentials.clone(), capacity: self.capacity.clone(), meter }
     }
 
-    pub(super) async fn accept(self, listener: TcpListener, control: Handover, data: Handover) {
+    pub(super) async fn accept(&self, listener: TcpListener, control: Handover, data: Handover) {
         loop {
             match listener.accept().await {
                 Ok((socket, from)) => {

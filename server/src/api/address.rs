@@ -50,11 +50,16 @@ impl Addresses {
 
     /// Returns the listener and the address to advertise.
     pub async fn bind(self) -> Result<(TcpListener, String), Error> {
-        let refuse = |error| Error::Refused(format!("cannot listen on {}: {error}", self.listen));
-        let listener = TcpListener::bind(self.listen).await.map_err(refuse)?;
-        let bound = listener.local_addr().map_err(refuse)?;
+        let (listener, bound) = bind(self.listen).await?;
         Ok((listener, self.advertise.unwrap_or_else(|| bound.to_string())))
     }
+}
+
+/// Also returns the address that it has got.
+pub async fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr), Error> {
+    let refuse = |error| Error::Refused(format!("cannot listen on {address}: {error}"));
+    let listener = TcpListener::bind(address).await.map_err(refuse)?;
+    listener.local_addr().map(|bound| (listener, bound)).map_err(refuse)
 }
 
 /// Refuses an advertised address at which another server answers.

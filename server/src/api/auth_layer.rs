@@ -51,8 +51,19 @@ impl AuthLayer {
             origin,
         );
         let is_member = caller.meet(rule)?.is_member();
-        origin.slot.admit(is_member)?;
+        let place = self.take_place(origin, is_member, is_watch)?;
         request.extensions_mut().insert(caller);
+        Ok(place)
+    }
+
+    /// Counts a known caller's connection and call against the limits.
+    pub fn take_place(
+        &self,
+        origin: &Origin,
+        is_member: bool,
+        is_watch: bool,
+    ) -> Result<Option<OwnedSemaphorePermit>, Failure> {
+        origin.slot.admit(is_member)?;
         if is_watch {
             let too_many = |refusal: Failure| Failure::new(Reason::TooManyWatches, refusal.message);
             return self.capacity.watches.take().map(Some).map_err(too_many);

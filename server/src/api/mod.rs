@@ -6,6 +6,7 @@ mod address;
 mod auth_layer;
 mod capacity;
 mod connection;
+mod etcd;
 mod http;
 mod http2;
 mod kv;
@@ -18,7 +19,7 @@ mod usage;
 
 pub use acceptor::Acceptor;
 pub use access::{Credentials, DEFAULT_MAX_CALLS, DEFAULT_MAX_CONNECTIONS, SecurityOptions};
-pub use address::{Addresses, check_advertised};
+pub use address::{Addresses, bind, check_advertised, resolve};
 pub use http::{Http, serve_metrics};
 pub use listener::Listener;
 pub use peers::GrpcPeers;

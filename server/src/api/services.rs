@@ -27,11 +27,15 @@ pub struct Services {
     pub node: Node,
 }
 
-/// The message, and a deadline a little before the caller's, so that the caller learns the cause of a failure.
 pub(super) fn unpack<T>(request: Request<T>) -> (T, Instant) {
-    let timeout =
-        timeout_in(request.metadata().as_ref()).map_or(DEFAULT_DEADLINE, |timeout| timeout.min(MAX_DEADLINE));
-    (request.into_inner(), Instant::now() + timeout - (timeout / 10).min(REPLY_IN_FLIGHT))
+    let deadline = deadline_in(request.metadata().as_ref());
+    (request.into_inner(), deadline)
+}
+
+/// A little before the caller's, so that the caller learns the cause of a failure.
+pub(super) fn deadline_in(headers: &HeaderMap) -> Instant {
+    let timeout = timeout_in(headers).map_or(DEFAULT_DEADLINE, |timeout| timeout.min(MAX_DEADLINE));
+    Instant::now() + timeout - (timeout / 10).min(REPLY_IN_FLIGHT)
 }
 
 pub(super) fn timeout_in(headers: &HeaderMap) -> Option<Duration> {

@@ -39,6 +39,8 @@ pub struct Settings {
     pub standby_space: Option<u64>,
     /// By default it follows from `memory`.
     pub max_watches: Option<u32>,
+    /// Where clients reach its etcd port, if it has one.
+    pub etcd_url: Option<String>,
 }
 
 #[derive(Clone)]

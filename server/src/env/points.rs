@@ -68,6 +68,10 @@ points! {
     RangeChunk = "range.chunk",
     /// Before the lease is checked.
     PollRead = "poll.read",
+    /// A write of etcd's API has been decided on a snapshot, and is not yet logged.
+    RevisionScanned = "revision.scanned",
+    /// The rows of compacted revisions.
+    RevisionsTrimQueued = "revision.trim-queued",
     ExpiryQueued = "expiry.queued",
     TrimQueued = "trim.queued",
     /// After each table.

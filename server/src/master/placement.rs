@@ -131,7 +131,15 @@ mod tests {
         let lease = Lease::new(Arc::new(BootClock), MAX_LEASE);
         let member = |newest_format: Format| {
             let (address, state) = (format!("s{newest_format}"), MemberState::Active);
-            let member = Member { address, pid: 1, state, namespaces_seen: 0, newest_format, lock: None };
+            let member = Member {
+                address,
+                pid: 1,
+                state,
+                namespaces_seen: 0,
+                newest_format,
+                lock: None,
+                etcd_url: None,
+            };
             let seen =
                 Sighting { member, revision: Revision::FIRST, joined: Duration::ZERO, renewed: lease.now() };
             (IncarnationId(newest_format.0.into()), seen)

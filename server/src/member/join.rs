@@ -19,7 +19,7 @@ use crate::cluster::Cluster;
 use crate::env::{Point, Tasks};
 use crate::master::{self, Candidate};
 use crate::shard::feed::FeedMemory;
-use crate::shard::host::{Admission, Host, Job};
+use crate::shard::host::{Admission, Host, Job, Scans};
 use crate::shard::life::Owner;
 
 impl Member {
@@ -38,6 +38,7 @@ impl Member {
             namespaces_seen: namespaces.record.generation,
             newest_format: Format::NEWEST,
             lock,
+            etcd_url: settings.etcd_url.clone(),
         };
         let lease = Lease::new(env.clock.clone(), cluster.config.lease());
         let membership = Arc::new(Membership::new(env.coordinator.clone(), id, lease, record));
@@ -69,6 +70,7 @@ impl Member {
             admission: Admission::new(storage.budget.clone()),
             feed_memory: FeedMemory::new(storage.budget.feed_limit(), cluster.config.shards),
             waiters: Default::default(),
+            scans: Scans::new(storage),
             counts: self.metrics.counts.clone(),
             cluster: cluster.clone(),
             tasks: Tasks::new(env.data.clone()),

@@ -9,7 +9,7 @@ use std::time::Duration;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Calls, Failure, Reason, Reply};
+use disco_proto::v1::{Calls, EtcdCall, Failure, Reason, Reply, etcd_call};
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::histogram::Histogram;
@@ -56,6 +56,15 @@ fn op_of(operation: Option<&Operation>) -> (Op, u64) {
         Some(Operation::Renewal(_)) => (5, 1),
         Some(Operation::Transaction(_)) => (6, 1),
         Some(Operation::Poll(_) | Operation::Internal(_)) => (0, 0),
+        Some(Operation::Etcd(call)) => op_of_etcd(call),
+    }
+}
+
+fn op_of_etcd(call: &EtcdCall) -> (Op, u64) {
+    match call.kind() {
+        etcd_call::Kind::Read => (0, 1),
+        etcd_call::Kind::Write => (1, 1),
+        etcd_call::Kind::Poll => (0, 0),
     }
 }
 
@@ -124,11 +133,31 @@ impl CallMeter {
         operation: Operation,
         execute: impl FnOnce(Operation) -> F,
     ) -> Result<Outcome, Failure> {
-        let (op, started) = (op_of(Some(&operation)).0, Instant::now());
+        self.measure(op_of(Some(&operation)).0, || execute(operation)).await
+    }
+
+    /// The same for a call on the etcd port. A poll is neither.
+    pub async fn etcd<T, F: Future<Output = Result<T, Failure>>>(
+        &self,
+        call: EtcdCall,
+        execute: impl FnOnce(EtcdCall) -> F,
+    ) -> Result<T, Failure> {
+        match op_of_etcd(&call) {
+            (_, 0) => execute(call).await,
+            (op, _) => self.measure(op, || execute(call)).await,
+        }
+    }
+
+    async fn measure<T, F: Future<Output = Result<T, Failure>>>(
+        &self,
+        op: Op,
+        execute: impl FnOnce() -> F,
+    ) -> Result<T, Failure> {
+        let started = Instant::now();
         self.of(Via::Unary, op).count.inc();
         self.unary_in_flight.fetch_add(1, Relaxed);
         let _in_flight = InFlight(&self.unary_in_flight);
-        let result = execute(operation).await;
+        let result = execute().await;
         self.time(Via::Unary, op, started, 1);
         result.inspect_err(|failure| self.fail(failure))
     }
@@ -189,9 +218,7 @@ impl StreamMeter {
         for call in &message.calls {
             let (op, count) = op_of(call.operation.as_ref());
             counts[op] += count;
-            if self.is_sampled(call.id)
-                && !matches!(call.operation, Some(Operation::Poll(_) | Operation::Internal(_)))
-            {
+            if self.is_sampled(call.id) && (count > 0 || op == GET_MANY) {
                 self.timed.lock().insert(call.id, (Instant::now(), via, op));
             }
         }

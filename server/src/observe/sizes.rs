@@ -247,6 +247,11 @@ impl Served {
                 sum.history_bytes += history.bytes;
                 sum.estimated |= !history.is_exact;
             }
+            if shard.with_machine(|machine| machine.head(namespace_id).revision > 1) {
+                let past = shard.instance.usage(keys::shadow(namespace_id)).map_err(failure)?;
+                sum.history_bytes += past.bytes;
+                sum.estimated |= !past.is_exact;
+            }
             if known.is_some_and(|(_, namespaces)| namespaces.binary_search(&namespace_id).is_err()) {
                 continue;
             }

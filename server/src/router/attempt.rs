@@ -6,7 +6,7 @@ use disco_proto::ids::Version;
 use disco_proto::limits::MESSAGE_TARGET_BYTES;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, GetResponse, Mode, Namespace, Peeked};
+use disco_proto::v1::{EtcdCall, Failure, GetResponse, Mode, Namespace, Peeked, etcd_call};
 use disco_storage::{Fetched, keys};
 
 use super::snapshot::{Next, RouteSnapshot};
@@ -39,6 +39,8 @@ impl Router {
             (Operation::Update(update), _) => propose(Proposal::update(namespace.id, update, tick)?)?,
             (Operation::Renewal(renewal), _) => propose(Proposal::renewal(namespace.id, renewal, tick)?)?,
             (Operation::Poll(_), _) => return Err(Next::Poll),
+            (Operation::Etcd(asked), _) if asked.kind() == etcd_call::Kind::Poll => return Err(Next::Poll),
+            (Operation::Etcd(asked), _) => return self.attempt_etcd(routes, &EtcdCall::clone(asked), call),
             (Operation::Transaction(_) | Operation::Internal(_), _) => {
                 return find().and_then(|(host, home)| Err(Next::Drive(host.clone(), home)));
             }

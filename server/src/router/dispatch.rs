@@ -100,7 +100,7 @@ impl Router {
         self.go_on(Deferred { call, deadline: Instant::now() + CALL_WAIT, memory }, next);
     }
 
-    fn go_on(self: &Arc<Self>, deferred: Deferred, next: Next) {
+    fn go_on(self: &Arc<Self>, mut deferred: Deferred, next: Next) {
         let this = self.clone();
         match next {
             Next::Refuse(failure) => deferred.call.refuse(failure),
@@ -108,7 +108,17 @@ impl Router {
             Next::Scan(shard, snapshot) => {
                 self.reads.submit(move || this.scan_piece(deferred, &shard, &snapshot))
             }
-            Next::Forward(shard, owner) => self.spawner.spawn(Box::pin(this.forward(deferred, shard, owner))),
+            Next::ScanEtcd(scanned) => self.spawner.spawn(Box::pin(async move {
+                match this.scan_etcd(&scanned, &mut deferred.call).await {
+                    Ok(()) => {}
+                    Err(Next::Wait(failure)) => this.retry_after(deferred, sleep(RETRY), failure),
+                    Err(next) => this.go_on(deferred, next),
+                }
+            })),
+            Next::Forward(shard, owner) => self.spawner.spawn(Box::pin(async move {
+                let Deferred { call, memory: _memory, .. } = deferred;
+                this.relay(call, shard, owner).await
+            })),
             Next::Drive(host, home) => {
                 self.spawner.spawn(Box::pin(this.drive(deferred.call, (host, home), deferred.memory)))
             }
@@ -168,7 +178,7 @@ impl Router {
             return self.retry_after(deferred, sent, Failure::unavailable(CONGESTED));
         }
         // One write may have hundreds of conditions on large values.
-        let needs_value = is_get || matches!(call.operation, Operation::Renewal(_));
+        let needs_value = is_get || matches!(call.operation, Operation::Renewal(_) | Operation::Etcd(_));
         let fetch =
             |key| shard.instance.fetch_row(key).map(|row| if needs_value { row } else { row.shortened() });
         let fetched = match &call.operation {
@@ -229,23 +239,34 @@ impl Router {
         }));
     }
 
-    async fn forward(
-        self: Arc<Self>,
-        Deferred { call, memory: _memory, .. }: Deferred,
-        shard: ShardId,
-        owner: String,
-    ) {
+    pub(super) async fn relay(&self, call: Call, shard: ShardId, owner: String) {
         if !call.may_forward {
             return call.refuse(Failure::unavailable(format!("shard {shard} belongs to {owner}")));
         }
-        let Call { namespace_id, operation, responder: Some(responder), .. } = call else { return };
+        let Call { namespace_id, operation, responder: Some(mut responder), .. } = call else { return };
         let moved = async {
             self.cluster.routing.wait_for(|routing| routing.owner(shard) != owner).await;
             sleep(REPLY_IN_FLIGHT).await;
         };
-        responder.relay(
-            self.ask_owner(shard, &owner, namespace_id, operation, timeout(FORWARD_WAIT, moved)).await,
-        );
+        // A read of etcd's API may be a long scan or a poll, and so is awaited for as long as its caller does.
+        let is_long = matches!(operation, Operation::Etcd(_)) && !operation.is_write();
+        let late = async {
+            if is_long {
+                responder.park();
+                responder.closed().await
+            } else {
+                sleep(FORWARD_WAIT).await
+            }
+        };
+        let give_up = async {
+            tokio::select! {
+                biased;
+                () = moved => {}
+                () = late => {}
+            }
+        };
+        let outcome = self.ask_owner(shard, &owner, namespace_id, operation, give_up).await;
+        responder.relay(outcome);
     }
 
     /// The owner's answer, unless `give_up` resolves first.

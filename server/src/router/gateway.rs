@@ -5,7 +5,7 @@ use std::sync::Arc;
 use disco_proto::timing::RETRY;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
-use disco_proto::v1::{Failure, Reason};
+use disco_proto::v1::{Failure, Namespace, Reason};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Call, Router};
@@ -28,11 +28,20 @@ impl Router {
     pub async fn execute(
         self: &Arc<Self>,
         namespace: &str,
-        mut operation: Operation,
+        operation: Operation,
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
         let namespace = self.cluster.routing.get().namespace_named(namespace)?.clone();
-        let (token, is_write) = (operation.token(&namespace)?, operation.is_write());
+        self.execute_in(&namespace, operation, deadline).await
+    }
+
+    pub(super) async fn execute_in(
+        self: &Arc<Self>,
+        namespace: &Namespace,
+        mut operation: Operation,
+        deadline: Instant,
+    ) -> Result<Outcome, Failure> {
+        let (token, is_write) = (operation.token(namespace)?, operation.is_write());
         let needs_id = operation.request_id().is_some_and(|id| id.is_none());
         let (mut unfinished, mut maybe_done) = (None, false);
         loop {

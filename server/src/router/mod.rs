@@ -2,8 +2,8 @@
 
 mod attempt;
 mod dispatch;
+mod etcd;
 mod gateway;
-mod lines;
 mod piece;
 mod range;
 mod read_pool;
@@ -22,7 +22,6 @@ use disco_storage::{Disk, Storage};
 use tokio::sync::Semaphore;
 
 pub use self::dispatch::Call;
-use self::lines::Lines;
 use self::range::RangeLimiter;
 use self::read_pool::ReadPool;
 pub(crate) use self::snapshot::RouteSnapshot;
@@ -32,7 +31,7 @@ use self::watch::WatchLimit;
 pub use self::window::Window;
 use crate::cluster::{Cluster, Routing};
 use crate::env::{Environment, Hook, Peers, Settings, Spawner};
-use crate::shard::host::CurrentHost;
+use crate::shard::host::{CurrentHost, Lines};
 
 const COUNTS_AT_ONCE: usize = 4;
 const HISTORY_READS_AT_ONCE: usize = 4;
@@ -68,6 +67,8 @@ pub struct Router {
     history_reads: Semaphore,
     /// The size of a poll's reply.
     page_bytes: usize,
+    /// For the etcd port, and its size.
+    answer_memory: (Arc<Semaphore>, usize),
     /// For writes whose callers gave them no id.
     request_ids: Vec<RequestIds>,
 }
@@ -103,6 +104,7 @@ impl Router {
             lines: Lines::default(),
             history_reads: Semaphore::new(HISTORY_READS_AT_ONCE),
             page_bytes: budget.scale(POLL_TARGET_BYTES),
+            answer_memory: etcd::answer_memory(budget),
             request_ids: (0..LANES).map(|_| RequestIds::new(rng.u128(..).to_be_bytes())).collect(),
         }
     }

@@ -7,6 +7,7 @@ use disco_proto::ids::ShardId;
 use disco_proto::v1::{Failure, Reason};
 use disco_storage::{Held, Snapshot};
 
+use super::etcd::Scanned;
 use crate::cluster::Routing;
 use crate::member::Member;
 use crate::shard::host::{Host, Job, LOCKED, Refusal, Shard, failure_of};
@@ -24,6 +25,7 @@ pub enum Next {
     Fetch(Arc<Shard>, Vec<Bytes>),
     /// Look for the keys of a piece of a range's deletion.
     Scan(Arc<Shard>, Held<Arc<Snapshot>>),
+    ScanEtcd(Box<Scanned>),
     Forward(ShardId, String),
     /// It is a transaction, and this is its home.
     Drive(Arc<Host>, Arc<Shard>),
@@ -76,6 +78,7 @@ impl Next {
         let damage = || host.problems.damage(shard.id).map(Self::Refuse);
         match refusal {
             Refusal::Wait(why) => Self::wait(shard.id, why),
+            Refusal::NeedsScan => Self::wait(shard.id, "it needs a scan"),
             Refusal::Locked(_) => Self::wait(shard.id, LOCKED),
             Refusal::NeedsRows(keys) => Self::Fetch(shard.clone(), keys),
             Refusal::Final(failure) => Self::Refuse(failure),
@@ -95,9 +98,12 @@ impl From<Next> for Failure {
     fn from(next: Next) -> Self {
         match next {
             Next::Wait(failure) | Next::Refuse(failure) => failure,
-            Next::Forward(..) | Next::Fetch(..) | Next::Scan(..) | Next::Drive(..) | Next::Poll => {
-                Self::unavailable("a shard has moved")
-            }
+            Next::Forward(..)
+            | Next::Fetch(..)
+            | Next::Scan(..)
+            | Next::ScanEtcd(_)
+            | Next::Drive(..)
+            | Next::Poll => Self::unavailable("a shard has moved"),
         }
     }
 }

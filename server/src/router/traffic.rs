@@ -81,10 +81,11 @@ impl Traffic {
             Operation::Renewal(renewal) => {
                 self.note(shard, namespace_id, [&renewal.key], Tally::of(weight, true))
             }
-            // A peek's keys are counted one by one, a transaction's parts too, and ranges and watches not at all.
+            // A peek's keys are counted one by one, a transaction's parts and etcd's commands too, and ranges and watches not at all.
             Operation::Peek(_)
             | Operation::Transaction(_)
             | Operation::Internal(_)
+            | Operation::Etcd(_)
             | Operation::ShardVersion(_)
             | Operation::DeletePiece(_)
             | Operation::Poll(_) => {}
@@ -94,8 +95,19 @@ impl Traffic {
     /// The same for one key of a peek.
     #[inline]
     pub fn count_read(&self, shard: ShardId, namespace_id: u32, key: &[u8]) {
+        self.count_keys(shard, namespace_id, Some(key), false);
+    }
+
+    #[inline]
+    pub fn count_keys(
+        &self,
+        shard: ShardId,
+        namespace_id: u32,
+        key: Option<impl AsRef<[u8]>>,
+        is_write: bool,
+    ) {
         if let Some(weight) = self.draw() {
-            self.note(shard, namespace_id, [key], Tally::of(weight, false));
+            self.note(shard, namespace_id, key, Tally::of(weight, is_write));
         }
     }
 

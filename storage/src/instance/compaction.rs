@@ -43,7 +43,7 @@ impl Instance {
         let this = self.clone();
         let reclaim = move |engine: &dyn Engine| {
             let present = namespaces_in(&*engine.snapshot()?)?.into_iter();
-            let dropped = present.filter(|&id| id != keys::INTERNAL_NAMESPACE && is_dropped(id)).collect();
+            let dropped = present.filter(|&id| keys::user_of(id).is_some_and(&is_dropped)).collect();
             let has_dropped_tables = engine.drop_tables(&dropped)?;
             let left = this.bytes_left_of(&dropped)?;
             let worthwhile = engine.is_wasteful()

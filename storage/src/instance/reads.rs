@@ -51,6 +51,11 @@ impl Instance {
         self.fetch_with(key, |key| self.engine().get(key)).map(Fetched::shortened)
     }
 
+    /// The key as it is now, with no regard to the cache. Blocks, and is not timed.
+    pub fn read_row(&self, key: &[u8]) -> Result<Option<Record>> {
+        self.engine().get(key)?.map(|stored| self.decode(stored)).transpose()
+    }
+
     fn fetch_with(&self, key: Bytes, get: impl FnOnce(&[u8]) -> Result<Option<Bytes>>) -> Result<Fetched> {
         let (_timer, as_of) = (self.disk().time(Default::default()), self.now());
         let record = get(&key)?.map(|stored| self.decode(stored)).transpose()?;

@@ -47,6 +47,10 @@ pub struct View<'a> {
 pub type Records<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record)>> + 'a>;
 
 impl View<'_> {
+    pub fn moment(&self) -> Moment {
+        self.snapshot.moment
+    }
+
     /// The rows of a namespace's history after a version, oldest first. May wait for a disk.
     pub fn history(
         &self,

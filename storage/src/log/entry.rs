@@ -5,6 +5,7 @@ use disco_proto::ids::{ShardId, Version};
 use prost::{Enumeration, Message};
 
 use crate::history::History;
+use crate::revisions::Revised;
 use crate::transactions::{Intent, Logged};
 use crate::{Record, keys};
 
@@ -38,6 +39,8 @@ pub struct Entry {
     pub history: Option<History>,
     #[prost(message, optional, boxed, tag = 10)]
     pub transaction: Option<Box<Logged>>,
+    #[prost(message, optional, boxed, tag = 11)]
+    pub revised: Option<Box<Revised>>,
 }
 
 impl Entry {
@@ -56,7 +59,23 @@ impl Entry {
             value: self.writes[index].value.clone()?,
             version: self.renews.map_or(version, Version),
             deadline: self.deadlines.get(index).copied().filter(|&deadline| deadline > 0),
+            meta: self.revised.as_ref().and_then(|revised| Some(revised.keys.get(index)?.meta)),
         })
+    }
+
+    pub fn push(&mut self, write: Write, deadline: Option<u64>) {
+        if deadline.is_some() || !self.deadlines.is_empty() {
+            self.deadlines.resize(self.writes.len(), 0);
+            self.deadlines.push(deadline.unwrap_or(0));
+        }
+        self.writes.push(write);
+    }
+
+    /// Adds a row of the shard's own, which expires as a user's key does.
+    pub fn put_own(&mut self, key: Bytes, value: Bytes, deadline: u64) {
+        let row = Write::deadline_row(deadline, &key);
+        self.push(Write { key, value: Some(value) }, Some(deadline));
+        self.writes.push(row);
     }
 }
 
@@ -88,6 +107,11 @@ pub struct Write {
 impl Write {
     pub fn delete(key: Bytes) -> Self {
         Self { key, value: None }
+    }
+
+    /// A key with a deadline always has a row at that time or an earlier one.
+    pub fn deadline_row(deadline: u64, key: &[u8]) -> Self {
+        Self { key: keys::deadline(deadline, key), value: Some(Bytes::new()) }
     }
 
     pub fn copied(key: &[u8], value: Option<&[u8]>) -> Self {

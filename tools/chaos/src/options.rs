@@ -54,6 +54,9 @@ impl Options {
                 "--duration must be from 1s to 1h; for longer, make several runs with different seeds",
             );
         }
+        if self.mode == Mode::Etcd {
+            return refuse("--mode etcd is not needed: every run has a namespace in that mode too");
+        }
         if has_ensemble && self.coordinator.is_some() {
             return refuse(
                 "zk-kill and zk-freeze need an ensemble of the run's own, and never touch the one of --coordinator; leave out one or the other",
@@ -75,7 +78,7 @@ impl Options {
     pub(super) fn namespace_with_history(&self) -> NamespaceOptions {
         use disco_client::Mode::{Locality, Write};
         let options = match self.mode {
-            Mode::Default => NamespaceOptions::default(),
+            Mode::Default | Mode::Etcd => NamespaceOptions::default(),
             Mode::Locality => NamespaceOptions::new(Locality).prefix_len(GROUP_BYTES as u32),
             Mode::Delimiter => NamespaceOptions::new(Locality).delimiter("/"),
             Mode::Write => NamespaceOptions::new(Write).batch_size(BATCH_SIZE),
@@ -90,7 +93,7 @@ impl Options {
         plan = plan.init_args(&["--shards", "12"]).serve_args(&["--memory", "16MiB", "--reserve", "16MiB"]);
         plan = plan.init_args(&["--engine", &format!("{:?}", self.engine)]);
         plan = match self.mode {
-            Mode::Default => plan,
+            Mode::Default | Mode::Etcd => plan,
             Mode::Locality => {
                 plan.init_args(&["--mode", "locality", "--prefix-len", &GROUP_BYTES.to_string()])
             }

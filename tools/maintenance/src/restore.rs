@@ -80,8 +80,8 @@ impl VerifiedBackup {
         // The records are written after every file, so if they are there an earlier run has done the rest.
         if read_config(coordinator).await?.as_ref() != Some(&catalog.config) {
             records::refuse_unless_empty(coordinator, "restore").await?;
-            self.copy(mount, &catalog, progress).await?;
             let epoch = restores::next_epoch(self.archive.files(), &self.manifest).await?;
+            self.copy(mount, &catalog, epoch, progress).await?;
             let shards = self.manifest.checkpoints.iter();
             let shards = shards.map(|&checkpoint| Shard { epoch, checkpoint, ..Shard::default() });
             records::install(coordinator, &catalog.config, first_records(&catalog, 0, shards)).await?;
@@ -130,7 +130,13 @@ impl VerifiedBackup {
         }
     }
 
-    async fn copy(&self, mount: &Objects, catalog: &Catalog, progress: Progress<'_>) -> Result<(), Error> {
+    async fn copy(
+        &self,
+        mount: &Objects,
+        catalog: &Catalog,
+        epoch: Epoch,
+        progress: Progress<'_>,
+    ) -> Result<(), Error> {
         let (from, cluster_id) = (self.archive.files(), &catalog.config.cluster_id);
         let copy_shard = async |(shard, id)| {
             let old = Checkpoint::read(from, &self.manifest.catalog.config.cluster_id, shard, id).await?;
@@ -138,8 +144,9 @@ impl VerifiedBackup {
                 tables::copy(from, mount, shard, table, progress).await?;
             }
             // The old cluster's log and clients mean nothing here.
-            let new =
+            let mut new =
                 Checkpoint { cluster_id: cluster_id.clone(), log: None, requests: Default::default(), ..old };
+            restores::raise_revisions(&mut new, &self.manifest, epoch)?;
             replace(mount, &layout::shard_file(shard, id, FileKind::Checkpoint), new.to_file()).await?;
             replace(mount, &layout::shard_file(shard, id, FileKind::Served), bytes::Bytes::new()).await
         };

@@ -1,10 +1,15 @@
-//! Chooses the epoch of a restored cluster, so that it gives out no version that was given out before (I6).
+//! Chooses the epoch of a restored cluster, and its revisions, so that it gives out none that was given out before (I6, I17).
 //!
 //! The backed-up cluster went on after the backup, and so did every cluster that was restored from it earlier.
 
 use disco_catalog::Error;
+use disco_proto::first_token;
 use disco_proto::ids::Epoch;
+use disco_proto::v1::Mode;
+use disco_storage::checkpoint::Checkpoint;
+use disco_storage::history::Timeline;
 use disco_storage::mount::Objects;
+use disco_storage::revisions::{Head, MAX_REVISION};
 
 use crate::archive::Manifest;
 use crate::backup::unix_seconds;
@@ -13,8 +18,13 @@ use crate::recover::epoch_after;
 /// In the backup: an empty file for each restore, named `<epoch>-<seconds since 1970>`. Later backups leave it alone.
 const FOLDER: &str = "restores";
 
+/// More than one shard can decide. It leaves room for 270 years.
+const REVISIONS_A_SECOND: i64 = 1 << 20;
+/// Each restore raises the epoch by at least 65,536. That adds an hour's worth, for a clock that is wrong.
+const REVISIONS_AN_EPOCH: i64 = 1 << 16;
+
 pub async fn next_epoch(backup: &Objects, manifest: &Manifest) -> Result<Epoch, Error> {
-    let backed_up = manifest.shards().map(|(_, id)| id.epoch.0).max().unwrap_or(0);
+    let backed_up = backed_up_epoch(manifest);
     loop {
         let (names, now) = (backup.names(FOLDER).await?, unix_seconds());
         let parse = |name: &String| {
@@ -42,6 +52,39 @@ pub async fn next_epoch(backup: &Objects, manifest: &Manifest) -> Result<Epoch, 
             Ok(()) => return Ok(epoch),
         }
     }
+}
+
+fn backed_up_epoch(manifest: &Manifest) -> u32 {
+    manifest.shards().map(|(_, id)| id.epoch.0).max().unwrap_or(0)
+}
+
+/// Moves the shard's namespaces in mode etcd past every revision that their clients can have seen, and counts all before
+/// as compacted. So those read everything anew, and do not watch on from a state that is gone.
+pub fn raise_revisions(checkpoint: &mut Checkpoint, manifest: &Manifest, epoch: Epoch) -> Result<(), Error> {
+    let (shard, shards) = (checkpoint.shard, manifest.catalog.config.shards);
+    let is_here = |id| {
+        let token = disco_proto::token(id, b"");
+        first_token(shard, shards) <= token && (shard + 1 == shards || token < first_token(shard + 1, shards))
+    };
+    let seconds = unix_seconds().saturating_sub(manifest.began) as i64;
+    let rise =
+        seconds * REVISIONS_A_SECOND + i64::from(epoch.0 - backed_up_epoch(manifest)) * REVISIONS_AN_EPOCH;
+    for namespace in
+        manifest.catalog.namespaces.list.iter().filter(|it| it.mode == Mode::Etcd && is_here(it.id))
+    {
+        let first = || Timeline { others_unchanged_after: checkpoint.applied, ..Timeline::default() };
+        let heads = &mut checkpoint.timeline.get_or_insert_with(first).heads;
+        let saved = heads.extract_if(.., |head| head.namespace_id == namespace.id).last();
+        let head = saved.unwrap_or(Head::first(namespace.id));
+        if head.revision + rise >= MAX_REVISION {
+            return Err(Error::Refused(format!(
+                "the namespace {:?} would pass the highest revision; check this machine's clock",
+                namespace.name
+            )));
+        }
+        heads.push(head.skip_to(head.revision + rise));
+    }
+    Ok(())
 }
 
 /// Sets apart the restores of a backup that is read-only, or was copied. It grows quickly at first and then slowly,

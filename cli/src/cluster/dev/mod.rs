@@ -9,6 +9,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::value_parser;
+use disco_client::{Client, Mode, NamespaceOptions};
+use disco_etcd::DEFAULT_NAMESPACE;
 use disco_proto::v1::GetStatusResponse;
 use disco_testbed::cluster::{is_settled, status_at};
 use tokio::net::TcpSocket;
@@ -45,6 +47,9 @@ pub struct Args {
     /// The first server's port on 127.0.0.1; the others take the next ones
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
     port: u16,
+    /// Also serve etcd's API, such as on 2379, with the next ports for the other servers. It creates the namespace `etcd`
+    #[arg(long, value_name = "PORT", value_parser = value_parser!(u16).range(1..))]
+    etcd_port: Option<u16>,
     /// Use this ZooKeeper, zk://host:port,…/path, and not the embedded coordinator
     #[arg(long, value_name = "URL")]
     coordinator: Option<String>,
@@ -59,12 +64,21 @@ pub fn run(args: Args) -> Result<(), Failure> {
     logging::start("warn", logging::Format::Text)?;
     runtime()?.block_on(async {
         let mut signals = StopSignals::catch()?;
-        let addresses = free_addresses(args.port, args.nodes).await?;
+        let addresses = free_addresses("--port", args.port, args.nodes).await?;
+        let etcd = match args.etcd_port {
+            Some(port) if port.abs_diff(args.port) < args.nodes => {
+                return Err(Failure::Refused(format!(
+                    "the ports from --etcd-port {port} overlap those from --port"
+                )));
+            }
+            Some(port) => free_addresses("--etcd-port", port, args.nodes).await?,
+            None => Vec::new(),
+        };
         let home =
             Home::open(&args.dir, args.coordinator.as_deref(), args.coordinator_auth, &args.choices).await?;
         let mut servers = Servers::default();
         let outcome = tokio::select! {
-            Err(failure) = supervise(&mut servers, &home, &addresses) => Err(failure),
+            Err(failure) = supervise(&mut servers, &home, &addresses, &etcd) => Err(failure),
             () = signals.next() => Ok(()),
         };
         let stopped = tokio::select! {
@@ -76,10 +90,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
     })
 }
 
-async fn free_addresses(first: u16, count: u16) -> Result<Vec<SocketAddr>, Failure> {
+async fn free_addresses(flag: &str, first: u16, count: u16) -> Result<Vec<SocketAddr>, Failure> {
     let last = first.checked_add(count - 1);
     let last =
-        last.ok_or_else(|| Failure::Refused(format!("--port {first} leaves no room for {count} servers")))?;
+        last.ok_or_else(|| Failure::Refused(format!("{flag} {first} leaves no room for {count} servers")))?;
     let addresses: Vec<SocketAddr> = (first..=last).map(|port| (Ipv4Addr::LOCALHOST, port).into()).collect();
     let probe = |address| {
         let socket = TcpSocket::new_v4()?;
@@ -90,7 +104,7 @@ async fn free_addresses(first: u16, count: u16) -> Result<Vec<SocketAddr>, Failu
     for &address in &addresses {
         while let Err(error) = probe(address) {
             if Instant::now() > deadline {
-                let advice = "stop what uses it, or choose another --port";
+                let advice = format!("stop what uses it, or choose another {flag}");
                 return Err(Failure::Refused(format!("cannot listen on {address}: {error}; {advice}")));
             }
             sleep(POLL_INTERVAL).await;
@@ -104,9 +118,10 @@ async fn supervise(
     servers: &mut Servers,
     home: &Home,
     addresses: &[SocketAddr],
+    etcd: &[SocketAddr],
 ) -> Result<std::convert::Infallible, Failure> {
     for (number, address) in (1..).zip(addresses) {
-        servers.start(home, number, *address)?;
+        servers.start(home, number, *address, etcd.get(usize::from(number - 1)).copied())?;
     }
     let pids = servers.pids();
     let status = tokio::select! {
@@ -114,7 +129,12 @@ async fn supervise(
         exit = servers.next_exit() => return Err(exit.into_failure()),
     };
     let page = status.servers.first().map_or("", |server| &server.http_address);
-    io::stdout().write_all(welcome(home, addresses, page).as_bytes()).map_err(Failure::output)?;
+    let mut welcome = welcome(home, addresses, page);
+    if !etcd.is_empty() {
+        create_etcd_namespace(addresses[0]).await?;
+        welcome += &format!("  etcdctl --endpoints {} put greeting hello\n", joined(etcd));
+    }
+    io::stdout().write_all(welcome.as_bytes()).map_err(Failure::output)?;
     loop {
         let exit = servers.next_exit().await;
         writeln!(io::stderr(), "disco: {exit}, and stays down").ok();
@@ -139,8 +159,26 @@ async fn settle(address: SocketAddr, pids: &[u32]) -> GetStatusResponse {
     }
 }
 
+async fn create_etcd_namespace(server: SocketAddr) -> Result<(), Failure> {
+    let client = Client::connect(&server.to_string()).await?;
+    match client.namespaces().await?.iter().find(|namespace| namespace.name == DEFAULT_NAMESPACE) {
+        Some(found) if found.mode == Mode::Etcd => Ok(()),
+        Some(_) => Err(Failure::Refused(format!(
+            "the namespace `{DEFAULT_NAMESPACE}` is not in mode etcd; drop it, or leave out --etcd-port"
+        ))),
+        None => Ok(client
+            .create_namespace(DEFAULT_NAMESPACE, NamespaceOptions::new(Mode::Etcd))
+            .await
+            .map(drop)?),
+    }
+}
+
+fn joined(addresses: &[SocketAddr]) -> String {
+    addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+}
+
 fn welcome(home: &Home, addresses: &[SocketAddr], page: &str) -> String {
-    let endpoints = addresses.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
+    let endpoints = joined(addresses);
     let mut disco = shell_word(&std::env::args_os().next().unwrap_or_default().to_string_lossy());
     if addresses[0].port() != DEFAULT_PORT {
         disco += &format!(" --endpoints {endpoints}");

@@ -43,7 +43,13 @@ pub struct Exit {
 }
 
 impl Servers {
-    pub fn start(&mut self, home: &Home, number: u16, address: SocketAddr) -> Result<(), Failure> {
+    pub fn start(
+        &mut self,
+        home: &Home,
+        number: u16,
+        address: SocketAddr,
+        etcd: Option<SocketAddr>,
+    ) -> Result<(), Failure> {
         let local = home.dir.join(format!("server-{number}"));
         let log = local.with_extension("log");
         let spawn = || {
@@ -52,6 +58,7 @@ impl Servers {
             serve.arg("--shared").arg(std::path::absolute(shared_dir(&home.dir))?);
             serve.arg("--local").arg(std::path::absolute(&local)?);
             serve.args(["--listen", &address.to_string(), "--http", "127.0.0.1:0"]);
+            serve.env("DISCO_ETCD_LISTEN", etcd.map(|etcd| etcd.to_string()).unwrap_or_default());
             serve.args(["--parent", &std::process::id().to_string()]);
             serve.env_remove("DISCO_ADVERTISE").env_remove("DISCO_CONFIG").env_remove("NOTIFY_SOCKET");
             SECURITY_VARIABLES.iter().fold(&mut serve, Command::env_remove);

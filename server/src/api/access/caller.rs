@@ -96,13 +96,11 @@ impl Access {
     }
 
     /// The first namespace that the caller's line in the access file names, `*` aside.
-    #[allow(dead_code)]
     pub fn first_namespace(&self) -> Option<&str> {
         self.rights.first.as_deref()
     }
 
     /// Whether the caller's line names this namespace. `*` names none.
-    #[allow(dead_code)]
     pub fn names(&self, namespace: &str) -> bool {
         self.rights.names(namespace)
     }
@@ -145,12 +143,14 @@ impl Access {
         let needed = match operation {
             Operation::Get(_) | Operation::Peek(_) | Operation::Poll(_) => Right::Read,
             Operation::Transaction(transaction) if transaction.changes.is_empty() => Right::Read,
+            Operation::Etcd(_) if !operation.is_write() => Right::Read,
             Operation::Internal(_) => return self.as_server(),
             // The version is asked for only to delete a range, which is thus refused before it has begun.
             Operation::Write(_)
             | Operation::Update(_)
             | Operation::Renewal(_)
             | Operation::Transaction(_)
+            | Operation::Etcd(_)
             | Operation::ShardVersion(_)
             | Operation::DeletePiece(_) => Right::Write,
         };

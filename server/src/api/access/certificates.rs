@@ -7,8 +7,6 @@ use std::time::{Duration, SystemTime};
 use disco_client::wire::{self, Trust};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::pki_types::PrivateKeyDer;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::server::WebPkiClientVerifier;
 use tokio_rustls::rustls::{self, ServerConfig};
 use tokio_rustls::server::TlsStream;
@@ -74,8 +72,7 @@ pub fn load(
     let clients =
         client_authorities.as_ref().map_or_else(WebPkiClientVerifier::no_client_auth, |it| it.key_check());
     let mut config = key.parse(|pem| {
-        let key = PrivateKeyDer::from_pem_slice(wire::tidy_pem(pem).as_bytes())
-            .map_err(|_| "it holds no private key in PEM form, or one that has a passphrase")?;
+        let key = wire::private_key(pem)?;
         ServerConfig::builder_with_provider(wire::crypto_provider())
             .with_safe_default_protocol_versions()
             .and_then(|builder| builder.with_client_cert_verifier(clients).with_single_cert(chain, key))

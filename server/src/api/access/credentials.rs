@@ -70,7 +70,6 @@ impl Credentials {
     }
 
     /// Without one, everyone may do everything.
-    #[allow(dead_code)]
     pub fn has_access_file(&self) -> bool {
         !self.policy.read().is_open()
     }

@@ -29,7 +29,7 @@ pub struct SecurityOptions {
 }
 
 impl SecurityOptions {
-    pub(in crate::api) fn check(&self, listen: SocketAddr) -> Result<(), Error> {
+    pub(crate) fn check(&self, listen: SocketAddr) -> Result<(), Error> {
         let (has_tls, has_tokens) = (self.tls_cert.is_some(), self.access_file.is_some());
         let refuse = |why: &str| Err(Error::Refused(why.to_owned()));
         if has_tls != self.tls_key.is_some() {

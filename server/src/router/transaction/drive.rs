@@ -21,10 +21,10 @@ use super::plan::{Plan, room_for};
 use super::settle::Ending;
 use super::step::unexpected;
 use crate::env::Point;
-use crate::router::lines::InLine;
 use crate::router::snapshot::Next;
 use crate::router::wait_limit::Permit;
 use crate::router::{Call, Router};
+use crate::shard::host::InLine;
 use crate::shard::host::{Host, LOCKED, Shard};
 
 /// A transaction at its home.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use disco_proto::timing::{MARK, MARK_A_WATCH};
-use disco_proto::v1::{Failure, Poll, Reason};
+use disco_proto::v1::{Failure, Reason};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::env::Settings;
@@ -14,8 +14,6 @@ const DEFAULT_MAX_WATCHES: u64 = 20_000;
 const MEMORY_A_WATCH: u64 = 8 << 10;
 /// The simulation's servers have next to no memory.
 const MIN_WATCHES: u64 = 1_000;
-/// What a poll holds for each of its shards.
-const SHARD_BYTES: usize = 32;
 
 pub struct WatchLimit {
     limit: usize,
@@ -34,24 +32,23 @@ impl WatchLimit {
         2 * self.limit - self.places.available_permits()
     }
 
-    /// A poll with a long prefix, or very many shards, counts as several.
-    pub(super) fn admit(&self, poll: &Poll) -> Result<OwnedSemaphorePermit, Failure> {
+    /// A poll that holds many bytes counts as several.
+    pub fn admit(&self, opens: bool, bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {
         let full = |reason| {
             Failure::new(
                 reason,
                 format!("a server is at its limit of {} watches (--max-watches)", self.limit),
             )
         };
-        if poll.wait_ms == 0 && self.taken() >= self.limit {
+        if opens && self.taken() >= self.limit {
             return Err(full(Reason::TooManyWatches));
         }
-        let bytes = 2 * poll.prefix.len() + SHARD_BYTES * poll.shards.len();
         let places = (1 + 2 * bytes / MEMORY_A_WATCH as usize).min(self.limit);
         self.places.clone().try_acquire_many_owned(places as u32).map_err(|_| full(Reason::Unavailable))
     }
 
     /// How long an idle poll should wait.
-    pub(super) fn period(&self) -> Duration {
+    pub fn period(&self) -> Duration {
         (MARK_A_WATCH * self.taken() as u32).clamp(MARK.0, MARK.1)
     }
 }

@@ -18,8 +18,14 @@ use crate::router::{Call, Router};
 use crate::shard::feed::Page;
 use crate::shard::host::{Awaited, CONGESTED, Host, NO_LEASE, Responder};
 
+/// What a poll holds for each of its shards.
+const SHARD_BYTES: usize = 32;
+
 impl Router {
     pub(in crate::router) fn start_poll(self: &Arc<Self>, call: Call) {
+        if matches!(call.operation, Operation::Etcd(_)) {
+            return self.start_etcd_poll(call);
+        }
         let Call {
             namespace_id,
             operation: Operation::Poll(poll),
@@ -30,7 +36,10 @@ impl Router {
         else {
             return;
         };
-        let place = match self.watches.admit(&poll) {
+        let place = match self
+            .watches
+            .admit(poll.wait_ms == 0, 2 * poll.prefix.len() + SHARD_BYTES * poll.shards.len())
+        {
             Ok(place) => place,
             Err(failure) => return responder.refuse(failure),
         };

@@ -125,6 +125,10 @@ impl<'a> Reading<'a> {
     }
 
     pub fn into_reply(mut self) -> Polled {
+        if self.page.overflows() {
+            (self.gap, self.page.packed) = (true, Vec::new());
+            self.shards.iter_mut().for_each(|it| it.reached = it.asked);
+        }
         // The next owner may have gone further, and a watch that begins now must begin after that.
         self.shards
             .retain(|it| if self.begins_now { it.shard.is_serving() } else { !it.shard.ends_at(it.asked) });

@@ -55,10 +55,24 @@ struct Kept {
     last_lot: Option<(Version, usize)>,
 }
 
-struct Change {
+pub struct Change {
     version: Version,
     expired: bool,
-    write: Write,
+    pub write: Write,
+    /// In a namespace in mode etcd, unless the key is imported: its revision, and that of the value which it replaces.
+    pub revision: i64,
+    pub previous: i64,
+}
+
+/// Takes changes from a feed, under its lock.
+pub trait Reader {
+    fn namespace_id(&self) -> u32;
+
+    /// Whether it takes nothing of the entry that begins with this change.
+    fn stops_before(&mut self, change: &Change) -> bool;
+
+    /// `now` gives the shard's time.
+    fn take(&mut self, shard: ShardId, change: &Change, now: impl Fn() -> u64);
 }
 
 impl Feed {
@@ -90,18 +104,20 @@ impl Feed {
 
     /// Waiters are woken under the lock, so one that registers and then reads either sees a change or is woken for it.
     pub fn append(self: &Arc<Self>, version: Version, effects: Effects, waiters: Option<&Waiters>) {
-        let Effects { mut writes, changes, expired, .. } = effects;
+        let Effects { mut writes, changes, expired, revised, .. } = effects;
         writes.truncate(changes);
         let mut kept = self.kept.lock();
         waiters.inspect(|waiters| waiters.wake_for(&writes));
-        for Write { key, value } in writes {
+        for (index, Write { key, value }) in writes.into_iter().enumerate() {
+            let event = revised.as_ref().and_then(|it| it.keys.get(index).filter(|key| it.is_event(key)));
+            let (revision, previous) = event.map_or((0, 0), |key| (key.meta.modified, key.previous));
             let large = |value: &Bytes| value.len() > MAX_PACKED_BYTES;
             let write = Write {
                 key: kept.pack(&key),
                 value: value.map(|it| if large(&it) { it } else { kept.pack(&it) }),
             };
             kept.open_bytes += write.size() + CHANGE_BYTES;
-            kept.changes.push_back(Change { version, expired, write });
+            kept.changes.push_back(Change { version, expired, write, revision, previous });
         }
         self.version.store(version.0, Release);
         if kept.open_bytes < self.memory.lot_bytes {
@@ -131,16 +147,16 @@ impl Feed {
         self.kept.lock().reaches(namespace_id, position)
     }
 
-    /// Adds the changes after `position` to the page, and returns how far it got, and whether that is the end. `None`
+    /// Gives the reader the changes after `position`, and returns how far it got, and whether that is the end. `None`
     /// if some are no longer kept.
     pub fn read(
         &self,
         mut position: Version,
         now: impl Fn() -> u64,
-        page: &mut Page,
+        reader: &mut impl Reader,
     ) -> Option<(Version, bool)> {
         let kept = self.kept.lock();
-        if !kept.reaches(page.namespace_id, position) {
+        if !kept.reaches(reader.namespace_id(), position) {
             return None;
         }
         let is_behind = kept.changes.back().is_some_and(|newest| newest.version > position);
@@ -150,11 +166,11 @@ impl Feed {
             kept.changes.len()
         };
         for (scanned, change) in kept.changes.range(first..).enumerate() {
-            if change.version > position && (page.is_full() || scanned >= MAX_SCANNED) {
+            if change.version > position && (scanned >= MAX_SCANNED || reader.stops_before(change)) {
                 return Some((position, false));
             }
             position = change.version;
-            page.offer(self.shard, position, change.expired, &change.write, &now);
+            reader.take(self.shard, change, &now);
         }
         Some((self.version().max(position), true))
     }

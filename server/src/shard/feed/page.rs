@@ -1,10 +1,13 @@
 //! The events of one poll's reply.
 
 use disco_proto::ids::{ShardId, Version};
+use disco_proto::limits::{MAX_MESSAGE_BYTES, MESSAGE_TARGET_BYTES, POLL_TARGET_BYTES};
 use disco_proto::v1::EventKind;
 use disco_proto::watch::{EventRef, Keys};
 use disco_storage::log::Write;
 use disco_storage::{Record, keys};
+
+use super::{Change, Reader};
 
 /// Spares a page of small events its first few doublings.
 const FIRST_BYTES: usize = 1 << 10;
@@ -19,6 +22,21 @@ pub struct Page {
     room: usize,
 }
 
+impl Reader for Page {
+    fn namespace_id(&self) -> u32 {
+        self.namespace_id
+    }
+
+    fn stops_before(&mut self, _: &Change) -> bool {
+        self.is_full()
+    }
+
+    #[inline]
+    fn take(&mut self, shard: ShardId, change: &Change, now: impl Fn() -> u64) {
+        self.offer(shard, change.version, change.expired, &change.write, now)
+    }
+}
+
 impl Page {
     /// It is full once it holds `room` bytes.
     pub fn new(namespace_id: u32, prefix: &[u8], exact: bool, room: usize) -> Self {
@@ -31,6 +49,11 @@ impl Page {
         self.packed.len() >= self.room
     }
 
+    /// Whether no reply could carry it. Only a revision of a namespace in mode etcd can make it so.
+    pub fn overflows(&self) -> bool {
+        self.packed.len() > MAX_MESSAGE_BYTES - MESSAGE_TARGET_BYTES - POLL_TARGET_BYTES
+    }
+
     /// Takes a stored write if its key is watched. `now` gives the shard's time.
     #[inline]
     pub fn offer(
@@ -41,7 +64,7 @@ impl Page {
         write: &Write,
         now: impl Fn() -> u64,
     ) {
-        if !self.keys.cover(&write.key) {
+        if !self.keys.cover(&write.key) || self.overflows() {
             return;
         }
         let record = write

@@ -14,7 +14,8 @@ fn put(feed: &Arc<Feed>, namespace_id: u32, batch: &[Bytes], waiters: &Waiters) 
         .iter()
         .map(|key| Write { key: keys::stored(namespace_id, key), value: value.clone() })
         .collect();
-    let effects = Effects { changes: writes.len(), writes, expired: false, earliest_deadline: None };
+    let effects =
+        Effects { changes: writes.len(), writes, expired: false, earliest_deadline: None, revised: None };
     feed.append(version, effects, Some(waiters));
     version
 }

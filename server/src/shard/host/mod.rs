@@ -3,6 +3,8 @@
 mod admission;
 mod claims;
 mod clock;
+mod etcd;
+mod lines;
 mod locks;
 mod problems;
 mod responder;
@@ -24,6 +26,8 @@ use prometheus_client::metrics::gauge::Gauge;
 use tokio::time::timeout;
 
 pub use self::admission::Admission;
+pub use self::etcd::{EtcdCommand, InMemory, Scans};
+pub use self::lines::{InLine, Lines};
 pub use self::locks::{Awaited, LOCKED};
 pub use self::problems::{Problems, Resolved};
 pub use self::responder::{CONGESTED, Outbox, Responder};
@@ -47,6 +51,7 @@ pub struct Host {
     pub admission: Admission,
     pub feed_memory: Arc<FeedMemory>,
     pub waiters: Waiters,
+    pub scans: Arc<Scans>,
     pub counts: Counts,
     pub cluster: Arc<Cluster>,
     pub tasks: Tasks,

@@ -135,7 +135,7 @@ fn size_of_reply(outcome: Option<&Outcome>) -> usize {
                 reads.iter().map(|read| read.value.len()).sum::<usize>()
                     + (reads.len() + sums.len()) * REPLY_PART_BYTES
             }
-            Some(Outcome::Internal(reply)) => reply.len(),
+            Some(Outcome::Internal(reply) | Outcome::Etcd(reply)) => reply.len(),
             Some(Outcome::PieceDeleted(piece)) => piece.next.len(),
             Some(Outcome::Polled(polled)) => polled.events.len() + polled.shards.len() * REPLY_PART_BYTES,
             _ => 0,
@@ -161,7 +161,7 @@ impl Outbox {
                     Outcome::Failure(Failure::unavailable(CONGESTED))
                 }
                 // It may have written too, and a repeat gets its result.
-                Outcome::Transacted(_) | Outcome::Internal(_)
+                Outcome::Transacted(_) | Outcome::Internal(_) | Outcome::Etcd(_)
                     if size_of_reply(Some(&outcome)) > SMALL_REPLY_BYTES =>
                 {
                     Outcome::Failure(Failure::unknown(CONGESTED))

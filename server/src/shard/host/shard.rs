@@ -14,11 +14,12 @@ use disco_storage::log::Hold;
 use disco_storage::transactions::Attempt;
 use disco_storage::{Cut, Fetched, Instance, Moment, Snapshot, View};
 use parking_lot::Mutex;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 
 use super::admission::Buffered;
 use super::claims::Claims;
 use super::clock::ShardClock;
+use super::etcd::SCANS_A_SHARD;
 use super::wire::Form;
 use super::{Host, Responder};
 use crate::shard::feed::Feed;
@@ -39,6 +40,8 @@ pub struct Shard {
     pub(super) has_intents: AtomicBool,
     /// The segment of the log that the shard's record names, and where that starts.
     pub(super) held: (AtomicU32, AtomicU64),
+    /// For the reads of its namespaces in mode etcd.
+    pub(super) scans: Semaphore,
     jobs: AtomicU8,
     /// Wakes the task that keeps the shard up.
     pub wake: Notify,
@@ -61,6 +64,8 @@ pub(super) struct State {
     /// The attempts that have this shard for their home and a task that drives them, and how many have begun.
     pub driven: BTreeSet<Attempt>,
     pub attempts: u64,
+    /// The namespaces in mode etcd for which a write is being decided off the lock.
+    pub frozen: BTreeSet<u32>,
 }
 
 pub(super) struct Waiter {
@@ -79,6 +84,8 @@ pub enum Refusal {
     Wait(&'static str),
     /// Fetch these keys from the disk, and try again with them.
     NeedsRows(Vec<Bytes>),
+    /// It must run on a snapshot, or wait for a write that does.
+    NeedsScan,
     /// Try again once a transaction has unlocked this key, or the keys from it on.
     Locked(Bytes),
     /// Its compaction is behind.
@@ -119,9 +126,11 @@ impl Shard {
                 hurried_up_to: Version(0),
                 driven: BTreeSet::new(),
                 attempts: 0,
+                frozen: BTreeSet::new(),
             }),
             serving: AtomicBool::new(true),
             held: Default::default(),
+            scans: Semaphore::new(SCANS_A_SHARD),
             jobs: AtomicU8::new(0),
             wake: Notify::new(),
             prune: Notify::new(),
@@ -238,6 +247,7 @@ impl Shard {
         let mut timeline = Timeline {
             time: if machine.time() == 0 { 0 } else { self.clock.now() },
             histories: machine.histories().values().copied().collect(),
+            heads: machine.heads().collect(),
             ..Timeline::default()
         };
         self.feed.save(&mut timeline, |id| namespaces.is_dropped(id));

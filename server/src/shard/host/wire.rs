@@ -35,6 +35,8 @@ pub enum Form {
     Piece(Box<PieceDeleted>),
     /// What a transaction has read, and whether it is a repeat.
     Step(Box<(Vec<Read>, bool)>),
+    /// The whole answer.
+    Etcd(Box<Bytes>),
 }
 
 /// What the scan for a piece of a range's deletion found.
@@ -148,6 +150,7 @@ impl Form {
             (_, Self::Step(step)) => {
                 step_wire::reply_of(Decision { version, unmet, results }, step.0, step.1)
             }
+            (_, Self::Etcd(answer)) => Outcome::Etcd(*answer),
             (Some(unmet), _) => Outcome::Failure(refusal_of(unmet)),
             (None, Self::Version) => Outcome::Written(version.0),
             (None, Self::Sums) => {

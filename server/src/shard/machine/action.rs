@@ -8,6 +8,7 @@ use disco_proto::ids::Version;
 use disco_proto::limits::MAX_COUNTER_BYTES;
 use disco_storage::history::History;
 use disco_storage::log::{Cause, Entry, Unmet, Write};
+use disco_storage::revisions::rows;
 use disco_storage::{Record, keys};
 use smallvec::SmallVec;
 
@@ -119,26 +120,6 @@ fn deadline(now: u64, ttl: u64) -> u64 {
     now + ttl + 1
 }
 
-/// A key with a deadline always has a row at that time or an earlier one.
-fn deadline_row(deadline: u64, key: &[u8]) -> Write {
-    Write { key: keys::deadline(deadline, key), value: Some(Bytes::new()) }
-}
-
-fn push(entry: &mut Entry, write: Write, deadline: Option<u64>) {
-    if deadline.is_some() || !entry.deadlines.is_empty() {
-        entry.deadlines.resize(entry.writes.len(), 0);
-        entry.deadlines.push(deadline.unwrap_or(0));
-    }
-    entry.writes.push(write);
-}
-
-/// Adds a row of the shard's own, which expires as a user's key does.
-pub(super) fn put_own(entry: &mut Entry, key: Bytes, value: Bytes, deadline: u64) {
-    let row = deadline_row(deadline, &key);
-    push(entry, Write { key, value: Some(value) }, Some(deadline));
-    entry.writes.push(row);
-}
-
 pub(super) fn update(
     entry: &mut Entry,
     changes: &[Change],
@@ -154,7 +135,7 @@ pub(super) fn update(
                 let (before, deadline) =
                     (current(key).ok().flatten().and_then(|row| row.deadline), deadline(now, *ttl));
                 rows.extend(
-                    before.is_none_or(|before| before > deadline).then(|| deadline_row(deadline, key)),
+                    before.is_none_or(|before| before > deadline).then(|| Write::deadline_row(deadline, key)),
                 );
                 (key, Some(value.clone()), Some(deadline))
             }
@@ -170,7 +151,7 @@ pub(super) fn update(
                 (key, Some(decimal(sum)), before.and_then(|row| row.deadline))
             }
         };
-        push(entry, Write { key: key.clone(), value }, deadline);
+        entry.push(Write { key: key.clone(), value }, deadline);
     }
     entry.writes.append(&mut rows);
     Ok(())
@@ -181,7 +162,7 @@ fn renew(entry: &mut Entry, key: &Bytes, mut row: Record, ttl: u64, now: u64) {
     if row.deadline.is_some_and(|old| old < deadline(now, ttl)) {
         row.deadline = Some(deadline(now, ttl));
         entry.renews = Some(row.version.0);
-        push(entry, Write { key: key.clone(), value: Some(row.value.clone()) }, row.deadline);
+        entry.push(Write { key: key.clone(), value: Some(row.value.clone()) }, row.deadline);
     }
     entry.results = vec![row.version.0 as i64, row.ttl_ms(now) as i64];
 }
@@ -191,12 +172,17 @@ fn expire(entry: &mut Entry, rows: &[Bytes], now: u64, current: impl Current) ->
     for row in rows {
         let Some((time, key)) = keys::parse_deadline(row) else { continue };
         match current(key)?.and_then(|record| record.deadline) {
+            // A lease goes by a command of its own, with its keys. Until then its row keeps coming up.
+            Some(deadline) if deadline <= now && rows::parse_lease(key).is_some() => {
+                row_writes.push(Write::deadline_row(time, key));
+                continue;
+            }
             Some(deadline) if deadline <= now => {
                 let writes = if keys::is_internal(key) { &mut row_writes } else { &mut entry.writes };
                 writes.push(Write::delete(row.slice_ref(key)))
             }
             Some(deadline) if deadline == time => continue,
-            Some(deadline) if deadline > time => row_writes.push(deadline_row(deadline, key)),
+            Some(deadline) if deadline > time => row_writes.push(Write::deadline_row(deadline, key)),
             _ => {}
         }
         row_writes.push(Write::delete(row.clone()));

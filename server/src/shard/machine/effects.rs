@@ -1,4 +1,4 @@
-//! From a durable entry to the writes for the engine. History follows from it, and is not logged.
+//! From a durable entry to the writes for the engine. History and past values follow from it, and are not logged.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -6,6 +6,7 @@ use disco_proto::ids::Version;
 use disco_storage::history::{Changes, History, Phase};
 use disco_storage::keys;
 use disco_storage::log::{Entry, Write};
+use disco_storage::revisions::Revised;
 
 pub struct Effects {
     /// Stored keys, each once, and stored values.
@@ -16,6 +17,8 @@ pub struct Effects {
     pub expired: bool,
     /// Of the deadline rows that it makes.
     pub earliest_deadline: Option<u64>,
+    /// What those changes are to a namespace in mode etcd.
+    pub revised: Option<Box<Revised>>,
 }
 
 impl Effects {
@@ -32,8 +35,13 @@ impl Effects {
             own.iter().filter(|write| write.value.is_some()).filter_map(|row| keys::parse_deadline(&row.key));
         let earliest_deadline = deadlines.map(|(deadline, _)| deadline).min();
         let changes = if entry.renews.is_some() { 0 } else { writes.len() };
+        let revised = entry.revised.take();
+        if let Some(revised) = &revised {
+            assert_eq!(revised.keys.len(), changes, "I17: a revision changes a key twice");
+            own.append(&mut revised.rows(&writes, version, entry.time));
+        }
         writes.append(&mut own);
-        let mut effects = Self { writes, changes, expired: entry.by_owner, earliest_deadline };
+        let mut effects = Self { writes, changes, expired: entry.by_owner, earliest_deadline, revised };
         if !histories.is_empty() {
             effects.add_history(version, entry.time, histories);
         }

@@ -15,6 +15,7 @@ mod action;
 mod commits;
 mod effects;
 mod intents;
+mod revisions;
 #[cfg(test)]
 mod tests;
 mod transaction;
@@ -33,6 +34,7 @@ use self::action::{Current, Stop};
 pub use self::commits::Commits;
 pub use self::effects::Effects;
 pub use self::intents::{Conflict, Intents};
+use self::revisions::Heads;
 pub use self::transaction::{Home, Part, Prepared, Step, StepVerdict};
 
 /// Clients and decisions that one shard remembers (I12).
@@ -99,6 +101,7 @@ pub struct Machine {
     histories: BTreeMap<u32, History>,
     intents: Intents,
     commits: Commits,
+    heads: Heads,
     work: u64,
     deadline_rows_added: u64,
 }
@@ -116,6 +119,7 @@ impl Machine {
             histories: timeline.histories.iter().map(|history| (history.namespace_id, *history)).collect(),
             intents: Intents::default(),
             commits: Commits::default(),
+            heads: Heads::new(&timeline.heads),
             work: 0,
             deadline_rows_added: 0,
         }
@@ -173,7 +177,7 @@ impl Machine {
     #[inline]
     fn stamped(&self, mut entry: Entry, now: u64) -> Entry {
         let deadlines = entry.intent().map_or(&entry.deadlines, |intent| &intent.deadlines);
-        if self.time > 0 || entry.by_owner || !deadlines.is_empty() {
+        if self.time > 0 || entry.by_owner || entry.revised.is_some() || !deadlines.is_empty() {
             entry.time = now;
         }
         entry
@@ -223,6 +227,7 @@ impl Machine {
         if let Some(logged) = &mut entry.transaction {
             self.append_step(version, logged);
         }
+        entry.revised.iter().for_each(|revised| self.heads.append(revised.head));
         self.time = self.time.max(entry.time);
         self.pending.push_back(entry);
     }
@@ -243,6 +248,7 @@ impl Machine {
         if let Some(attempt) = entry.transaction.as_ref().and_then(|logged| logged.resolves) {
             self.intents.remove(&attempt);
         }
+        entry.revised.iter().for_each(|revised| self.heads.apply(revised.head));
         let effects = Effects::of(&mut entry, self.applied, &self.histories);
         self.work += effects.writes.len().max(usize::from(!entry.by_owner)) as u64;
         if effects.earliest_deadline.is_some() && !entry.by_owner {

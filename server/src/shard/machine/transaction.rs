@@ -176,7 +176,7 @@ impl Machine {
         entry.results.extend(others.sums);
         if home.request.is_some() && home.has_reads {
             let value = Reads { reads: reads.clone() }.to_value();
-            action::put_own(&mut entry, keys::result(version), value, now + millis(RESULT_KEPT));
+            entry.put_own(keys::result(version), value, now + millis(RESULT_KEPT));
         }
         Ok((home.decides(entry, logged), reads))
     }

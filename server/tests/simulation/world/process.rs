@@ -137,6 +137,7 @@ impl Process {
             reserve: Some(1),
             standby_space: self.world.one_in(4).then(|| self.world.below(16 << 10) as u64),
             max_watches: None,
+            etcd_url: None,
         };
         let config = disco_catalog::identify(&*env.coordinator, &env.mount.objects).await?;
         let (node, runner) = Node::open(env, settings, config).await?;

@@ -6,8 +6,11 @@
 use std::mem;
 
 use bytes::Bytes;
+use disco_etcd::messages::LeaseId;
+use disco_etcd::messages::commands::command::Kind;
 use disco_proto::timing::{EXPIRY_GATHER, EXPIRY_SLICE};
 use disco_storage::log::Write;
+use disco_storage::revisions::rows;
 use disco_storage::{Direction, Fetched, keys};
 use tokio::time::{Instant, sleep, timeout_at};
 
@@ -116,6 +119,7 @@ impl Sweeper {
         if !batch.dropped.is_empty() {
             self.write(Action::Write(batch.dropped.drain(..).map(Write::delete).collect()))?;
         }
+        self.expire_leases(&batch.fetched).await?;
         self.write_unlocked(mem::take(&mut batch.rows), &batch.fetched, claims)?;
         match reach {
             Reach::Due if batch.is_full => self.rest(began, due).await,
@@ -123,6 +127,24 @@ impl Sweeper {
             Reach::All => sleep(began.elapsed() * WALK_REST).await,
         }
         Ok(batch)
+    }
+
+    /// Each goes in a revision of its own, with its keys.
+    async fn expire_leases(&self, fetched: &[Fetched]) -> Result<(), Refusal> {
+        let now = self.shard.clock.now();
+        for Fetched { key, record, .. } in fetched {
+            if let Some(id) = rows::parse_lease(key)
+                && let Some(namespace_id) = keys::namespace_of(key).and_then(keys::user_of)
+                && record.as_ref().and_then(|record| record.deadline).is_some_and(|deadline| deadline <= now)
+            {
+                match self.write_etcd(namespace_id, Kind::Expire(LeaseId { id })).await {
+                    // Its namespace is being dropped, and must hold up no other.
+                    Err(Refusal::Final(_)) => {}
+                    written => written?,
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Leaves the keys that transactions have locked to a later sweep, so that they hold up no other key.
@@ -162,7 +184,7 @@ impl Sweeper {
                     break;
                 }
                 bytes += row.len();
-                let of_a_user = keys::namespace_of(key).filter(|&id| id != keys::INTERNAL_NAMESPACE);
+                let of_a_user = keys::namespace_of(key).and_then(keys::user_of);
                 if of_a_user.is_some_and(|id| view.namespaces.record.is_dropped(id)) {
                     batch.dropped.push(row);
                     continue;

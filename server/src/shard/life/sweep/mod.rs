@@ -1,19 +1,21 @@
-//! What a shard deletes by itself as time passes: keys that are due, needless deadline rows, and old history.
+//! What a shard deletes by itself as time passes: keys that are due, needless deadline rows, old history and compacted revisions.
 //!
 //! Each scans a snapshot off the lock, and then writes through the log like any caller. So a replay needs no clock, and
 //! nothing that was deleted comes back (I14).
 
 mod expiry;
 mod history;
+mod revisions;
 
 use std::sync::Arc;
 
+use disco_etcd::messages::commands::command::Kind;
 use disco_proto::timing::{HOUSEKEEPING, RETRY, SLOW_RETRY, STAMP, SWEEP_BEHIND};
 use disco_storage::{Snapshot, View};
 use tokio::time::{Instant, sleep};
 
 use super::Owner;
-use crate::shard::host::{Awaited, Host, Job, Refusal, Shard, scan};
+use crate::shard::host::{Awaited, EtcdCommand, Host, Job, Refusal, Shard, scan};
 use crate::shard::machine::Action;
 
 /// Rows in one entry. The shard's lock is held while it is decided, and again while it is applied.
@@ -32,7 +34,7 @@ struct Sweeper {
 /// Runs until it is dropped.
 pub async fn run(owner: Arc<Owner>, shard: Arc<Shard>) {
     let sweeper = Sweeper { owner, shard };
-    futures::join!(sweeper.expire(), sweeper.prune(), sweeper.keep_histories());
+    futures::join!(sweeper.expire(), sweeper.prune(), sweeper.keep_histories(), sweeper.keep_revisions());
 }
 
 /// Logs the time of an idle shard that waits for something, so that a failover does not set that back far.
@@ -59,6 +61,11 @@ impl Sweeper {
     /// For rows of the shard's own, which nothing locks.
     fn write(&self, action: Action) -> Result<(), Refusal> {
         self.shard.write_own(&self.owner.host, action, &[], &mut Awaited::default())
+    }
+
+    async fn write_etcd(&self, namespace_id: u32, kind: Kind) -> Result<(), Refusal> {
+        let command = Arc::new(EtcdCommand::own_write(namespace_id, kind));
+        Box::pin(self.shard.write_by_scan(&self.owner.host, command, &[], &mut None)).await.map(drop)
     }
 
     async fn sync(&self) {

@@ -1,0 +1,158 @@
+//! Range: filters, then sorts, then limits, and counts regardless.
+
+use std::cmp::Ordering;
+
+use disco_proto::{Span, after};
+use prost::Message;
+
+use super::Stop;
+use super::keyspace::{KEY_OVERHEAD_BYTES, Keyspace, copy_of};
+use crate::messages::commands::Error;
+use crate::messages::range_request::{SortOrder, SortTarget};
+use crate::messages::{KeyValue, RangeRequest, RangeResponse, span_of};
+
+/// The keys that a range gives, chosen as they come in key order.
+struct Selection<'a> {
+    asked: &'a RangeRequest,
+    limit: usize,
+    /// Otherwise the limit is applied only after a sort.
+    is_in_key_order: bool,
+    kvs: Vec<KeyValue>,
+    more: bool,
+    /// The size of `kvs`, and the most that it has been.
+    bytes: (usize, usize),
+}
+
+impl Keyspace<'_> {
+    /// A range by itself. If it has a limit and is too large, it gives fewer keys, and says that there are more.
+    pub(super) fn page(&self, asked: &RangeRequest) -> Result<RangeResponse, Stop> {
+        self.range(asked, asked.limit > 0)
+    }
+
+    pub(super) fn range(&self, asked: &RangeRequest, may_be_short: bool) -> Result<RangeResponse, Stop> {
+        self.check_revision(asked.revision)?;
+        let (span, revision) = (
+            span_of(&asked.key, &asked.range_end),
+            if asked.revision > 0 { asked.revision } else { self.base },
+        );
+        let counts = self.context.counts.filter(|_| !asked.range_end.is_empty());
+        let known = counts.and_then(|counts| counts.get(self.id(), revision, &span));
+        let (mut selection, mut count) = (Selection::new(asked), 0);
+        for found in if asked.revision > 0 { self.at(&span, revision)? } else { self.latest(&span)? } {
+            let (_, found) = found?;
+            count += 1;
+            if selection.looks_at(count) {
+                match selection.offer(found, |bytes| self.context.rows.reserve(bytes)) {
+                    Err(Stop::Refused(Error::AnswerTooLarge))
+                        if may_be_short && selection.is_in_key_order =>
+                    {
+                        selection.more = true
+                    }
+                    other => other?,
+                }
+            } else if known.is_some() {
+                break;
+            }
+        }
+        let count = known.unwrap_or(count);
+        if let (Some(counts), Some(last)) = (counts, selection.kvs.last())
+            && selection.is_in_key_order
+            && selection.more
+            && !has_filters(asked)
+        {
+            counts.keep(
+                self.id(),
+                revision,
+                &Span { start: after(&last.key), ..span },
+                count - selection.kvs.len(),
+            );
+        }
+        selection.sort();
+        if asked.keys_only {
+            selection.kvs.iter_mut().for_each(|kv| kv.value.clear());
+        }
+        Ok(RangeResponse { header: None, kvs: selection.kvs, more: selection.more, count: count as i64 })
+    }
+}
+
+fn has_filters(asked: &RangeRequest) -> bool {
+    [asked.min_mod_revision, asked.max_mod_revision, asked.min_create_revision, asked.max_create_revision]
+        != [0; 4]
+}
+
+fn size_of(kv: &KeyValue) -> usize {
+    kv.encoded_len() + KEY_OVERHEAD_BYTES
+}
+
+impl<'a> Selection<'a> {
+    fn new(asked: &'a RangeRequest) -> Self {
+        Self {
+            asked,
+            limit: usize::try_from(asked.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX),
+            is_in_key_order: asked.sort_target() == SortTarget::Key
+                && asked.sort_order() != SortOrder::Descend,
+            kvs: Vec::new(),
+            more: false,
+            bytes: (0, 0),
+        }
+    }
+
+    /// Whether the range's key of this number, counted from 1, can matter.
+    fn looks_at(&self, number: usize) -> bool {
+        match self.asked.sort_order() {
+            _ if self.asked.count_only => false,
+            _ if self.is_in_key_order => !self.more,
+            // With no order, etcd sorts only one key more than the limit.
+            SortOrder::None if !has_filters(self.asked) => number - 1 <= self.limit,
+            _ => true,
+        }
+    }
+
+    fn offer(&mut self, mut kv: KeyValue, reserve: impl Fn(usize) -> Result<(), Stop>) -> Result<(), Stop> {
+        let asked = self.asked;
+        let is_within =
+            |revision, least, most| (least == 0 || revision >= least) && (most == 0 || revision <= most);
+        if !is_within(kv.mod_revision, asked.min_mod_revision, asked.max_mod_revision)
+            || !is_within(kv.create_revision, asked.min_create_revision, asked.max_create_revision)
+        {
+            return Ok(());
+        }
+        if self.is_in_key_order && self.kvs.len() == self.limit {
+            self.more = true;
+            return Ok(());
+        }
+        if asked.keys_only && asked.sort_target() != SortTarget::Value {
+            kv.value.clear();
+        }
+        let bytes = self.bytes.0 + size_of(&kv);
+        reserve(bytes.saturating_sub(self.bytes.1))?;
+        self.bytes = (bytes, bytes.max(self.bytes.1));
+        self.kvs.push(copy_of(&kv));
+        if self.kvs.len() >= self.limit.saturating_mul(2) {
+            self.sort();
+        }
+        Ok(())
+    }
+
+    /// Also applies the limit. Keys that tie stay in key order.
+    fn sort(&mut self) {
+        if self.is_in_key_order {
+            return;
+        }
+        let (target, descends) = (self.asked.sort_target(), self.asked.sort_order() == SortOrder::Descend);
+        self.kvs.sort_by(|a, b| if descends { compare(target, b, a) } else { compare(target, a, b) });
+        self.more |= self.kvs.len() > self.limit;
+        self.kvs.truncate(self.limit);
+        self.bytes.0 = self.kvs.iter().map(size_of).sum();
+    }
+}
+
+fn compare(target: SortTarget, a: &KeyValue, b: &KeyValue) -> Ordering {
+    match target {
+        SortTarget::Key => a.key.cmp(&b.key),
+        SortTarget::Version => a.version.cmp(&b.version),
+        SortTarget::Create => a.create_revision.cmp(&b.create_revision),
+        SortTarget::Mod => a.mod_revision.cmp(&b.mod_revision),
+        SortTarget::Value => a.value.cmp(&b.value),
+    }
+}

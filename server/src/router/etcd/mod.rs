@@ -1,0 +1,8 @@
+//! Calls to namespaces in mode etcd: at their owner, and on behalf of the etcd port.
+
+mod call;
+mod poll;
+mod store;
+
+pub use self::call::Scanned;
+pub use self::store::answer_memory;
