@@ -23,6 +23,8 @@ pub struct Builder {
     timeout: Duration,
     trace: Option<Trace>,
     roots: Option<Roots>,
+    /// With its key, in PEM.
+    certificate: Option<[Secret; 2]>,
     /// Or why it cannot be one.
     token: Option<Result<Secret, String>>,
     coordinator_login: Option<Secret>,
@@ -59,6 +61,7 @@ impl Client {
             timeout: DEFAULT_TIMEOUT,
             trace: None,
             roots: None,
+            certificate: None,
             token: None,
             coordinator_login: None,
         }
@@ -105,6 +108,17 @@ impl Builder {
         Self { roots: Some(Roots::Pem(Secret::new(disco_proto::text::decode(pem.as_ref())))), ..self }
     }
 
+    /// Uses TLS, and shows this certificate, whose common name has rights on the servers. Each argument is the
+    /// content of a PEM file: the certificate followed by its issuers', and its private key.
+    ///
+    /// It trusts the system's authorities unless [`tls_ca`](Self::tls_ca) names others. Servers ignore the
+    /// certificate if there is also a [`token`](Self::token).
+    pub fn client_cert(self, certificate: impl AsRef<[u8]>, key: impl AsRef<[u8]>) -> Self {
+        let texts =
+            [certificate.as_ref(), key.as_ref()].map(|pem| Secret::new(disco_proto::text::decode(pem)));
+        Self { certificate: Some(texts), roots: self.roots.or(Some(Roots::System)), ..self }
+    }
+
     /// Sends this bearer token with every call. Without TLS, whoever sees the network can read it.
     pub fn token(self, token: &str) -> Self {
         Self { token: Some(Secret::token(token.trim())), ..self }
@@ -125,13 +139,17 @@ impl Builder {
     #[doc(hidden)]
     pub fn dialer(&self) -> Result<Dialer, String> {
         let dialer = Dialer::default();
-        match &self.roots {
-            Some(Roots::System) => dialer.set_trust(Trust::system()?),
-            Some(Roots::Pem(pem)) => {
-                dialer
-                    .set_trust(Trust::only(pem.expose()).map_err(|why| format!("cannot use the CA: {why}"))?);
-            }
-            None => {}
+        if let Some(roots) = &self.roots {
+            let trust = match roots {
+                Roots::System => Trust::system()?,
+                Roots::Pem(pem) => {
+                    Trust::only(pem.expose()).map_err(|why| format!("cannot use the CA: {why}"))?
+                }
+            };
+            dialer.set_trust(match &self.certificate {
+                Some([certificate, key]) => trust.showing(certificate.expose(), key.expose())?,
+                None => trust,
+            });
         }
         if let Some(token) = &self.token {
             dialer.set_token(token.as_ref().map_err(|why| format!("the token {why}"))?);
@@ -141,8 +159,9 @@ impl Builder {
 
     /// Fetches the route map, trying until the timeout. The client lives on the Tokio runtime that runs this.
     ///
-    /// A refused token ends it at once with [`Unauthenticated`](crate::ErrorKind::Unauthenticated), and a
-    /// distrusted certificate with [`Invalid`](crate::ErrorKind::Invalid).
+    /// A refused token or client certificate ends it at once with
+    /// [`Unauthenticated`](crate::ErrorKind::Unauthenticated), and a distrusted server with
+    /// [`Invalid`](crate::ErrorKind::Invalid).
     pub async fn connect(self) -> Result<Client, Error> {
         let seeds = match &self.start {
             Start::Endpoints(endpoints) => Seeds::endpoints(endpoints)?,

@@ -24,9 +24,9 @@ pub enum ErrorKind {
     NoSpace,
     /// A stored file is damaged or missing. The message names it.
     Damaged,
-    /// The token is missing, wrong or revoked, or the server takes it only over TLS.
+    /// The token or client certificate is missing, wrong or revoked, or the server takes it only over TLS.
     Unauthenticated,
-    /// The token lacks the right that the call needs.
+    /// The token or client certificate lacks the right that the call needs.
     Forbidden,
     /// No server could do it by the deadline, a transaction met conflicts until then, or a server is at its limit of
     /// watches. It is safe to try again.

@@ -47,6 +47,7 @@ impl Connection {
         tls: bool,
         authorities: Option<&[u8]>,
         token: Option<String>,
+        certificate: Option<(String, String)>,
     ) -> Call {
         let mut builder = Client::builder().endpoints(endpoints).timeout(timeout.0);
         builder = if tls { builder.tls() } else { builder };
@@ -55,6 +56,7 @@ impl Connection {
         }
         builder = authorities.into_iter().fold(builder, |builder, pem| builder.tls_ca(pem));
         builder = token.into_iter().fold(builder, |builder, token| builder.token_of_any_length(&token));
+        builder = certificate.into_iter().fold(builder, |builder, (pem, key)| builder.client_cert(pem, key));
         let runtime = self.runtime.clone();
         Call::new(&self.runtime, Reads, async move {
             let client = builder.connect().await?;
@@ -258,7 +260,7 @@ impl Handle {
     }
 
     fn create_namespace(&self, wanted: NewNamespace, timeout: Seconds) -> PyResult<Call> {
-        let modes = [Mode::Default, Mode::Locality, Mode::Write];
+        let modes = [Mode::Default, Mode::Locality, Mode::Write, Mode::Etcd];
         let mode = modes.into_iter().find(|mode| mode.to_string() == wanted.mode);
         let mut options = NamespaceOptions::new(mode.ok_or_else(|| PyValueError::new_err(wanted.mode))?);
         options = wanted.prefix_len.into_iter().fold(options, NamespaceOptions::prefix_len);

@@ -1,17 +1,19 @@
-"""TLS and tokens, with the secrets of deploy/make-secrets."""
+"""TLS, tokens and client certificates, with the secrets of deploy/make-secrets."""
 
+import asyncio
 import subprocess
 
 import pytest
 
 import disco_kv
+import disco_kv.aio
 from scratch import PATIENCE, ROOT, check, wait_until
 
 READER = "reads-only-the-default-namespace"
 
 
-def make_secrets(directory):
-    subprocess.run([ROOT / "deploy/make-secrets", directory, "127.0.0.1"], check=True, capture_output=True)
+def make_secrets(directory, holder="127.0.0.1"):
+    subprocess.run([ROOT / "deploy/make-secrets", directory, holder], check=True, capture_output=True)
     return directory
 
 
@@ -19,7 +21,7 @@ def make_secrets(directory):
 def secrets(tmp_path):
     made = make_secrets(tmp_path / "secrets")
     with (made / "tokens").open("a") as tokens:
-        tokens.write(f"{READER} read:default\n")
+        tokens.write(f"{READER} read:default\ncert system:shop write:default\n")
     return made
 
 
@@ -27,7 +29,7 @@ def secrets(tmp_path):
 def start_secured(start, secrets):
     serve = ["--tls-cert", secrets / "127.0.0.1/server.pem", "--tls-key", secrets / "127.0.0.1/server.key"]
     serve += ["--tls-ca", secrets / "ca.pem", "--access-file", secrets / "tokens"]
-    serve += ["--cluster-key-file", secrets / "cluster.key"]
+    serve += ["--cluster-key-file", secrets / "cluster.key", "--tls-client-ca", secrets / "ca.pem"]
     client = ["--tls-ca", secrets / "ca.pem", "--token-file", secrets / "admin.token"]
     return lambda servers: start(servers, serve_options=serve, client_options=client)
 
@@ -68,6 +70,37 @@ def test_a_missing_wrong_weak_or_revoked_token_is_refused(start_secured, secrets
         wait_until("the token to be revoked", is_refused)
         with pytest.raises(disco_kv.UnauthenticatedError):
             db.namespaces()
+
+
+def test_a_client_is_known_by_its_certificate(start_secured, secrets, monkeypatch):
+    address, ca = start_secured(1).endpoints, secrets / "ca.pem"
+    make_secrets(secrets, "client:system:shop")
+    make_secrets(secrets, "client:stranger")
+
+    def files(certificate, key=None):
+        return {"client_cert": secrets / f"{certificate}.pem", "client_key": secrets / f"{key or certificate}.key"}
+
+    shop = files("clients/system:shop")
+    with disco_kv.connect(address, tls_ca=ca, **shop) as db:
+        db.put("k", "v")
+        with pytest.raises(disco_kv.ForbiddenError, match="the certificate lacks"):
+            db.create_namespace("n")
+
+    async def get_with_the_default_authorities():
+        async with disco_kv.aio.connect(address, **shop) as db:
+            return await db.get("k")
+
+    monkeypatch.setenv("GRPC_DEFAULT_SSL_ROOTS_FILE_PATH", str(ca))
+    assert asyncio.run(get_with_the_default_authorities()) == b"v"
+    for error, cause, mistake in [
+        (disco_kv.UnauthenticatedError, "no cert line", files("clients/stranger")),
+        (disco_kv.UnauthenticatedError, "not for clients", files("127.0.0.1/server")),
+        (disco_kv.UnauthenticatedError, "CA:TRUE", files("ca")),
+        (disco_kv.InvalidError, "not the key of", files("clients/system:shop", "clients/stranger")),
+        (disco_kv.InvalidError, "go together", {"client_cert": shop["client_cert"]}),
+    ]:
+        with pytest.raises(error, match=cause):
+            disco_kv.connect(address, tls_ca=ca, **mistake)
 
 
 def test_a_server_is_trusted_only_with_a_certificate_for_its_name(start_secured, cluster, secrets, tmp_path):

@@ -31,6 +31,20 @@ def test_a_second_run_renews_certificates_and_keeps_every_secret(tmp_path):
     assert not is_valid_for("-verify_hostname", "db2")
 
 
+def test_only_a_client_gets_a_certificate_for_clients(tmp_path):
+    assert make_secrets(tmp_path, "db1", "client:system:kube-apiserver").returncode == 0
+
+    def is_valid(purpose, certificate):
+        verify = ["openssl", "verify", "-x509_strict", "-purpose", purpose, "-CAfile", "ca.pem", certificate]
+        return subprocess.run(verify, cwd=tmp_path, capture_output=True).returncode == 0
+
+    client = "clients/system:kube-apiserver.pem"
+    assert is_valid("sslclient", client)
+    assert not is_valid("sslserver", client) and not is_valid("sslclient", "db1/server.pem")
+    for name in ("", "../up", "a/O=b", "x" * 65):
+        assert "is not a client's name" in make_secrets(tmp_path, f"client:{name}").stderr
+
+
 def test_an_authority_without_its_key_is_not_replaced(tmp_path):
     make_secrets(tmp_path, "db1")
     (tmp_path / "ca.key").unlink()

@@ -103,7 +103,7 @@ impl Args {
         } else if self.mode.is_some() && self.target.store != Store::Disco {
             "--mode is only for a disco:// target"
         } else if self.credentials != Credentials::default() && self.target.store != Store::Disco {
-            "--tls, --tls-ca and --token-file are only for a disco:// target"
+            "--tls, --tls-ca, --token-file and --client-cert are only for a disco:// target"
         } else if self.batch_size.is_some() && !matches!(self.mode, Some(Mode::Write)) {
             "--batch-size needs --mode write"
         } else if self.timeout.is_zero() || self.timeout > MAX_TIMEOUT {

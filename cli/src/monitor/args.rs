@@ -82,7 +82,7 @@ impl Args {
             disco_proto::validate::namespace_name(access.space())?;
             access.client = self.credentials.apply(access.client)?;
         } else if self.credentials != Credentials::default() {
-            return refuse("--tls, --tls-ca and --token-file are only for a disco:// target");
+            return refuse("--tls, --tls-ca, --token-file and --client-cert are only for a disco:// target");
         } else if self.namespace.is_some() || self.compare_every.is_some() {
             return refuse("--namespace and --compare-every are only for a disco:// target");
         }

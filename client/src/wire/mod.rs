@@ -13,4 +13,4 @@ pub use dialer::{Channel, Dialer, Io};
 pub use executor::Executor;
 pub use link::{Link, Pending, RouteObserver};
 pub use slots::LinkError;
-pub use tls::{TLS_READ_BYTES, Trust, authorities, certificates, crypto_provider, tidy_pem};
+pub use tls::{TLS_READ_BYTES, Trust, authorities, certificates, crypto_provider, private_key};

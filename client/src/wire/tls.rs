@@ -1,4 +1,4 @@
-//! The client's side of TLS: whom it trusts, and what a failed handshake means.
+//! The client's side of TLS: whom it trusts, what it shows, and what a failed handshake means.
 
 use std::io;
 use std::sync::Arc;
@@ -12,7 +12,8 @@ use tokio_rustls::rustls::client::WebPkiServerVerifier;
 use tokio_rustls::rustls::client::danger::ServerCertVerifier;
 use tokio_rustls::rustls::crypto::CryptoProvider;
 use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
 use tokio_rustls::rustls::{self, CertificateError, ClientConfig, RootCertStore};
 
 /// By itself rustls reads 4 KiB a system call.
@@ -49,6 +50,12 @@ pub fn certificates(pem: &str) -> Result<Vec<CertificateDer<'static>>, String> {
     }
 }
 
+/// The first private key of a PEM file.
+pub fn private_key(pem: &str) -> Result<PrivateKeyDer<'static>, String> {
+    PrivateKeyDer::from_pem_slice(tidy_pem(pem).as_bytes())
+        .map_err(|_| "it holds no private key in PEM form, or one that has a passphrase".to_owned())
+}
+
 /// The certificates of a PEM file, as authorities.
 pub fn authorities(pem: &str) -> Result<RootCertStore, String> {
     let mut roots = RootCertStore::empty();
@@ -59,7 +66,7 @@ pub fn authorities(pem: &str) -> Result<RootCertStore, String> {
 }
 
 /// Without indents, blank lines, or the byte-order marks of files that were joined.
-pub fn tidy_pem(pem: &str) -> String {
+fn tidy_pem(pem: &str) -> String {
     disco_proto::secret::lines(pem).flat_map(|(_, line)| [line, "\n"]).collect()
 }
 
@@ -90,6 +97,30 @@ impl Trust {
             .with_no_client_auth();
         config.alpn_protocols = vec![b"h2".to_vec()];
         Ok(Self { verifier, connector: Arc::new(config).into() })
+    }
+
+    /// Shows this certificate, with its issuers', to servers that ask for one. Both texts are PEM.
+    pub(crate) fn showing(self, certificate: &str, key: &str) -> Result<Self, String> {
+        let unusable = |what: &str, why: String| format!("cannot use the client's {what}: {why}");
+        let chain = certificates(certificate).map_err(|why| unusable("certificate", why))?;
+        let key = private_key(key).map_err(|why| unusable("key", why))?;
+        let pair = CertifiedKey::from_der(chain, key, &crypto_provider()).map_err(|error| match error {
+            rustls::Error::InconsistentKeys(_) => {
+                unusable("key", "it is not the key of the certificate".to_owned())
+            }
+            // rustls hides the type of this error.
+            rustls::Error::InvalidCertificate(why) if why.to_string().contains("UnsupportedCertVersion") => {
+                unusable(
+                    "certificate",
+                    "it is not of version 3; issue it with extendedKeyUsage=clientAuth".to_owned(),
+                )
+            }
+            rustls::Error::InvalidCertificate(why) => unusable("certificate", why.to_string()),
+            other => unusable("key", other.to_string()),
+        })?;
+        let mut config = ClientConfig::clone(self.connector.config());
+        config.client_auth_cert_resolver = Arc::new(SingleCertAndKey::from(pair));
+        Ok(Self { connector: Arc::new(config).into(), ..self })
     }
 
     /// The last second in which a server at `host` with this chain is trusted, or why it is not trusted now.

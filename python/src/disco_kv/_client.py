@@ -30,6 +30,8 @@ def connect(
     tls_ca: FilePath | None = None,
     token: str | None = None,
     token_file: FilePath | None = None,
+    client_cert: FilePath | None = None,
+    client_key: FilePath | None = None,
     trace: FilePath | None = None,
     trace_sample: int = 1,
 ) -> Client:
@@ -43,10 +45,14 @@ def connect(
         tls_ca: Uses TLS, and trusts only the authorities in this PEM file.
         token: The bearer token.
         token_file: A file that holds the token.
+        client_cert: Uses TLS, and shows the certificate in this PEM file in place of a token.
+        client_key: The PEM file with that certificate's private key.
         trace: Records every call in this file, which it replaces, for `disco check`.
         trace_sample: Records only one key in this many. Give every client of a cluster the same number.
     """
-    with Connection(endpoints, namespace, timeout, tls, tls_ca, token, token_file, trace, trace_sample) as made:
+    with Connection(
+        endpoints, namespace, timeout, tls, tls_ca, token, token_file, client_cert, client_key, trace, trace_sample
+    ) as made:
         return Client(Requests(made, made.opened(made.opening.wait()), made.namespace), True)
 
 
@@ -262,7 +268,7 @@ class Client:
         history: Seconds = 0,
         timeout: float | None = None,
     ) -> Client:
-        """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it.
+        """Creates a namespace in the mode "default", "locality", "write" or "etcd", and returns a handle on it.
 
         With "locality", keys share a shard if they are the same in their first `prefix_len` bytes, or else through
         their first `segments` (by default 1) of `delimiter`. For `history`, see `set_history`.

@@ -11,7 +11,7 @@ from types import TracebackType
 
 from . import _native
 from ._errors import InvalidError
-from ._settings import FilePath, list_endpoints, load_authorities, load_token
+from ._settings import FilePath, list_endpoints, load_authorities, load_certificate, load_token
 from ._values import DEFAULT_NAMESPACE, to_namespace, to_timeout, to_unsigned
 
 # A namespace and a key.
@@ -30,6 +30,8 @@ class Connection:
         tls_ca: FilePath | None,
         token: str | None,
         token_file: FilePath | None,
+        client_cert: FilePath | None,
+        client_key: FilePath | None,
         trace: FilePath | None,
         trace_sample: int,
     ) -> None:
@@ -37,11 +39,13 @@ class Connection:
         self.trace = None if trace is None else os.fsdecode(trace)
         self._one_in = to_unsigned("trace_sample", trace_sample, least=1)
         addresses, token = list_endpoints(endpoints), load_token(token, token_file)
+        certificate = load_certificate(client_cert, client_key)
+        tls = bool(tls) or certificate is not None
         authorities = load_authorities(tls, tls_ca)
         self._native = _native.Connection()
         self._process, self._closed = os.getpid(), False
         _connections.add(self)
-        self.opening = self._native.connect(addresses, self.timeout, bool(tls), authorities, token)
+        self.opening = self._native.connect(addresses, self.timeout, tls, authorities, token, certificate)
 
     def opened(self, handle: _native.Handle) -> _native.Handle:
         if self.trace is None:

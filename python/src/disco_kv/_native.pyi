@@ -97,7 +97,13 @@ class Run:
 class Connection:
     def __new__(cls) -> Self: ...
     def connect(
-        self, endpoints: list[str], timeout: float, tls: bool, authorities: bytes | None, token: str | None
+        self,
+        endpoints: list[str],
+        timeout: float,
+        tls: bool,
+        authorities: bytes | None,
+        token: str | None,
+        certificate: tuple[str, str] | None,
     ) -> Call[Handle]: ...
     def record(self, handle: Handle, path: str, one_in: int) -> Handle: ...
     def end_trace(self) -> None: ...

@@ -30,6 +30,15 @@ def load_authorities(tls: bool, tls_ca: FilePath | None) -> bytes | None:
     return None if tls_ca is None else _certificates(tls_ca)
 
 
+def load_certificate(client_cert: FilePath | None, client_key: FilePath | None) -> tuple[str, str] | None:
+    """The certificate and its key, in PEM."""
+    if client_cert is None and client_key is None:
+        return None
+    if client_cert is None or client_key is None:
+        raise InvalidError("client_cert and client_key go together; give both")
+    return "\n".join(_read_lines("client_cert", client_cert)), "\n".join(_read_lines("client_key", client_key))
+
+
 def load_token(token: str | None, token_file: FilePath | None) -> str | None:
     if token_file is not None:
         if token is not None:

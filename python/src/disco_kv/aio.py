@@ -43,13 +43,17 @@ def connect(
     tls_ca: FilePath | None = None,
     token: str | None = None,
     token_file: FilePath | None = None,
+    client_cert: FilePath | None = None,
+    client_key: FilePath | None = None,
     trace: FilePath | None = None,
     trace_sample: int = 1,
 ) -> Connecting:
     """Connects as `disco_kv.connect` does. Use the result in `async with`, or await it and close the client."""
 
     async def open_client() -> Client:
-        with Connection(endpoints, namespace, timeout, tls, tls_ca, token, token_file, trace, trace_sample) as made:
+        with Connection(
+            endpoints, namespace, timeout, tls, tls_ca, token, token_file, client_cert, client_key, trace, trace_sample
+        ) as made:
             return Client(Requests(made, made.opened(await run(made.opening)), made.namespace), True)
 
     return Connecting(open_client())
@@ -234,7 +238,7 @@ class Client:
         history: Seconds = 0,
         timeout: float | None = None,
     ) -> Client:
-        """Creates a namespace in the mode "default", "locality" or "write", and returns a handle on it."""
+        """Creates a namespace in the mode "default", "locality", "write" or "etcd", and returns a handle on it."""
         await run(
             self._requests.create_namespace(name, mode, prefix_len, batch_size, delimiter, segments, history, timeout)
         )

@@ -10,7 +10,9 @@ use std::time::SystemTime;
 use disco_client::Builder;
 use disco_client::wire::Dialer;
 use disco_proto::secret::Secret;
-use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
+use rcgen::{
+    BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa, KeyPair,
+};
 
 /// A certificate authority of its own.
 pub struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -48,12 +50,36 @@ impl Authority {
         };
         KeyPair::generate().and_then(issue).map_err(io::Error::other)
     }
+
+    /// A client's certificate with this common name, and its key, in PEM.
+    pub fn issue_client(&self, name: &str) -> io::Result<(String, String)> {
+        self.issue_client_with(name, |_| {})
+    }
+
+    pub fn issue_client_until(&self, name: &str, expiry: SystemTime) -> io::Result<(String, String)> {
+        self.issue_client_with(name, |params| params.not_after = expiry.into())
+    }
+
+    fn issue_client_with(
+        &self,
+        name: &str,
+        adjust: impl FnOnce(&mut CertificateParams),
+    ) -> io::Result<(String, String)> {
+        let mut params = CertificateParams::default();
+        params.distinguished_name.push(DnType::CommonName, name);
+        params.extended_key_usages.push(ExtendedKeyUsagePurpose::ClientAuth);
+        adjust(&mut params);
+        let issue = |key: KeyPair| Ok((params.signed_by(&key, &self.0)?.pem(), key.serialize_pem()));
+        KeyPair::generate().and_then(issue).map_err(io::Error::other)
+    }
 }
 
-/// The files are `tls-cert`, `tls-key`, `tls-ca`, `access-file` and `cluster-key-file` for servers, and `token-file`.
+/// The files are those of servers, each named as its flag, and `token-file`.
 pub struct Secrets {
     dir: PathBuf,
     pub ca: String,
+    /// The one in `tls-client-ca`. It is not the servers' authority.
+    pub client_authority: Authority,
     /// It has `admin:*`.
     pub token: Secret,
     pub cluster_key: Secret,
@@ -68,20 +94,27 @@ pub fn random_secret() -> io::Result<String> {
 impl Secrets {
     pub(super) fn create(dir: PathBuf) -> io::Result<Self> {
         fs::DirBuilder::new().mode(0o700).create(&dir)?;
-        let authority = Authority::new()?;
+        let (authority, client_authority) = (Authority::new()?, Authority::new()?);
         let (ca, (certificate, key)) = (authority.pem(), authority.issue("127.0.0.1")?);
         let (token, cluster_key) = (random_secret()?, random_secret()?);
         for (flag, content) in [
             ("tls-cert", &certificate),
             ("tls-key", &key),
             ("tls-ca", &ca),
+            ("tls-client-ca", &client_authority.pem()),
             ("access-file", &format!("{token} admin:*\n")),
             ("cluster-key-file", &cluster_key),
             ("token-file", &token),
         ] {
             fs::write(dir.join(flag), content)?;
         }
-        Ok(Self { dir, ca, token: Secret::new(token), cluster_key: Secret::new(cluster_key) })
+        Ok(Self {
+            dir,
+            ca,
+            client_authority,
+            token: Secret::new(token),
+            cluster_key: Secret::new(cluster_key),
+        })
     }
 
     /// The file that is given with `--<flag>`.
@@ -93,6 +126,8 @@ impl Secrets {
         for flag in ["tls-cert", "tls-key", "tls-ca", "access-file", "cluster-key-file"] {
             serve.arg(format!("--{flag}")).arg(self.file(flag));
         }
+        // An older release would refuse the flag, and ignores the variable.
+        serve.env("DISCO_TLS_CLIENT_CA", self.file("tls-client-ca"));
     }
 }
 
