@@ -13,7 +13,7 @@ use disco_proto::v1::{Mode, Namespace, RangeRequest};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout};
 
-use crate::clients::{Client, LASTING_NAMESPACES, LOCKS};
+use crate::clients::{Client, ETCD, LASTING_NAMESPACES, LOCKS};
 use crate::nemesis;
 use crate::oracle::{Verdict, recovery};
 use crate::trace::Run;
@@ -56,6 +56,7 @@ async fn play(world: &Arc<World>) -> Verdict {
             join_all(watchers.iter_mut().map(|last| Client::new(world).watch(last))),
             join_all([(); 2].map(|()| Client::new(world).contend(&namespaces[3]))),
             Client::new(world).churn_histories(&namespaces[1]),
+            use_etcd(world),
             Client::new(world).upgrade(),
             Client::new(world).back_up(),
             nemesis::rage(world),
@@ -85,6 +86,7 @@ async fn play(world: &Arc<World>) -> Verdict {
         let behind = || "a watch does not catch up".to_owned();
         eventually(world, async || watcher.catch_up().await.then_some(()).ok_or_else(behind)).await?;
     }
+    replay_etcd(world).await?;
     eventually(world, async || has_no_garbage(world)).await?;
 
     // Long enough for a shard's time to depend on its stamps, and too short for a checkpoint.
@@ -103,10 +105,24 @@ async fn play(world: &Arc<World>) -> Verdict {
     recovery::check((0..).map(ShardId).zip(&shards), &world.files.lock())?;
     Process::start(world, 0, true).await;
     read_everything(world, &namespaces).await?;
+    replay_etcd(world).await?;
     match long_lived {
         Some(key) => key.check(world, &namespaces[3], stopped).await,
         None => Ok(()),
     }
+}
+
+async fn use_etcd(world: &Arc<World>) {
+    if world.shape.has_etcd {
+        Client::new(world).create_namespace(ETCD, Mode::Etcd).await;
+        let callers = join_all([(); 3].map(|()| Client::new(world).use_etcd()));
+        futures::join!(callers, join_all([(); 2].map(|()| Client::new(world).watch_etcd())));
+    }
+}
+
+async fn replay_etcd(world: &Arc<World>) -> Verdict {
+    let (mut client, behind) = (Client::new(world), || "a watch of etcd's API does not catch up".to_owned());
+    eventually(world, async || client.replays_etcd().await.then_some(()).ok_or_else(behind)).await
 }
 
 /// A key that outlasts the run, on a shard that is idle for much of the rest.

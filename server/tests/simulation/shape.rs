@@ -25,6 +25,8 @@ pub struct Shape {
     pub storm: Duration,
     /// The mean time between two of them.
     pub calm: Duration,
+    /// Whether etcd's API is used too.
+    pub has_etcd: bool,
 }
 
 impl Shape {
@@ -41,6 +43,7 @@ impl Shape {
             storm: Duration::from_secs(rng.u64(6..=14)),
             calm: Duration::from_millis(rng.u64(250..=1500)),
             format: if rng.u8(..4) == 0 { Format::FIRST } else { Format::NEWEST },
+            has_etcd: rng.u8(..3) == 0,
         };
         let Some(servers) = servers else { return small };
         Self {

@@ -8,7 +8,7 @@ use disco_proto::v1::{
 };
 use tokio::time::{Instant, timeout};
 
-use super::{ADMIN_PATIENCE, Client, PREFIX_LEN};
+use super::{ADMIN_PATIENCE, Client, ETCD, PREFIX_LEN};
 use crate::world::Session;
 
 impl Client {
@@ -19,7 +19,8 @@ impl Client {
         }
         self.world.oracle.lock().keep_all_history(lasting.id);
         loop {
-            let name = ["default", "write", "passing"][self.rng.usize(..3)];
+            let name = ["default", "write", "passing", ETCD]
+                [self.rng.usize(..3 + usize::from(self.world.shape.has_etcd))];
             let history_ms = [0, 200, 2_000][self.rng.usize(..3)];
             self.set_history(name, history_ms).await;
             self.world.wait(0..=4000).await;
@@ -98,7 +99,8 @@ impl Client {
     pub async fn churn_namespaces(mut self) {
         loop {
             self.world.wait(0..=8000).await;
-            let mode = [Mode::Default, Mode::Locality, Mode::Write, Mode::Delimiter][self.rng.usize(..4)];
+            let modes = [Mode::Default, Mode::Locality, Mode::Write, Mode::Delimiter, Mode::Etcd];
+            let mode = modes[self.rng.usize(..4 + usize::from(self.world.shape.has_etcd))];
             let Namespace { name, id, .. } = self.create_namespace("passing", mode).await;
             self.world.wait(0..=3000).await;
             loop {

@@ -1,6 +1,7 @@
 //! Callers that do every operation, in every mode, on a few keys.
 
 mod admin;
+mod etcd;
 mod lifetimes;
 mod transactions;
 mod watcher;
@@ -23,6 +24,7 @@ use fastrand::Rng;
 use futures::TryStreamExt;
 use tokio::time::{Instant, timeout};
 
+pub use self::etcd::ETCD;
 use crate::oracle::CLIENT_MARK;
 use crate::shape::Shape;
 use crate::world::World;
@@ -67,7 +69,9 @@ impl Client {
             if self.rng.u8(..4) == 0 || self.namespaces().is_empty() {
                 self.refresh().await;
             }
-            let Some(namespace) = self.rng.choice(self.namespaces()).filter(|it| it.name != LOCKS) else {
+            let writable = self.namespaces().into_iter().filter(|it| it.mode() != Mode::Etcd);
+            let Some(namespace) = self.rng.choice(Vec::from_iter(writable)).filter(|it| it.name != LOCKS)
+            else {
                 continue;
             };
             for _ in 0..self.rng.usize(1..=10) {

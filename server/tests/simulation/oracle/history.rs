@@ -9,6 +9,8 @@ use disco_storage::transactions::Intent;
 use disco_storage::{Record, keys};
 use tokio::time::Instant;
 
+use super::etcd_model::State;
+
 /// A key's version and value. `None` if it is absent.
 pub type Held = Option<(Version, Bytes)>;
 
@@ -39,6 +41,8 @@ pub struct History {
     pub moments: BTreeMap<Version, u64>,
     /// By stored key, in order: from this version on, it may expire at that real time.
     pub may_expire: BTreeMap<Bytes, Vec<(Version, Option<Instant>)>>,
+    /// By namespace in mode etcd: what it was at first, and after each of its entries.
+    pub etcd: BTreeMap<u32, Vec<State>>,
 }
 
 impl History {
@@ -66,6 +70,7 @@ impl History {
         let lost = self.entries.split_off(&Version(kept.0 + 1));
         self.changes.values_mut().for_each(|changes| changes.retain(|(version, _)| *version <= kept));
         self.may_expire.values_mut().for_each(|times| times.retain(|(version, _)| *version <= kept));
+        self.etcd.values_mut().for_each(|states| states.retain(|state| state.version <= kept));
         self.intents.retain(|version, _| *version <= kept);
         self.intents.values_mut().for_each(|end| _ = end.take_if(|end| *end > kept));
         (self.epoch, self.safe, self.shown) = (epoch, Version::start_of(epoch), Version::start_of(epoch));

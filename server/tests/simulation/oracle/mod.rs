@@ -13,6 +13,8 @@ macro_rules! ensure {
 
 mod backups;
 mod decisions;
+mod etcd;
+mod etcd_model;
 mod history;
 mod lifetimes;
 mod reads;
@@ -35,6 +37,8 @@ use disco_proto::v1::{Failure, Namespace, Reason};
 use disco_storage::{keys, layout};
 
 use self::backups::Cut;
+pub use self::etcd::EtcdWatches;
+pub use self::etcd_model::TTL as LEASE_TTL;
 use self::history::History;
 use self::lifetimes::Hold;
 use self::reads::Horizon;
@@ -242,6 +246,9 @@ impl Oracle {
                 let newest = horizon.promised.keys().fold(least, |a, &b| a.max(b));
                 ensure!(newest.0 <= version, "p{pid} gives a stale version of a shard");
                 Ok(())
+            }
+            (Operation::Etcd(call), Outcome::Etcd(answer)) if !operation.is_write() => {
+                self.check_etcd_read(pid, &question, call, answer)
             }
             (write, outcome) if write.is_write() => self.check_write(pid, &question, write, outcome),
             _ => Err(format!("p{pid} answers a read with {outcome:?}")),

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 use disco_coordinator::records::Shard;
+use disco_etcd::messages::commands::Answer;
 use disco_proto::ids::{Format, ShardId, Version};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
@@ -13,7 +14,7 @@ use disco_storage::requests::{Requests, Seen};
 use tokio::time::Instant;
 
 use super::history::Fate;
-use super::{Oracle, Question, Verdict, decisions, lifetimes, transactions};
+use super::{Oracle, Question, Verdict, decisions, etcd, lifetimes, transactions};
 
 /// The first half of every client's id. Its writes have their stamp as their sequence number.
 ///
@@ -29,6 +30,8 @@ pub struct Issued {
     pub moment: u64,
     /// What a transaction must tell, once it has committed.
     pub results: TransactResponse,
+    /// The same for a command of etcd's API.
+    answer: Answer,
     /// Where it stands in its shard's history.
     pub logged: Option<Version>,
     /// Where it has ever been synced, if only by a deposed owner.
@@ -81,6 +84,7 @@ impl Oracle {
             began: Instant::now(),
             moment: self.moment,
             results: TransactResponse::default(),
+            answer: Answer::default(),
             logged: None,
             synced: Vec::new(),
             answered: false,
@@ -167,6 +171,11 @@ impl Oracle {
                 history.append(version, None, entry);
                 return Ok(());
             }
+            if let Some(checked) = etcd::check_own(history, version, &entry) {
+                self.trace.count(checked?, 1);
+                history.append(version, None, entry);
+                return Ok(());
+            }
             let expired = lifetimes::check_own(history, version, &entry)
                 .map_err(|why| format!("I14: shard {shard} {why}"))?;
             self.trace.count("keys expired", expired);
@@ -182,7 +191,10 @@ impl Oracle {
                 first.0
             ));
         }
-        if entry.transaction.is_none() {
+        if let Operation::Etcd(call) = &issued.write {
+            issued.answer =
+                etcd::check_entry(history, (issued.namespace_id, call, issued.began), version, &entry)?;
+        } else if entry.transaction.is_none() {
             decisions::check_entry(history, issued.namespace_id, &issued.write, version, &entry)
                 .map_err(|why| format!("shard {shard} decides {number:#x} wrongly: {why}"))?;
         }
@@ -219,6 +231,8 @@ impl Oracle {
                     || last_changes.clone().any(|&last| last == version.0)
             });
             let kept = adopted.map_or(history.safe, |index| *open[index].0);
+            let heads = checkpoint.timeline.as_ref().map_or(&[][..], |timeline| &timeline.heads);
+            let kept = kept.max(etcd::last_adopted(history, heads));
             let kept = transactions::last_adopted(history, checkpoint, kept);
             self.trace.count(
                 "unsynced writes adopted",
@@ -271,6 +285,8 @@ impl Oracle {
         };
         self.trace.count(what, 1);
         self.trace.count("repeats answered", usize::from(issued.duplicated && issued.answered));
+        self.trace
+            .count("commands repeated", usize::from(issued.answered && matches!(outcome, Outcome::Etcd(_))));
         issued.answered = true;
 
         let is_plain = matches!(write, Operation::Write(write) if write.conditions.is_empty());
@@ -278,7 +294,10 @@ impl Oracle {
             let Some(version) = issued.logged.filter(|&version| history.fate(version) == Fate::Safe) else {
                 return Err(format!("I1: p{pid} answers a write to shard {shard} that is not safely synced"));
             };
-            let is_first = decisions::is_outcome_of(version, &history.entries[&version].1, outcome);
+            let is_first = match outcome {
+                Outcome::Etcd(answer) => etcd::without_epoch(answer) == issued.answer,
+                _ => decisions::is_outcome_of(version, &history.entries[&version].1, outcome),
+            };
             ensure!(
                 is_first,
                 "I5: p{pid} answers {outcome:?} to what shard {shard} logged as {:#x}",
