@@ -27,6 +27,8 @@
 
 mod budget;
 mod check;
+#[doc(hidden)]
+pub mod etcd;
 #[cfg(unix)]
 #[doc(hidden)]
 pub mod follow;

@@ -9,6 +9,7 @@ use rayon::prelude::*;
 use super::initial::{Initial, add_ghost_writes};
 use super::{counts, expiry, groups, lost, sums};
 use crate::budget::{Budget, Progress, Spent};
+use crate::etcd;
 use crate::graph::{self, Anomaly, Outcome};
 use crate::history::access::{Access, Register, Splitter};
 use crate::history::{EARLIEST, History, KeyId, NEVER};
@@ -51,7 +52,9 @@ struct Pass<'a> {
 
 pub fn check(history: &History, skew: i64, initial: Initial, budget: &Budget) -> Report {
     let mut findings = Findings { metrics: Metrics::none(UNFINISHED), ..Findings::default() };
-    if let Err(spent) = fill_findings(history, skew, initial, budget, &mut findings) {
+    let checked = fill_findings(history, skew, initial, budget, &mut findings)
+        .and_then(|()| etcd::add_findings(history, skew, initial, budget, &mut findings));
+    if let Err(spent) = checked {
         findings.undecided = Some(match spent {
             Spent::Time => "the time limit was reached",
             Spent::Memory => "the memory limit was reached",

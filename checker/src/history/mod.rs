@@ -9,6 +9,7 @@ pub mod watch;
 
 use std::fmt;
 
+use crate::etcd::Located;
 use interner::Interner;
 pub use range::{Count, Extent, Range, RangeKind};
 use watch::{Event, Watch};
@@ -204,6 +205,7 @@ pub struct History {
     pub(crate) batches: Vec<Batch>,
     pub(crate) ranges: Vec<Range>,
     pub(crate) watches: Vec<Watch>,
+    pub(crate) etcd: Vec<Located>,
     /// Whether any record shows that the store's keys can expire.
     pub(crate) has_lifetimes: bool,
     /// Operations whose answers contradict their own requests, and how.
@@ -310,6 +312,11 @@ impl History {
             }
             self.watches.push(Watch { id: label(watch.id), namespace: label(watch.namespace), ..watch });
         }
+        self.etcd.extend(piece.etcd.into_iter().map(|record| Located {
+            source: self.sources.len().saturating_sub(1),
+            line: short_line(first_line + u64::from(record.line)),
+            ..record
+        }));
         self.faults.extend(piece.faults);
         self.losses.add(piece.losses.records, piece.losses.writes_from);
     }

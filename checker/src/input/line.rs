@@ -33,5 +33,10 @@ pub fn add(history: &mut History, bytes: &[u8], line: u64) -> Result<bool, BadLi
     for record in &records {
         trace::add(history, record, line).map_err(BadLine::Invalid)?;
     }
+    if !std::mem::take(&mut history.etcd).is_empty() {
+        return Err(BadLine::Invalid(
+            "records of etcd's API cannot be followed; check the whole trace".into(),
+        ));
+    }
     Ok(!records.is_empty())
 }

@@ -1,5 +1,6 @@
 //! Reads files into a [`History`]: bytes become text, text becomes records, records become operations.
 
+mod etcd;
 mod jepsen;
 mod jepsen_log;
 mod jepsen_txn;

@@ -22,7 +22,7 @@ fields! { Fields {
     amount, add, sum, start_key, start_key_base64, end_key, end_key_base64, reverse, ttl_ms
 } }
 
-const OPS: [&str; 17] = [
+const OPS: [&str; 18] = [
     "put",
     "get",
     "delete",
@@ -37,6 +37,7 @@ const OPS: [&str; 17] = [
     "renew",
     "watch",
     "lock",
+    "etcd",
     "fault",
     "dropped",
     "mark",
@@ -59,6 +60,7 @@ pub fn add(history: &mut History, record: &Datum, line: u64) -> Parsed<()> {
         return Err(format!("\"end\" ({end}) is before \"start\" ({start})"));
     }
     match name.as_ref() {
+        "etcd" => return super::etcd::add(history, record, line),
         "dropped" => return add_loss(history, &fields, start),
         "mark" => return add_mark(history, &fields, required(start, "start")?),
         "fault" => return add_fault(history, &fields, required(start, "start")?, end),

@@ -83,8 +83,8 @@ fn data(report: &Report, history: &History) -> Value {
 /// The violations, then other keys that are not atomic, then the busiest keys.
 fn views<'a>(report: &'a Report, history: &History) -> Vec<View<'a>> {
     let view = |keys, violation| View { keys, violation, operations: Vec::new() };
-    let mut views: Vec<_> =
-        report.findings.violations.iter().map(|v| view(v.key_ids.clone(), Some(v))).collect();
+    let violations = report.findings.violations.iter().filter(|violation| !violation.is_of_etcd);
+    let mut views: Vec<_> = violations.map(|v| view(v.key_ids.clone(), Some(v))).collect();
     let mut counts = vec![0u32; history.key_count()];
     for operation in &history.operations {
         history.each_named_key(operation, |key| counts[key as usize] += 1);

@@ -26,6 +26,7 @@ fn value(report: &Report) -> Value {
         "undecided_keys": findings.open_keys,
         "operations": report.operations,
         "ignored_operations": report.ignored,
+        "etcd_records": report.etcd_records,
         "dropped_records": report.dropped,
         "reads": findings.reads,
         "keys": report.keys,

@@ -40,6 +40,12 @@ pub enum Kind {
     G2,
     RealTime,
     IncompatibleOrder,
+    WrongAnswer,
+    RepeatedRevision,
+    UnexplainedRevision,
+    AppliedTwice,
+    TermFell,
+    WrongCompaction,
 }
 
 impl Kind {
@@ -64,6 +70,12 @@ impl Kind {
             Self::G2 => "G2",
             Self::RealTime => "breach of real time",
             Self::IncompatibleOrder => "incompatible order",
+            Self::WrongAnswer => "wrong answer",
+            Self::RepeatedRevision => "repeated revision",
+            Self::UnexplainedRevision => "unexplained revision",
+            Self::AppliedTwice => "applied twice",
+            Self::TermFell => "the term fell",
+            Self::WrongCompaction => "wrong compaction",
         }
     }
 }

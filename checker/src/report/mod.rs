@@ -59,6 +59,7 @@ pub struct Report {
     findings: Findings,
     operations: usize,
     ignored: usize,
+    etcd_records: usize,
     keys: usize,
     faults: usize,
     dropped: u64,
@@ -70,8 +71,9 @@ impl Report {
     pub(crate) fn new(history: &History, skew: i64, findings: Findings) -> Self {
         let ignored = history.operations.iter().filter(|operation| is_ignored(history, operation)).count();
         let (dropped, missing) = (history.losses.records, findings.missing_writes);
+        let etcd_records = history.etcd.len();
         let mut warnings = history.warnings.clone();
-        if ignored == history.len() && findings.undecided.is_none() {
+        if ignored == history.len() && etcd_records == 0 && findings.undecided.is_none() {
             warnings.push(nothing_to_check(ignored > 0));
         }
         if dropped > 0 {
@@ -100,7 +102,7 @@ impl Report {
             );
         }
         let (operations, keys, faults) = (history.len(), history.key_count(), history.faults.len());
-        Self { findings, operations, ignored, keys, faults, dropped, warnings, seed: None }
+        Self { findings, operations, ignored, etcd_records, keys, faults, dropped, warnings, seed: None }
     }
 
     /// Shows on the page the seed of the run that made the history.

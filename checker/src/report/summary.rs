@@ -25,7 +25,11 @@ impl Display for Report {
         }
         if self.findings.violation_count > SHOWN_VIOLATIONS {
             let others = count(self.findings.violation_count - SHOWN_VIOLATIONS, "violation");
-            write!(f, "\n\n… and {others} on other keys")?;
+            let place = if self.etcd_records == 0 { " on other keys" } else { " more" };
+            write!(f, "\n\n… and {others}{place}")?;
+        }
+        if self.operations == 0 && self.etcd_records > 0 {
+            return Ok(());
         }
         writeln!(f)?;
         self.facts().iter().try_for_each(|(name, text)| write!(f, "\n{name:<10} {text}"))
@@ -45,6 +49,10 @@ impl Report {
         let mut text = format!("{} on {}", count(self.operations, "operation"), count(self.keys, "key"));
         if self.ignored > 0 {
             text += &format!(" ({} failed or unanswered)", self.ignored);
+        }
+        if self.etcd_records > 0 {
+            let before = if self.operations == 0 { String::new() } else { text + ", and " };
+            text = format!("{before}{} of etcd's API", count(self.etcd_records, "record"));
         }
         if let Some(reason) = self.undecided_reason() {
             text += &format!("; {reason}");

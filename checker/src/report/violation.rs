@@ -19,6 +19,9 @@ pub struct Violation {
     pub place: String,
     #[serde(skip)]
     pub clocked: bool,
+    /// Its witness is records of etcd's API, which are not among the history's operations.
+    #[serde(skip)]
+    pub is_of_etcd: bool,
     keys: Vec<KeyName>,
     pub witness: Vec<Entry>,
     /// What is wrong with one answer, where no order of operations is at fault.
@@ -77,6 +80,7 @@ impl Violation {
             place = describe::range(history, range);
         }
         Self {
+            is_of_etcd: false,
             reason: None,
             kind: None,
             cycle: Vec::new(),
@@ -94,6 +98,21 @@ impl Violation {
         history.each_named_key(&history.operations[operation as usize], |key| keys.push(key));
         keys.truncate(ANSWER_WITNESS_KEYS);
         Self::new(history, keys, vec![operation]).because(flaw.into())
+    }
+
+    pub fn of_etcd(place: String, witness: Vec<Entry>) -> Self {
+        let (key_ids, keys, cycle) = Default::default();
+        Self {
+            key_ids,
+            place,
+            clocked: true,
+            is_of_etcd: true,
+            keys,
+            witness,
+            reason: None,
+            kind: None,
+            cycle,
+        }
     }
 
     pub fn with_cycle(mut self, history: &History, links: &[Link]) -> Self {

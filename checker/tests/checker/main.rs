@@ -6,6 +6,8 @@ mod banking;
 mod brute_force;
 mod delivery;
 mod elle;
+mod etcd;
+mod etcd_store;
 mod followed;
 mod following;
 mod format_2;
