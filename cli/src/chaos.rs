@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use disco_chaos::workload::Counts;
-use disco_chaos::{Error, Event, Kind, Options, Outcome, Output};
+use disco_chaos::{Error, Event, Kind, Options, Outcome, Output, etcd};
 use disco_proto::v1;
 use disco_testbed::faults::libfaketime;
 use serde_json::{Value, json};
@@ -51,7 +51,7 @@ pub struct Args {
     /// Turn on TLS, tokens and, in a ZooKeeper that it starts, ACLs, all with throwaway secrets
     #[arg(long)]
     secure: bool,
-    /// Where to leave trace.jsonl, report.html and logs/; none may exist [default: a new temporary directory]
+    /// Where to leave trace.jsonl, etcd.jsonl, report.html and logs/; none may exist [default: a new temporary directory]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     /// Print the result as one JSON object
@@ -178,6 +178,11 @@ fn to_text(outcome: &Outcome, output: &Output, options: &Options) -> String {
     let Counts { expiries, events, resets, holds } = outcome.counts;
     let mut text = format!("{}\n\n", outcome.report);
     let _ = writeln!(text, "expiries {expiries}, events {events}, resets {resets}, holds of locks {holds}");
+    let etcd::Counts { revisions, events, expiries, compactions } = outcome.etcd;
+    let _ = writeln!(
+        text,
+        "etcd ports: revisions {revisions}, events {events}, expiries {expiries}, compactions {compactions}"
+    );
     let lost = outcome.lost_writes.map(|lost| format!(", acknowledged writes lost {lost}"));
     let _ = write!(
         text,
@@ -198,6 +203,7 @@ fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
     outcome.faults.iter().for_each(|fault| *by_kind.entry(fault.kind.name()).or_default() += 1);
     let by_delimiter = options.mode == v1::Mode::Delimiter;
     let mode = if by_delimiter { v1::Mode::Locality } else { options.mode };
+    let etcd::Counts { revisions, events, expiries, compactions } = outcome.etcd;
     let mut object: Value = serde_json::from_str(&outcome.report.to_json()).unwrap_or_default();
     for (field, value) in [
         ("passed", json!(outcome.passed())),
@@ -213,6 +219,10 @@ fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
         ("events", json!(outcome.counts.events)),
         ("resets", json!(outcome.counts.resets)),
         ("holds", json!(outcome.counts.holds)),
+        (
+            "etcd",
+            json!({"revisions": revisions, "events": events, "expiries": expiries, "compactions": compactions}),
+        ),
         ("out", json!(output.dir.to_string_lossy())),
     ] {
         object[field] = value;

@@ -28,13 +28,16 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
     assert_eq!((&result["linearizable"], &result["passed"]), (&true.into(), &true.into()), "{result}");
     assert!(result["operations"].as_u64() > Some(100) && result["faults"].as_u64() > Some(0), "{result}");
 
-    let checked = run(disco(&["check", "--json"]).arg(out.path().join("trace.jsonl"))).await;
+    let traces = ["trace.jsonl", "etcd.jsonl"].map(|name| out.path().join(name));
+    let checked = run(disco(&["check", "--json"]).args(&traces)).await;
     let again: Value = serde_json::from_slice(&checked.stdout).unwrap();
     assert!(
-        ["linearizable", "operations", "faults"].iter().all(|field| again[field] == result[field]),
+        ["linearizable", "operations", "etcd_records", "faults"]
+            .iter()
+            .all(|field| again[field] == result[field]),
         "{again}"
     );
-    let trace = fs::read_to_string(out.path().join("trace.jsonl")).unwrap();
+    let [trace, etcd_trace] = traces.map(|file| fs::read_to_string(file).unwrap());
     let calls = [r#""op":"add""#, r#""add":"#, r#""op":"count""#, r#""reverse":true"#, r#""op":"renew""#];
     let coordination =
         [r#""op":"lock""#, r#""event":"expire""#, r#""from":"snapshot""#, r#""from":"cursor""#];
@@ -42,6 +45,18 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
         assert!(trace.contains(part), "no record has {part}");
     }
     assert!(["expiries", "events", "holds"].iter().all(|count| result[count].as_u64() > Some(0)), "{result}");
+    for (count, least) in [("revisions", 5), ("events", 5), ("expiries", 1), ("compactions", 1)] {
+        assert!(result["etcd"][count].as_u64() >= Some(least), "{result}");
+    }
+    for part in [
+        r#""succeeded":true"#,
+        r#""deleted":"#,
+        r#""prev_kv":{"#,
+        r#""response":"progress""#,
+        r#"{"revoke":"#,
+    ] {
+        assert!(etcd_trace.contains(part), "no record of the etcd ports has {part}");
+    }
     let page = fs::read_to_string(out.path().join("report.html")).unwrap();
     assert!(result["faults_by_kind"].as_object().unwrap().keys().all(|fault| page.contains(fault)));
     assert!(page.contains(&format!(r#""seed":"{}""#, result["seed"])));
@@ -128,6 +143,7 @@ async fn bad_options_are_refused_and_nothing_is_overwritten() {
         (&["--duration", "10"], "unit"),
         (&["--seed", "x"], "--seed"),
         (&["--mode", "fast"], "--mode"),
+        (&["--mode", "etcd"], "every run has"),
         (&["--by-delimiter"], "needs --mode locality"),
         (&["--coordinator", "127.0.0.1:1"], "zk://"),
         (&["--coordinator", "zk://nonsense"], "host:port"),
@@ -136,7 +152,7 @@ async fn bad_options_are_refused_and_nothing_is_overwritten() {
         refused(&mut chaos(args), cause).await;
         assert_eq!(fs::read_dir(out.path()).unwrap().count(), 0, "{args:?}");
     }
-    for name in ["trace.jsonl", "report.html", "logs"] {
+    for name in ["trace.jsonl", "etcd.jsonl", "report.html", "logs"] {
         let mine = out.path().join(name);
         fs::write(&mine, "mine").unwrap();
         refused(&mut chaos(&[]), name).await;

@@ -1,5 +1,6 @@
 //! `disco chaos`: clients and faults on a scratch cluster, and then a check of all that the clients were told.
 
+pub mod etcd;
 mod external;
 mod kind;
 mod losses;
@@ -18,7 +19,7 @@ use std::io::{self, BufWriter};
 use std::path::Path;
 use std::time::Duration;
 
-use disco_client::ErrorKind;
+use disco_client::{ErrorKind, Mode, NamespaceOptions};
 use disco_testbed::cluster::Cluster;
 use disco_testbed::wait::MAX_WAIT;
 use tempfile::TempDir;
@@ -29,6 +30,7 @@ use self::nemesis::Nemesis;
 pub use self::observer::{Epochs, Observer};
 pub use self::options::Options;
 pub use self::output::Output;
+use self::verdict::judge_with;
 pub use self::verdict::{Outcome, judge};
 use self::workload::{Parts, Recording, Settings, Workload};
 
@@ -80,13 +82,14 @@ pub async fn run(
         let scratch = TempDir::with_prefix("disco-traces-")?;
         let running = cluster
             .insert(options.plan(&kinds, external.as_ref().map(ExternalZooKeeper::url)).start().await?);
-        let (recordings, epochs, faults, mut problems) =
-            exercise(running, options, &kinds, scratch.path(), listener).await?;
+        let Exercised { recordings, etcd, epochs, faults, mut problems } =
+            exercise(running, options, &kinds, scratch.path(), &output, listener).await?;
         problems.extend(shut_down(&mut cluster, &output)?);
         listener(Event::Checking);
         let (output, seed) = (output.clone(), options.seed);
         let check = move || {
-            let mut outcome = judge(&recordings, &epochs, faults, &output.trace())?;
+            let etcd = Some((output.etcd_trace(), etcd));
+            let mut outcome = judge_with(&recordings, &epochs, faults, &output.trace(), etcd)?;
             outcome.problems.splice(..0, problems);
             outcome.report = outcome.report.with_seed(seed);
             outcome.report.write_html(&outcome.history, BufWriter::new(File::create_new(output.page())?))?;
@@ -111,21 +114,32 @@ pub async fn run(
     outcome
 }
 
-/// Returns what the clients saw, the shards' epochs, the faults, and what went wrong with the cluster.
+struct Exercised {
+    /// What the clients of the native port saw.
+    recordings: [Recording; 2],
+    etcd: etcd::Counts,
+    epochs: Epochs,
+    faults: Vec<Injected>,
+    /// What went wrong with the cluster.
+    problems: Vec<String>,
+}
+
 async fn exercise(
     cluster: &mut Cluster,
     options: &Options,
     kinds: &[Kind],
     scratch: &Path,
+    output: &Output,
     listener: Listener<'_>,
-) -> io::Result<([Recording; 2], Epochs, Vec<Injected>, Vec<String>)> {
+) -> io::Result<Exercised> {
     let observer = Observer::start(&cluster.coordinator_url(), cluster.coordinator_login()).await?;
     let admin = cluster.client().timeout(MAX_WAIT).connect().await.map_err(io::Error::other)?;
-    admin
-        .create_namespace(WITH_HISTORY, options.namespace_with_history())
-        .await
-        .map(drop)
-        .map_err(io::Error::other)?;
+    for (name, options) in [
+        (WITH_HISTORY, options.namespace_with_history()),
+        (etcd::NAMESPACE, NamespaceOptions::new(Mode::Etcd)),
+    ] {
+        admin.create_namespace(name, options).await.map_err(io::Error::other)?;
+    }
     let start = async |namespace, clients, parts| {
         let (client, endpoints, seed) = (cluster.client(), cluster.endpoints(), options.seed);
         let excused = &[ErrorKind::NoSpace, ErrorKind::Unavailable, ErrorKind::Unknown];
@@ -136,6 +150,8 @@ async fn exercise(
     let workload = start(disco_proto::DEFAULT_NAMESPACE, CLIENTS, Parts::All).await?;
     let watched = start(WITH_HISTORY, 1, Parts::Watched).await?;
     (0..SPARE_SERVERS).try_for_each(|_| cluster.add_server().map(drop))?;
+    let etcd =
+        etcd::Load::start(&cluster.dialer(), &cluster.etcd_endpoints(), options.seed, &output.etcd_trace())?;
     listener(Event::Running);
 
     let mut nemesis = Nemesis::new(cluster, &observer, listener);
@@ -148,14 +164,16 @@ async fn exercise(
     };
     let recovered = recovery.await;
     [&workload, &watched].into_iter().for_each(Workload::expect_progress);
-    let recordings = tokio::try_join!(workload.finish(), watched.finish())?;
+    let (first, second, (etcd, etcd_problems)) =
+        tokio::try_join!(workload.finish(), watched.finish(), etcd.finish())?;
     let (faults, mut problems) = nemesis.finish()?;
     if faults.is_empty() && !kinds.is_empty() {
         listener(Event::Warning("no fault landed in this run; give it a longer --duration"));
     }
     problems.extend((!made_progress).then(|| "no call succeeded, so the run proves nothing".to_owned()));
     problems.extend(recovered.err().map(|error| format!("the cluster did not recover: {error}")));
-    Ok((recordings.into(), observer.epochs(), faults, problems))
+    problems.extend(etcd_problems);
+    Ok(Exercised { recordings: [first, second], etcd, epochs: observer.epochs(), faults, problems })
 }
 
 /// Ends the cluster if it still runs, and keeps its logs. Returns the panics in them.

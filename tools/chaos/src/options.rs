@@ -89,7 +89,7 @@ impl Options {
     /// Few shards and little memory, so that checkpoints and garbage collection come every few seconds.
     pub(super) fn plan(&self, kinds: &[Kind], external_url: Option<String>) -> Plan {
         let backend = if self.wants_ensemble() { Backend::Ensemble } else { Backend::Embedded };
-        let mut plan = Plan::new(&self.binary, backend).proxied().servers(SERVERS);
+        let mut plan = Plan::new(&self.binary, backend).proxied().etcd().servers(SERVERS);
         plan = plan.init_args(&["--shards", "12"]).serve_args(&["--memory", "16MiB", "--reserve", "16MiB"]);
         plan = plan.init_args(&["--engine", &format!("{:?}", self.engine)]);
         plan = match self.mode {

@@ -27,7 +27,7 @@ impl Output {
             Error::Refused(format!("cannot write in {dir:?}: {error}; give --out another directory"))
         };
         let output = Self { dir: made.map_err(unusable)? };
-        let files = [output.trace(), output.page(), output.logs()];
+        let files = [output.trace(), output.etcd_trace(), output.page(), output.logs()];
         if let Some(taken) = files.iter().find(|file| file.symlink_metadata().is_ok()) {
             return Err(Error::Refused(format!(
                 "{taken:?} exists; remove it, or give --out another directory"
@@ -46,6 +46,10 @@ impl Output {
 
     pub fn trace(&self) -> PathBuf {
         self.dir.join("trace.jsonl")
+    }
+
+    pub fn etcd_trace(&self) -> PathBuf {
+        self.dir.join("etcd.jsonl")
     }
 
     pub fn page(&self) -> PathBuf {

@@ -1,12 +1,13 @@
 //! Checks what a run recorded.
 
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use disco_checker::{Checker, History, Report, Verdict};
 use disco_proto::v1::Mode;
 
+use crate::etcd;
 use crate::kind::Injected;
 use crate::losses::Losses;
 use crate::observer::Epochs;
@@ -24,6 +25,7 @@ pub struct Outcome {
     /// In WRITE mode: how many acknowledged writes are known to be lost.
     pub lost_writes: Option<usize>,
     pub counts: Counts,
+    pub etcd: etcd::Counts,
     /// Wrong answers, besides those that the report shows.
     pub violations: Vec<String>,
     /// Other failures: no progress, a stuck shard, a server that panicked.
@@ -49,11 +51,24 @@ pub fn judge(
     faults: Vec<Injected>,
     path: &Path,
 ) -> io::Result<Outcome> {
+    judge_with(recordings, epochs, faults, path, None)
+}
+
+/// The same, with the trace and the counts of a load on the etcd ports.
+pub(crate) fn judge_with(
+    recordings: &[Recording],
+    epochs: &Epochs,
+    faults: Vec<Injected>,
+    path: &Path,
+    etcd: Option<(PathBuf, etcd::Counts)>,
+) -> io::Result<Outcome> {
     let loads = recordings.iter().map(|load| Ok((load.trace_file.as_path(), losses_of(load, epochs)?)));
     let loads = loads.collect::<io::Result<Vec<_>>>()?;
     trace::save(path, &faults, &loads)?;
+    let (etcd_trace, etcd) = etcd.unzip();
+    let traces = Vec::from_iter([path.to_owned()].into_iter().chain(etcd_trace));
     let (history, report) =
-        Checker::new().timeout(CHECK_TIMEOUT).check_files(&[path.to_owned()]).map_err(io::Error::other)?;
+        Checker::new().timeout(CHECK_TIMEOUT).check_files(&traces).map_err(io::Error::other)?;
     let (losses, tallies) =
         (loads.iter().flat_map(|load| &load.1), recordings.iter().map(|load| &load.tally));
     let violations = tallies.clone().filter_map(|tally| tally.violation.clone());
@@ -66,6 +81,7 @@ pub fn judge(
         longest_outage: tallies.clone().map(|tally| tally.longest_outage).max().unwrap_or_default(),
         lost_writes: losses.clone().map(Losses::count).reduce(|sum, lost| sum + lost),
         counts,
+        etcd: etcd.unwrap_or_default(),
         violations: losses.filter_map(Losses::past_the_limit).chain(violations).collect(),
         problems: tallies.flat_map(|tally| tally.problems.clone()).collect(),
     })

@@ -41,6 +41,8 @@ struct Server {
     process: Option<Process>,
     frozen: bool,
     ports: Ports,
+    /// For etcd's API: the clients' proxy, if there is one, and then the server's own.
+    etcd_ports: Option<Ports>,
     leftovers: Option<wall_clock::Leftovers>,
 }
 
@@ -58,6 +60,16 @@ impl Cluster {
     /// The address of every server, up or down.
     pub fn endpoints(&self) -> Vec<String> {
         (0..self.servers.len()).map(|server| self.address(server)).collect()
+    }
+
+    /// Of a cluster whose plan has [`etcd`](Plan::etcd). Partitions from the clients cut it too.
+    pub fn etcd_address(&self, server: usize) -> String {
+        let ports = self.servers[server].etcd_ports.as_ref().expect("only a plan with etcd has such ports");
+        ports.address(if self.plan.proxied { 0 } else { network::LISTEN_PORT }).to_string()
+    }
+
+    pub fn etcd_endpoints(&self) -> Vec<String> {
+        (0..self.servers.len()).map(|server| self.etcd_address(server)).collect()
     }
 
     /// The servers that were started, and not stopped or frozen since.
@@ -122,8 +134,9 @@ impl Cluster {
     /// Gives a new server its number and address, and does not start it.
     pub fn add_server(&mut self) -> io::Result<usize> {
         let ports = Ports::reserve(if self.plan.proxied { network::PORTS_A_SERVER } else { 1 })?;
+        let etcd_ports = self.plan.etcd.then(|| Ports::reserve(2)).transpose()?;
         let server = self.servers.len();
-        self.servers.push(Server { process: None, frozen: false, ports, leftovers: None });
+        self.servers.push(Server { process: None, frozen: false, ports, etcd_ports, leftovers: None });
         if self.plan.proxied {
             self.add_routes(server)?;
         }
@@ -169,6 +182,9 @@ impl Cluster {
         if proxied {
             serve.args(["--advertise", &self.address(server)]);
             serve.arg(format!("--peer-port-offset={}", network::peer_port_offset(server)));
+        }
+        if let Some(ports) = &self.servers[server].etcd_ports {
+            serve.arg(format!("--etcd-listen={}", ports.address(network::LISTEN_PORT)));
         }
         if self.plan.fake_wall_clock {
             self.fake_wall_clock(server, &mut serve)?;

@@ -73,6 +73,9 @@ impl Cluster {
             return Err(io::Error::other(format!("a proxied cluster has at most {MAX_SERVERS} servers")));
         }
         self.route_to_server(Party::Clients, new, 0)?;
+        if let Some(ports) = &self.servers[new].etcd_ports {
+            self.route(Party::Clients, Party::Server(new), ports.address(0), ports.address(LISTEN_PORT))?;
+        }
         for other in 0..=new {
             self.route_to_server(Party::Server(other), new, peer_port_offset(other))?;
             if other != new {

@@ -20,6 +20,7 @@ pub struct Plan {
     pub(super) proxied: bool,
     pub(super) fake_wall_clock: bool,
     pub(super) secure: bool,
+    pub(super) etcd: bool,
     /// ZooKeeper's `user:password`.
     pub coordinator_login: Option<Secret>,
 }
@@ -69,6 +70,11 @@ impl Plan {
     /// Turns on TLS, tokens and, unless the coordinator is external, a login for it. See [`Cluster::client`].
     pub fn secure(self) -> Self {
         Self { secure: true, ..self }
+    }
+
+    /// Gives every server an etcd port. See [`Cluster::etcd_address`].
+    pub fn etcd(self) -> Self {
+        Self { etcd: true, ..self }
     }
 
     /// Returns once the cluster has settled.
