@@ -107,6 +107,18 @@ impl Servers {
         Ok(reply.route_map.ok_or("no route map")?)
     }
 
+    /// Of the servers, and of this process.
+    pub fn cpu_seconds(&self) -> Result<[f64; 2]> {
+        Ok([machine::cpu_seconds(&self.pids)?, machine::cpu_seconds(&[std::process::id()])?])
+    }
+
+    /// What each of so many calls has cost, since [`cpu_seconds`](Self::cpu_seconds) gave `before`.
+    pub fn cpu_for_each(&self, calls: f64, before: [f64; 2]) -> Result<Figures> {
+        let after = self.cpu_seconds()?;
+        let [servers, client] = [0, 1].map(|at| (after[at] - before[at]) * 1e6 / calls.max(1.0));
+        Ok(figures([("server_cpu_us", servers), ("client_cpu_us", client)]))
+    }
+
     /// The size of each table on the mount.
     pub fn tables(&self) -> BTreeMap<PathBuf, u64> {
         let files = self.shard_files().into_iter().flatten();
@@ -192,15 +204,11 @@ impl Space {
         settle: impl Future<Output = Result<Duration>>,
     ) -> Result<Figures> {
         let pids = &self.servers.pids;
-        let cpu =
-            || Result::<_>::Ok([machine::cpu_seconds(pids)?, machine::cpu_seconds(&[std::process::id()])?]);
-        let (files, before) = (self.servers.shard_files(), cpu()?);
+        let (files, before) = (self.servers.shard_files(), self.servers.cpu_seconds()?);
         let report = load.await?;
         let (files_left, busy_after) = (self.servers.shard_files(), settle.await?);
-        let (after, mut figures) = (cpu()?, figures_of(&report));
-        for (at, name) in ["server_cpu_us", "client_cpu_us"].into_iter().enumerate() {
-            figures.insert(name.into(), (after[at] - before[at]) * 1e6 / report.calls.max(1) as f64);
-        }
+        let mut figures = self.servers.cpu_for_each(report.calls as f64, before)?;
+        figures.extend(figures_of(&report));
         figures.insert("busy_after_s".into(), busy_after.as_secs_f64());
         figures.insert("peak_rss_mib".into(), machine::peak_rss_mib(pids)?);
         if let Some((files, left)) = files.zip(files_left) {

@@ -7,6 +7,11 @@ mod counter;
 mod dev;
 mod dropping;
 mod efs;
+mod etcd_api;
+mod etcd_lists;
+mod etcd_namespaces;
+mod etcd_size;
+mod etcd_watchers;
 mod events;
 mod expiry;
 mod failover;
@@ -113,6 +118,17 @@ pub const ALL: &[Experiment] = &[
     experiment!("mass-expiry", mass_expiry::run, false, "A million keys that are due at once"),
     experiment!("mass-expiry-10m", mass_expiry::run_tenfold, false, "Ten million keys that are due at once"),
     experiment!("lifetimes", lifetimes::run, false, "Puts with a lifetime, and with history"),
+    experiment!("etcd-api", etcd_api::at_leader, false, "Puts, updates and gets through etcd's API"),
+    experiment!(
+        "etcd-followers",
+        etcd_api::at_follower,
+        false,
+        "etcd's API at a member that is not the leader"
+    ),
+    experiment!("etcd-lists", etcd_lists::run, false, "Paged lists through etcd's API"),
+    experiment!("etcd-watchers", etcd_watchers::run, false, "Many watchers through etcd's API"),
+    experiment!("etcd-namespaces", etcd_namespaces::run, false, "Many busy namespaces of etcd's API"),
+    experiment!("etcd-size", etcd_size::run, false, "One large namespace of etcd's API"),
     experiment!("growth", growth::run, false, "Ten times the keys"),
     experiment!("failover", failover::run, false, "Outages and planned moves"),
     experiment!("lease", lease::run, false, "The shortest lease that holds"),
