@@ -55,9 +55,12 @@ impl Operation {
             Self::Etcd(_) => Err(Failure::invalid(format!(
                 "the namespace {name:?} is not in mode etcd; `disco namespace create NAME --mode etcd` makes one"
             ))),
-            _ if is_etcd && self.is_write() => Err(Failure::invalid(format!(
-                "the namespace {name:?} is in mode etcd, and takes writes only on the etcd port (--etcd-listen)"
-            ))),
+            // The version is asked for only to delete a range.
+            _ if is_etcd && (self.is_write() || matches!(self, Self::ShardVersion(_))) => {
+                Err(Failure::invalid(format!(
+                    "the namespace {name:?} is in mode etcd, and takes writes only on the etcd port (--etcd-listen)"
+                )))
+            }
             Self::Get(key) => validate::key(key).map(|()| namespace.token(key)),
             Self::Write(write) => validate::write(namespace, &write.conditions, &write.mutations),
             Self::Update(update) => validate::update(namespace, &update.conditions, &update.changes),

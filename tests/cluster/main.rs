@@ -16,6 +16,7 @@ mod damage;
 mod dev;
 mod disk_use;
 mod durability;
+mod etcd;
 mod events;
 mod failover;
 mod fault_layer;

@@ -65,7 +65,7 @@ macro_rules! matrix {
 
         #[test]
         fn every_named_step_is_in_the_matrix() {
-            let covered = [$($points as &[Point],)+ AT_HOME, ELSEWHERE, &[IntentDisowned]].concat();
+            let covered = [$($points as &[Point],)+ AT_HOME, ELSEWHERE, &[IntentDisowned], crate::etcd::CRASH_POINTS].concat();
             assert_eq!(Point::ALL.iter().find(|point| !covered.contains(point)), None);
         }
     };

@@ -130,19 +130,32 @@ pub async fn run_until(
 pub struct Dev {
     pub client: Client,
     pub process: Process,
-    _ports: Ports,
+    ports: Ports,
     _logs: TempDir,
 }
 
 impl Dev {
     pub async fn start(dir: &Path) -> Self {
-        let (ports, logs) = (Ports::reserve(1).unwrap(), TempDir::new().unwrap());
+        Self::launch(dir, false).await
+    }
+
+    pub async fn with_etcd_port(dir: &Path) -> Self {
+        Self::launch(dir, true).await
+    }
+
+    pub fn etcd_address(&self) -> String {
+        self.ports.address(1).to_string()
+    }
+
+    async fn launch(dir: &Path, has_etcd: bool) -> Self {
+        let (ports, logs) = (Ports::reserve(2).unwrap(), TempDir::new().unwrap());
         let mut dev = Process::command(DISCO);
         dev.args(["dev", "--nodes", "1", "--port", &ports.address(0).port().to_string(), "--dir"]).arg(dir);
+        dev.args(has_etcd.then(|| format!("--etcd-port={}", ports.address(1).port())));
         let mut process = Process::spawn(&mut dev, &logs.path().join("dev.log")).unwrap();
         wait::for_line(&mut process, "ready").await.unwrap();
         let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
-        Self { client, process, _ports: ports, _logs: logs }
+        Self { client, process, ports, _logs: logs }
     }
 
     pub async fn from_backup(backup: &Path, dir: &Path) -> Self {

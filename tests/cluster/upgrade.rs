@@ -76,6 +76,7 @@ async fn assert_features_are_refused(cluster: &TestCluster, client: &Client) {
         client.lock("lock", HOUR).await.err(),
         client.create_namespace("kept", NamespaceOptions::default().history(HOUR)).await.err(),
         client.set_history("default", HOUR).await.err(),
+        client.create_namespace("etcd", NamespaceOptions::new(Mode::Etcd)).await.err(),
     ] {
         assert_invalid(refusal.map_or(Ok(()), Err), "disco upgrade");
     }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use disco_proto::Span;
-use disco_proto::limits::MAX_KEY_BYTES;
+use disco_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use prost::Message;
 
 use crate::limits::{MAX_NESTED_OPERATIONS, MAX_REQUEST_BYTES, MAX_TTL, MAX_TXN_OPERATIONS};
@@ -27,7 +27,9 @@ pub fn check(command: &Kind) -> Result<(), Error> {
         Kind::Grant(asked) => require(asked.ttl <= MAX_TTL, Error::TtlTooLarge)
             .and(require(asked.id != 0, Error::LeaseNotFound)),
         Kind::Poll(asked) => bounds(&asked.key, &asked.range_end),
-        Kind::Load(load) => load.kvs.iter().try_for_each(|kv| key(&kv.key)),
+        Kind::Load(load) => load.kvs.iter().try_for_each(|kv| {
+            key(&kv.key).and(require(kv.value.len() <= MAX_VALUE_BYTES, Error::RequestTooLarge))
+        }),
         _ => Ok(()),
     }
 }

@@ -89,3 +89,72 @@ pub fn overlay<'a, T: 'a>(
         }
     }))
 }
+
+#[cfg(test)]
+mod tests {
+    use disco_proto::ids::Version;
+    use disco_storage::revisions::Meta;
+
+    use super::*;
+    use crate::owner::Scan;
+
+    impl Rows for BTreeMap<Bytes, Record> {
+        fn get(&self, key: Bytes) -> Result<Option<Record>, Stop> {
+            Ok(BTreeMap::get(self, &key).cloned())
+        }
+
+        fn scan(&self, span: &Span) -> Result<Scan<'_>, Stop> {
+            let span = span.clone();
+            Ok(Box::new(self.clone().into_iter().filter(move |(key, _)| span.contains(key)).map(Ok)))
+        }
+
+        fn reserve(&self, _: usize) -> Result<(), Stop> {
+            Ok(())
+        }
+    }
+
+    #[test]
+    fn a_past_scan_and_an_overlay_give_what_a_copy_of_each_revision_has() {
+        let seed = fastrand::u64(..);
+        println!("seed {seed}");
+        let (mut rng, keys) = (fastrand::Rng::with_seed(seed), ["a", "a\0", "a\0\0", "b"].map(Bytes::from));
+        let (mut stored, mut copies) = (BTreeMap::new(), vec![BTreeMap::new(); 2]);
+        // Enough values of each key for seeks.
+        for modified in 2..400 {
+            let (key, puts, mut copy) =
+                (keys[rng.usize(..4)].clone(), rng.i64(0..3), copies[copies.len() - 1].clone());
+            let meta = Some(Meta { modified, puts, ..Meta::default() });
+            stored.insert(
+                rows::value(1, &key, modified),
+                Record { meta, ..Record::plain(Version(1), Bytes::new()) },
+            );
+            if puts > 0 {
+                copy.insert(key, modified)
+            } else {
+                copy.remove(&key)
+            };
+            copies.push(copy);
+        }
+        for (revision, copy) in (0..).zip(&copies) {
+            let span = Span { start: keys[rng.usize(..2)].clone(), end: rng.bool().then(|| keys[3].clone()) };
+            let found = || {
+                past(&stored, 1, &span, revision)
+                    .unwrap()
+                    .map(|it| it.map(|(key, kv)| (key, kv.mod_revision)))
+            };
+            let mut due = copy.clone();
+            due.retain(|key, _| span.contains(key));
+            assert!(found().map(Result::unwrap).eq(due.clone()), "at {revision}");
+            let writes =
+                BTreeMap::from_iter((0..2).map(|_| (keys[rng.usize(..4)].clone(), rng.bool().then_some(0))));
+            for (key, write) in writes.clone() {
+                if let Some(write) = write {
+                    due.insert(key, write)
+                } else {
+                    due.remove(&key)
+                };
+            }
+            assert!(overlay(found(), writes).map(Result::unwrap).eq(due));
+        }
+    }
+}

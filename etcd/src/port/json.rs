@@ -23,6 +23,9 @@ use super::{Answer, METHODS, Reply, Requests, Server};
 use crate::error::malformed;
 use crate::messages::DESCRIPTORS;
 
+/// In one body.
+const MAX_MESSAGES: usize = 1_000;
+
 static MESSAGES: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).expect("the build has made them"));
 
@@ -64,20 +67,15 @@ async fn call(
         return Err(Status::permission_denied("disco: the gateway takes no calls from web pages"));
     }
     let [asked, answered] = method.messages.map(describe);
-    Ok(
-        match super::call(server, method, request, |body, limit| requests(body, limit, asked), deadline)
-            .await?
-        {
-            Answer::One(reply) => {
-                with_type(Body::new(Full::new(Bytes::from(to_json(reply, &answered, "", "")?))))
-            }
-            // Some clients take each chunk of HTTP for one message.
-            Answer::Many(replies) => with_type(body_of(replies.map(move |reply| {
-                let line = reply.and_then(|reply| to_json(reply, &answered, "{\"result\":", "}\n"));
-                Frame::data(line.unwrap_or_else(stream_error).into())
-            }))),
-        },
-    )
+    let read = |body, limit| requests(body, limit, asked);
+    Ok(with_type(match super::call(server, method, request, read, deadline).await? {
+        Answer::One(reply) => Body::new(Full::new(to_json(reply, &answered, "", "")?)),
+        // Some clients take each chunk of HTTP for one message.
+        Answer::Many(replies) => body_of(replies.map(move |reply| {
+            let line = reply.and_then(|reply| to_json(reply, &answered, "{\"result\":", "}\n"));
+            Frame::data(line.unwrap_or_else(|status| stream_error(status).into()))
+        })),
+    }))
 }
 
 /// The body is read whole. It may hold several messages, and an empty one stands for `{}`.
@@ -93,7 +91,10 @@ fn requests(body: Body, limit: usize, kind: MessageDescriptor) -> Requests {
             serde_json::Deserializer::from_slice(if text.is_empty() { b"{}" } else { text }).into_iter();
         let options = DeserializeOptions::new().deny_unknown_fields(false);
         let encode = |value: Value| DynamicMessage::deserialize_with_options(kind.clone(), value, &options);
-        let messages = values.map(|value| Ok(Bytes::from(encode(value?)?.encode_to_vec())));
+        let messages = values.enumerate().map(|(index, value)| match index {
+            MAX_MESSAGES.. => Err(serde::de::Error::custom(format!("it has over {MAX_MESSAGES} messages"))),
+            _ => Ok(Bytes::from(encode(value?)?.encode_to_vec())),
+        });
         let bad = |error: serde_json::Error| {
             Status::invalid_argument(format!("disco: the JSON is malformed: {error}"))
         };
@@ -102,15 +103,27 @@ fn requests(body: Body, limit: usize, kind: MessageDescriptor) -> Requests {
     stream::once(read).try_flatten().boxed()
 }
 
-fn to_json(reply: Reply, kind: &MessageDescriptor, before: &str, after: &str) -> Result<Vec<u8>, Status> {
-    let encoded = bytes::Buf::chain(&reply.start[..], reply.rest);
+fn to_json(reply: Reply, kind: &MessageDescriptor, before: &str, after: &str) -> Result<Bytes, Status> {
+    let encoded = bytes::Buf::chain(&reply.start[..], reply.rest.clone());
     let (message, mut text) =
         (DynamicMessage::decode(kind.clone(), encoded).map_err(malformed)?, Vec::from(before));
     let options = SerializeOptions::new().use_proto_field_name(true);
     let written = message.serialize_with_options(&mut serde_json::Serializer::new(&mut text), &options);
     written.map_err(|error| Status::internal(error.to_string()))?;
     text.extend_from_slice(after.as_bytes());
-    Ok(text)
+    Ok(Bytes::from_owner(Text { text, _answer: reply.rest }))
+}
+
+/// A large answer counts against the server's memory for as long as it exists, and so must last as long as its text.
+struct Text {
+    text: Vec<u8>,
+    _answer: Bytes,
+}
+
+impl AsRef<[u8]> for Text {
+    fn as_ref(&self) -> &[u8] {
+        &self.text
+    }
 }
 
 fn stream_error(status: Status) -> Vec<u8> {

@@ -19,6 +19,7 @@ use disco_proto::v1::{EtcdCall, Failure};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use prost::Message;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 use tonic::body::Body;
@@ -47,6 +48,9 @@ pub trait Server: Send + Sync {
 pub trait Store: Send + Sync {
     /// Carries a call to the owner, through any failover, and returns the encoded answer. A write takes effect once.
     async fn execute(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure>;
+
+    /// The place of a watch whose bounds have so many bytes, within this server's limit.
+    fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure>;
 
     fn namespace(&self) -> &str;
 

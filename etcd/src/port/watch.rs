@@ -9,11 +9,13 @@ use futures::future::{AbortHandle, Abortable, BoxFuture};
 use futures::stream::{self, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use prost::Message;
+use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::client::decode;
 use super::{Client, Replies, Reply, Requests};
+use crate::error::own_status;
 use crate::limits::MAX_MESSAGE_BYTES;
 use crate::messages::commands::{Poll, Polled};
 use crate::messages::watch_create_request::FilterType;
@@ -37,6 +39,7 @@ struct Watch {
     /// When it should next be told its progress, if it wants that.
     progress_due: Option<Instant>,
     allows_fragments: bool,
+    _place: OwnedSemaphorePermit,
 }
 
 struct InFlight(AbortHandle);
@@ -87,13 +90,18 @@ impl Stream {
             if let Some(reply) = self.ready.pop_front() {
                 return Ok(Some(reply));
             }
+            // A request that is ready goes first, but never twice in a row, so that neither side starves the other.
             let requests = self.requests.as_mut().filter(|_| self.barrier.is_none());
             tokio::select! {
                 biased;
-                Some(request) = async { Some(requests?.next().await) } => match request {
-                    Some(request) => Box::pin(self.obey(decode(request?)?)).await?,
-                    None => self.requests = None,
-                },
+                Some(request) = async { Some(requests?.next().await) } => {
+                    match request {
+                        Some(request) => Box::pin(self.obey(decode(request?)?)).await?,
+                        None => self.requests = None,
+                    }
+                    let polled = self.polls.next().now_or_never().flatten();
+                    polled.into_iter().flatten().try_for_each(|(id, result)| self.deliver(id, result))?
+                }
                 Some(polled) = self.polls.next() => {
                     polled.into_iter().try_for_each(|(id, result)| self.deliver(id, result))?
                 }
@@ -124,6 +132,10 @@ impl Stream {
         if asked.watch_id != 0 && self.watches.contains_key(&asked.watch_id) {
             return self.refuse("mvcc: duplicate watch ID provided on the WatchStream").await;
         }
+        let _place = match self.client.store.keep_watch(key.len() + asked.range_end.len()) {
+            Ok(place) => place,
+            Err(failure) => return self.refuse(own_status(failure).message()).await,
+        };
         let mut poll = Poll {
             // Copies, since a request may share its memory with many others.
             key: Bytes::copy_from_slice(&key),
@@ -145,7 +157,7 @@ impl Stream {
         let progress_due = asked.progress_notify.then(|| Instant::now() + ETCD_PROGRESS);
         self.watches.insert(
             watch_id,
-            Watch { poll, in_flight: None, progress_due, allows_fragments: asked.fragment },
+            Watch { poll, in_flight: None, progress_due, allows_fragments: asked.fragment, _place },
         );
         self.send(WatchResponse { watch_id, created: true, ..Default::default() }, Bytes::new());
         self.send_poll(watch_id);

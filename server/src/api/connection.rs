@@ -7,6 +7,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use disco_client::wire::{Io, TLS_READ_BYTES};
+use disco_proto::timing::KEEPALIVE;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, ReadBuf};
 use tokio::net::TcpStream;
 use tokio_rustls::server::TlsStream;
@@ -45,6 +47,9 @@ impl Connection {
         slot: Arc<Slot>,
     ) -> io::Result<(Self, bool)> {
         socket.set_nodelay(true)?;
+        // HTTP/1 has no pings by which to find that a caller's machine has gone.
+        let probes = TcpKeepalive::new().with_time(KEEPALIVE).with_interval(KEEPALIVE);
+        SockRef::from(&socket).set_tcp_keepalive(&probes)?;
         let is_control = peek(&socket).await? == CONTROL_PREFIX;
         if is_control {
             socket.read_u8().await?;

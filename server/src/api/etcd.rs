@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use disco_etcd::DEFAULT_NAMESPACE;
 use disco_etcd::port::{Login, Members, Server, Store};
-use disco_proto::v1::{EtcdCall, Failure, etcd_call};
+use disco_proto::v1::{EtcdCall, Failure, Reason, etcd_call};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 use tonic::body::Body;
@@ -57,6 +57,10 @@ impl Connected<'_> {
         }
         let caller = Caller::with_token(port.auth_layer.credentials.clone(), login.token, origin);
         let access = caller.access()?;
+        // What Authenticate returns is made of the password, so a certificate cannot stand in for that.
+        if login.user.is_some() && caller.shows_certificate() {
+            return Err(Failure::new(Reason::Unauthenticated, "the password is empty, and must be a token"));
+        }
         // A caller that has namespaces of its own may keep the user name that it had in etcd.
         let may_mean = |user: &&str| {
             access.names(user) || (access.first_namespace().is_none() && !["", ROOT].contains(user))
@@ -101,6 +105,10 @@ impl<S: Store> Store for Guarded<S> {
             self.require(Right::Read)?;
         }
         Ok(answer)
+    }
+
+    fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {
+        self.store.keep_watch(bytes)
     }
 
     fn namespace(&self) -> &str {

@@ -58,6 +58,11 @@ impl Caller {
         request.extensions().get().ok_or_else(|| forbidden("the call was not authenticated"))
     }
 
+    /// And no token.
+    pub fn shows_certificate(&self) -> bool {
+        matches!(self.shown, Shown::Certificate(_))
+    }
+
     pub fn access(&self) -> Result<Access, Failure> {
         let (token, name) = match &self.shown {
             Shown::Nothing => (None, None),

@@ -88,6 +88,10 @@ impl Store for EtcdStore {
         }
     }
 
+    fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {
+        self.router.watches.keep(bytes)
+    }
+
     fn namespace(&self) -> &str {
         &self.namespace.name
     }
