@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 
 use disco_client::wire::Dialer;
-use disco_proto::v1::{self, Failure, Reason};
+use disco_proto::v1::{self, Failure, Reason, etcd_call};
 use prost::Message;
 use prost_types::FileDescriptorSet;
 use tonic::client::Grpc;
 use tonic::{Code, Request, Status};
 use tonic_prost::ProstCodec;
 
-use super::{dialer, plan, secrets, set_tokens};
+use super::{dialer, plan, secrets, set_tokens, showing};
 use crate::harness::{self, TestCluster};
 
 /// In rising order, each with all that a caller can have short of the next.
@@ -28,10 +28,16 @@ enum Needs {
 const TOKENS: &str = "the-token-of-others admin:other\n\
                       the-token-that-reads read:* admin:other\n\
                       the-token-that-writes write:* admin:other\n\
-                      the-token-that-admins write:* admin:default";
+                      the-token-that-admins write:* admin:default\n\
+                      cert reader read:* admin:other\n\
+                      cert operator admin:*";
 
 /// Stands for a step of a transaction on `Multiplex`.
 const STEP: &str = "step";
+/// And these for each kind of command of etcd's API there.
+const ETCD_READ: &str = "etcd read";
+const ETCD_POLL: &str = "etcd poll";
+const ETCD_WRITE: &str = "etcd write";
 
 /// A new RPC needs a line here, and one in the server's `Rule::of`.
 const RPCS: &[(&str, Needs)] = &[
@@ -53,6 +59,9 @@ const RPCS: &[(&str, Needs)] = &[
     ("/disco.v1.Kv/Batch", Needs::Write),
     ("/disco.v1.Kv/Multiplex", Needs::Write),
     (STEP, Needs::ClusterKey),
+    (ETCD_READ, Needs::Read),
+    (ETCD_POLL, Needs::Read),
+    (ETCD_WRITE, Needs::Write),
     ("/disco.v1.Admin/GetRouteMap", Needs::AnyToken),
     ("/disco.v1.Admin/GetStatus", Needs::AnyToken),
     ("/disco.v1.Admin/CreateNamespace", Needs::Admin),
@@ -83,7 +92,14 @@ async fn call(cluster: &TestCluster, dialer: &Dialer, path: &str) -> Result<(), 
     let heartbeats = path.starts_with("/disco.internal.Control/").then_some(0xd1);
     let mut grpc = Grpc::new(dialer.open(endpoint, heartbeats));
     grpc.ready().await.unwrap();
+    let etcd = |kind: etcd_call::Kind| {
+        let call = v1::EtcdCall { kind: kind.into(), ..Default::default() };
+        ("/disco.v1.Kv/Multiplex", Some(v1::call::Operation::Etcd(call.into())))
+    };
     let (path, operation) = match path {
+        ETCD_READ => etcd(etcd_call::Kind::Read),
+        ETCD_POLL => etcd(etcd_call::Kind::Poll),
+        ETCD_WRITE => etcd(etcd_call::Kind::Write),
         STEP => ("/disco.v1.Kv/Multiplex", Some(v1::call::Operation::Internal(Default::default()))),
         _ => (path, Some(v1::call::Operation::Write(Default::default()))),
     };
@@ -135,7 +151,10 @@ async fn every_rpc_refuses_no_a_wrong_and_a_too_weak_credential() {
         (Some(key), Needs::ClusterKey),
     ];
     let callers = callers.map(|(token, has)| (dialer(&cluster, token), has));
-    for (dialer, has) in callers.into_iter().chain([(plain_text, Needs::Nothing)]) {
+    let certificates =
+        [("stranger", Needs::Nothing), ("reader", Needs::Read), ("operator", Needs::AdminEverywhere)];
+    let certificates = certificates.map(|(name, has)| (showing(&cluster, name).dialer().unwrap(), has));
+    for (dialer, has) in callers.into_iter().chain(certificates).chain([(plain_text, Needs::Nothing)]) {
         for &(path, needs) in RPCS {
             let answer = call(&cluster, &dialer, path).await.err();
             let got = answer

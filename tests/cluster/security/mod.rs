@@ -1,17 +1,22 @@
-//! TLS, tokens, ZooKeeper's ACLs and limits.
+//! TLS, tokens, client certificates, ZooKeeper's ACLs and limits.
 
+mod certificates;
+mod etcd_caller;
+mod etcd_port;
+mod every_etcd_rpc;
 mod every_rpc;
 mod limits;
 mod reload;
 mod rights;
 mod settings;
+mod tls;
 mod usage;
 mod zookeeper;
 
 use std::fs;
 
 use disco_client::wire::{Dialer, Trust};
-use disco_client::{Client, Error, ErrorKind};
+use disco_client::{Builder, Client, Error, ErrorKind};
 use disco_proto::secret::Secret;
 use disco_testbed::cluster::{Plan, Secrets};
 use disco_testbed::wait;
@@ -34,6 +39,17 @@ fn dialer(cluster: &TestCluster, token: Option<&str>) -> Dialer {
         dialer.set_token(&Secret::new(token));
     }
     dialer
+}
+
+/// Speaks TLS, and shows nothing.
+fn anonymous(cluster: &TestCluster) -> Builder {
+    Client::builder().endpoints(cluster.endpoints()).tls_ca(&secrets(cluster).ca)
+}
+
+/// Shows a certificate with this common name, from the authority that the servers trust.
+fn showing(cluster: &TestCluster, name: &str) -> Builder {
+    let (certificate, key) = secrets(cluster).client_authority.issue_client(name).unwrap();
+    anonymous(cluster).client_cert(certificate, key)
 }
 
 async fn client(cluster: &TestCluster, token: &str) -> Client {

@@ -88,8 +88,12 @@ async fn a_server_refuses_settings_that_cannot_work_and_takes_them_from_a_file()
     let exposed = format!("--listen {} --advertise {address}", address.replace("127.0.0.1", "0.0.0.0"));
     for (args, cause) in [
         (&*exposed, "or --insecure"),
+        ("--etcd-listen 0.0.0.0:0", "or --insecure"),
         ("--tls-cert tls-cert", "go together"),
         ("--access-file access-file", "needs --cluster-key-file"),
+        ("--tls-client-ca tls-client-ca", "needs --tls-cert"),
+        ("--tls-cert tls-cert --tls-key tls-key --tls-client-ca tls-client-ca", "needs --access-file"),
+        ("--config all.toml --tls-client-ca tls-key", "--tls-client-ca \"tls-key\": it holds no certificate"),
         ("--insecure=perhaps", "true or false"),
         ("--max-calls 0", "from 1 to"),
         ("--config all.toml --tls-key other-key", "not the key of --tls-cert"),
