@@ -36,7 +36,11 @@ impl Keyspace<'_> {
             }
             self.check_lease(put.lease)?;
         }
-        path.ranges.iter().try_for_each(|range| self.check_revision(range.revision))?;
+        for range in path.ranges {
+            self.check_revision(range.revision)?;
+            // Only here does etcd take a negative revision for an old one, and not for the present.
+            require(range.revision == 0 || range.revision >= self.head.compacted, Error::Compacted)?;
+        }
         self.run(txn, &mut path.succeeded.into_iter())
     }
 
