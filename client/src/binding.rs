@@ -1,7 +1,11 @@
-//! What the Python package needs besides the public calls. Not a stable API.
+//! What the Python package and DISCO's tools need besides the public calls. Not a stable API.
 
 use std::sync::Arc;
 use std::time::Duration;
+
+use bytes::Bytes;
+use disco_proto::delete_range::Unexpected;
+use disco_proto::v1::{EtcdCall, call::Operation, reply::Outcome};
 
 use crate::entries::Reader;
 use crate::trace::Recorder;
@@ -30,6 +34,14 @@ impl Client {
     pub fn pages(&self, range: Range) -> Pages {
         let Self { cluster, namespace, timeout, recorder } = self.clone();
         Pages(Reader::new(cluster, namespace, timeout, recorder, range))
+    }
+
+    /// Sends a command to a namespace in mode etcd, and returns its encoded answer. A write is applied once.
+    pub async fn etcd_call(&self, call: EtcdCall) -> Result<Bytes, Error> {
+        match self.call(Operation::Etcd(Box::new(call))).await? {
+            Outcome::Etcd(answer) => Ok(answer),
+            _ => Err(Error::unexpected()),
+        }
     }
 
     /// Waits until this handle has no clone, not even in a task that it began. `with_namespace` makes no clone.

@@ -1,14 +1,20 @@
 //! `import`.
 
+mod remote;
+
+use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use clap::{Args, ValueEnum};
-use disco_transfer::{self as transfer, Column, Encoding, Error, Separator, Stopped, Summary};
+use clap::{Args, ValueEnum, ValueHint};
+use disco_client::{Client, Mode};
+use disco_transfer::{self as transfer, Column, Encoding, Error, Separator, Stopped, Summary, Url};
 
+use self::remote::SourceAccess;
 use super::options::Target;
 use crate::failure::Failure;
 use crate::output::{Printable, counted, print_line};
+use crate::paths::refuse_url;
 use crate::process::StopSignals;
 use crate::progress::{self, Unit};
 
@@ -16,17 +22,21 @@ use crate::progress::{self, Unit};
 #[command(after_help = "\
 A file or a directory is checked whole before anything is written. A pipe is written as it is read.
 The last of two equal keys wins. Exits with 2 at a bad record, and names its line.
+etcd is read at one revision. Into a new namespace in mode etcd, its revisions and leases are copied too.
+Of Redis, only strings are copied, with their lifetimes, and not as one snapshot.
 
 Examples:
   disco import users.csv
   disco import prices.csv --key-column sku --value-column price --dry-run
   disco import dump.jsonl.gz
   jq '.users[]' app.json | disco import -
-  disco import /var/lib/app/leveldb")]
+  disco import /var/lib/app/leveldb
+  disco import etcd://10.0.0.1:2379,10.0.0.2:2379 --namespace etcd
+  disco import redis://10.0.0.1:6379/0")]
 pub struct Import {
-    /// JSON, CSV or TSV, plain or gzipped, in a file, or in stdin as -; or a LevelDB directory
-    #[arg(value_name = "FILE|DIR|-")]
-    source: PathBuf,
+    /// JSON, CSV or TSV, plain or gzipped, in a file, or in stdin as -; a LevelDB directory; or etcd://… or redis://…
+    #[arg(value_name = "FILE|DIR|URL|-", value_hint = ValueHint::AnyPath)]
+    source: OsString,
     /// Only check the input; no cluster is needed
     #[arg(long)]
     dry_run: bool,
@@ -39,7 +49,7 @@ pub struct Import {
     /// Leave out this many lines at the start
     #[arg(long, value_name = "N")]
     skip_lines: Option<u64>,
-    /// Ignore ttl_ms, so that no key gets a lifetime
+    /// Ignore ttl_ms, and the lifetimes of etcd and Redis, so that no key gets a lifetime
     #[arg(long)]
     drop_ttl: bool,
     /// The column of the keys, by its name or its number from 1 [default: key]
@@ -57,6 +67,8 @@ pub struct Import {
     /// Quotes are plain text, even at the start of a cell
     #[arg(long, help_heading = TABLES)]
     no_quotes: bool,
+    #[command(flatten)]
+    access: SourceAccess,
 }
 
 const TABLES: &str = "CSV and TSV";
@@ -72,8 +84,34 @@ enum Format {
 
 impl Import {
     pub(super) async fn run(self, target: Target) -> Result<(), Failure> {
+        let Some(url) = Url::parse(&self.source.to_string_lossy()) else {
+            return self.import_path(target).await;
+        };
+        let for_files = [
+            ("--format", self.format.is_some()),
+            ("--encoding", self.encoding.is_some()),
+            ("--skip-lines", self.skip_lines.is_some()),
+            ("--key-column", self.key_column.is_some()),
+            ("--value-column", self.value_column.is_some()),
+            ("--no-header", self.no_header),
+            ("--delimiter", self.delimiter.is_some()),
+            ("--no-quotes", self.no_quotes),
+        ];
+        if let Some((flag, _)) = for_files.iter().find(|(_, is_given)| *is_given) {
+            return Err(Failure::Refused(format!("{flag} is for a file, and not for a URL")));
+        }
+        remote::run(&self, url.map_err(Failure::Refused)?, target).await
+    }
+
+    async fn import_path(&self, target: Target) -> Result<(), Failure> {
+        refuse_url(&self.source).map_err(|why| {
+            Failure::Refused(format!("the argument {why}. The only URLs for import are etcd:// and redis://"))
+        })?;
+        if self.access != SourceAccess::default() {
+            return Err(Failure::Refused("the --source-… options are for etcd:// and redis://".to_owned()));
+        }
         let failed = |error: Error| self.failure(error.into());
-        let mut import = transfer::Import::open(&self.source, self.options()).map_err(failed)?;
+        let mut import = transfer::Import::open(Path::new(&self.source), self.options()).map_err(failed)?;
         let typed = self.is_stdin() && io::stdin().is_terminal();
         if typed {
             let _ = writeln!(io::stderr(), "Type the records, then press Ctrl-D.");
@@ -81,32 +119,35 @@ impl Import {
         let mut records = None;
         if self.dry_run || !import.is_pipe() {
             let bar = progress::bar("checking", Unit::Bytes, import.size(), !typed);
-            let summary = import.check(&|bytes| bar.set_position(bytes)).map_err(failed)?;
-            drop(bar);
+            let shown = bar.clone();
+            let checking = tokio::task::spawn_blocking(move || {
+                import.check(&|bytes| shown.set_position(bytes)).map(|summary| (import, summary))
+            });
+            // A large file takes minutes to check, which should not be spent on a namespace that cannot take it.
+            let checked = tokio::select! {
+                biased;
+                checked = checking => checked.unwrap_or_else(|error| std::panic::resume_unwind(error.into_panic())),
+                Ok((_, Mode::Etcd)) = connect(&target), if !self.dry_run => Err(Error::only_from_etcd()),
+            };
+            bar.finish_and_clear();
+            let summary;
+            (import, summary) = checked.map_err(failed)?;
             if self.dry_run {
                 return report(&summary, "checked", "; nothing was written");
             }
             records = Some(summary.records);
         }
 
-        let client = target.connect().await?.with_timeout(target.timeout);
-        let namespaces = client.namespaces().await?;
-        let Some(namespace) = namespaces.iter().find(|namespace| namespace.name == target.namespace) else {
-            let name = &target.namespace;
-            return Err(Failure::Refused(format!(
-                "there is no namespace {name:?}; see `disco namespace list`"
-            )));
-        };
+        let (client, mode) = connect(&target).await?;
         let mut signals = StopSignals::catch()?;
         let bar = progress::bar("importing", Unit::Records, records, !typed);
         let progress = move |records| bar.set_position(records);
-        let written =
-            import.write(client, namespace.mode, progress, async move { signals.next().await }).await;
+        let written = import.write(client, mode, progress, async move { signals.next().await }).await;
         report(&written.map_err(|stopped| self.failure(stopped))?, "imported", "")
     }
 
     fn is_stdin(&self) -> bool {
-        self.source == Path::new("-")
+        self.source == "-"
     }
 
     fn options(&self) -> transfer::Options {
@@ -139,12 +180,26 @@ impl Import {
             ),
         };
         let name = if self.is_stdin() { "stdin".into() } else { self.source.to_string_lossy() };
-        let message = Printable(&format!("{name}: {cause}. {extent}")).to_string();
-        if matches!(cause, Error::Refused(_)) || cause.is_denied() {
-            Failure::Refused(message)
-        } else {
-            Failure::Unavailable(message)
-        }
+        failure_of(&name, &cause, &extent)
+    }
+}
+
+/// With the mode of its namespace.
+async fn connect(target: &Target) -> Result<(Client, Mode), Failure> {
+    let (client, name) = (target.connect().await?.with_timeout(target.timeout), &target.namespace);
+    match client.namespaces().await?.iter().find(|namespace| namespace.name == *name) {
+        Some(namespace) => Ok((client, namespace.mode)),
+        None => Err(Failure::Refused(format!("there is no namespace {name:?}; see `disco namespace list`"))),
+    }
+}
+
+/// `extent` says how much went in.
+fn failure_of(source: &str, cause: &Error, extent: &str) -> Failure {
+    let message = Printable(&format!("{source}: {cause}. {extent}")).to_string();
+    if matches!(cause, Error::Refused(_)) || cause.is_denied() {
+        Failure::Refused(message)
+    } else {
+        Failure::Unavailable(message)
     }
 }
 

@@ -1,8 +1,10 @@
 //! `import` and `export`.
 
+mod etcd;
 mod failover;
 mod leveldb;
 mod lifetimes;
+mod redis;
 mod text;
 
 use std::collections::BTreeMap;

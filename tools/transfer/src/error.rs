@@ -29,6 +29,13 @@ impl Error {
         matches!(self, Self::Cluster(error) if matches!(error.kind(), ErrorKind::Forbidden | ErrorKind::Unauthenticated))
     }
 
+    /// For any other input to a namespace in mode etcd.
+    pub fn only_from_etcd() -> Self {
+        let cause = "the namespace is in mode etcd, and can be imported into only from etcd://; choose another \
+                     with --namespace, or put the keys through the etcd port";
+        Self::Refused(cause.to_owned())
+    }
+
     pub(crate) fn at_line(line: u64, cause: impl Display) -> Self {
         Self::Refused(format!("line {line}: {cause}"))
     }

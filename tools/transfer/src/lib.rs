@@ -1,4 +1,4 @@
-//! Internal to DISCO, with no stable API: records from files and pipes into a namespace, and back out.
+//! Internal to DISCO, with no stable API: records from files, pipes and other stores into a namespace, and back out.
 
 mod error;
 mod export;
@@ -7,9 +7,11 @@ mod input;
 pub mod json_lines;
 mod lifetime;
 mod limits;
+mod remote;
 
 pub use disco_text::Encoding;
 pub use error::Error;
 pub use export::Export;
 pub use import::{Import, Stopped, Summary};
 pub use input::{Column, Format, Options, Separator, Shape};
+pub use remote::{Copied, LeftOut, Login, Remote, Store, Url};

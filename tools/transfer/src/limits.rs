@@ -21,6 +21,21 @@ pub const QUEUE_BYTES: usize = 4 * MIB;
 /// Keys that are held to find equal ones. More go to temporary files.
 pub const DISTINCT_BYTES: usize = 32 * MIB;
 
+/// What is asked of etcd or Redis at once, as far as sizes are known.
+pub const PAGE_BYTES: usize = 8 * MIB;
+/// A larger answer of etcd is dropped unread. Two are held at a time.
+pub const MAX_PAGE_BYTES: usize = 32 * MIB;
+/// So few that they fit, with values as large as etcd takes by default.
+pub const FIRST_PAGE_KEYS: i64 = 16;
+/// etcd builds a page in its memory, and the values may be far larger than those of the page before.
+pub const PAGE_KEYS: i64 = 10_000;
+pub const LEASES_IN_FLIGHT: usize = 64;
+/// One part of an import into mode etcd is one log entry. A larger value goes alone.
+pub const PART_BYTES: usize = MIB;
+pub const PART_ITEMS: usize = 2_000;
+/// Redis serves nobody else during one SCAN.
+pub const SCAN_KEYS: usize = 1_000;
+
 // JSON may spell each byte as `\u0000`.
 const _: () = assert!(6 * (MAX_KEY_BYTES + MAX_VALUE_BYTES) + KIB <= MAX_RECORD_BYTES);
 const _: () = assert!(MAX_KEY_BYTES <= u16::MAX as usize && MAX_KEY_BYTES + MAX_VALUE_BYTES <= QUEUE_BYTES);

@@ -2,18 +2,22 @@
 
 mod distinct;
 mod pipeline;
-mod queue;
+pub mod queue;
 mod source;
 mod window;
 
 use std::io;
 use std::path::Path;
+use std::pin::pin;
 
 use disco_client::{Client, Mode};
+use futures::future::{Either, ready, select};
+use tokio::runtime::Handle;
 
 use self::distinct::Distinct;
 use self::source::Source;
-use self::window::{Record, Window};
+pub use self::window::Record;
+use self::window::Window;
 use crate::Error;
 use crate::input::{Options, Shape, Sink};
 use crate::limits::DISTINCT_BYTES;
@@ -103,19 +107,13 @@ impl Import {
         progress: impl Fn(u64) + Send + 'static,
         stop: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Summary, Stopped> {
-        let (push, queue) = queue::new();
+        if mode == Mode::Etcd {
+            return Err(Error::only_from_etcd().into());
+        }
+        let ((sender, queue), runtime) = (queue::new(), Handle::current());
+        let push = move |record| runtime.block_on(sender.send(record));
         let reader = tokio::task::spawn_blocking(move || self.feed(push));
-        // A task of its own runs on the thread of the connections, which spares each write two wake-ups.
-        let writer = tokio::spawn(async move {
-            let mut window = Window::new();
-            let result = pipeline::write_all(&client, mode, queue, &mut window, progress, stop).await;
-            (result, window.written(), window.admitted())
-        });
-        let (result, written, admitted) = joined(writer.await);
-        let stopped = |cause| Stopped { cause, written, in_doubt: admitted - written };
-        // After a failure nobody waits for the reader, which a silent pipe may hold for ever.
-        result.map_err(stopped)?;
-        joined(reader.await).map_err(stopped)
+        write_queue(client, mode, queue, async { joined(reader.await) }, progress, stop).await
     }
 
     fn feed(mut self, push: impl Fn(Record) -> Result<(), Error>) -> Result<Summary, Error> {
@@ -135,6 +133,33 @@ impl Import {
         }
         Ok(summary)
     }
+}
+
+/// Writes all that `reader` puts in the queue, which it closes as it ends.
+pub async fn write_queue<T>(
+    client: Client,
+    mode: Mode,
+    queue: queue::Receiver,
+    reader: impl Future<Output = Result<T, Error>>,
+    progress: impl Fn(u64) + Send + 'static,
+    stop: impl Future<Output = ()> + Send + 'static,
+) -> Result<T, Stopped> {
+    // A task of its own runs on the thread of the connections, which spares each write two wake-ups.
+    let writer = tokio::spawn(async move {
+        let mut window = Window::new();
+        let result = pipeline::write_all(&client, mode, queue, &mut window, progress, stop).await;
+        (result, window.written(), window.admitted())
+    });
+    let reader = pin!(reader);
+    let (ended, reader) = match select(reader, writer).await {
+        Either::Left((read, writer)) => (writer.await, Either::Left(ready(read))),
+        Either::Right((ended, reader)) => (ended, Either::Right(reader)),
+    };
+    let (result, written, admitted) = joined(ended);
+    let stopped = |cause| Stopped { cause, written, in_doubt: admitted - written };
+    // After a failure nobody waits for the reader, which a silent pipe may hold for ever.
+    result.map_err(stopped)?;
+    reader.await.map_err(stopped)
 }
 
 fn joined<T>(result: Result<T, tokio::task::JoinError>) -> T {

@@ -1,8 +1,7 @@
-//! Carries records from the thread that reads to the task that writes, bounded in number and in bytes.
+//! Carries records from whatever reads them to the task that writes, bounded in number and in bytes.
 
 use std::sync::Arc;
 
-use tokio::runtime::Handle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::window::Record;
@@ -11,13 +10,21 @@ use crate::limits::{QUEUE_BYTES, QUEUE_RECORDS};
 
 pub type Receiver = mpsc::Receiver<(Record, OwnedSemaphorePermit)>;
 
-/// A function that pushes a record, blocking while the queue is full, and the other end.
-pub fn new() -> (impl Fn(Record) -> Result<(), Error>, Receiver) {
-    let (sender, receiver) = mpsc::channel(QUEUE_RECORDS);
-    let (bytes, runtime) = (Arc::new(Semaphore::new(QUEUE_BYTES)), Handle::current());
-    let send = async move |record: Record| {
-        let permit = bytes.clone().acquire_many_owned(record.size() as u32).await.ok()?;
-        sender.send((record, permit)).await.ok()
-    };
-    (move |record| runtime.block_on(send(record)).ok_or(Error::Interrupted), receiver)
+pub struct Sender {
+    records: mpsc::Sender<(Record, OwnedSemaphorePermit)>,
+    bytes: Arc<Semaphore>,
+}
+
+pub fn new() -> (Sender, Receiver) {
+    let (records, receiver) = mpsc::channel(QUEUE_RECORDS);
+    (Sender { records, bytes: Arc::new(Semaphore::new(QUEUE_BYTES)) }, receiver)
+}
+
+impl Sender {
+    /// Waits while the queue is full.
+    pub async fn send(&self, record: Record) -> Result<(), Error> {
+        let permit = self.bytes.clone().acquire_many_owned(record.size() as u32).await;
+        let permit = permit.map_err(|_| Error::Interrupted)?;
+        self.records.send((record, permit)).await.map_err(|_| Error::Interrupted)
+    }
 }
