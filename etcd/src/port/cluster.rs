@@ -30,11 +30,13 @@ impl Client {
     pub(super) async fn status(&self) -> Result<StatusResponse, Status> {
         let (usage, header): (Usage, _) = self.ask_for(Kind::Usage(Empty {})).await?;
         let leader = id_of(&self.store.members().owner);
+        // No etcd is empty, and tools divide by its size.
+        let db_size = usage.bytes.max(1) as i64;
         Ok(StatusResponse {
             header: Some(header),
             version: VERSION.to_owned(),
-            db_size: usage.bytes as i64,
-            db_size_in_use: usage.bytes as i64,
+            db_size,
+            db_size_in_use: db_size,
             leader,
             raft_index: header.revision as u64,
             raft_applied_index: header.revision as u64,

@@ -41,11 +41,15 @@ pub async fn answer(server: &dyn Server, request: Request<Body>, deadline: Insta
             Ok(()) => whole(StatusCode::OK, json!({"health": "true", "reason": ""})),
             Err(why) => whole(StatusCode::SERVICE_UNAVAILABLE, json!({"health": "false", "reason": why})),
         },
-        _ => call(server, request, deadline).await.unwrap_or_else(|status| {
-            let (text, code) = (status.message(), status.code());
-            whole(http_status(code), json!({"error": text, "code": code as i32, "message": text}))
-        }),
+        _ => call(server, request, deadline)
+            .await
+            .unwrap_or_else(|status| failed(http_status(status.code()), &status)),
     }
+}
+
+fn failed(http: StatusCode, status: &Status) -> Response<Body> {
+    let text = status.message();
+    whole(http, json!({"error": text, "code": status.code() as i32, "message": text}))
 }
 
 async fn call(
@@ -58,9 +62,13 @@ async fn call(
     // Three of the methods for leases have an older path too.
     let name =
         name.map(|name| name.strip_prefix("kv/").filter(|it| it.starts_with("lease/")).unwrap_or(name));
-    let method = METHODS.iter().find(|method| Some(method.json_path) == name).ok_or_else(|| refusal(path))?;
+    // Clients try one version after another, and go on at a 404.
+    let Some(method) = METHODS.iter().find(|method| Some(method.json_path) == name) else {
+        return Ok(failed(StatusCode::NOT_FOUND, &refusal(path)));
+    };
     if request.method() != Verb::POST {
-        return Err(Status::unimplemented("disco: this call takes a POST"));
+        let status = Status::unimplemented("disco: this call takes a POST");
+        return Ok(failed(StatusCode::METHOD_NOT_ALLOWED, &status));
     }
     // Any page could otherwise write to a cluster that has no tokens, through its reader's browser.
     if request.headers().contains_key(header::ORIGIN) {

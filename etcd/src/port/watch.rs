@@ -113,15 +113,17 @@ impl Stream {
     async fn obey(&mut self, request: WatchRequest) -> Result<(), Status> {
         match request.request_union {
             Some(RequestUnion::CreateRequest(create)) => self.create(create).await?,
-            Some(RequestUnion::CancelRequest(WatchCancelRequest { watch_id })) => {
-                if self.watches.remove(&watch_id).is_some() {
-                    self.send(WatchResponse { watch_id, canceled: true, ..Default::default() }, Bytes::new());
-                }
-            }
+            Some(RequestUnion::CancelRequest(WatchCancelRequest { watch_id })) => self.cancel(watch_id),
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress().await?,
             None => {}
         }
         Ok(())
+    }
+
+    fn cancel(&mut self, watch_id: i64) {
+        if self.watches.remove(&watch_id).is_some() {
+            self.send(WatchResponse { watch_id, canceled: true, ..Default::default() }, Bytes::new());
+        }
     }
 
     async fn create(&mut self, asked: WatchCreateRequest) -> Result<(), Status> {
@@ -245,7 +247,6 @@ impl Stream {
     }
 
     /// The error ends the watch.
-    #[expect(clippy::result_large_err, reason = "it is sent at once")]
     fn advance(
         &mut self,
         watch_id: i64,

@@ -4,6 +4,7 @@ mod acceptor;
 mod access;
 mod address;
 mod auth_layer;
+mod authority;
 mod capacity;
 mod connection;
 mod etcd;

@@ -10,6 +10,7 @@ use disco_storage::identity::Marker;
 use disco_storage::log::segment::{self, End, GROUP_HEADER_BYTES, HEADER_BYTES};
 use disco_storage::log::{CommitLog, Entry, Frame, Hold, LogReader, Request, Unmet, Urgency, Write};
 use disco_storage::mount::Mount;
+use disco_storage::revisions::{Head, Meta, Revised, RevisedKey};
 use disco_storage::transactions::{Attempt, Logged};
 use disco_storage::{Error, layout};
 use tempfile::TempDir;
@@ -51,6 +52,11 @@ fn random_entry(rng: &mut fastrand::Rng) -> Entry {
             namespace_id: rng.u32(..),
             phase: 1,
             whole_after: rng.u64(..),
+        }),
+        revised: rng.bool().then(|| {
+            let key =
+                RevisedKey { meta: Meta { lease: rng.i64(..), ..Meta::default() }, previous: rng.i64(..) };
+            Box::new(Revised { head: Head::first(rng.u32(..)), keys: vec![key] })
         }),
     }
 }

@@ -58,6 +58,7 @@ impl Machine {
 
     /// The first half of [`decide`](Self::decide), for a command whose entry the caller makes: the version that this will
     /// have, or why there must be none.
+    #[expect(clippy::result_large_err, reason = "`decide` returns the same")]
     pub fn begin_decision(&mut self, request: Option<&Request>, tick: u64) -> Result<Version, Verdict> {
         if let Some(verdict) = request.and_then(|request| self.unless_new(request, tick)) {
             return Err(verdict);

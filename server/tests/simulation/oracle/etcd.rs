@@ -234,9 +234,7 @@ impl Oracle {
         let last_event = response.events.last().and_then(|event| Some(event.kv.as_ref()?.mod_revision));
         let through = last_event.unwrap_or(revision);
         ensure!(id == -1 || watches.open.contains_key(&id), "I17: a watch that is not open gets a response");
-        for (asked, after) in
-            watches.open.iter_mut().filter(|it| id == *it.0 || id == -1).map(|it| it.1)
-        {
+        for (asked, after) in watches.open.iter_mut().filter(|it| id == *it.0 || id == -1).map(|it| it.1) {
             ensure!(through >= *after, "I17: a watch goes back from revision {after} to {through}");
             let between = states.iter().filter(|state| state.revision > *after && state.revision <= through);
             let due = Vec::from_iter(
