@@ -13,7 +13,7 @@ pub const GRAPH_ACCESSES: usize = 1 << 28;
 /// Edges that are followed in quest of a plainer cycle than the first. That quest is quadratic at worst.
 pub const CYCLE_WORK: usize = 10_000_000;
 /// The newest trace format that this build reads.
-pub const TRACE_FORMAT: u64 = 3;
+pub const TRACE_FORMAT: u64 = 2;
 /// The least that a key lives for each millisecond of its lifetime, since clocks may drift by 5%.
 pub const NANOS_PER_LIFETIME_MS: i64 = 950_000;
 /// The default memory limit. It fits ten million operations.

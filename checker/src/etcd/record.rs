@@ -7,7 +7,7 @@
 use serde::{Deserialize, Serialize};
 
 /// The trace format that these records need.
-const FORMAT: u64 = 3;
+const FORMAT: u64 = 2;
 
 /// A call, or one response of a watch.
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]

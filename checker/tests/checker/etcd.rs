@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::etcd_store::{OBSERVER, history};
 use crate::{check, check_with, witness_lines};
 
-const STORED: &str = include_str!("../fixtures/format-3-etcd.jsonl");
+const STORED: &str = include_str!("../fixtures/format-2-etcd.jsonl");
 
 fn report(records: Vec<Record>) -> Value {
     serde_json::from_str(&etcd::check(records).to_json()).unwrap()
@@ -227,7 +227,7 @@ fn the_stored_history_passes_and_its_changes_do_not() {
 fn a_call_of_unknown_outcome_takes_effect_at_most_once() {
     let line = |rest: Value| {
         let mut record =
-            json!({"format": 3, "op": "etcd", "client": "c", "start": 0, "end": 9, "response": "unknown"});
+            json!({"format": 2, "op": "etcd", "client": "c", "start": 0, "end": 9, "response": "unknown"});
         record.as_object_mut().unwrap().extend(rest.as_object().unwrap().clone());
         record.to_string() + "\n"
     };

@@ -106,7 +106,7 @@ fn a_malformed_record_is_refused_with_its_line() {
         (good.replace("\"value\"", "\"valu\""), "\"value\" is missing"),
         (good.replace("put", "cas"), "\"expect\" is missing"),
         (good.replace('}', ""), "expected a comma"),
-        (trace(r#"put 1 0 1 "format":4"#), "format 4 is not known"),
+        (trace(r#"put 1 0 1 "format":3"#), "format 3 is not known"),
         (trace(r#"put 1 0 1 "status":"maybe""#), "not \"maybe\""),
         (trace(r#"put 1 0 1 "status":"condition_failed""#), "no condition"),
         (trace(r#"put 1 0 1 "Start":1"#), "given twice"),
