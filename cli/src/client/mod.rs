@@ -47,7 +47,7 @@ pub enum Command {
     Watch(With<watch::Watch>),
     /// Run a command while holding a lock
     Lock(With<lock::Lock>),
-    /// Store the records of a JSON Lines, CSV or TSV file, or of a LevelDB directory
+    /// Store the records of a JSON Lines, CSV or TSV file, a LevelDB directory, or a running etcd or Redis
     Import(With<import::Import>),
     /// Write a namespace, or a range of it, out as JSON Lines, or as a LevelDB directory
     Export(With<export::Export>),

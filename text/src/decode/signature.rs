@@ -6,11 +6,10 @@ pub const HEAD_BYTES: usize = 20;
 pub const NOT_TEXT: &str =
     "binary data, in no format that DISCO reads; have the program that made it write JSON Lines or CSV";
 
-const REDIS: &str = "a Redis dump, which is no format that DISCO reads; start redis-server on it, and save its \
-    keys and values as JSON Lines or CSV";
+const REDIS: &str = "a Redis dump, which is no format that DISCO reads; start redis-server on it, and \
+    run `disco import redis://HOST:PORT`";
 const ETCD: &str = "an etcd snapshot or another Bolt database, which is no format that DISCO reads; restore it \
-    with `etcdutl snapshot restore`, start etcd on that, and save the output of `etcdctl get '' --prefix -w json \
-    | jq '.kvs[] | {key_base64: .key, value_base64: (.value // \"\")}'`";
+    with `etcdutl snapshot restore`, start etcd on that, and run `disco import etcd://HOST:PORT`";
 
 /// What the file is, and what to do with it.
 pub fn foreign(head: &[u8]) -> Option<&'static str> {

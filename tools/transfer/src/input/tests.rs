@@ -269,7 +269,7 @@ fn a_file_of_another_format_is_named_with_what_to_do() {
     for (file, words) in [
         (&b"REDIS0010\xfa\x09redis-ver\x067.0.15\x81"[..], ["a Redis dump", "redis-server"]),
         (b"VALKEY080\xfa\x0avalkey-ver\x81", ["a Redis dump", "no format that DISCO reads"]),
-        (&bolt, ["an etcd snapshot", "etcdctl get"]),
+        (&bolt, ["an etcd snapshot", "import etcd://"]),
         (b"SQLite format 3\0\x10\0\x81", ["SQLite", "-csv"]),
         (b"PK\x03\x04", ["workbook", "CSV"]),
         (b"\x7fELF\x02\x01\x01\0\0\x81", ["binary data", "JSON Lines or CSV"]),
