@@ -28,7 +28,7 @@ impl From<Error> for Status {
             Error::KeyTooLong => (InvalidArgument, "disco: the key is over the limit of 8192 bytes"),
             Error::RevisionTooLarge => (
                 InvalidArgument,
-                "disco: one revision changes at most 131072 keys, of 32 MiB together; delete them in parts",
+                "disco: one revision changes at most 131072 keys, of 32 MiB with their values; change them in parts",
             ),
             Error::AnswerTooLarge => (
                 ResourceExhausted,

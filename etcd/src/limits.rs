@@ -10,7 +10,8 @@ pub const MAX_TXN_OPERATIONS: usize = 128;
 pub const MAX_NESTED_OPERATIONS: usize = 4_096;
 /// One revision is one log entry, which is applied under its shard's lock.
 pub const MAX_REVISION_KEYS: usize = 128 << 10;
-pub const MAX_REVISION_KEY_BYTES: usize = 32 << 20;
+/// Of its keys and values. A small request can copy large values, with `ignore_value`.
+pub const MAX_REVISION_BYTES: usize = 32 << 20;
 /// In seconds, as in etcd. A shorter lifetime is raised to the least.
 pub const MIN_TTL: i64 = 2;
 pub const MAX_TTL: i64 = 9_000_000_000;

@@ -75,6 +75,14 @@ impl<'a> Events<'a> {
     }
 }
 
+impl Polled {
+    /// A revision is never split, so only this bounds what a reply holds (I12).
+    pub fn within(self, most: u32) -> Self {
+        let needs = self.events.len() as u32;
+        if most > 0 && needs > most { Self { events: Bytes::new(), needs, ..self } } else { self }
+    }
+}
+
 /// All of the reply but its position and period.
 pub fn events_in_history(
     poll: &Poll,

@@ -12,7 +12,7 @@ use prost::Message;
 use super::check::require;
 use super::scan::{self, Keys, overlay};
 use super::{Context, Stop};
-use crate::limits::{MAX_REVISION_KEY_BYTES, MAX_REVISION_KEYS};
+use crate::limits::{MAX_REVISION_BYTES, MAX_REVISION_KEYS};
 use crate::messages::commands::Error;
 use crate::messages::*;
 
@@ -85,12 +85,13 @@ impl<'a> Keyspace<'a> {
         Ok(copy_of(found))
     }
 
-    pub fn has_room_for(&self, key: &[u8]) -> bool {
-        self.changes.len() < MAX_REVISION_KEYS && self.changed_bytes + key.len() <= MAX_REVISION_KEY_BYTES
+    pub fn has_room_for(&self, bytes: usize) -> bool {
+        self.changes.len() < MAX_REVISION_KEYS && self.changed_bytes + bytes <= MAX_REVISION_BYTES
     }
 
     pub fn change(&mut self, after: KeyValue, before: Option<&KeyValue>) -> Result<(), Stop> {
-        require(self.has_room_for(&after.key), Error::RevisionTooLarge)?;
+        let bytes = after.key.len() + after.value.len();
+        require(self.has_room_for(bytes), Error::RevisionTooLarge)?;
         let (id, (previous, old_lease)) =
             (self.id(), before.map_or((0, 0), |it| (it.mod_revision, it.lease)));
         if after.lease != old_lease {
@@ -100,7 +101,7 @@ impl<'a> Keyspace<'a> {
             }
         }
         self.head.revision = self.head.revision.max(after.mod_revision);
-        self.changed_bytes += after.key.len();
+        self.changed_bytes += bytes;
         self.changes.push((after, previous));
         Ok(())
     }
@@ -122,7 +123,7 @@ impl<'a> Keyspace<'a> {
             Some(before) => {
                 (after.create_revision, after.version) = (before.create_revision, before.version + 1);
                 if put.ignore_value {
-                    // A small request could otherwise make an entry of any size.
+                    // The request is small, and the entry takes memory as an answer does.
                     after.value = self.keep(before)?.value;
                 }
                 if put.ignore_lease {

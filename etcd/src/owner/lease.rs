@@ -88,7 +88,7 @@ impl Keyspace<'_> {
         for row in self.context.rows.scan(&rows::attachments(self.id(), id))? {
             let (row, _) = row?;
             let key = row.slice_ref(rows::attached_key(&row));
-            if !self.has_room_for(&key) {
+            if !self.has_room_for(key.len()) {
                 return Ok(false);
             }
             let found = self.get(&key)?.filter(|found| found.lease == id).ok_or(Stop::Damaged)?;

@@ -1,6 +1,7 @@
 //! A stream of watches. Each has one poll in flight, and a reader that stalls just lets no more be sent.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::limits::POLL_TARGET_BYTES;
@@ -9,7 +10,7 @@ use futures::future::{AbortHandle, Abortable, BoxFuture};
 use futures::stream::{self, FuturesUnordered};
 use futures::{FutureExt, StreamExt};
 use prost::Message;
-use tokio::sync::OwnedSemaphorePermit;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 use tonic::{Code, Status};
 
@@ -25,8 +26,10 @@ use crate::messages::*;
 /// In a response that is for no one watch.
 const NO_WATCH: i64 = -1;
 /// A stream's watches share this for their replies, though each has the least (I12).
-const STREAM_BYTES: usize = 8 << 20;
+const STREAM_BYTES: usize = 4 << 20;
 const MIN_POLL_BYTES: usize = 2 << 10;
+/// A reply may have so many times its room. Larger ones take turns, in as many bytes again as the stream has.
+const OVERRUN: u32 = 3;
 /// What a fragment leaves for its other fields.
 const HEADER_BYTES: usize = 1 << 10;
 
@@ -58,6 +61,7 @@ struct Stream {
     watches: BTreeMap<i64, Watch>,
     next_id: i64,
     polls: FuturesUnordered<Abortable<BoxFuture<'static, (i64, PollResult)>>>,
+    large_replies: Arc<Semaphore>,
     /// While progress is being made ready: its revision, and how many watches have yet to get there. None goes further.
     barrier: Option<(i64, usize)>,
     /// The highest that an owner has given, since polls overtake each other.
@@ -75,6 +79,7 @@ impl Client {
             watches: BTreeMap::new(),
             next_id: 0,
             polls: FuturesUnordered::new(),
+            large_replies: Arc::new(Semaphore::new(STREAM_BYTES)),
             barrier: None,
             header: ResponseHeader::default(),
             ready: VecDeque::new(),
@@ -205,15 +210,18 @@ impl Stream {
     }
 
     fn send_poll(&mut self, id: i64) {
-        let room = (STREAM_BYTES / self.watches.len().max(1)).clamp(MIN_POLL_BYTES, POLL_TARGET_BYTES) as u32;
+        // In few steps, since only equal polls are shared.
+        let shares = self.watches.len().next_power_of_two();
+        let room = (STREAM_BYTES / shares).clamp(MIN_POLL_BYTES, POLL_TARGET_BYTES) as u32;
         let Some(watch) = self.watches.get_mut(&id) else { return };
-        let mut poll = Poll { room, ..watch.poll.clone() };
+        let mut poll = Poll { room, most: OVERRUN * room, ..watch.poll.clone() };
         if let Some((revision, _)) = self.barrier {
             (poll.until, poll.wait_ms) = (revision, 0);
         }
         let (client, needs_owner, (abort, registration)) =
             (self.client.clone(), self.needs_owner, AbortHandle::new_pair());
-        let polling = async move { (id, client.poll(poll, needs_owner).await) };
+        let large_replies = self.large_replies.clone();
+        let polling = async move { (id, poll_within(&client, poll, needs_owner, &large_replies).await) };
         self.polls.push(Abortable::new(polling.boxed(), registration));
         watch.in_flight = Some(InFlight(abort));
     }
@@ -304,6 +312,21 @@ impl Stream {
         let header = Some(ResponseHeader { revision, ..self.header });
         self.ready.push_back(Reply::of(&WatchResponse { header, watch_id, ..Default::default() }));
     }
+}
+
+/// Only the stream drives this, and it delivers the reply before it drives another.
+async fn poll_within(
+    client: &Client,
+    poll: Poll,
+    needs_owner: bool,
+    large_replies: &Semaphore,
+) -> PollResult {
+    let (polled, header) = client.poll(poll.clone(), needs_owner).await?;
+    if polled.needs == 0 {
+        return Ok((polled, header));
+    }
+    let _turn = large_replies.acquire_many(polled.needs.min(STREAM_BYTES as u32)).await;
+    Box::pin(client.poll(Poll { most: 0, until: polled.through, ..poll }, needs_owner)).await
 }
 
 fn canceled(why: &str) -> WatchResponse {

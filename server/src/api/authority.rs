@@ -162,7 +162,8 @@ mod tests {
 
     #[tokio::test]
     async fn a_url_becomes_an_authority() {
-        let input = [PREFACE, &frame(4, &[]), &frame(HEADERS, BLOCK)].concat();
+        let settings = [0, 0, 0, 4, 0, 0, 0, 0, 0];
+        let input = [PREFACE, &settings, &frame(HEADERS, BLOCK)].concat();
         let (mut client, server) = tokio::io::duplex(1 << 10);
         client.write_all(&through(input, 7).await).await.unwrap();
         let (request, _) = h2::server::handshake(server).await.unwrap().accept().await.unwrap().unwrap();

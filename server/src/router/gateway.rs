@@ -6,6 +6,7 @@ use disco_proto::timing::RETRY;
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Namespace, Reason};
+use futures::FutureExt;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use super::{Call, Router};
@@ -32,14 +33,16 @@ impl Router {
         deadline: Instant,
     ) -> Result<Outcome, Failure> {
         let namespace = self.cluster.routing.get().namespace_named(namespace)?.clone();
-        self.execute_in(&namespace, operation, deadline).await
+        self.execute_in(&namespace, operation, deadline, std::future::ready).await
     }
 
-    pub(super) async fn execute_in(
+    /// Each outcome passes through `screen`, which may turn it into a failure that is tried again.
+    pub(super) async fn execute_in<F: Future<Output = Outcome>>(
         self: &Arc<Self>,
         namespace: &Namespace,
         mut operation: Operation,
         deadline: Instant,
+        screen: impl Fn(Outcome) -> F,
     ) -> Result<Outcome, Failure> {
         let (token, is_write) = (operation.token(namespace)?, operation.is_write());
         let needs_id = operation.request_id().is_some_and(|id| id.is_none());
@@ -53,7 +56,8 @@ impl Router {
                     self.request_ids[disco_proto::lane(token)].begin(self.cluster.routing.get().tick);
                 (*request_id, unfinished) = (Some(id), Some(issued));
             }
-            let failure = match timeout_at(deadline, self.call(namespace.id, operation.clone(), true)).await {
+            let calling = self.call(namespace.id, operation.clone(), true).then(&screen);
+            let failure = match timeout_at(deadline, calling).await {
                 Ok(Outcome::Failure(failure)) => failure,
                 Ok(outcome) => return Ok(outcome),
                 Err(_) => Failure::unknown("the shard's owner did not answer by the deadline"),

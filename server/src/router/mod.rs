@@ -69,6 +69,7 @@ pub struct Router {
     page_bytes: usize,
     /// For the etcd port, and its size.
     answer_memory: (Arc<Semaphore>, usize),
+    shared_polls: etcd::SharedPolls,
     /// For writes whose callers gave them no id.
     request_ids: Vec<RequestIds>,
 }
@@ -105,6 +106,7 @@ impl Router {
             history_reads: Semaphore::new(HISTORY_READS_AT_ONCE),
             page_bytes: budget.scale(POLL_TARGET_BYTES),
             answer_memory: etcd::answer_memory(budget),
+            shared_polls: etcd::SharedPolls::default(),
             request_ids: (0..LANES).map(|_| RequestIds::new(rng.u128(..).to_be_bytes())).collect(),
         }
     }

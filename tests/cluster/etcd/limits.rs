@@ -51,6 +51,50 @@ async fn one_revision_deletes_as_many_keys_as_its_limit_says() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn large_values_reach_every_watch_and_no_txn_copies_more_than_a_revision_holds() {
+    let (cluster, _) = start(plan().servers(2).serve_args(&["--memory", "1GiB"])).await;
+    let (_, caller) = owner_and_caller(&cluster).await;
+    let putting = async {
+        for key in 1..=34 {
+            caller.done(PUT, put([key], vec![key; 1_000_000])).await;
+        }
+    };
+    let watching = (0..3).map(async |_| {
+        let (mut watch, mut seen) = (caller.watch(every_event(2)).await, Vec::new());
+        while seen.len() < 34 {
+            let events = watch.next().await.events.into_iter();
+            seen.extend(events.filter_map(|event| event.kv).map(|kv| (kv.key[0], kv.value.len())));
+        }
+        assert!(seen.into_iter().eq((1..=34).map(|key| (key, 1_000_000))));
+    });
+    tokio::join!(putting, futures::future::join_all(watching));
+    let copies = |last: u8| {
+        all_of((1..=last).map(|key| Request::RequestPut(PutRequest { ignore_value: true, ..put([key], "") })))
+    };
+    let (code, text) = caller.call::<TxnResponse>(TXN, copies(34)).await.unwrap_err();
+    assert!(code == Code::InvalidArgument && text.contains("32 MiB"), "{text}");
+    assert_eq!(caller.done(TXN, copies(33)).await, 36);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn writes_whose_answers_outgrow_the_memory_are_each_done_once_and_answered() {
+    let (cluster, _) = start(plan().servers(2).serve_args(&["--memory", "64MiB"])).await;
+    let (_, caller) = owner_and_caller(&cluster).await;
+    for key in 1..=7 {
+        caller.done(PUT, put([key], vec![key; 1_000_000])).await;
+    }
+    let writes = (0..6).map(async |_| {
+        let txn = all_of([Request::RequestPut(put("z", "")), Request::RequestRange(everything())]);
+        let answer: TxnResponse = caller.call(TXN, txn).await.unwrap();
+        assert!(answer.encoded_len() > 7_000_000);
+        answer.header.unwrap().revision
+    });
+    let mut revisions = futures::future::join_all(writes).await;
+    revisions.sort();
+    assert_eq!(revisions, Vec::from_iter(9..15));
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_large_answer_comes_whole_or_in_short_pages_and_a_long_key_outlasts_its_owner() {
     let (mut cluster, _) = start(plan().servers(2).serve_args(&["--memory", "64MiB"])).await;
     let (owner, caller) = owner_and_caller(&cluster).await;

@@ -37,7 +37,8 @@ async fn it_is_read_watched_exported_backed_up_and_recovered() {
     let exported = exits(0, &mut cluster.disco(&["--namespace", NAMESPACE, "export"])).await;
     assert!(exported.lines().count() == 2 && exported.contains(r#""value":"3""#), "{exported}");
     assert_eq!(native.put("a", "x").await.unwrap_err().kind(), ErrorKind::Invalid);
-    refused(&mut cluster.disco(&["--namespace", NAMESPACE, "deleterange", "a"]), "only on the etcd port").await;
+    refused(&mut cluster.disco(&["--namespace", NAMESPACE, "deleterange", "a"]), "only on the etcd port")
+        .await;
 
     let backup = cluster.dir().join("backup");
     exits(0, &mut on(&cluster, &["backup", text(&backup)])).await;

@@ -41,17 +41,13 @@ impl Router {
         }
     }
 
-    /// A read ends when its caller gives up, however long it takes until then.
+    /// A scan ends when its caller gives up, however long it takes until then.
     pub(in crate::router) async fn scan_etcd(&self, scanned: &Scanned, call: &mut Call) -> Result<(), Next> {
         let Scanned { host, shard, command } = scanned;
         let outcome = match &mut call.responder {
             Some(responder) if !command.is_write => {
-                responder.park();
-                tokio::select! {
-                    biased;
-                    answer = shard.read_by_scan(host, command.clone()) => answer.map(|it| Some(Outcome::Etcd(it))),
-                    () = responder.closed() => return Ok(()),
-                }
+                let answer = responder.unless_closed(shard.read_by_scan(host, command.clone())).await;
+                answer.map(|answer| Some(Outcome::Etcd(answer)))
             }
             responder => shard.write_by_scan(host, command.clone(), &call.fetched, responder).await,
         };

@@ -2,7 +2,9 @@
 
 mod call;
 mod poll;
+mod shared_polls;
 mod store;
 
 pub use self::call::Scanned;
+pub use self::shared_polls::SharedPolls;
 pub use self::store::answer_memory;

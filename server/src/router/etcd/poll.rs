@@ -115,9 +115,11 @@ impl Router {
             }
         }
         let Some(FromFeed { polled, revision, epoch, count, .. }) = read else {
-            return Box::pin(shard.poll_by_scan(host, namespace_id, poll, period_ms)).await;
+            let scanning = Box::pin(shard.poll_by_scan(host, namespace_id, poll, period_ms));
+            return responder.unless_closed(scanning).await;
         };
-        host.counts.events.inc_by(count as u64);
+        let polled = polled.within(poll.most);
+        host.counts.events.inc_by(if polled.needs == 0 { count as u64 } else { 0 });
         Ok(owner::answer(revision, epoch, &Polled { period_ms, ..polled }))
     }
 }

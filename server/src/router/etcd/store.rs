@@ -16,6 +16,7 @@ use disco_storage::Budget;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 
+use super::shared_polls::may_share;
 use crate::router::Router;
 
 /// A smaller answer takes none of the memory for answers, as a get does not.
@@ -27,6 +28,7 @@ pub fn answer_memory(budget: &Budget) -> (Arc<Semaphore>, usize) {
     (Arc::new(Semaphore::new(bytes)), bytes)
 }
 
+#[derive(Clone)]
 struct EtcdStore {
     router: Arc<Router>,
     namespace: Namespace,
@@ -56,36 +58,47 @@ impl Router {
     }
 }
 
+impl EtcdStore {
+    async fn send(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure> {
+        let (operation, charge) = (Operation::Etcd(Box::new(call)), |outcome| self.charge(outcome, deadline));
+        match self.router.execute_in(&self.namespace, operation, deadline, charge).await? {
+            Outcome::Etcd(answer) => Ok(answer),
+            _ => Err(Failure::unexpected()),
+        }
+    }
+
+    /// An answer for which there is no memory is dropped, and asked for again once there is. A write then repeats (I5).
+    async fn charge(&self, outcome: Outcome, deadline: Instant) -> Outcome {
+        let answer = match outcome {
+            Outcome::Etcd(answer) if answer.len() > SMALL_ANSWER_BYTES => answer,
+            other => return other,
+        };
+        let (memory, most) = &self.router.answer_memory;
+        let needed = answer.len().min(*most);
+        match memory.clone().try_acquire_many_owned(needed as u32) {
+            Ok(_memory) => return Outcome::Etcd(Bytes::from_owner(Charged { answer, _memory })),
+            Err(_) => drop(answer),
+        }
+        // It joins no queue, since a caller that stalls there would hold up all behind it.
+        while memory.available_permits() < needed && Instant::now() + 2 * RETRY < deadline {
+            sleep(RETRY).await;
+        }
+        Outcome::Failure(Failure::unknown("large answers that others have yet to read fill the memory"))
+    }
+}
+
 #[async_trait]
 impl Store for EtcdStore {
     async fn execute(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure> {
-        let (operation, (memory, most)) = (Operation::Etcd(Box::new(call)), &self.router.answer_memory);
-        loop {
-            let Outcome::Etcd(answer) =
-                self.router.execute_in(&self.namespace, operation.clone(), deadline).await?
-            else {
-                return Err(Failure::unexpected());
-            };
-            let needed = answer.len().min(*most);
-            if needed <= SMALL_ANSWER_BYTES {
-                return Ok(answer);
-            }
-            match memory.clone().try_acquire_many_owned(needed as u32) {
-                Ok(_memory) => return Ok(Bytes::from_owner(Charged { answer, _memory })),
-                // It cannot be asked for again.
-                Err(_) if operation.is_write() => return Ok(answer),
-                Err(_) => drop(answer),
-            }
-            // It joins no queue, since a caller that stalls there would hold up all behind it.
-            while memory.available_permits() < needed {
-                if Instant::now() >= deadline {
-                    return Err(Failure::unavailable(
-                        "large answers that others have yet to read fill the memory",
-                    ));
-                }
-                sleep(RETRY).await;
-            }
+        if !may_share(&call) {
+            return self.send(call, deadline).await;
         }
+        let question = (self.namespace.id, call.command.clone());
+        let send = || {
+            let store = self.clone();
+            async move { store.send(call, deadline).await }
+        };
+        self.router.shared_polls.join(question, send).await
     }
 
     fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {

@@ -11,6 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::futures::{Notified, OwnedNotified};
 use tokio::sync::{Notify, oneshot};
 
+use super::Refusal;
+
 /// A stream is not read while it has this many calls unanswered, or this many bytes of replies unsent.
 const MAX_CALLS: usize = 4096;
 const MAX_REPLY_BYTES: usize = 1 << 20;
@@ -61,6 +63,19 @@ impl Responder {
             Some(Destination::Parked(.., given_up)) if !given_up.is_terminated() => drop(given_up.await),
             Some(Destination::Single(sender)) => sender.closed().await,
             _ => {}
+        }
+    }
+
+    /// Parks the call, and ends its `work` if the caller gives up.
+    pub async fn unless_closed<T>(
+        &mut self,
+        work: impl Future<Output = Result<T, Refusal>>,
+    ) -> Result<T, Refusal> {
+        self.park();
+        tokio::select! {
+            biased;
+            done = work => done,
+            () = self.closed() => Err(Refusal::Final(Failure::unavailable("the caller has given up"))),
         }
     }
 

@@ -97,7 +97,7 @@ impl Shard {
     ) -> Result<Bytes, Refusal> {
         let read = move |context: Context<'_>| match owner::events_in_history(&poll, context) {
             Err(Stop::Refused(error)) => Ok(Err(error)),
-            read => read.map(|polled| Ok((polled, context.head.revision))),
+            read => read.map(|polled| Ok((polled.within(poll.most), context.head.revision))),
         };
         Ok(match self.read_snapshot(host, namespace_id, read).await? {
             (Ok((polled, revision)), applied) => {
@@ -167,7 +167,11 @@ impl Shard {
             }
         };
         let (head, scanned) = (source.place.head, command.clone());
-        let decided = self.scan(host, source, move |context| owner::write(&scanned.kind, context)).await?;
+        let deciding = self.scan(host, source, move |context| owner::write(&scanned.kind, context));
+        let decided = match responder {
+            Some(responder) => responder.unless_closed(deciding).await?,
+            None => deciding.await?,
+        };
         host.hook.reach(Point::RevisionScanned);
         let mut state = self.state.lock();
         require_served(host, id)?;
