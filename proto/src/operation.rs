@@ -53,7 +53,7 @@ impl Operation {
         match self {
             Self::Etcd(_) if is_etcd => Ok(namespace.token(b"")),
             Self::Etcd(_) => Err(Failure::invalid(format!(
-                "the namespace {name:?} is not in mode etcd; `disco namespace create NAME --mode etcd` makes one"
+                "the namespace {name:?} is not in mode etcd, and a mode never changes; `disco namespace create NAME --mode etcd` makes another"
             ))),
             // The version is asked for only to delete a range.
             _ if is_etcd && (self.is_write() || matches!(self, Self::ShardVersion(_))) => {

@@ -19,8 +19,8 @@ def encoded(text):
 def curl(endpoints):
     """Gets a path, or posts a body to it. Returns the status, and the answer, parsed if it says that it is JSON."""
 
-    def call(path, body=None):
-        command = [*CURL, "--write-out", r"\n%{content_type}\n%{http_code}", endpoints.urls[0] + path]
+    def call(path, body=None, options=()):
+        command = [*CURL, *options, "--write-out", r"\n%{content_type}\n%{http_code}", endpoints.urls[0] + path]
         if body is not None:
             # This is sent as a form, as in etcd's own examples.
             command += ["--data-binary", body if isinstance(body, str) else json.dumps(body)]
@@ -98,6 +98,12 @@ def test_bad_json_is_an_invalid_argument(curl, body):
     status, error = curl("/v3/kv/range", body)
     assert (status, error["code"]) == (400, 3)
     assert error["error"] == error["message"] != ""
+
+
+def test_basic_authentication_is_refused_and_writes_to_no_namespace(curl, prefix):
+    status, error = curl("/v3/kv/put", {"key": encoded(prefix)}, ["--user", "staging:x"])
+    assert status == 400 and "/v3/auth/authenticate" in error["message"]
+    assert "kvs" not in curl("/v3/kv/range", {"key": encoded(prefix)})[1]
 
 
 def test_an_unknown_path_or_method_is_refused(curl):

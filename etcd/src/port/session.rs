@@ -18,6 +18,7 @@ use crate::messages::commands::command::Kind;
 use crate::messages::{AuthenticateRequest, AuthenticateResponse, Empty};
 
 const NAMESPACE: &str = "namespace=";
+const BASIC: &[u8] = b"Basic ";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Login<'a> {
@@ -41,6 +42,14 @@ pub(super) fn admit(
     is_watch: bool,
 ) -> Result<Arc<dyn Store>, Status> {
     let shown = headers.get("token").or_else(|| headers.get(header::AUTHORIZATION));
+    // Its user would pass for a token, and the call go to another namespace than was meant.
+    if shown
+        .is_some_and(|it| it.as_bytes().get(..BASIC.len()).is_some_and(|it| it.eq_ignore_ascii_case(BASIC)))
+    {
+        return Err(Status::invalid_argument(
+            "disco: Basic authentication is not used; call /v3/auth/authenticate, and send its token as Authorization",
+        ));
+    }
     // What is not text is a wrong token, and not none.
     let login = shown.map(|shown| parse(shown.to_str().unwrap_or("?"))).unwrap_or_default();
     server.admit(login, is_watch).map_err(|failure| match login.token {
