@@ -1,13 +1,12 @@
 //! etcd's Go client 3.4 sends a whole URL as the `:authority` of its Maintenance calls, and h2 resets such a stream before
-//! any service sees it. So the first headers of a connection are mended as they are read: `://` becomes `x--`. That is as
+//! any service sees it. So the first headers of a connection are rewritten as they are read: `://` becomes `x--`. That is as
 //! long, both compressed and not, so the two sides' HPACK tables stay alike. Nothing here reads the authority.
 
-use std::io::{self, IoSlice};
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::io;
+use std::task::{Poll, ready};
 
 use bytes::{Buf, BytesMut};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::ReadBuf;
 
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const FRAME_HEADER_BYTES: usize = 9;
@@ -22,26 +21,55 @@ const SCHEMES: [([u8; 5], [u8; 5]); 2] = [
     ([0x9d, 0x29, 0xad, 0x17, 0x18], [0x9d, 0x29, 0xad, 0x1e, 0x56]),
 ];
 
-pub struct Mended<R> {
-    inner: R,
+#[derive(Default)]
+pub struct AuthorityRewriter {
     held: BytesMut,
     /// How many of those may be passed on.
     checked: usize,
     stage: Stage,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Stage {
+    #[default]
     Preface,
     Frames,
     Done,
 }
 
-impl<R> Mended<R> {
-    /// Unless it `is_needed`, everything passes as it comes.
-    pub fn new(inner: R, is_needed: bool) -> Self {
-        let stage = if is_needed { Stage::Preface } else { Stage::Done };
-        Self { inner, held: BytesMut::new(), checked: 0, stage }
+impl AuthorityRewriter {
+    /// Whether all that is still to come passes as it is.
+    pub fn is_done(&self) -> bool {
+        self.stage == Stage::Done && self.held.is_empty()
+    }
+
+    /// As `read` does, which reads the connection.
+    pub fn poll_read(
+        &mut self,
+        buffer: &mut ReadBuf<'_>,
+        mut read: impl FnMut(&mut ReadBuf<'_>) -> Poll<io::Result<()>>,
+    ) -> Poll<io::Result<()>> {
+        while self.checked == 0 {
+            if self.is_done() {
+                return read(buffer);
+            }
+            if let Some(checked) = self.check() {
+                self.checked = checked;
+                continue;
+            }
+            let mut chunk = [0; 1024];
+            let mut chunk = ReadBuf::new(&mut chunk);
+            ready!(read(&mut chunk))?;
+            self.held.extend_from_slice(chunk.filled());
+            if chunk.filled().is_empty() {
+                self.stage = Stage::Done;
+            }
+        }
+        let count = self.checked.min(buffer.remaining());
+        buffer.put_slice(&self.held[..count]);
+        self.held.advance(count);
+        self.checked -= count;
+        Poll::Ready(Ok(()))
     }
 
     /// How many bytes make up the next part, if all of it is here.
@@ -61,7 +89,7 @@ impl<R> Mended<R> {
                     if kind != HEADERS {
                         return Some(FRAME_HEADER_BYTES + length);
                     }
-                    mend(payload);
+                    rewrite(payload);
                 }
             }
             Stage::Preface | Stage::Done => {}
@@ -71,7 +99,7 @@ impl<R> Mended<R> {
     }
 }
 
-fn mend(headers: &mut [u8]) {
+fn rewrite(headers: &mut [u8]) {
     for at in 0..headers.len() {
         let [AUTHORITY, 0x80..=0xff, value @ ..] = &mut headers[at..] else { continue };
         let Some((start, [next, ..])) = value.split_first_chunk_mut() else { continue };
@@ -85,62 +113,9 @@ fn mend(headers: &mut [u8]) {
     }
 }
 
-impl<R: AsyncRead + Unpin> AsyncRead for Mended<R> {
-    fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let this = self.get_mut();
-        while this.checked == 0 {
-            if this.stage == Stage::Done && this.held.is_empty() {
-                return Pin::new(&mut this.inner).poll_read(cx, buf);
-            }
-            if let Some(checked) = this.check() {
-                this.checked = checked;
-                continue;
-            }
-            let mut chunk = [0; 1024];
-            let mut chunk = ReadBuf::new(&mut chunk);
-            ready!(Pin::new(&mut this.inner).poll_read(cx, &mut chunk))?;
-            this.held.extend_from_slice(chunk.filled());
-            if chunk.filled().is_empty() {
-                this.stage = Stage::Done;
-            }
-        }
-        let count = this.checked.min(buf.remaining());
-        buf.put_slice(&this.held[..count]);
-        this.held.advance(count);
-        this.checked -= count;
-        Poll::Ready(Ok(()))
-    }
-}
-
-impl<R: AsyncWrite + Unpin> AsyncWrite for Mended<R> {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write(cx, buf)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.inner).poll_write_vectored(cx, bufs)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.inner.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_flush(cx)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.inner).poll_shutdown(cx)
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+    use tokio::io::AsyncWriteExt;
 
     use super::*;
 
@@ -152,12 +127,18 @@ mod tests {
     const BLOCK: &[u8] =
         b"\x82\x86\x84\x41\x91\x9d\x29\xad\x17\x18\x63\xc7\x8f\x0b\x97\xc8\xe9\xae\x82\xae\x43\xd3";
 
-    async fn through(input: Vec<u8>, chunk: usize) -> Vec<u8> {
-        let (mut writer, reader) = tokio::io::duplex(chunk);
-        tokio::spawn(async move { writer.write_all(&input).await });
-        let mut output = Vec::new();
-        Mended::new(reader, true).read_to_end(&mut output).await.unwrap();
-        output
+    fn through(input: &[u8], chunk: usize) -> Vec<u8> {
+        let (mut rewriter, mut left, mut output) =
+            (AuthorityRewriter::default(), input, vec![0; input.len() + 1]);
+        let mut read = |into: &mut ReadBuf<'_>| {
+            into.put_slice(left.split_off(..chunk.min(left.len()).min(into.remaining())).unwrap());
+            Poll::Ready(Ok(()))
+        };
+        let (mut buffer, mut before) = (ReadBuf::new(&mut output), None);
+        while before.replace(buffer.filled().len()) != Some(buffer.filled().len()) {
+            assert!(matches!(rewriter.poll_read(&mut buffer, &mut read), Poll::Ready(Ok(()))));
+        }
+        buffer.filled().to_vec()
     }
 
     #[tokio::test]
@@ -165,18 +146,18 @@ mod tests {
         let settings = [0, 0, 0, 4, 0, 0, 0, 0, 0];
         let input = [PREFACE, &settings, &frame(HEADERS, BLOCK)].concat();
         let (mut client, server) = tokio::io::duplex(1 << 10);
-        client.write_all(&through(input, 7).await).await.unwrap();
+        client.write_all(&through(&input, 7)).await.unwrap();
         let (request, _) = h2::server::handshake(server).await.unwrap().accept().await.unwrap().unwrap();
         assert_eq!(request.uri().host(), Some("httpsx--www.example.com"));
     }
 
-    #[tokio::test]
-    async fn nothing_else_changes_however_it_is_cut() {
+    #[test]
+    fn nothing_else_changes_however_it_is_cut() {
         let later = [PREFACE, &frame(0, BLOCK), &frame(HEADERS, &[0x82]), &frame(HEADERS, BLOCK)].concat();
         let too_long = [PREFACE, &frame(HEADERS, &BLOCK.repeat(1000))].concat();
         for input in [later, too_long, [b"POST / HTTP/1.1\r\n", BLOCK].concat()] {
             for (length, chunk) in (0..=input.len().min(120)).chain([input.len()]).zip((1..40).cycle()) {
-                assert_eq!(through(input[..length].to_vec(), chunk).await, input[..length]);
+                assert_eq!(through(&input[..length], chunk), input[..length]);
             }
         }
     }

@@ -15,6 +15,7 @@ use tokio_rustls::server::TlsStream;
 
 use super::CONTROL_PREFIX;
 use super::access::{ClientCertificate, Tls};
+use super::authority::AuthorityRewriter;
 use super::capacity::Slot;
 
 const TLS_HANDSHAKE: u8 = 0x16;
@@ -22,6 +23,8 @@ const TLS_HANDSHAKE: u8 = 0x16;
 pub struct Connection {
     stream: Stream,
     origin: Origin,
+    /// Until the first headers have been read.
+    rewriter: Option<AuthorityRewriter>,
 }
 
 enum Stream {
@@ -72,7 +75,7 @@ impl Connection {
                 return Err(io::Error::other("it asks for TLS, and this server has no --tls-cert"));
             }
         };
-        Ok((Self { stream, origin }, is_control))
+        Ok((Self { stream, origin, rewriter: None }, is_control))
     }
 
     /// Registers the socket with the calling runtime.
@@ -83,6 +86,11 @@ impl Connection {
         };
         *socket = TcpStream::from_std(socket.as_fd().try_clone_to_owned()?.into())?;
         Ok(self)
+    }
+
+    /// For etcd's clients. Call it before any read.
+    pub fn rewrite_authority(&mut self) {
+        self.rewriter = Some(AuthorityRewriter::default());
     }
 
     pub fn origin(&self) -> Origin {
@@ -114,7 +122,13 @@ type Polled<T> = Poll<io::Result<T>>;
 
 impl AsyncRead for Connection {
     fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Polled<()> {
-        self.get_mut().io(context)?.poll_read(context, buffer)
+        let this = self.get_mut();
+        let Some(mut rewriter) = this.rewriter.take() else {
+            return this.io(context)?.poll_read(context, buffer);
+        };
+        let read = rewriter.poll_read(buffer, |into| this.io(context)?.poll_read(context, into));
+        this.rewriter = Some(rewriter).filter(|rewriter| !rewriter.is_done());
+        read
     }
 }
 

@@ -22,7 +22,6 @@ use tonic::service::Routes;
 use tower::ServiceExt;
 
 use super::auth_layer::AuthService;
-use super::authority::Mended;
 use super::connection::{Connection, Origin};
 use super::etcd::EtcdPort;
 use super::services::timeout_in;
@@ -55,7 +54,7 @@ pub async fn serve(
     }
 }
 
-async fn serve_one(connection: Connection, port: Port, go_away: CancellationToken) {
+async fn serve_one(mut connection: Connection, port: Port, go_away: CancellationToken) {
     let mut builder = Builder::new(Executor);
     builder.http1().max_buf_size(MAX_BUFFER_BYTES);
     builder
@@ -68,15 +67,15 @@ async fn serve_one(connection: Connection, port: Port, go_away: CancellationToke
         .initial_connection_window_size(CONNECTION_WINDOW)
         .keep_alive_interval(KEEPALIVE)
         .keep_alive_timeout(KEEPALIVE);
-    let is_etcd = matches!(port, Port::Etcd(_));
-    if !is_etcd {
-        builder = builder.http2_only();
+    match port {
+        Port::Native(_) => builder = builder.http2_only(),
+        Port::Etcd(_) => connection.rewrite_authority(),
     }
     let origin = connection.origin();
     let service = service_fn(move |request: Request<Incoming>| {
         answer(port.clone(), origin.clone(), request.map(Body::new))
     });
-    let serving = builder.serve_connection(TokioIo::new(Mended::new(connection, is_etcd)), service);
+    let serving = builder.serve_connection(TokioIo::new(connection), service);
     // A token of its own, whose lock no other connection takes.
     let (mut serving, go_away) = (pin!(serving), go_away.child_token());
     let ended = match go_away.run_until_cancelled(serving.as_mut()).await {
