@@ -1,9 +1,11 @@
 //! A caller at one server, while the namespace's owner fails.
 
+use std::time::Duration;
+
 use disco_adapters::etcd_rpc::*;
 use disco_etcd::messages::request_op::Request;
 use disco_etcd::messages::*;
-use disco_testbed::faults::{Action, Command, Point};
+use disco_testbed::faults::{Action, Command, DiskFault, Point};
 use disco_testbed::wait;
 
 use super::caller::*;
@@ -45,6 +47,22 @@ async fn a_write_is_done_once_and_a_watch_misses_nothing_wherever_the_owner_cras
         assert_eq!(caller.watch(every_event(next)).await.events(2).await[0], format!("a=@{next}"));
         restart_the_fallen(&mut cluster).await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_ranged_write_whose_caller_gives_up_holds_up_no_other() {
+    let (mut cluster, native) = start(plan().servers(1).faulty()).await;
+    let caller = Caller::new(&cluster.etcd_address(0));
+    caller.done(PUT, put("a", "old")).await;
+    // Puts the row into the cache, so that the next put needs no disk even after a flush.
+    native.get("a").await.unwrap();
+    cluster.inject(0, Command::Local(Some(DiskFault::HungReads))).await.unwrap();
+    let delete = DeleteRangeRequest { key: "a".into(), range_end: "b".into(), prev_kv: false };
+    let deleting = caller.call::<DeleteRangeResponse>(DELETE_RANGE, delete);
+    assert!(tokio::time::timeout(Duration::from_millis(300), deleting).await.is_err());
+    assert_eq!(caller.done(PUT, put("a", "new")).await, 3);
+    cluster.inject(0, Command::Local(None)).await.unwrap();
+    assert_eq!(caller.contents(0).await, ["a=new@3"]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -11,6 +11,8 @@ use disco_etcd::owner::{self, Context, Counts, Stop};
 use disco_proto::ids::Version;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Failure, Reason};
+use disco_storage::log::Entry;
+use disco_storage::revisions::Head;
 use disco_storage::{Disk, Fetched, Held, Record, Snapshot, Storage, keys};
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
@@ -157,13 +159,9 @@ impl Shard {
             Ok(begun) => begun,
             Err(first) => {
                 drop((turn, _thread));
-                let repeat =
-                    move |context: Context<'_>| owner::repeat(&command.kind, &first.results, context);
-                let gone = || Failure::new(Reason::Forgotten, "what the write has read is compacted");
-                let answer = self.read_snapshot(host, id, repeat).await?.0;
-                return answer
-                    .map(|answer| Some(Outcome::Etcd(answer)))
-                    .ok_or_else(|| Refusal::Final(gone()));
+                return Ok(Some(Outcome::Etcd(
+                    self.answer_again(host, command, first.results.to_vec()).await?,
+                )));
             }
         };
         let (head, scanned) = (source.place.head, command.clone());
@@ -173,7 +171,19 @@ impl Shard {
             None => deciding.await?,
         };
         host.hook.reach(Point::RevisionScanned);
-        let mut state = self.state.lock();
+        self.log_scanned(host, &command, head, decided, responder)
+    }
+
+    /// Logs what was decided on a snapshot, in which the namespace had this head.
+    fn log_scanned(
+        self: &Arc<Self>,
+        host: &Host,
+        command: &EtcdCommand,
+        head: Head,
+        decided: (Entry, Bytes),
+        responder: &mut Option<Responder>,
+    ) -> Result<Option<Outcome>, Refusal> {
+        let (id, mut state) = (command.namespace_id, self.state.lock());
         require_served(host, id)?;
         if !self.is_serving() {
             return Err(STOPPED);
@@ -181,10 +191,23 @@ impl Shard {
         assert_eq!(state.machine.last_head(id), head, "I17: a frozen namespace was written to");
         match state.machine.begin_decision(command.request.as_ref(), command.tick) {
             Ok(version) => {
-                self.log_etcd(&mut state, host, &command, version, decided, responder).map(|()| None)
+                self.log_etcd(&mut state, host, command, version, decided, responder).map(|()| None)
             }
             Err(other) => self.not_yet(&mut state, host, other),
         }
+    }
+
+    /// The answer to a write that is done already, with these results (I5).
+    async fn answer_again(
+        &self,
+        host: &Host,
+        command: Arc<EtcdCommand>,
+        results: Vec<i64>,
+    ) -> Result<Bytes, Refusal> {
+        let id = command.namespace_id;
+        let repeat = move |context: Context<'_>| owner::repeat(&command.kind, &results, context);
+        let gone = || Refusal::Final(Failure::new(Reason::Forgotten, "what the write has read is compacted"));
+        self.read_snapshot(host, id, repeat).await?.0.ok_or_else(gone)
     }
 
     fn source(

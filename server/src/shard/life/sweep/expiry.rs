@@ -12,8 +12,9 @@ use disco_proto::timing::{EXPIRY_GATHER, EXPIRY_SLICE};
 use disco_storage::log::Write;
 use disco_storage::revisions::rows;
 use disco_storage::{Direction, Fetched, keys};
-use tokio::time::{Instant, sleep, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 
+use super::turn::Turn;
 use super::{BATCH_BYTES, Sweeper};
 use crate::env::Point;
 use crate::shard::host::{Awaited, Refusal};
@@ -113,28 +114,20 @@ impl Sweeper {
     /// The shards of a server take turns, so that callers keep most of its time.
     async fn sweep_batch(&self, start: Bytes, reach: Reach, claims: &mut Awaited) -> Result<Batch, Refusal> {
         let turns = if reach == Reach::Due { &self.owner.expiries } else { &self.owner.trims };
-        let (mut turn, mut began) = (turns.acquire().await, Instant::now());
+        let mut turn = Turn::take(turns).await;
         let due = keys::parse_deadline(&start).map_or(0, |(due, _)| due);
         let mut batch = self.find(start, reach).await?;
         if !batch.dropped.is_empty() {
             self.write(Action::Write(batch.dropped.drain(..).map(Write::delete).collect()))?;
         }
         // A lease may wait for a long scan of its namespace, which must not stop the other shards.
-        let mut expiring = Box::pin(self.expire_leases(&batch.fetched));
-        if let Ok(expired) = timeout(EXPIRY_SLICE, &mut expiring).await {
-            expired?;
-        } else {
-            drop(turn);
-            (&mut expiring).await?;
-            (turn, began) = (turns.acquire().await, Instant::now());
-        }
+        turn.lend_if_slow(Box::pin(self.expire_leases(&batch.fetched))).await?;
         self.write_unlocked(mem::take(&mut batch.rows), &batch.fetched, claims)?;
         match reach {
-            Reach::Due if batch.is_full => self.rest(began, due).await,
+            Reach::Due if batch.is_full => self.rest(turn.began, due).await,
             Reach::Due => {}
-            Reach::All => sleep(began.elapsed() * WALK_REST).await,
+            Reach::All => sleep(turn.began.elapsed() * WALK_REST).await,
         }
-        drop((turn, expiring));
         Ok(batch)
     }
 

@@ -6,6 +6,7 @@
 mod expiry;
 mod history;
 mod revisions;
+mod turn;
 
 use std::sync::Arc;
 
