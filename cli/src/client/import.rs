@@ -110,6 +110,13 @@ impl Import {
         if self.access != SourceAccess::default() {
             return Err(Failure::Refused("the --source-… options are for etcd:// and redis://".to_owned()));
         }
+        let text = self.source.to_string_lossy();
+        if disco_proto::host_and_port(&text).is_some() && !Path::new(&self.source).exists() {
+            let why = format!(
+                "there is no file {text:?}; for a running store, write etcd://{text} or redis://{text}"
+            );
+            return Err(Failure::Refused(why));
+        }
         let failed = |error: Error| self.failure(error.into());
         let mut import = transfer::Import::open(Path::new(&self.source), self.options()).map_err(failed)?;
         let typed = self.is_stdin() && io::stdin().is_terminal();

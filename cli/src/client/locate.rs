@@ -32,8 +32,12 @@ impl Locate {
             let rest = json!({"shard": found.shard, "server": found.server});
             return print_line(with_bytes(rest, "routing_key", &found.routing_key));
         }
+        let routing_key = match found.routing_key.is_empty() {
+            true => "none: the namespace is in one shard".to_owned(),
+            false => Escaped(&found.routing_key).to_string(),
+        };
         print_line(table(&[
-            ["routing key".to_owned(), Escaped(&found.routing_key).to_string()],
+            ["routing key".to_owned(), routing_key],
             ["shard".to_owned(), found.shard.to_string()],
             ["server".to_owned(), Printable(found.server.as_deref().unwrap_or("none just now")).to_string()],
         ]))

@@ -4,6 +4,7 @@ use std::future::ready;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use disco_etcd::port::METHODS;
 use disco_proto::v1::{Failure, Reason};
 use futures::future::BoxFuture;
 use http_body_util::BodyExt;
@@ -20,6 +21,8 @@ use crate::observe::CallMeter;
 
 const NEEDS_TLS: &str = "this server speaks only TLS, and the call came in plain text; connect with TLS \
                          (--tls or --tls-ca)";
+const WRONG_PORT: &str =
+    "disco: this port has DISCO's own protocol; etcd's clients use the server's --etcd-listen port";
 
 #[derive(Clone)]
 pub struct AuthLayer {
@@ -100,7 +103,9 @@ where
 
     fn call(&mut self, mut request: Request<Body>) -> Self::Future {
         let Some(rule) = Rule::of(request.uri().path()) else {
-            return Box::pin(ready(Ok(Status::unimplemented("there is no such RPC").into_http())));
+            let is_etcd = METHODS.iter().any(|method| method.path == request.uri().path());
+            let why = if is_etcd { WRONG_PORT } else { "there is no such RPC" };
+            return Box::pin(ready(Ok(Status::unimplemented(why).into_http())));
         };
         let place = match self.auth_layer.admit(rule, &mut request) {
             Ok(place) => place,

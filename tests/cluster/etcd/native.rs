@@ -36,6 +36,11 @@ async fn it_is_read_watched_exported_backed_up_and_recovered() {
     assert!((stats.keys, stats.bytes) == (2, 4) && stats.history_bytes > 0, "{stats:?}");
     let exported = exits(0, &mut cluster.disco(&["--namespace", NAMESPACE, "export"])).await;
     assert!(exported.lines().count() == 2 && exported.contains(r#""value":"3""#), "{exported}");
+    let located = exits(0, &mut cluster.disco(&["--namespace", NAMESPACE, "locate", "a"])).await;
+    assert!(located.contains("the namespace is in one shard"), "{located}");
+    let at_native_port = Caller::new(&cluster.address(0)).range(everything()).await.unwrap_err().1;
+    assert!(at_native_port.contains("--etcd-listen"), "{at_native_port}");
+    refused(&mut disco(&["import", &cluster.etcd_address(0)]), "write etcd://127.").await;
     assert_eq!(native.put("a", "x").await.unwrap_err().kind(), ErrorKind::Invalid);
     refused(&mut cluster.disco(&["--namespace", NAMESPACE, "deleterange", "a"]), "only on the etcd port")
         .await;

@@ -75,6 +75,9 @@ async fn a_certificate_has_the_rights_of_its_name_if_the_authority_vouches_for_i
     ] {
         assert_unauthenticated(with(&cluster, pair), cause).await;
     }
+    let is_logged = |server| cluster.log(server).contains("no cert line for \"system:Shop\"");
+    let logged = async || cluster.running().into_iter().any(is_logged).then_some(()).ok_or(String::new());
+    disco_testbed::wait::until("the name to be logged", logged).await.unwrap();
 
     for builder in [showing(&cluster, "Zoë Smith"), with(&cluster, &foreign)] {
         let reader = builder.clone().token("the-token-that-reads").connect().await.unwrap();

@@ -71,10 +71,19 @@ impl Caller {
         };
         let policy = self.credentials.policy.read();
         let (rights, credential) = match name {
-            Some(name) => (policy.certificate_rights(&name)?, "certificate"),
+            Some(name) => {
+                (policy.certificate_rights(&name).inspect_err(|why| self.report(why))?, "certificate")
+            }
             None => (policy.rights(token)?, "token"),
         };
         Ok(Access { rights, credential, has_key: policy.has_key, last: (0, None) })
+    }
+
+    /// etcd's clients do not show the cause. It is logged once for a connection, whose certificate is a trusted one.
+    fn report(&self, refusal: &Failure) {
+        if let Shown::Certificate(certificate) = &self.shown {
+            certificate.reported.call_once(|| tracing::warn!("refused a client: {}", refusal.message));
+        }
     }
 
     fn name_in(&self, certificate: &ClientCertificate) -> Result<Option<Arc<str>>, Failure> {

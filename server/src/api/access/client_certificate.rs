@@ -4,9 +4,9 @@
 //! for each message. So a refusal reaches the client in words, where a failed handshake is a bare alert, and neither
 //! an open connection nor a resumed session outlives the certificate or its authority.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use disco_client::wire;
@@ -33,6 +33,8 @@ pub struct ClientCertificate {
     issuers: Vec<CertificateDer<'static>>,
     verdict: Mutex<Verdict>,
     has_lapsed: AtomicBool,
+    /// That the access file lacks its name.
+    pub(super) reported: Once,
 }
 
 /// Kept because checking signatures costs far more than a call does.
@@ -53,6 +55,7 @@ impl ClientCertificate {
             issuers: issuers.to_vec(),
             verdict,
             has_lapsed: AtomicBool::new(false),
+            reported: Once::new(),
         })
     }
 
