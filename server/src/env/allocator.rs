@@ -14,6 +14,8 @@ const M_ARENA_MAX: c_int = -8;
 const BUDGET_AN_ARENA: u64 = 16 << 20;
 /// glibc's own limit.
 const ARENAS_A_CORE: usize = 8;
+/// Of the budget. The rest is for the pages of the program, and for what is allocated between two trims.
+const TRIM_FROM_SIXTEENTHS: u64 = 13;
 /// Trimming holds up other threads, so it takes at most one part in this many of the time.
 const TRIM_SHARE: u32 = 20;
 
@@ -29,7 +31,7 @@ pub fn keep_near(budget: u64) -> std::io::Result<()> {
     let trim = move || {
         loop {
             let started = Instant::now();
-            if resident_bytes().is_some_and(|resident| resident > budget) {
+            if resident_bytes().is_some_and(|resident| resident > budget / 16 * TRIM_FROM_SIXTEENTHS) {
                 malloc_trim(0);
             }
             thread::sleep(HOUSEKEEPING.max(started.elapsed() * TRIM_SHARE));
