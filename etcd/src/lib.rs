@@ -10,6 +10,7 @@ mod error;
 pub mod limits;
 pub mod messages;
 pub mod owner;
+mod parts;
 pub mod port;
 
 pub use port::METHODS;

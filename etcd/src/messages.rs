@@ -11,6 +11,7 @@ use self::commands::command::Kind;
 pub use self::generated::disco::etcd as commands;
 pub use self::generated::etcdserverpb::*;
 pub use self::generated::mvccpb::*;
+use crate::parts::{Level, has_too_many_parts};
 
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
@@ -23,10 +24,15 @@ pub fn span_of(key: &Bytes, range_end: &Bytes) -> Span {
     }
 }
 
-/// Adds a field to an encoded message, which saves copying a large one. Its number must be under 16.
-pub(crate) fn append_field(out: &mut Vec<u8>, number: u8, field: &impl Message) {
+/// What starts a field that has a length. Its number must be under 16.
+pub(crate) fn key_of_field(number: u8) -> u8 {
     const HAS_LENGTH: u8 = 2;
-    out.push(number << 3 | HAS_LENGTH);
+    number << 3 | HAS_LENGTH
+}
+
+/// Adds a field to an encoded message, which saves copying a large one.
+pub(crate) fn append_field(out: &mut Vec<u8>, number: u8, field: &impl Message) {
+    out.push(key_of_field(number));
     field.encode_length_delimited(out).expect("a vector has room");
 }
 
@@ -52,6 +58,13 @@ impl Kind {
         }
     }
 
+    /// Whether the answer to an equal command that is in flight will do, though it may have been read before this one was
+    /// asked. That is so for events, which never change. A poll with no position may be its watch's first, which must
+    /// learn of every compaction until then.
+    pub fn may_share_answer(&self) -> bool {
+        matches!(self, Self::Poll(poll) if poll.position > 0)
+    }
+
     /// The key that it is mainly about, if any.
     pub fn first_key(&self) -> Option<&Bytes> {
         match self {
@@ -71,6 +84,9 @@ impl Kind {
 
     /// `None` if it is malformed, or of another kind than the one that its sender's rights were checked for.
     pub fn of_call(call: &EtcdCall) -> Option<Self> {
+        if has_too_many_parts(&call.command, Level::Command) {
+            return None;
+        }
         Command::decode(call.command.clone()).ok()?.kind.filter(|kind| kind.call_kind() == call.kind())
     }
 }

@@ -147,6 +147,10 @@ pub const STALL: Duration = ms(300);
 
 /// How often an idle watch is told its progress, if it has asked for that.
 pub const ETCD_PROGRESS: Duration = ms(5_000);
+/// Watches that share a poll pause between messages for this much each: a few times what a message costs the server.
+pub const ETCD_GATHER_A_WATCH: Duration = Duration::from_micros(30);
+/// The least and the most of that pause.
+pub const ETCD_GATHER: (Duration, Duration) = (ms(1), ms(50));
 /// A watch that requires a leader ends when a poll and then a read have each found no owner for this long.
 pub const ETCD_NO_OWNER: Duration = ms(4_000);
 

@@ -100,6 +100,12 @@ def test_bad_json_is_an_invalid_argument(curl, body):
     assert error["error"] == error["message"] != ""
 
 
+def test_a_body_of_too_many_values_is_refused(curl, tmp_path):
+    (tmp_path / "body").write_text(json.dumps({"success": [{}] * 60_000}))
+    status, error = curl("/v3/kv/txn", f"@{tmp_path / 'body'}")
+    assert (status, error["message"]) == (400, "disco: the JSON has over 100000 values")
+
+
 def test_basic_authentication_is_refused_and_writes_to_no_namespace(curl, prefix):
     status, error = curl("/v3/kv/put", {"key": encoded(prefix)}, ["--user", "staging:x"])
     assert status == 400 and "/v3/auth/authenticate" in error["message"]

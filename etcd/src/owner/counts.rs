@@ -1,34 +1,87 @@
-//! The counts of ranges that are being read in pages.
+//! The counts of ranges, which are kept so that few calls have to read a whole range for its count.
 //!
-//! Every page must say how many keys are left. The first one counts them, and leaves the figure here for the next.
+//! Every page must say how many keys are left. The first one counts them, and leaves the figure for the next. A later
+//! count of the same range goes on from the last, by the changes since.
 
 use std::collections::HashMap;
 use std::mem;
 
 use disco_proto::Span;
+use disco_storage::revisions::{Change, rows};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
+
+use super::{Context, Stop};
 
 /// For each of the two generations (I12).
 const MAX_KEPT: usize = 2_048;
 
-/// The newer ones, and the older ones. A count at a durable revision never changes.
+/// A count at a durable revision never changes.
 #[derive(Default)]
-pub struct Counts(Mutex<[HashMap<u128, usize>; 2]>);
+pub struct Counts {
+    /// By namespace, revision and bounds: what is left for a next page.
+    rests: Recent<usize>,
+    /// By namespace and bounds: the last count, and its revision. Apart, so that a long list does not push them out.
+    latest: Recent<(usize, i64)>,
+}
 
-impl Counts {
-    pub(super) fn get(&self, namespace_id: u32, revision: i64, span: &Span) -> Option<usize> {
-        let name = name_of(namespace_id, revision, span);
-        self.0.lock().iter().find_map(|counts| counts.get(&name).copied())
+/// The newer ones, and the older ones.
+#[derive(Default)]
+struct Recent<T>(Mutex<[HashMap<u128, T>; 2]>);
+
+impl<T: Copy> Recent<T> {
+    fn get(&self, name: u128) -> Option<T> {
+        self.0.lock().iter().find_map(|kept| kept.get(&name).copied())
     }
 
-    pub(super) fn keep(&self, namespace_id: u32, revision: i64, span: &Span, count: usize) {
-        let name = name_of(namespace_id, revision, span);
+    fn keep(&self, name: u128, value: T) {
         let [newer, older] = &mut *self.0.lock();
         if newer.len() >= MAX_KEPT {
             *older = mem::take(newer);
         }
-        newer.insert(name, count);
+        newer.insert(name, value);
+    }
+}
+
+impl Counts {
+    pub(super) fn rest(&self, namespace_id: u32, revision: i64, span: &Span) -> Option<usize> {
+        self.rests.get(name_of(namespace_id, revision, span))
+    }
+
+    pub(super) fn keep_rest(&self, namespace_id: u32, revision: i64, span: &Span, count: usize) {
+        self.rests.keep(name_of(namespace_id, revision, span), count);
+    }
+
+    pub(super) fn keep_latest(&self, namespace_id: u32, revision: i64, span: &Span, count: usize) {
+        self.latest.keep(name_of(namespace_id, 0, span), (count, revision));
+    }
+
+    /// The last count, brought up to `revision`. `None` if the changes since are compacted, or outnumber the keys.
+    pub(super) fn updated(
+        &self,
+        context: Context<'_>,
+        revision: i64,
+        span: &Span,
+    ) -> Result<Option<usize>, Stop> {
+        let id = context.head.namespace_id;
+        let Some((before, at)) = self.latest.get(name_of(id, 0, span)) else { return Ok(None) };
+        if !(context.head.compacted..=revision).contains(&at) || revision - at > before as i64 {
+            return Ok(None);
+        }
+        let since = Span { end: Some(rows::change(id, revision + 1, 0)), ..rows::changes_from(id, at + 1) };
+        let mut count = before;
+        for (read, row) in context.rows.scan(&since)?.enumerate() {
+            if read == before {
+                return Ok(None);
+            }
+            let (row, record) = row?;
+            let (_, Change { key, is_delete, previous, .. }) =
+                Change::parse(&row, record).ok_or(Stop::Damaged)?;
+            if span.contains(&key) {
+                count = count + usize::from(previous == 0) - usize::from(is_delete);
+            }
+        }
+        Ok(Some(count))
     }
 }
 

@@ -1,5 +1,6 @@
 //! What a command means: etcd's rules, as functions from rows to an answer and a log entry.
 
+mod answer;
 mod check;
 mod counts;
 mod events;
@@ -17,14 +18,15 @@ use disco_storage::log::Entry;
 use disco_storage::revisions::Head;
 use prost::Message;
 
+pub use self::answer::{answer, refusal};
 pub use self::check::check;
 pub use self::counts::Counts;
 pub use self::events::{Events, events_in_history};
 use self::keyspace::Keyspace;
 pub use self::scan::overlay;
+use crate::messages::LeaseResponse;
+use crate::messages::commands::Error;
 use crate::messages::commands::command::Kind;
-use crate::messages::commands::{Answer, Error};
-use crate::messages::{LeaseResponse, append_field};
 
 /// Stored keys in their order, with their records.
 pub type Scan<'a> = Box<dyn Iterator<Item = Result<(Bytes, Record), Stop>> + 'a>;
@@ -75,20 +77,7 @@ pub struct Context<'a> {
     pub epoch: u32,
 }
 
-/// Returns an encoded [`Answer`], as all of these do.
-pub fn answer(revision: i64, epoch: u32, response: &impl Message) -> Bytes {
-    const RESPONSE: u8 = 4;
-    let mut encoded = Vec::with_capacity(response.encoded_len() + 32);
-    Answer { revision, epoch, ..Answer::default() }.encode(&mut encoded).expect("a vector has room");
-    append_field(&mut encoded, RESPONSE, response);
-    encoded.into()
-}
-
-pub fn refusal(error: Error) -> Bytes {
-    Answer { error: error.into(), ..Answer::default() }.encode_to_vec().into()
-}
-
-/// For a command that has passed [`check`], and writes nothing.
+/// For a command that has passed [`check`], and writes nothing. Returns an encoded answer, as all of these do.
 pub fn read(command: &Kind, context: Context<'_>) -> Result<Bytes, Stop> {
     match run(command, &mut Keyspace::new(context)) {
         Err(Stop::Refused(error)) => Ok(refusal(error)),
@@ -147,7 +136,7 @@ fn run(command: &Kind, keyspace: &mut Keyspace<'_>) -> Result<Bytes, Stop> {
         return Err(Error::Importing.into());
     }
     match command {
-        Kind::Range(range) => done(keyspace.page(range)?, keyspace),
+        Kind::Range(range) => keyspace.page(range),
         Kind::Put(put) => done(keyspace.put(put)?, keyspace),
         Kind::DeleteRange(delete) => done(keyspace.delete_range(delete)?, keyspace),
         Kind::Txn(txn) => done(keyspace.txn(txn)?, keyspace),

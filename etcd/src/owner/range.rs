@@ -2,14 +2,19 @@
 
 use std::cmp::Ordering;
 
+use bytes::Bytes;
 use disco_proto::{Span, after};
 use prost::Message;
 
 use super::Stop;
+use super::answer::AnswerWriter;
 use super::keyspace::{KEY_OVERHEAD_BYTES, Keyspace, copy_of};
 use crate::messages::commands::Error;
 use crate::messages::range_request::{SortOrder, SortTarget};
 use crate::messages::{KeyValue, RangeRequest, RangeResponse, span_of};
+
+/// Their field in a RangeResponse.
+const KVS: u8 = 2;
 
 /// The keys that a range gives, chosen as they come in key order.
 struct Selection<'a> {
@@ -18,33 +23,48 @@ struct Selection<'a> {
     /// Otherwise the limit is applied only after a sort.
     is_in_key_order: bool,
     kvs: Vec<KeyValue>,
+    /// Takes the place of `kvs` where they need no sort, which saves a copy of each.
+    answer: Option<&'a mut AnswerWriter>,
+    /// How many keys it has taken, and the last.
+    taken: (usize, Bytes),
     more: bool,
-    /// The size of `kvs`, and the most that it has been.
+    /// The size of its keys, and the most that it has been.
     bytes: (usize, usize),
 }
 
 impl Keyspace<'_> {
     /// A range by itself. If it has a limit and is too large, it gives fewer keys, and says that there are more.
-    pub(super) fn page(&self, asked: &RangeRequest) -> Result<RangeResponse, Stop> {
-        self.range(asked, asked.limit > 0)
+    pub(super) fn page(&self, asked: &RangeRequest) -> Result<Bytes, Stop> {
+        let mut answer = AnswerWriter::with_room(0);
+        let rest = self.select(asked, Some(&mut answer))?;
+        Ok(answer.finish(self.revision(), self.context.epoch, &rest))
     }
 
-    pub(super) fn range(&self, asked: &RangeRequest, may_be_short: bool) -> Result<RangeResponse, Stop> {
+    /// A range within a Txn.
+    pub(super) fn range(&self, asked: &RangeRequest) -> Result<RangeResponse, Stop> {
+        self.select(asked, None)
+    }
+
+    /// Returns what it has not written to `answer`.
+    fn select(&self, asked: &RangeRequest, answer: Option<&mut AnswerWriter>) -> Result<RangeResponse, Stop> {
         self.check_revision(asked.revision)?;
         let (span, revision) = (
             span_of(&asked.key, &asked.range_end),
             if asked.revision > 0 { asked.revision } else { self.base },
         );
         let counts = self.context.counts.filter(|_| !asked.range_end.is_empty());
-        let known = counts.and_then(|counts| counts.get(self.id(), revision, &span));
-        let (mut selection, mut count) = (Selection::new(asked), 0);
+        let rest = counts.and_then(|counts| counts.rest(self.id(), revision, &span));
+        // Any other call reads its whole range anyway, or is a later page.
+        let firsts = counts.filter(|_| rest.is_none() && (asked.limit > 0 || asked.count_only));
+        let known = firsts.map_or(Ok(rest), |counts| counts.updated(self.context, revision, &span))?;
+        let (mut selection, mut count) = (Selection::new(asked, answer), 0);
         for found in if asked.revision > 0 { self.at(&span, revision)? } else { self.latest(&span)? } {
             let (_, found) = found?;
             count += 1;
             if selection.looks_at(count) {
                 match selection.offer(found, |bytes| self.context.rows.reserve(bytes)) {
                     Err(Stop::Refused(Error::AnswerTooLarge))
-                        if may_be_short && selection.is_in_key_order =>
+                        if asked.limit > 0 && selection.answer.is_some() =>
                     {
                         selection.more = true
                     }
@@ -55,17 +75,15 @@ impl Keyspace<'_> {
             }
         }
         let count = known.unwrap_or(count);
-        if let (Some(counts), Some(last)) = (counts, selection.kvs.last())
+        if let Some(counts) = firsts.filter(|_| count > selection.taken.0) {
+            counts.keep_latest(self.id(), revision, &span, count);
+        }
+        if let (Some(counts), (taken @ 1.., last)) = (counts, &selection.taken)
             && selection.is_in_key_order
             && selection.more
             && !has_filters(asked)
         {
-            counts.keep(
-                self.id(),
-                revision,
-                &Span { start: after(&last.key), ..span },
-                count - selection.kvs.len(),
-            );
+            counts.keep_rest(self.id(), revision, &Span { start: after(last), ..span }, count - taken);
         }
         selection.sort();
         if asked.keys_only {
@@ -85,13 +103,16 @@ fn size_of(kv: &KeyValue) -> usize {
 }
 
 impl<'a> Selection<'a> {
-    fn new(asked: &'a RangeRequest) -> Self {
+    fn new(asked: &'a RangeRequest, answer: Option<&'a mut AnswerWriter>) -> Self {
+        let is_in_key_order =
+            asked.sort_target() == SortTarget::Key && asked.sort_order() != SortOrder::Descend;
         Self {
             asked,
             limit: usize::try_from(asked.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX),
-            is_in_key_order: asked.sort_target() == SortTarget::Key
-                && asked.sort_order() != SortOrder::Descend,
+            is_in_key_order,
             kvs: Vec::new(),
+            answer: answer.filter(|_| is_in_key_order),
+            taken: (0, Bytes::new()),
             more: false,
             bytes: (0, 0),
         }
@@ -117,7 +138,7 @@ impl<'a> Selection<'a> {
         {
             return Ok(());
         }
-        if self.is_in_key_order && self.kvs.len() == self.limit {
+        if self.is_in_key_order && self.taken.0 == self.limit {
             self.more = true;
             return Ok(());
         }
@@ -127,7 +148,11 @@ impl<'a> Selection<'a> {
         let bytes = self.bytes.0 + size_of(&kv);
         reserve(bytes.saturating_sub(self.bytes.1))?;
         self.bytes = (bytes, bytes.max(self.bytes.1));
-        self.kvs.push(copy_of(&kv));
+        match &mut self.answer {
+            Some(answer) => answer.append(KVS, &kv),
+            None => self.kvs.push(copy_of(&kv)),
+        }
+        self.taken = (self.taken.0 + 1, kv.key);
         if self.kvs.len() >= self.limit.saturating_mul(2) {
             self.sort();
         }

@@ -78,7 +78,7 @@ impl Keyspace<'_> {
         let mut answer = TxnResponse { succeeded: path.next() == Some(true), ..TxnResponse::default() };
         for request in branch(txn, answer.succeeded) {
             let mut response = match request {
-                Request::RequestRange(range) => Response::ResponseRange(self.range(range, false)?),
+                Request::RequestRange(range) => Response::ResponseRange(self.range(range)?),
                 Request::RequestPut(put) => Response::ResponsePut(self.put(put)?),
                 Request::RequestDeleteRange(delete) => {
                     Response::ResponseDeleteRange(self.delete_range(delete)?)

@@ -29,8 +29,9 @@ impl Client {
     }
 
     pub async fn execute(&self, command: Kind, deadline: Instant) -> Result<Answer, Status> {
+        let may_share = command.may_share_answer();
         let answer: Answer =
-            decode(self.store.execute(command.into_call(), deadline).await.map_err(status_of)?)?;
+            decode(self.store.execute(command.into_call(), may_share, deadline).await.map_err(status_of)?)?;
         if answer.error == Error::None as i32 { Ok(answer) } else { Err(answer.error().into()) }
     }
 

@@ -25,6 +25,8 @@ use crate::messages::DESCRIPTORS;
 
 /// In one body.
 const MAX_MESSAGES: usize = 1_000;
+/// In one body, several times what the largest Txn has. Each takes far more memory than its text (I12).
+const MAX_VALUES: usize = 100_000;
 
 static MESSAGES: LazyLock<DescriptorPool> =
     LazyLock::new(|| DescriptorPool::decode(DESCRIPTORS).expect("the build has made them"));
@@ -95,6 +97,9 @@ fn requests(body: Body, limit: usize, kind: MessageDescriptor) -> Requests {
             |_| Status::resource_exhausted(format!("disco: the body is cut short, or over {limit} bytes"));
         let text = Limited::new(body, limit).collect().await.map_err(unreadable)?.to_bytes();
         let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text).trim_ascii();
+        if text.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_VALUES {
+            return Err(Status::invalid_argument(format!("disco: the JSON has over {MAX_VALUES} values")));
+        }
         let values =
             serde_json::Deserializer::from_slice(if text.is_empty() { b"{}" } else { text }).into_iter();
         let options = DeserializeOptions::new().deny_unknown_fields(false);

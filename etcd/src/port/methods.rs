@@ -6,8 +6,10 @@ use tonic::Status;
 
 use super::client::decode;
 use super::{Client, Reply};
+use crate::messages::commands::Error;
 use crate::messages::commands::command::Kind;
 use crate::messages::{AuthStatusResponse, DeleteRangeRequest, Empty, UnlockRequest};
+use crate::parts::{Level, has_too_many_parts};
 
 pub struct Method {
     /// In gRPC.
@@ -82,6 +84,9 @@ impl Client {
         let command = match rpc {
             Rpc::Range => Kind::Range(decode(request)?),
             Rpc::Put => Kind::Put(decode(request)?),
+            Rpc::Txn if has_too_many_parts(&request, Level::Txn) => {
+                return Err(Error::TooManyOperations.into());
+            }
             Rpc::Txn => Kind::Txn(decode(request)?),
             Rpc::DeleteRange => Kind::DeleteRange(decode(request)?),
             Rpc::Compact => Kind::Compact(decode(request)?),

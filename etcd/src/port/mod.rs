@@ -47,7 +47,9 @@ pub trait Server: Send + Sync {
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Carries a call to the owner, through any failover, and returns the encoded answer. A write takes effect once.
-    async fn execute(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure>;
+    ///
+    /// If it `may_share`, the answer may be that to an equal call which is in flight.
+    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure>;
 
     /// The place of a watch whose bounds have so many bytes, within this server's limit.
     fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure>;

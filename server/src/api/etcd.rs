@@ -96,10 +96,11 @@ impl<S: Store> Guarded<S> {
 
 #[async_trait]
 impl<S: Store> Store for Guarded<S> {
-    async fn execute(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure> {
+    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure> {
         let kind = call.kind();
         self.require(if kind == etcd_call::Kind::Write { Right::Write } else { Right::Read })?;
-        let answer = self.port.auth_layer.meter.etcd(call, |call| self.store.execute(call, deadline)).await?;
+        let execute = |call| self.store.execute(call, may_share, deadline);
+        let answer = self.port.auth_layer.meter.etcd(call, execute).await?;
         // A poll may have waited since before its token was revoked.
         if kind == etcd_call::Kind::Poll {
             self.require(Right::Read)?;

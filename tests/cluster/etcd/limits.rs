@@ -51,6 +51,37 @@ async fn one_revision_deletes_as_many_keys_as_its_limit_says() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_count_that_goes_on_from_an_earlier_one_is_exact() {
+    let (cluster, _) = start(plan().servers(2)).await;
+    let ((_, caller), mut rng) =
+        (owner_and_caller(&cluster).await, fastrand::Rng::with_seed(crate::harness::seed()));
+    let bounds = RangeRequest { key: vec![10].into(), range_end: vec![50].into(), ..Default::default() };
+    let mut revisions =
+        vec![caller.done(TXN, all_of((1..60).map(|key| Request::RequestPut(put([key], ""))))).await];
+    for _ in 0..150 {
+        let key = rng.u8(1..60);
+        let delete =
+            DeleteRangeRequest { key: vec![key].into(), range_end: vec![key + 2].into(), prev_kv: false };
+        let write = if rng.u8(..4) == 0 {
+            Request::RequestDeleteRange(delete)
+        } else {
+            Request::RequestPut(put([key], ""))
+        };
+        let latest = caller.done(TXN, all_of([write])).await;
+        revisions.push(latest);
+        if rng.u8(..10) == 0 && latest > revisions[0] {
+            caller.compact(latest).await;
+            revisions = vec![latest];
+        }
+        if rng.bool() {
+            let whole = RangeRequest { revision: *rng.choice(&revisions).unwrap(), ..bounds.clone() };
+            let page = caller.range(RangeRequest { limit: 1, count_only: rng.bool(), ..whole.clone() }).await;
+            assert_eq!(page.unwrap().count as usize, caller.range(whole).await.unwrap().kvs.len());
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn large_values_reach_every_watch_and_no_txn_copies_more_than_a_revision_holds() {
     let (cluster, _) = start(plan().servers(2).serve_args(&["--memory", "1GiB"])).await;
     let (_, caller) = owner_and_caller(&cluster).await;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use disco_adapters::etcd_rpc::{DELETE_RANGE, RANGE};
-use disco_etcd::messages::{DeleteRangeRequest, RangeResponse};
+use disco_etcd::messages::{DeleteRangeRequest, RangeRequest, RangeResponse};
 
 use super::*;
 use crate::compare::etcd::{EtcdClient, Members, in_turns, key, prefixed, put_op, random_value};
@@ -32,19 +32,22 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
             for members in in_turns(&both, sizes.rounds) {
                 let name = &members.servers.name;
                 if name == DISCO || keys / limit <= MOST_PAGES_OF_ETCD {
-                    results.add(
-                        &case,
-                        name,
-                        list(members.leader().await?, prefix, keys, bytes, limit).await?,
-                    );
+                    // With bounds that no store has counted yet.
+                    let end = format!("{prefix}~{}", fastrand::u64(..)).into();
+                    let request = RangeRequest { range_end: end, limit: limit as i64, ..prefixed(prefix) };
+                    let mut all = list(members.leader().await?, request.clone(), prefix, keys, bytes).await?;
+                    let again = list(members.leader().await?, request, prefix, keys, bytes).await?;
+                    all.insert("again_ms".into(), again["ms"]);
+                    results.add(&case, name, all);
                 }
             }
             let (ratio, ms) =
                 (results.ratio(&case, ETCD, DISCO, "ms").median, results.median(&case, DISCO, "ms"));
+            let ratio_again = results.ratio(&case, ETCD, DISCO, "again_ms").median;
             if ratio.is_finite() {
                 results
                     .headline(&format!("etcd's API: a list of {case}"), ratio, goal, " × etcd's speed")
-                    .also = format!("{} ms", number(ms));
+                    .also = format!("{} ms; {} × when it is listed again", number(ms), number(ratio_again));
             }
             cases.push(case);
         }
@@ -54,20 +57,29 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
          last key, at the revision of the first page. After that page, {REWRITTEN_KEYS} keys all over the prefix are \
          rewritten and one is added, so the others are read from the past. Every key and every page's count is \
          verified. Only the time of the pages' calls counts. etcd counts the rest of the keys for each page, and is \
-         not asked for lists of more than {} pages.",
+         not asked for lists of more than {} pages. The first list of a range is the one that is judged. For the \
+         next, DISCO counts only the changes since.",
         number(MOST_PAGES_OF_ETCD as f64)
     ));
-    for (heading, figure) in
-        [("The whole list, ms", "ms"), ("The median page, ms", "p50_ms"), ("The slowest page, ms", "max_ms")]
-    {
+    for (heading, figure) in [
+        ("The whole list, ms", "ms"),
+        ("The same list again, ms", "again_ms"),
+        ("The median page, ms", "p50_ms"),
+        ("The slowest page, ms", "max_ms"),
+    ] {
         results.grid(heading, &cases, &Rivals::NAMES, figure);
     }
     Ok(())
 }
 
-async fn list(client: &EtcdClient, prefix: &str, keys: u64, bytes: usize, limit: u64) -> Result<Figures> {
-    let (mut request, mut pages_ms) = (prefixed(prefix), Vec::new());
-    request.limit = limit as i64;
+async fn list(
+    client: &EtcdClient,
+    mut request: RangeRequest,
+    prefix: &str,
+    keys: u64,
+    bytes: usize,
+) -> Result<Figures> {
+    let (limit, mut pages_ms) = (request.limit as u64, Vec::new());
     for first in (0..keys).step_by(limit as usize) {
         let called = Instant::now();
         let page: RangeResponse = client.call(RANGE, request.clone()).await?;

@@ -22,6 +22,7 @@ const CALLERS: u64 = 16;
 const PAUSE: Duration = Duration::from_millis(10);
 /// Of the rewritten bytes. The size that Status gives is an estimate.
 const TRIMMED_ENOUGH: f64 = 0.9;
+const WRITES_BEFORE_A_COUNT: u64 = 1_000;
 const PHASES: [&str; 4] = ["before", "in the rewrite", "after the rewrite", "after Compact"];
 const PUTS: &str = "Puts";
 const GETS: &str = "Gets";
@@ -39,7 +40,9 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
         all.insert("loaded_rss_mib".into(), machine::peak_rss_mib(&members.servers.pids)?);
         members.rest().await?;
         all.extend(compact_under_load(sizes, results, &case, members.leader().await?, keys).await?);
-        all.extend(count(members.leader().await?, keys).await?);
+        for figure in ["count_s", "next_count_s"] {
+            all.extend(count(members.leader().await?, keys, figure).await?);
+        }
         all.insert("peak_rss_mib".into(), machine::peak_rss_mib(&members.servers.pids)?);
         all.extend(fail_over(&members, &mut cluster).await?);
         results.add(&case, DISCO, all);
@@ -105,13 +108,14 @@ async fn compact_under_load(
 }
 
 /// A count that fails is shown on the page, and does not lose the other figures.
-async fn count(client: &EtcdClient, keys: u64) -> Result<Figures> {
+async fn count(client: &EtcdClient, keys: u64, figure: &str) -> Result<Figures> {
+    client.load(PREFIX, 0..WRITES_BEFORE_A_COUNT.min(keys), VALUE_BYTES).await?;
     let start = Instant::now();
     match client.call(RANGE, RangeRequest { count_only: true, ..prefixed(PREFIX) }).await {
         Ok(RangeResponse { count, .. }) if count as u64 != keys => {
             Err(format!("counted {count} of {keys} keys").into())
         }
-        Ok(_) => Ok(figures([("count_s", start.elapsed().as_secs_f64())])),
+        Ok(_) => Ok(figures([(figure, start.elapsed().as_secs_f64())])),
         Err(error) => {
             eprintln!("the count failed: {error}");
             Ok(figures([("errors", 1.0)]))
@@ -188,6 +192,7 @@ fn report(results: &mut Results, cases: &[String]) {
         ("Peak memory by then, MiB", "loaded_rss_mib"),
         ("Before the failover, MiB", "peak_rss_mib"),
         ("A count of all keys, s", "count_s"),
+        ("The next, after 1,000 puts, s", "next_count_s"),
         ("Failover, ms", "failover_ms"),
     ]);
     results.paragraph(

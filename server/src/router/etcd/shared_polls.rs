@@ -2,35 +2,54 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use disco_etcd::messages::commands::command::Kind;
-use disco_proto::v1::{EtcdCall, Failure, etcd_call};
+use disco_proto::timing::{ETCD_GATHER, ETCD_GATHER_A_WATCH};
+use disco_proto::v1::Failure;
 use futures::FutureExt;
 use futures::future::{BoxFuture, Shared, WeakShared};
 use parking_lot::Mutex;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep_until};
 
 type Polling = BoxFuture<'static, Result<Bytes, Failure>>;
 /// A namespace, and an encoded poll.
 type Question = (u32, Bytes);
 
+struct Joined {
+    polling: WeakShared<Polling>,
+    watches: u32,
+}
+
 /// Those in flight. No answer is kept.
 #[derive(Clone, Default)]
-pub struct SharedPolls(Arc<Mutex<HashMap<Question, WeakShared<Polling>>>>);
+pub struct SharedPolls(Arc<Mutex<HashMap<Question, Joined>>>);
 
 struct InFlight(SharedPolls, Question);
+
+impl InFlight {
+    /// Every message to a watcher has a cost, whatever it holds. So where many share a poll, their events gather first.
+    async fn gather(&self) {
+        let began = Instant::now();
+        // Lets another join, which the same answer has woken.
+        yield_now().await;
+        while let Some(end) = self.pause().map(|pause| began + pause).filter(|&end| end > Instant::now()) {
+            sleep_until(end).await;
+        }
+    }
+
+    /// It grows as watches join. One that is alone has none.
+    fn pause(&self) -> Option<Duration> {
+        let watches = self.0.0.lock().get(&self.1)?.watches;
+        (watches > 1).then(|| (ETCD_GATHER_A_WATCH * watches).clamp(ETCD_GATHER.0, ETCD_GATHER.1))
+    }
+}
 
 impl Drop for InFlight {
     fn drop(&mut self) {
         self.0.0.lock().remove(&self.1);
     }
-}
-
-/// The answer may have been read before a watch asked. That is right for events, which never change. A poll with no
-/// position may be its watch's first, which must learn of every compaction until then.
-pub fn may_share(call: &EtcdCall) -> bool {
-    call.kind() == etcd_call::Kind::Poll
-        && matches!(Kind::of_call(call), Some(Kind::Poll(poll)) if poll.position > 0)
 }
 
 impl SharedPolls {
@@ -40,19 +59,26 @@ impl SharedPolls {
         F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
     {
         let mut polls = self.0.lock();
-        if let Some(polling) = polls.get(&question).and_then(WeakShared::upgrade) {
+        if let Some(Joined { polling, watches }) = polls.get_mut(&question)
+            && let Some(polling) = polling.upgrade()
+        {
+            *watches += 1;
             return polling;
         }
         let (in_flight, sent) = (InFlight(self.clone(), question.clone()), send());
-        let polling = sent.inspect(move |_| drop(in_flight)).boxed().shared();
-        polls.extend(polling.downgrade().map(|weak| (question, weak)));
+        let polling = async move {
+            in_flight.gather().await;
+            sent.await
+        };
+        let polling = polling.boxed().shared();
+        polls.extend(polling.downgrade().map(|polling| (question, Joined { polling, watches: 1 })));
         polling
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use futures::future::{pending, ready};
+    use futures::future::{join_all, pending, ready};
 
     use super::*;
 
@@ -68,5 +94,15 @@ mod tests {
         assert_eq!([first.await.unwrap(), other.await.unwrap()], ["first", "other"]);
         drop(polls.join((1, "given up".into()), pending));
         assert!(polls.0.lock().is_empty());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_shared_poll_waits_the_longer_the_more_watches_join_it() {
+        for (watches, pause) in [(1, 0), (2, 1), (500, 15), (5_000, 50)] {
+            let (polls, began) = (SharedPolls::default(), Instant::now());
+            let watch = async |_| polls.join((1, "poll".into()), || ready(Ok("".into()))).await;
+            join_all((0..watches).map(watch)).await;
+            assert_eq!(began.elapsed().as_millis(), pause);
+        }
     }
 }

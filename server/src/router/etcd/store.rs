@@ -16,7 +16,6 @@ use disco_storage::Budget;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep};
 
-use super::shared_polls::may_share;
 use crate::router::Router;
 
 /// A smaller answer takes none of the memory for answers, as a get does not.
@@ -89,8 +88,8 @@ impl EtcdStore {
 
 #[async_trait]
 impl Store for EtcdStore {
-    async fn execute(&self, call: EtcdCall, deadline: Instant) -> Result<Bytes, Failure> {
-        if !may_share(&call) {
+    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure> {
+        if !may_share {
             return self.send(call, deadline).await;
         }
         let question = (self.namespace.id, call.command.clone());
