@@ -11,7 +11,7 @@ use self::commands::command::Kind;
 pub use self::generated::disco::etcd as commands;
 pub use self::generated::etcdserverpb::*;
 pub use self::generated::mvccpb::*;
-use crate::parts::{Level, has_too_many_parts};
+use crate::parts::{Level, check_parts};
 
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
 
@@ -58,13 +58,6 @@ impl Kind {
         }
     }
 
-    /// Whether the answer to an equal command that is in flight will do, though it may have been read before this one was
-    /// asked. That is so for events, which never change. A poll with no position may be its watch's first, which must
-    /// learn of every compaction until then.
-    pub fn may_share_answer(&self) -> bool {
-        matches!(self, Self::Poll(poll) if poll.position > 0)
-    }
-
     /// The key that it is mainly about, if any.
     pub fn first_key(&self) -> Option<&Bytes> {
         match self {
@@ -84,9 +77,7 @@ impl Kind {
 
     /// `None` if it is malformed, or of another kind than the one that its sender's rights were checked for.
     pub fn of_call(call: &EtcdCall) -> Option<Self> {
-        if has_too_many_parts(&call.command, Level::Command) {
-            return None;
-        }
+        check_parts(&call.command, Level::Command).ok()?;
         Command::decode(call.command.clone()).ok()?.kind.filter(|kind| kind.call_kind() == call.kind())
     }
 }

@@ -11,7 +11,8 @@ const RESPONSE: u8 = 4;
 /// A varint may have leading zeros, so the room for a length can be left before that is known.
 const LENGTH_BYTES: usize = 5;
 /// For the fields beside the response.
-const REST_BYTES: usize = 32;
+const REST_BYTES: usize = 48;
+const MAX_SPARE_BYTES: usize = 4 << 10;
 
 pub fn answer(revision: i64, epoch: u32, response: &impl Message) -> Bytes {
     AnswerWriter::with_room(response.encoded_len()).finish(revision, epoch, response)
@@ -33,6 +34,7 @@ impl AnswerWriter {
     }
 
     pub fn append(&mut self, number: u8, field: &impl Message) {
+        self.0.reserve(field.encoded_len() + REST_BYTES);
         append_field(&mut self.0, number, field);
     }
 
@@ -46,6 +48,10 @@ impl AnswerWriter {
             *byte = (length >> (7 * place)) as u8 & 0x7f | goes_on;
         }
         Answer { revision, epoch, ..Answer::default() }.encode(&mut encoded).expect("a vector has room");
+        // Its holders are charged for its length (I12).
+        if encoded.capacity() - encoded.len() > MAX_SPARE_BYTES {
+            encoded.shrink_to_fit();
+        }
         encoded.into()
     }
 }

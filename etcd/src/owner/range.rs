@@ -25,11 +25,12 @@ struct Selection<'a> {
     kvs: Vec<KeyValue>,
     /// Takes the place of `kvs` where they need no sort, which saves a copy of each.
     answer: Option<&'a mut AnswerWriter>,
-    /// How many keys it has taken, and the last.
-    taken: (usize, Bytes),
+    taken: usize,
+    last_key: Bytes,
     more: bool,
-    /// The size of its keys, and the most that it has been.
-    bytes: (usize, usize),
+    /// The size of its keys.
+    bytes: usize,
+    most_bytes: usize,
 }
 
 impl Keyspace<'_> {
@@ -54,8 +55,10 @@ impl Keyspace<'_> {
         );
         let counts = self.context.counts.filter(|_| !asked.range_end.is_empty());
         let rest = counts.and_then(|counts| counts.rest(self.id(), revision, &span));
-        // Any other call reads its whole range anyway, or is a later page.
-        let firsts = counts.filter(|_| rest.is_none() && (asked.limit > 0 || asked.count_only));
+        // Any other call may read its whole range anyway, or is a later page.
+        let ends_early =
+            asked.count_only || (asked.limit > 0 && is_in_key_order(asked) && !has_filters(asked));
+        let firsts = counts.filter(|_| rest.is_none() && ends_early);
         let known = firsts.map_or(Ok(rest), |counts| counts.updated(self.context, revision, &span))?;
         let (mut selection, mut count) = (Selection::new(asked, answer), 0);
         for found in if asked.revision > 0 { self.at(&span, revision)? } else { self.latest(&span)? } {
@@ -75,15 +78,21 @@ impl Keyspace<'_> {
             }
         }
         let count = known.unwrap_or(count);
-        if let Some(counts) = firsts.filter(|_| count > selection.taken.0) {
+        if let Some(counts) = firsts.filter(|_| count > selection.taken) {
             counts.keep_latest(self.id(), revision, &span, count);
         }
-        if let (Some(counts), (taken @ 1.., last)) = (counts, &selection.taken)
+        if let Some(counts) = counts
+            && selection.taken > 0
             && selection.is_in_key_order
             && selection.more
             && !has_filters(asked)
         {
-            counts.keep_rest(self.id(), revision, &Span { start: after(last), ..span }, count - taken);
+            counts.keep_rest(
+                self.id(),
+                revision,
+                &Span { start: after(&selection.last_key), ..span },
+                count - selection.taken,
+            );
         }
         selection.sort();
         if asked.keys_only {
@@ -91,6 +100,10 @@ impl Keyspace<'_> {
         }
         Ok(RangeResponse { header: None, kvs: selection.kvs, more: selection.more, count: count as i64 })
     }
+}
+
+fn is_in_key_order(asked: &RangeRequest) -> bool {
+    asked.sort_target() == SortTarget::Key && asked.sort_order() != SortOrder::Descend
 }
 
 fn has_filters(asked: &RangeRequest) -> bool {
@@ -104,17 +117,18 @@ fn size_of(kv: &KeyValue) -> usize {
 
 impl<'a> Selection<'a> {
     fn new(asked: &'a RangeRequest, answer: Option<&'a mut AnswerWriter>) -> Self {
-        let is_in_key_order =
-            asked.sort_target() == SortTarget::Key && asked.sort_order() != SortOrder::Descend;
+        let is_in_key_order = is_in_key_order(asked);
         Self {
             asked,
             limit: usize::try_from(asked.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX),
             is_in_key_order,
             kvs: Vec::new(),
             answer: answer.filter(|_| is_in_key_order),
-            taken: (0, Bytes::new()),
+            taken: 0,
+            last_key: Bytes::new(),
             more: false,
-            bytes: (0, 0),
+            bytes: 0,
+            most_bytes: 0,
         }
     }
 
@@ -138,21 +152,21 @@ impl<'a> Selection<'a> {
         {
             return Ok(());
         }
-        if self.is_in_key_order && self.taken.0 == self.limit {
+        if self.is_in_key_order && self.taken == self.limit {
             self.more = true;
             return Ok(());
         }
         if asked.keys_only && asked.sort_target() != SortTarget::Value {
             kv.value.clear();
         }
-        let bytes = self.bytes.0 + size_of(&kv);
-        reserve(bytes.saturating_sub(self.bytes.1))?;
-        self.bytes = (bytes, bytes.max(self.bytes.1));
+        let bytes = self.bytes + size_of(&kv);
+        reserve(bytes.saturating_sub(self.most_bytes))?;
+        (self.bytes, self.most_bytes) = (bytes, bytes.max(self.most_bytes));
         match &mut self.answer {
             Some(answer) => answer.append(KVS, &kv),
             None => self.kvs.push(copy_of(&kv)),
         }
-        self.taken = (self.taken.0 + 1, kv.key);
+        (self.taken, self.last_key) = (self.taken + 1, kv.key);
         if self.kvs.len() >= self.limit.saturating_mul(2) {
             self.sort();
         }
@@ -168,7 +182,7 @@ impl<'a> Selection<'a> {
         self.kvs.sort_by(|a, b| if descends { compare(target, b, a) } else { compare(target, a, b) });
         self.more |= self.kvs.len() > self.limit;
         self.kvs.truncate(self.limit);
-        self.bytes.0 = self.kvs.iter().map(size_of).sum();
+        self.bytes = self.kvs.iter().map(size_of).sum();
     }
 }
 

@@ -8,7 +8,7 @@ use prost::Message;
 use tokio::time::Instant;
 use tonic::Status;
 
-use super::Store;
+use super::{Sharing, Store};
 use crate::error::{malformed, status_of};
 use crate::messages::commands::command::Kind;
 use crate::messages::commands::{Answer, Error};
@@ -29,9 +29,9 @@ impl Client {
     }
 
     pub async fn execute(&self, command: Kind, deadline: Instant) -> Result<Answer, Status> {
-        let may_share = command.may_share_answer();
+        let sharing = if let Kind::Poll(poll) = &command { poll.sharing() } else { Sharing::Never };
         let answer: Answer =
-            decode(self.store.execute(command.into_call(), may_share, deadline).await.map_err(status_of)?)?;
+            decode(self.store.execute(command.into_call(), sharing, deadline).await.map_err(status_of)?)?;
         if answer.error == Error::None as i32 { Ok(answer) } else { Err(answer.error().into()) }
     }
 

@@ -25,7 +25,7 @@ use crate::messages::DESCRIPTORS;
 
 /// In one body.
 const MAX_MESSAGES: usize = 1_000;
-/// In one body, several times what the largest Txn has. Each takes far more memory than its text (I12).
+/// In one body. The largest Txn has about 60,000. Each takes far more memory than its text (I12).
 const MAX_VALUES: usize = 100_000;
 
 static MESSAGES: LazyLock<DescriptorPool> =

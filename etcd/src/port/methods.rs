@@ -6,10 +6,9 @@ use tonic::Status;
 
 use super::client::decode;
 use super::{Client, Reply};
-use crate::messages::commands::Error;
 use crate::messages::commands::command::Kind;
 use crate::messages::{AuthStatusResponse, DeleteRangeRequest, Empty, UnlockRequest};
-use crate::parts::{Level, has_too_many_parts};
+use crate::parts::{Level, check_parts};
 
 pub struct Method {
     /// In gRPC.
@@ -84,10 +83,7 @@ impl Client {
         let command = match rpc {
             Rpc::Range => Kind::Range(decode(request)?),
             Rpc::Put => Kind::Put(decode(request)?),
-            Rpc::Txn if has_too_many_parts(&request, Level::Txn) => {
-                return Err(Error::TooManyOperations.into());
-            }
-            Rpc::Txn => Kind::Txn(decode(request)?),
+            Rpc::Txn => Kind::Txn(check_parts(&request, Level::Txn).and_then(|()| decode(request))?),
             Rpc::DeleteRange => Kind::DeleteRange(decode(request)?),
             Rpc::Compact => Kind::Compact(decode(request)?),
             Rpc::Grant => self.grant(decode(request)?),

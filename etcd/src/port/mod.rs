@@ -47,9 +47,7 @@ pub trait Server: Send + Sync {
 #[async_trait]
 pub trait Store: Send + Sync {
     /// Carries a call to the owner, through any failover, and returns the encoded answer. A write takes effect once.
-    ///
-    /// If it `may_share`, the answer may be that to an equal call which is in flight.
-    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure>;
+    async fn execute(&self, call: EtcdCall, sharing: Sharing, deadline: Instant) -> Result<Bytes, Failure>;
 
     /// The place of a watch whose bounds have so many bytes, within this server's limit.
     fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure>;
@@ -65,6 +63,15 @@ pub trait Store: Send + Sync {
 
     /// Whether callers need credentials.
     fn is_guarded(&self) -> bool;
+}
+
+/// Whether a call may get the answer to an equal one that is in flight.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sharing {
+    Never,
+    AtOnce,
+    /// And it may be put off for a moment, so that its answer has more events.
+    AfterPause,
 }
 
 /// The servers that have an etcd port.

@@ -158,7 +158,7 @@ impl Stream {
             Err(status) if is_about_one_watch(&status) => return self.refuse(status.message()).await,
             opened => opened?,
         };
-        poll.advance(&opened);
+        poll.advance(&opened, header.revision);
         self.see(header);
         let watch_id = if asked.watch_id == 0 { self.new_id() } else { asked.watch_id };
         let progress_due = asked.progress_notify.then(|| Instant::now() + ETCD_PROGRESS);
@@ -262,7 +262,7 @@ impl Stream {
         header: ResponseHeader,
     ) -> Result<(), WatchResponse> {
         let Some(watch) = self.watches.get_mut(&watch_id) else { return Ok(()) };
-        watch.poll.advance(&polled);
+        watch.poll.advance(&polled, header.revision);
         let is_idle = polled.events.is_empty();
         let is_due = |due: &Instant| polled.through == header.revision && *due <= Instant::now();
         let is_told = watch.progress_due.take_if(|due| !is_idle || is_due(due)).is_some();

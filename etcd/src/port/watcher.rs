@@ -6,8 +6,8 @@ use disco_proto::timing::{ETCD_NO_OWNER, MARK};
 use tokio::time::{Instant, sleep};
 use tonic::{Code, Status};
 
-use super::Client;
 use super::client::decode;
+use super::{Client, Sharing};
 use crate::messages::commands::command::Kind;
 use crate::messages::commands::{Poll, Polled};
 use crate::messages::{Empty, Event, ResponseHeader, WatchResponse};
@@ -15,10 +15,21 @@ use crate::messages::{Empty, Event, ResponseHeader, WatchResponse};
 pub(super) const NO_LEADER: &str = "etcdserver: no leader";
 
 impl Poll {
-    /// Makes it the next poll.
-    pub(super) fn advance(&mut self, polled: &Polled) {
+    /// Makes it the next poll, after a reply from an owner at `revision`.
+    pub(super) fn advance(&mut self, polled: &Polled, revision: i64) {
         (self.after, self.position, self.opens) = (polled.through, polled.position, false);
-        self.wait_ms = polled.period_ms.max(MARK.0.as_millis() as u32);
+        let is_behind = polled.through < revision;
+        self.wait_ms = if is_behind { 0 } else { polled.period_ms.max(MARK.0.as_millis() as u32) };
+    }
+
+    /// A shared answer may have been read before the poll was sent, which is right for events, since they never change.
+    pub(super) fn sharing(&self) -> Sharing {
+        match self {
+            // It may be its watch's first, which must learn of every compaction until then.
+            Self { position: 0, .. } => Sharing::Never,
+            Self { wait_ms: 1.., until: 0, .. } => Sharing::AfterPause,
+            _ => Sharing::AtOnce,
+        }
     }
 }
 
@@ -55,10 +66,26 @@ impl Client {
             if polled.compacted > 0 {
                 return Ok(None);
             }
-            poll.advance(&polled);
+            poll.advance(&polled, header.revision);
             if !polled.events.is_empty() {
                 return Ok(Some((decode::<WatchResponse>(polled.events)?.events, header)));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_watch_that_has_caught_up_lets_events_gather() {
+        let mut poll = Poll::default();
+        assert_eq!(poll.sharing(), Sharing::Never);
+        for (revision, sharing) in [(8, Sharing::AtOnce), (7, Sharing::AfterPause)] {
+            poll.advance(&Polled { through: 7, position: 1, ..Polled::default() }, revision);
+            assert_eq!(poll.sharing(), sharing);
+        }
+        assert_eq!(Poll { until: 9, ..poll }.sharing(), Sharing::AtOnce);
     }
 }

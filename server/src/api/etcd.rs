@@ -5,7 +5,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use disco_etcd::DEFAULT_NAMESPACE;
-use disco_etcd::port::{Login, Members, Server, Store};
+use disco_etcd::port::{Login, Members, Server, Sharing, Store};
 use disco_proto::v1::{EtcdCall, Failure, Reason, etcd_call};
 use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
@@ -96,10 +96,10 @@ impl<S: Store> Guarded<S> {
 
 #[async_trait]
 impl<S: Store> Store for Guarded<S> {
-    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure> {
+    async fn execute(&self, call: EtcdCall, sharing: Sharing, deadline: Instant) -> Result<Bytes, Failure> {
         let kind = call.kind();
         self.require(if kind == etcd_call::Kind::Write { Right::Write } else { Right::Read })?;
-        let execute = |call| self.store.execute(call, may_share, deadline);
+        let execute = |call| self.store.execute(call, sharing, deadline);
         let answer = self.port.auth_layer.meter.etcd(call, execute).await?;
         // A poll may have waited since before its token was revoked.
         if kind == etcd_call::Kind::Poll {

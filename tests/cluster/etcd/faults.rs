@@ -51,7 +51,7 @@ async fn a_write_is_done_once_and_a_watch_misses_nothing_wherever_the_owner_cras
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_ranged_write_whose_caller_gives_up_holds_up_no_other() {
-    let (mut cluster, native) = start(plan().servers(1).faulty()).await;
+    let (cluster, native) = start(plan().servers(1).faulty()).await;
     let caller = Caller::new(&cluster.etcd_address(0));
     caller.done(PUT, put("a", "old")).await;
     // Puts the row into the cache, so that the next put needs no disk even after a flush.

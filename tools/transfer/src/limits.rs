@@ -33,6 +33,8 @@ pub const LEASES_IN_FLIGHT: usize = 64;
 /// One part of an import into mode etcd is one log entry. A larger value goes alone.
 pub const PART_BYTES: usize = MIB;
 pub const PART_ITEMS: usize = 2_000;
+// A part may have so many keys, and as many leases.
+const _: () = assert!(2 * PART_ITEMS <= disco_etcd::limits::MAX_NESTED_OPERATIONS);
 /// Redis serves nobody else during one SCAN.
 pub const SCAN_KEYS: usize = 1_000;
 

@@ -33,7 +33,7 @@ pub struct ClientCertificate {
     issuers: Vec<CertificateDer<'static>>,
     verdict: Mutex<Verdict>,
     has_lapsed: AtomicBool,
-    /// That the access file lacks its name.
+    /// For the warning that the access file has no line for it.
     pub(super) reported: Once,
 }
 

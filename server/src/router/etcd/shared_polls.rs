@@ -54,7 +54,7 @@ impl Drop for InFlight {
 
 impl SharedPolls {
     /// `send` is called only if no such poll is in flight. The poll ends when nobody waits for it.
-    pub fn join<F>(&self, question: Question, send: impl FnOnce() -> F) -> Shared<Polling>
+    pub fn join<F>(&self, question: Question, may_pause: bool, send: impl FnOnce() -> F) -> Shared<Polling>
     where
         F: Future<Output = Result<Bytes, Failure>> + Send + 'static,
     {
@@ -67,7 +67,9 @@ impl SharedPolls {
         }
         let (in_flight, sent) = (InFlight(self.clone(), question.clone()), send());
         let polling = async move {
-            in_flight.gather().await;
+            if may_pause {
+                in_flight.gather().await;
+            }
             sent.await
         };
         let polling = polling.boxed().shared();
@@ -86,13 +88,13 @@ mod tests {
     async fn a_poll_is_shared_only_within_its_namespace_and_while_it_is_in_flight() {
         let polls = SharedPolls::default();
         let join = |namespace, answer: &'static str| {
-            polls.join((namespace, "poll".into()), || ready(Ok(answer.into())))
+            polls.join((namespace, "poll".into()), true, || ready(Ok(answer.into())))
         };
         let (first, second, other) = (join(1, "first"), join(1, "second"), join(2, "other"));
         assert_eq!(second.await.unwrap(), "first");
         assert_eq!(join(1, "later").await.unwrap(), "later");
         assert_eq!([first.await.unwrap(), other.await.unwrap()], ["first", "other"]);
-        drop(polls.join((1, "given up".into()), pending));
+        drop(polls.join((1, "given up".into()), true, pending));
         assert!(polls.0.lock().is_empty());
     }
 
@@ -100,7 +102,7 @@ mod tests {
     async fn a_shared_poll_waits_the_longer_the_more_watches_join_it() {
         for (watches, pause) in [(1, 0), (2, 1), (500, 15), (5_000, 50)] {
             let (polls, began) = (SharedPolls::default(), Instant::now());
-            let watch = async |_| polls.join((1, "poll".into()), || ready(Ok("".into()))).await;
+            let watch = async |_| polls.join((1, "poll".into()), true, || ready(Ok("".into()))).await;
             join_all((0..watches).map(watch)).await;
             assert_eq!(began.elapsed().as_millis(), pause);
         }

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use disco_coordinator::records::MemberState;
 use disco_etcd::limits::max_answer_bytes;
-use disco_etcd::port::{Members, Store, id_of};
+use disco_etcd::port::{Members, Sharing, Store, id_of};
 use disco_proto::delete_range::Unexpected;
 use disco_proto::timing::RETRY;
 use disco_proto::v1::call::Operation;
@@ -88,8 +88,8 @@ impl EtcdStore {
 
 #[async_trait]
 impl Store for EtcdStore {
-    async fn execute(&self, call: EtcdCall, may_share: bool, deadline: Instant) -> Result<Bytes, Failure> {
-        if !may_share {
+    async fn execute(&self, call: EtcdCall, sharing: Sharing, deadline: Instant) -> Result<Bytes, Failure> {
+        if sharing == Sharing::Never {
             return self.send(call, deadline).await;
         }
         let question = (self.namespace.id, call.command.clone());
@@ -97,7 +97,7 @@ impl Store for EtcdStore {
             let store = self.clone();
             async move { store.send(call, deadline).await }
         };
-        self.router.shared_polls.join(question, send).await
+        self.router.shared_polls.join(question, sharing == Sharing::AfterPause, send).await
     }
 
     fn keep_watch(&self, bytes: usize) -> Result<OwnedSemaphorePermit, Failure> {
