@@ -82,6 +82,8 @@ pub struct Instance {
     table_bytes: AtomicU64,
     /// The memory of all its memtables.
     buffered: AtomicU64,
+    /// The same, with all that were ever flushed.
+    written: AtomicU64,
     /// Those taken since the last seal.
     snapshots: Mutex<Vec<Weak<Snapshot>>>,
     sealed: Mutex<Sealed>,
@@ -170,6 +172,7 @@ impl Instance {
                 remote: Mutex::new(remote),
                 published: Mutex::default(),
                 buffered: AtomicU64::new(0),
+                written: AtomicU64::new(0),
                 snapshots: Mutex::default(),
                 sealed: Mutex::default(),
             });
@@ -197,6 +200,7 @@ impl Instance {
         let grown =
             self.rows.apply(writes, || self.empty_spans.apply(writes, || self.engine().apply(writes)))?;
         self.buffered.fetch_add(grown, Release);
+        self.written.fetch_add(grown, Release);
         self.storage.budget.add_buffered(grown);
         Ok(())
     }
@@ -221,6 +225,11 @@ impl Instance {
     /// What its memtables hold.
     pub fn buffered_bytes(&self) -> u64 {
         self.buffered.load(Acquire)
+    }
+
+    /// What they have taken in since it was opened.
+    pub fn written_bytes(&self) -> u64 {
+        self.written.load(Acquire)
     }
 
     /// It does not ask the engine, so the thread that renews the lease may call it (I12).

@@ -91,8 +91,8 @@ async fn compact_under_load(
         let (start, mut trimmed) = (Instant::now(), 0.0);
         client.compact(revisions.into_iter().max().unwrap_or(0)).await?;
         let compact_ms = start.elapsed().as_secs_f64() * 1e3;
-        // The least time keeps an estimate that is too low from ending the phase early.
-        while start.elapsed() < sizes.long() * if trimmed < TRIMMED_ENOUGH { 6 } else { 2 } {
+        // The least time keeps an estimate that is too low from ending the phase early, and covers a reclaim.
+        while start.elapsed() < sizes.long() * if trimmed < TRIMMED_ENOUGH { 6 } else { 4 } {
             sleep(sizes.unit).await;
             trimmed = (largest - size().await? + bytes_put.get()) / rewritten;
         }
@@ -159,7 +159,7 @@ fn report(results: &mut Results, cases: &[String]) {
         "Txns load random values of {} B into one namespace, on servers with the default `--memory` and no standbys. \
          {CALLERS} callers then put or get random keys at the owner, and pause for about {} ms after each call. \
          Meanwhile Txns rewrite one key in {REWRITE_ONE_IN} as fast as they can, and Compact is called. The last \
-         phase is up to three times as long while `dbSize` shows less than {}% of the old values gone. That size is \
+         phase is up to half as long again while `dbSize` shows less than {}% of the old values gone. That size is \
          estimated from samples, so the share is rough. A gap is a time in which no call of that kind was answered. \
          Each size is run once.",
         number(VALUE_BYTES as f64),

@@ -3,18 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use disco_proto::ids::ShardId;
-use disco_proto::timing::{HOUSEKEEPING, RECLAIM_AFTER, SLOW_RETRY, STAMP, TICKS_REMEMBERED};
+use disco_proto::timing::{HOUSEKEEPING, SLOW_RETRY, STAMP, TICKS_REMEMBERED};
 use tokio::time::{Instant, sleep};
 
+use super::activity::{Activity, Sample};
 use super::{Owner, sweep};
 use crate::shard::host::{Job, Shard};
-
-struct Activity {
-    work: u64,
-    last_write: Instant,
-    unreclaimed_since: Option<Instant>,
-}
 
 pub async fn run(owner: Arc<Owner>) {
     let mut activities = BTreeMap::new();
@@ -26,7 +20,11 @@ pub async fn run(owner: Arc<Owner>) {
         activities.retain(|id, _| owner.host.shards.contains_key(id));
         for shard in &shards {
             shard.with_machine(|machine| machine.forget_requests_before(floor));
-            reclaim_when_idle(shard, &mut activities);
+            let sample = Sample::of(shard);
+            let activity = activities.entry(shard.id).or_insert_with(|| Activity::new(sample));
+            if activity.is_due_for_reclaim(sample, owner.storage.budget.log_target()) {
+                shard.reclaim();
+            }
         }
         probe_mount(&owner, &shards);
         // All at once, so that they share a sync.
@@ -34,29 +32,9 @@ pub async fn run(owner: Arc<Owner>) {
             last_stamps = Instant::now();
             shards.iter().for_each(|shard| sweep::stamp(&owner.host, shard));
         }
-        let is_idle = activities.values().all(|activity| activity.last_write.elapsed() >= RECLAIM_AFTER.0);
+        let is_idle = activities.values().all(Activity::is_idle);
         limit_log(&owner, &shards, is_idle);
         limit_memory(&owner, shards);
-    }
-}
-
-fn reclaim_when_idle(shard: &Shard, activities: &mut BTreeMap<ShardId, Activity>) {
-    let (now, work) = (Instant::now(), shard.with_machine(|machine| machine.work()));
-    let activity = activities.entry(shard.id).or_insert(Activity {
-        work,
-        last_write: now,
-        unreclaimed_since: Some(now),
-    });
-    if activity.work != work {
-        *activity =
-            Activity { work, last_write: now, unreclaimed_since: activity.unreclaimed_since.or(Some(now)) };
-    }
-    if activity
-        .unreclaimed_since
-        .is_some_and(|since| now - activity.last_write >= RECLAIM_AFTER.0 || now - since >= RECLAIM_AFTER.1)
-    {
-        activity.unreclaimed_since = None;
-        shard.reclaim();
     }
 }
 

@@ -1,5 +1,6 @@
 //! The life of a shard on its owner: granted, taken over, kept up, and released.
 
+mod activity;
 mod grants;
 mod holds;
 mod housekeeping;
