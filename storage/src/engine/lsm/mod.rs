@@ -3,6 +3,7 @@
 mod buffer;
 mod cached;
 mod layout;
+mod merging;
 mod page_cache;
 mod purge;
 mod tables;
@@ -15,7 +16,6 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use lsm_tree::compaction::Leveled;
 use lsm_tree::config::PinningPolicy;
 use lsm_tree::{
     AbstractTree, AnyTree, Cache, Config, DescriptorTable, SeqNo, SequenceNumberCounter, Table, Tree, TreeId,
@@ -58,6 +58,7 @@ pub struct LsmEngines {
     cache: Arc<Cache>,
     gate: Arc<CacheGate>,
     descriptors: Arc<DescriptorTable>,
+    table_bytes: u64,
 }
 
 impl LsmEngines {
@@ -67,6 +68,7 @@ impl LsmEngines {
             cache: Arc::new(Cache::with_capacity_bytes(budget.block_cache())),
             gate: Arc::default(),
             descriptors: Arc::new(DescriptorTable::new(OPEN_TABLES)),
+            table_bytes: TABLE_BYTES,
         }
     }
 
@@ -252,7 +254,7 @@ impl Engine for Lsm {
         if self.is_merge_premature() {
             return Ok(false);
         }
-        let strategy = Leveled::default().with_table_target_size(TABLE_BYTES).with_l0_threshold(EAGER_RUNS);
+        let strategy = merging::strategy(&self.tables(), self.shared.table_bytes);
         self.rewrite(|tree| {
             let before = tree.current_version().id();
             tree.compact(Arc::new(strategy), KEEP_NOTHING_OLD)?;
@@ -281,7 +283,7 @@ impl Engine for Lsm {
 
     fn compact_fully(&self, dropped_namespaces: &BTreeSet<u32>) -> Result<()> {
         self.dropped.replace(dropped_namespaces);
-        self.rewrite(|tree| tree.major_compact(TABLE_BYTES, KEEP_NOTHING_OLD))
+        self.rewrite(|tree| tree.major_compact(self.shared.table_bytes, KEEP_NOTHING_OLD))
     }
 
     fn is_wasteful(&self) -> bool {
