@@ -1,5 +1,5 @@
 # shellcheck shell=sh
-# Installs Debian packages for tests/run and .ci/run.
+# Installs the outside programs of tests/run and .ci/run.
 
 wanted=
 
@@ -47,12 +47,42 @@ install_wanted() {
     wanted=
 }
 
+# Sets `tools` to the absolute path of the folder for programs that are not installed system-wide.
+find_tools() {
+    tools=${CARGO_TARGET_DIR:-${root:-.}/target}/tools
+    mkdir -p "$tools"
+    tools=$(cd "$tools" && pwd)
+}
+
+# need_conda PACKAGE PROGRAM puts conda-forge's program on PATH. It returns 1 if that takes micromamba, and there is none.
+need_conda() {
+    have "$2" && return 0
+    find_tools
+    if [ ! -e "$tools/$1/installed" ]; then
+        have micromamba || return 1
+        echo "$0: installing with micromamba, in $tools/$1: $1" >&2
+        rm -rf "${tools:?}/$1"
+        micromamba create --quiet --yes --prefix "$tools/$1" --override-channels --channel conda-forge "$1" >&2 ||
+            fail "micromamba could not install $1"
+        touch "$tools/$1/installed"
+    fi
+    # Last, so that what the package brought along hides no program of the system.
+    PATH="$PATH:$tools/$1/bin"
+}
+
+need_s3_server() {
+    need_conda minio-server minio && return 0
+    echo "$0: there is no micromamba to install MinIO, so the tests of S3 use the crate s3s-fs" >&2
+    PATH="$PATH:$tools/s3s-fs/bin"
+    have s3s-fs && return 0
+    need_cargo
+    cargo install --quiet --locked --root "$tools/s3s-fs" --features binary s3s-fs
+}
+
 # Unpacks the one program, since installing Debian's package would start a Prometheus server.
 need_promtool() {
     have promtool && return 0
-    tools=${CARGO_TARGET_DIR:-target}/tools
-    mkdir -p "$tools"
-    tools=$(cd "$tools" && pwd)
+    find_tools
     PATH="$tools:$PATH"
     have promtool && return 0
     have apt-get || fail "install promtool, from Prometheus, and run again"

@@ -7,6 +7,7 @@ pub mod peers;
 mod ports;
 mod process;
 pub mod proxy;
+pub mod s3;
 pub mod wait;
 
 pub use ensemble::Ensemble;

@@ -24,14 +24,15 @@ pub struct Process {
 }
 
 impl Process {
-    /// A command for `program`, to fill in and give to [`spawn`](Self::spawn). It sees no `DISCO_*` variable of ours.
+    /// A command for `program`, to fill in and give to [`spawn`](Self::spawn). It sees none of our
+    /// variables for DISCO, AWS or MinIO, which could lead it to a real cluster or account.
     pub fn command(program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new("/bin/sh");
         command.args(["-c", WITH_WATCHDOG, "sh"]).arg(program);
-        for (name, _) in
-            std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"DISCO_"))
-        {
-            command.env_remove(name);
+        for (name, _) in std::env::vars_os() {
+            if ["DISCO_", "AWS_", "MINIO_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+                command.env_remove(name);
+            }
         }
         command
     }
