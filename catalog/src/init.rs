@@ -70,7 +70,7 @@ pub async fn init(
     shared: &Path,
     options: &InitOptions,
 ) -> Result<String, Error> {
-    init_on(coordinator, &Mount::open(shared).objects, options, new_cluster_id()?).await
+    init_on(coordinator, &Mount::open(shared)?.objects, options, new_cluster_id()?).await
 }
 
 pub fn new_cluster_id() -> Result<String, Error> {

@@ -91,7 +91,7 @@ mod tests {
     #[tokio::test]
     async fn a_server_that_cannot_rule_out_an_old_copy_stays_out() {
         let (root, records) = (tempfile::tempdir().unwrap(), Memory::new());
-        let (mount, folder) = (Mount::open(root.path()).objects, root.path().join("shards"));
+        let (mount, folder) = (Mount::directory(root.path()).objects, root.path().join("shards"));
         let record = Shard { epoch: Epoch(1), ..Shard::default() };
         records.commit(vec![Op::Create(Shard::key(ShardId(1)), record.encode())]).await.unwrap();
 

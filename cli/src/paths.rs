@@ -1,9 +1,12 @@
-//! Refuses a URL where a path is expected. The system would take `s3://bucket` for a local folder named `s3:`.
+//! Refuses a URL where a path is expected. The system would take `gs://bucket` for a local folder named `gs:`.
+//!
+//! An argument whose value is called PLACE takes an `s3://` URL too.
 
 use std::ffi::OsStr;
 use std::path::PathBuf;
 
 use clap::{ArgMatches, Command};
+use disco_storage::mount::Url;
 
 pub fn refuse_url(path: impl AsRef<OsStr>) -> Result<(), String> {
     let path = path.as_ref().to_string_lossy();
@@ -20,16 +23,30 @@ pub fn refuse_url(path: impl AsRef<OsStr>) -> Result<(), String> {
     }
 }
 
+pub fn is_bucket(place: impl AsRef<OsStr>) -> bool {
+    Url::is_meant(&place.as_ref().to_string_lossy())
+}
+
+/// Accepts a path, or a well-formed `s3://` URL.
+pub fn check_place(place: impl AsRef<OsStr>) -> Result<(), String> {
+    match is_bucket(&place) {
+        true => place.as_ref().to_string_lossy().parse::<Url>().map(drop),
+        false => refuse_url(place)
+            .map_err(|why| why.replace("must be a path", "must be a path or s3://BUCKET/PREFIX")),
+    }
+}
+
 /// Checks every argument that is a path, given by a flag or its variable.
 pub fn refuse_urls(command: &Command, matches: &ArgMatches) -> Result<(), String> {
     for arg in command.get_arguments() {
         let name = arg.get_value_names().and_then(<[_]>::first).map_or(arg.get_id().as_str(), |name| name);
         if arg.get_value_parser().type_id() == std::any::TypeId::of::<PathBuf>()
-            || matches!(name, "DIR" | "FILE")
+            || matches!(name, "DIR" | "FILE" | "PLACE")
         {
+            let check = if name == "PLACE" { check_place } else { refuse_url };
             let name = arg.get_long().map_or("the argument".to_owned(), |long| format!("--{long}"));
             let mut values = matches.get_raw(arg.get_id().as_str()).into_iter().flatten();
-            values.try_for_each(refuse_url).map_err(|why| format!("{name} {why}"))?;
+            values.try_for_each(check).map_err(|why| format!("{name} {why}"))?;
         }
     }
     let inner =

@@ -115,6 +115,8 @@ pub const RECLAIM_AFTER: (Duration, Duration) = (ms(5_000), ms(60_000));
 pub const COPIES_KEPT: Duration = ms(20_000);
 /// How often a standby looks for tables to copy. It takes those that were there at its last look too.
 pub const STANDBY_PASS: Duration = ms(5_000);
+/// The same on a bucket, where a takeover must first download every table that it lacks. So it takes new ones too.
+pub const BUCKET_STANDBY_PASS: Duration = ms(1_000);
 /// The master grants many shards in one transaction, but they may come into view one by one.
 pub const GRANTS_GATHER: Duration = ms(5);
 /// A move that takes longer, or fails, does not hold up the next.
@@ -126,6 +128,8 @@ pub const PROBLEM_LIFE: Duration = ms(5_000);
 
 /// How often an idle shard logs its time: while keys wait to expire, and while only history waits to be trimmed.
 pub const STAMP: (Duration, Duration) = (ms(1_000), ms(60_000));
+/// The first of those on a bucket, where each stamp is a request that is paid for.
+pub const BUCKET_STAMP: Duration = ms(2_000);
 /// Keys of a shard that fall due within this time are expired together.
 pub const EXPIRY_GATHER: Duration = ms(40);
 /// A long sweep of due keys starts over after this, since transactions wait for the locked keys that it has left behind.
@@ -213,6 +217,8 @@ pub const SERVERS_GATHER: Duration = ms(250);
 pub const FIRST_PENALTY: Duration = ms(500);
 /// A shard that was moved for its load or size is not moved for that again so soon, unless the members change.
 pub const SHARD_STAYS: Duration = ms(600_000);
+/// How often it lists a bucket's logs while none has fallen out of use. Only a late upload can have left one then.
+pub const BUCKET_LOGS_PASS: Duration = ms(60_000);
 /// A minute with no eviction clears an address's record.
 pub const TICKS_TO_FORGIVE: u64 = 12;
 

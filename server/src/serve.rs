@@ -29,6 +29,7 @@ const BLOCKING_THREADS: usize = 128;
 pub struct ServeOptions {
     /// A `zk://` or `embedded://` URL.
     pub coordinator: String,
+    /// A directory, or an `s3://` URL.
     pub shared: PathBuf,
     pub local: PathBuf,
     pub listen: String,
@@ -36,6 +37,7 @@ pub struct ServeOptions {
     pub memory: u64,
     pub reserve: Option<u64>,
     pub standby_space: Option<u64>,
+    pub log_rate: Option<u32>,
     pub companion: Companion,
     /// Where to serve metrics, probes and the status page.
     pub http: Option<String>,
@@ -114,13 +116,14 @@ async fn run(
             memory,
             reserve,
             standby_space,
+            log_rate,
             security,
             companion,
             ..
         } = options;
-        let (login, mount) = (security.coordinator_login, Mount::open(&shared));
+        let (login, mount) = (security.coordinator_login, Mount::open(&shared)?);
         let config = identify(&*backend::connect_as(&url, login.clone())?, &mount.objects).await?;
-        if options.check_mount {
+        if options.check_mount && !mount.is_bucket() {
             Blocking::Pool.run(move || warn_of_mount(&shared)).await;
         }
         let ((socket, address), timing) = (addresses.bind().await?, config.timing());
@@ -152,6 +155,7 @@ async fn run(
             memory,
             reserve,
             standby_space,
+            log_rate,
             max_watches,
             etcd_url,
         };

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use disco_proto::ids::{IncarnationId, ShardId, Version};
 use disco_storage::identity::Marker;
 use disco_storage::keys;
-use disco_storage::log::{CommitLog, Entry, Request, Urgency, Write};
+use disco_storage::log::{CommitLog, DEFAULT_UPLOAD_RATE, Entry, Request, Urgency, Write};
 use disco_storage::mount::Mount;
 use tempfile::TempDir;
 use tokio::sync::mpsc;
@@ -28,12 +28,14 @@ fn main() {
 /// The mean times of a group.
 async fn measure(entries: usize) -> [Duration; 2] {
     let root = TempDir::new().unwrap();
-    let mount = Mount::open(root.path());
+    let mount = Mount::directory(root.path());
     Marker::new("bench").format(&mount.objects, 1).await.unwrap();
     let (log, first) = CommitLog::create(mount.logs.clone(), IncarnationId(1), TARGET_BYTES).await.unwrap();
     let (log, (sender, mut durable)) = (Arc::new(log), mpsc::unbounded_channel());
     let writer = log.clone();
-    let writer = tokio::spawn(async move { writer.run(first, |group, _| _ = sender.send(group)).await });
+    let writer = tokio::spawn(async move {
+        writer.run(first, DEFAULT_UPLOAD_RATE, |group, _| _ = sender.send(group)).await
+    });
 
     let entry = Entry {
         request: Request { client_high: 1, client_low: 1, sequence: 1, lowest_unfinished: 1, tick: 1 },

@@ -49,7 +49,7 @@ mod tests {
         for (id, content) in [(1, stored), (2, &stored[..20])] {
             std::fs::write(dir.path().join(layout::server(IncarnationId(id))), content).unwrap();
         }
-        let found = list(&Mount::open(dir.path()).objects).await.unwrap();
+        let found = list(&Mount::directory(dir.path()).objects).await.unwrap();
         assert_eq!(found, [(IncarnationId(1), "127.0.0.1:43091".to_owned())]);
     }
 }

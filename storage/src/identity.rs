@@ -55,8 +55,33 @@ impl Marker {
 
     /// Lays out a new cluster on the mount. The marker comes last, and only one of two racing calls can write it.
     pub async fn format(&self, mount: &Objects, shards: u32) -> Result<()> {
+        self.check_conditional_puts(mount).await?;
         Self::make_folders(mount, shards).await?;
         mount.put(layout::MARKER, self.encode().into()).await
+    }
+
+    /// Refuses a bucket in which a second writer could replace a file (I7).
+    pub async fn check_conditional_puts(&self, mount: &Objects) -> Result<()> {
+        if !mount.is_bucket() {
+            return Ok(());
+        }
+        let path = layout::condition_probe(&self.cluster_id);
+        let twice = async {
+            mount.put(&path, "first".into()).await?;
+            mount.put(&path, "second".into()).await
+        };
+        let (written, _) = (twice.await, mount.remove(&path).await);
+        match written {
+            Err(Error::Mount { source, .. }) if source.kind() == ErrorKind::AlreadyExists => Ok(()),
+            Err(Error::Mount { file, source }) if source.kind() != ErrorKind::Unsupported => {
+                Err(Error::Mount { file, source })
+            }
+            _ => Err(Error::Refused(format!(
+                "the store at {} does not honour conditional puts (If-None-Match), without which one writer could replace \
+                 another's file; use a store that does, or a later version of this one",
+                mount.locate("").display()
+            ))),
+        }
     }
 
     pub async fn make_folders(mount: &Objects, shards: u32) -> Result<()> {

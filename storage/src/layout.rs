@@ -20,12 +20,28 @@ pub fn probe(id: IncarnationId) -> String {
     format!("{SERVERS}/{id}.probe")
 }
 
+/// Written and removed again, to see whether a bucket honours conditional puts.
+pub fn condition_probe(cluster_id: &str) -> String {
+    format!("{cluster_id}.probe")
+}
+
 pub fn parse_server(name: &str) -> Option<IncarnationId> {
     name.strip_suffix(".json")?.parse().ok()
 }
 
+/// A file, or in a bucket a folder.
 pub fn segment(at: LogPosition) -> String {
     format!("{LOGS}/{}-{:08}.log", at.log, at.segment)
+}
+
+/// In a bucket: one group of a segment.
+pub fn group(at: LogPosition, number: u32) -> String {
+    format!("{}/{number:04}", segment(at))
+}
+
+/// In a bucket: a copy of all the groups of a closed segment.
+pub fn segment_copy(at: LogPosition) -> String {
+    format!("{}/all", segment(at))
 }
 
 /// The segment that a name in [`LOGS`] stands for. `None` for strays, such as NFS's `.nfsXXXX`.

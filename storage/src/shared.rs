@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use disco_proto::ids::{Epoch, FileId, IncarnationId, ShardId};
 use disco_proto::timing::BULK_ALLOWANCE;
-use futures::{StreamExt, TryStreamExt, stream};
 
 use crate::checkpoint::{Checkpoint, IdleMark, Table};
 use crate::engine::ImageTable;
@@ -17,9 +16,6 @@ use crate::layout::{self, FileKind};
 use crate::storage::UPLOADS_AT_ONCE;
 use crate::table::{LocalReader, SharedReader, WRONG_CHECKSUM};
 use crate::{Error, Result, Storage};
-
-/// How many calls one task keeps in flight, since each may take milliseconds.
-pub(crate) const CALLS_AT_ONCE: usize = 8;
 
 impl Storage {
     fn new_file(&self, epoch: Epoch) -> FileId {
@@ -56,7 +52,8 @@ impl Storage {
         };
         let written = write.await;
         // It may read as whole and yet not be durable, so `recover` must not find it (I9). While it stays, its mark does.
-        if written.is_err() && mount.remove(&file).await.is_ok() && marks_idle {
+        // In a bucket it is durable if it is there at all, and may yet arrive, so both stay.
+        if written.is_err() && !mount.is_bucket() && mount.remove(&file).await.is_ok() && marks_idle {
             let _ = mount.remove(&mark).await;
         }
         written.map(|()| id)
@@ -75,7 +72,7 @@ impl Storage {
         table: &ImageTable,
         source: &Path,
     ) -> Result<Table> {
-        let _turn = self.uploads.acquire().await;
+        let _memory = self.reserve_upload(self.memory_to_upload(source).await?).await;
         let id = self.new_file(epoch);
         let path = layout::shard_file(shard, id, FileKind::Table);
         let copied = self.copy_to_mount(source, &path, table.checksum).await;
@@ -85,6 +82,16 @@ impl Storage {
         }
         let checksum = table.checksum.to_be_bytes().to_vec();
         Ok(Table { path: table.path.clone(), epoch: epoch.0, number: id.number, size: copied?, checksum })
+    }
+
+    /// A bucket takes a table in whole parts. A directory takes each piece as it is read, which needs the least share.
+    async fn memory_to_upload(&self, source: &Path) -> Result<u64> {
+        if !self.mount.is_bucket() {
+            return Ok(1);
+        }
+        let source = source.to_owned();
+        let size = self.local_disk.run(move || source.metadata().at(&source)).await?.len();
+        Ok(size.clamp(1, disco_bucket::PART_BYTES as u64))
     }
 
     async fn copy_to_mount(&self, source: &Path, path: &str, checksum: u128) -> Result<u64> {
@@ -103,7 +110,7 @@ impl Storage {
 
     /// Makes a verified local copy of `table`, in place of any that there is.
     pub(crate) async fn download(&self, shard: ShardId, table: &Table) -> Result<()> {
-        let _turn = self.downloads.acquire().await;
+        let _memory = self.reserve_download(table.size).await;
         let mut reader = SharedReader::open(&self.mount.objects, shard, table).await?;
         let mut copy = self.local_disk.hold(self.on_local(|local| local.download()).await?);
         while let Some(piece) = reader.next().await? {
@@ -151,24 +158,24 @@ impl Storage {
             FileKind::Idle => id.epoch <= epoch,
             FileKind::Table | FileKind::Checkpoint => id.epoch <= epoch && !live.contains(id),
         });
-        self.remove_all(garbage.map(|(id, kind)| layout::shard_file(shard, id, kind)).collect()).await
+        let paths: Vec<_> = garbage.map(|(id, kind)| layout::shard_file(shard, id, kind)).collect();
+        self.mount.objects.remove_all(&paths).await
     }
 
     /// The incarnations that have a log segment, an address or a probe on the mount.
     pub async fn logs(&self) -> Result<BTreeSet<IncarnationId>> {
-        let logs = self.mount.logs.list().await?.into_iter().map(|at| at.log);
+        let logs = self.mount.logs.list_with_leftovers().await?.into_iter().map(|at| at.log);
         let servers = self.mount.objects.names(layout::SERVERS).await?;
         Ok(logs.chain(servers.iter().filter_map(|name| name.split_once('.')?.0.parse().ok())).collect())
     }
 
     /// The caller must have proved that no record names these logs, or ever can (I8).
     pub async fn remove_logs(&self, logs: &BTreeSet<IncarnationId>) -> Result<()> {
-        let segments = self.mount.logs.list().await?.into_iter().filter(|at| logs.contains(&at.log));
-        stream::iter(segments)
-            .map(Ok)
-            .try_for_each_concurrent(CALLS_AT_ONCE, |at| self.mount.logs.remove(at))
-            .await?;
-        self.remove_all(logs.iter().flat_map(|&id| [layout::server(id), layout::probe(id)]).collect()).await
+        let mut segments = self.mount.logs.list_with_leftovers().await?;
+        segments.retain(|at| logs.contains(&at.log));
+        self.mount.logs.remove_all(segments).await?;
+        let paths: Vec<_> = logs.iter().flat_map(|&id| [layout::server(id), layout::probe(id)]).collect();
+        self.mount.objects.remove_all(&paths).await
     }
 
     /// Fails unless the mount takes a file of this size now.
@@ -176,13 +183,5 @@ impl Storage {
         let path = layout::probe(id);
         let written = self.mount.objects.put(&path, vec![1; bytes as usize].into()).await;
         self.mount.objects.remove(&path).await.and(written)
-    }
-
-    async fn remove_all(&self, paths: Vec<String>) -> Result<()> {
-        stream::iter(paths)
-            .map(|path| async move { self.mount.objects.remove(&path).await })
-            .buffer_unordered(CALLS_AT_ONCE)
-            .try_collect()
-            .await
     }
 }

@@ -12,7 +12,9 @@ use crate::{Budget, Disk, LocalDisk};
 
 /// Each transfer holds one piece in memory.
 pub(crate) const UPLOADS_AT_ONCE: usize = 16;
-const DOWNLOADS_AT_ONCE: usize = 4;
+/// A download takes one turn, or several if its table is large or is read from a directory.
+const DOWNLOAD_TURNS: usize = 16;
+const TURNS_OF_A_LARGE_DOWNLOAD: u64 = 4;
 
 /// The mount and the local disk of one server.
 pub struct Storage {
@@ -23,8 +25,8 @@ pub struct Storage {
     pub(crate) cluster_id: String,
     pub(crate) engines: Arc<dyn Engines>,
     pub(crate) files_made: AtomicU64,
-    pub(crate) uploads: Semaphore,
-    pub(crate) downloads: Semaphore,
+    uploads: Semaphore,
+    downloads: Semaphore,
     pub(crate) rows: Arc<RowCache>,
 }
 
@@ -46,7 +48,7 @@ impl Storage {
             engines,
             files_made: AtomicU64::new(0),
             uploads: Semaphore::new(UPLOADS_AT_ONCE),
-            downloads: Semaphore::new(DOWNLOADS_AT_ONCE),
+            downloads: Semaphore::new(DOWNLOAD_TURNS),
         })
     }
 
@@ -54,6 +56,12 @@ impl Storage {
     pub(crate) async fn reserve_upload(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
         let turns = (bytes * UPLOADS_AT_ONCE as u64).div_ceil(self.budget.upload_limit().max(1));
         self.uploads.acquire_many(turns.min(UPLOADS_AT_ONCE as u64) as u32).await.ok()
+    }
+
+    /// A takeover waits for its downloads from a bucket, and most are small.
+    pub(crate) async fn reserve_download(&self, bytes: u64) -> Option<SemaphorePermit<'_>> {
+        let mebibytes = if self.mount.is_bucket() { bytes.div_ceil(1 << 20) } else { u64::MAX };
+        self.downloads.acquire_many(mebibytes.clamp(1, TURNS_OF_A_LARGE_DOWNLOAD) as u32).await.ok()
     }
 
     /// Runs a call to the local disk that should be quick.

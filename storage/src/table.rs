@@ -16,6 +16,8 @@ use crate::{Disk, Error, Held, Result};
 
 /// Tables move in pieces of the size that NFS sends at once.
 const PIECE_BYTES: usize = 1 << 20;
+/// Each read from a bucket takes a round trip, and is paid for.
+const BUCKET_PIECE_BYTES: usize = 4 << 20;
 const MIN_PIECE_BYTES: usize = 64 << 10;
 pub(crate) const WRONG_CHECKSUM: &str = "its checksum is wrong";
 
@@ -51,7 +53,8 @@ impl<'a> SharedReader<'a> {
 
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
         if self.offset < self.table.size {
-            let piece = self.objects.read(&self.path, self.offset, PIECE_BYTES).await?;
+            let length = if self.objects.is_bucket() { BUCKET_PIECE_BYTES } else { PIECE_BYTES };
+            let piece = self.objects.read(&self.path, self.offset, length).await?;
             if !piece.is_empty() {
                 self.hasher.update(&piece);
                 self.offset += piece.len() as u64;

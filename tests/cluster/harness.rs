@@ -95,6 +95,8 @@ pub fn disco(args: &[&str]) -> Command {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DISCO_")) {
         command.env_remove(name);
     }
+    // A test that forgets a bucket's keys fails, and asks no metadata address for some.
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
     command
 }
 

@@ -177,7 +177,7 @@ async fn init_refuses_bad_options_before_it_touches_anything() {
 
 #[tokio::test]
 async fn a_url_is_refused_wherever_a_path_is_expected_and_nothing_is_made() {
-    let (dir, url) = (tempfile::tempdir().unwrap(), "s3://bucket/b");
+    let (dir, url) = (tempfile::tempdir().unwrap(), "gs://bucket/b");
     let config = tempfile::NamedTempFile::new().unwrap();
     fs::write(&config, format!("local = '{url}'")).unwrap();
     let unused = Ports::reserve(1).unwrap();
@@ -205,8 +205,14 @@ async fn a_url_is_refused_wherever_a_path_is_expected_and_nothing_is_made() {
         let line = line
             .replace("CONFIG", config.path().to_str().unwrap())
             .replace("ADDRESS", &unused.address(0).to_string());
-        refused(disco(&line.split(' ').collect::<Vec<_>>()).current_dir(&dir), "is a URL (s3://").await;
+        refused(disco(&line.split(' ').collect::<Vec<_>>()).current_dir(&dir), "is a URL (gs://").await;
     }
+    for line in ["serve --local", "dev --dir", "chaos --out", "check", "export --out"] {
+        let mut command = disco(&line.split(' ').collect::<Vec<_>>());
+        refused(command.arg("s3://bucket/b").current_dir(&dir), "is a URL (s3://").await;
+    }
+    refused(disco(&["dev", "--shared", "s3://key:secret@bucket"]).current_dir(&dir), "AWS_ACCESS_KEY_ID")
+        .await;
     for command in [&["serve"][..], &["restore", "backup"]] {
         let mut command = disco(command);
         command.env("DISCO_SHARED", "GS://bucket").env("DISCO_COORDINATOR", &coordinator);

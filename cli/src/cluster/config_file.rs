@@ -11,7 +11,7 @@ use crate::{paths, size};
 const MAX_BYTES: usize = 64 << 10;
 const MAX_LIMIT: u32 = 10_000_000;
 const KEYS: &str = "coordinator, shared, local, listen, advertise, http, etcd-listen, log-format, memory, \
-    reserve, standby-space, tls-cert, tls-key, tls-ca, tls-client-ca, access-file, cluster-key-file, \
+    reserve, standby-space, log-rate, tls-cert, tls-key, tls-ca, tls-client-ca, access-file, cluster-key-file, \
     coordinator-auth-file, insecure, max-connections, max-calls, max-watches";
 
 /// Each getter takes what the flag or its variable has `given`, and falls back on the file. Empty counts as unset.
@@ -32,7 +32,9 @@ impl Config {
 
     pub fn path(&self, name: &str, given: Option<OsString>) -> Option<PathBuf> {
         let given = given.filter(|path| !path.is_empty()).map(PathBuf::from);
-        given.or_else(|| Some(self.folder.join(self.values.get(name)?)))
+        let in_folder =
+            |path: &String| if paths::is_bucket(path) { path.into() } else { self.folder.join(path) };
+        given.or_else(|| self.values.get(name).map(in_folder))
     }
 
     pub fn text(&self, name: &str, given: Option<String>) -> Option<String> {
@@ -97,7 +99,10 @@ fn parse(text: &str, folder: &Path) -> Result<Config, String> {
             "log-format" => _ = Format::parse(&text).map_err(named)?,
             "memory" | "reserve" | "standby-space" => _ = size::parse(&text).map_err(named)?,
             "insecure" => _ = switch(&text).map_err(named)?,
-            "max-connections" | "max-calls" | "max-watches" => _ = limit(&text).map_err(named)?,
+            "max-connections" | "max-calls" | "max-watches" | "log-rate" => {
+                _ = limit(&text).map_err(named)?
+            }
+            "shared" => paths::check_place(&text).map_err(|cause| format!("{key} {cause}"))?,
             _path => paths::refuse_url(&text).map_err(|cause| format!("{key} {cause}"))?,
         }
         if values.insert(name, text).is_some() {

@@ -18,8 +18,11 @@ const NOTES: &str = "\
 It never overwrites a cluster. Run it once, then `disco serve` on each machine. The mode is that of the \
 namespace `default`.
 
-Example:
-  disco init --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared /mnt/disco";
+A bucket's credentials, region and endpoint come from the usual AWS_* variables, or from the machine's role.
+
+Examples:
+  disco init --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared /mnt/disco
+  disco init --coordinator zk://zk1:2181,zk2:2181,zk3:2181/disco --shared s3://my-bucket/disco";
 
 #[derive(clap::Args)]
 #[command(after_help = NOTES)]
@@ -29,8 +32,8 @@ pub struct Args {
     coordinator: String,
     #[command(flatten)]
     coordinator_auth: CoordinatorAuth,
-    /// A directory on the mount that every server shares
-    #[arg(long, env = "DISCO_SHARED", value_name = "DIR")]
+    /// A directory on a mount that every server shares, or s3://BUCKET/PREFIX
+    #[arg(long, env = "DISCO_SHARED", value_name = "PLACE")]
     shared: PathBuf,
     #[command(flatten)]
     choices: Choices,

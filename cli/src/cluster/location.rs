@@ -10,7 +10,7 @@ use super::config_file::{self, Config};
 use super::dev::home::{self, Claim};
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
-use crate::paths::refuse_url;
+use crate::paths::check_place;
 use crate::secret_file::path_in;
 
 // The variables are read after clap, so that --dir can set them aside.
@@ -22,14 +22,14 @@ pub struct Location {
     coordinator: Option<String>,
     #[command(flatten)]
     auth: CoordinatorAuth,
-    /// The cluster's directory on the shared mount [env: DISCO_SHARED]
-    #[arg(long, value_name = "DIR")]
+    /// The cluster's shared directory, or s3://BUCKET/PREFIX [env: DISCO_SHARED]
+    #[arg(long, value_name = "PLACE")]
     shared: Option<PathBuf>,
     /// A server's TOML file, for its coordinator and shared [env: DISCO_CONFIG]
     #[arg(long, value_name = "FILE")]
     config: Option<PathBuf>,
-    /// The directory of a `disco dev` cluster, in place of the others
-    #[arg(long, value_name = "DIR", conflicts_with_all = ["shared", "config"])]
+    /// The directory of a `disco dev` cluster, in place of the others. With --shared s3://…, its data is there
+    #[arg(long, value_name = "DIR", conflicts_with = "config")]
     dir: Option<PathBuf>,
 }
 
@@ -51,7 +51,7 @@ impl Location {
     pub fn resolve_as(self, dir: &Path) -> Result<Resolved, Failure> {
         if self.shared.is_some() || self.dir.is_some() || self.config.is_some() {
             return Err(Failure::Refused(
-                "give DIR, or one of --shared, --config and --dir, not both".into(),
+                "give PLACE, or one of --shared, --config and --dir, not both".into(),
             ));
         }
         if home::is_home(dir) {
@@ -64,7 +64,7 @@ impl Location {
         let Self { coordinator, auth, shared, config, dir } = self;
         if let Some(dir) = dir {
             return Ok(Resolved {
-                shared: home::shared_dir(&dir),
+                shared: home::shared_place(&dir, shared.as_deref())?,
                 url: coordinator,
                 auth,
                 dev_dir: Some(dir),
@@ -74,7 +74,7 @@ impl Location {
         let url = coordinator.or_else(|| file.text("coordinator", env::var("DISCO_COORDINATOR").ok()));
         let shared = shared.or_else(|| file.path("shared", env::var_os("DISCO_SHARED")));
         let shared = shared.ok_or_else(|| missing("shared"))?;
-        refuse_url(&shared).map_err(|why| Failure::Refused(format!("DISCO_SHARED {why}")))?;
+        check_place(&shared).map_err(|why| Failure::Refused(format!("DISCO_SHARED {why}")))?;
         Ok(Resolved { shared, url, auth: auth.over(&file), dev_dir: None })
     }
 }
@@ -96,6 +96,7 @@ impl Resolved {
             return Ok(connection);
         }
         let claim = Claim::of_stopped(self.dev_dir.as_ref().ok_or_else(|| missing("coordinator"))?)?;
+        self.dev_dir.iter().try_for_each(|dir| home::remember_bucket(dir, &self.shared))?;
         Ok(Connection { coordinator: backend::connect(&claim.coordinator_url)?, _claim: Some(claim) })
     }
 

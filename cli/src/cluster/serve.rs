@@ -31,8 +31,8 @@ pub struct Args {
     /// Where the cluster's records are: zk://host:port,…/path
     #[arg(long, env = "DISCO_COORDINATOR", value_name = "URL")]
     coordinator: Option<String>,
-    /// The directory on the shared mount that `disco init` was given
-    #[arg(long, env = "DISCO_SHARED", value_name = "DIR")]
+    /// The shared directory, or s3://BUCKET/PREFIX, that `disco init` was given
+    #[arg(long, env = "DISCO_SHARED", value_name = "PLACE")]
     shared: Option<OsString>,
     /// This server's own directory on a local disk: a cache, which may be wiped between runs
     #[arg(long, env = "DISCO_LOCAL", value_name = "DIR")]
@@ -61,6 +61,9 @@ pub struct Args {
     /// The most that copies of other servers' shards may take, or 0B for none [default: a quarter of the local disk]
     #[arg(long, env = "DISCO_STANDBY_SPACE", value_name = "SIZE")]
     standby_space: Option<String>,
+    /// On S3: the most uploads a second for the log. Fewer cost less, and make writes wait longer [default: 200]
+    #[arg(long, env = "DISCO_LOG_RATE", value_name = "N")]
+    log_rate: Option<String>,
     /// A TOML file with any of the settings above, under the same names
     #[arg(long, env = "DISCO_CONFIG", value_name = "FILE")]
     config: Option<OsString>,
@@ -110,6 +113,7 @@ struct Security {
 }
 
 const _: () = assert!(DEFAULT_MEMORY == 256 << 20, "the help states the default");
+const _: () = assert!(disco_storage::log::DEFAULT_UPLOAD_RATE == 200, "and this");
 const _: () = assert!(DEFAULT_MAX_CONNECTIONS == 10_000 && DEFAULT_MAX_CALLS == 20_000, "and these");
 
 pub fn run(args: Args) -> Result<(), Failure> {
@@ -149,6 +153,7 @@ impl Args {
             memory: file.value("memory", self.memory, size::parse)?.unwrap_or(DEFAULT_MEMORY),
             reserve: file.value("reserve", self.reserve, size::parse)?,
             standby_space: file.value("standby-space", self.standby_space, size::parse)?,
+            log_rate: file.value("log-rate", self.log_rate, limit)?,
             companion: Default::default(),
             security: SecurityOptions {
                 tls_cert: file.path("tls-cert", security.tls_cert),

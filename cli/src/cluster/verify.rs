@@ -25,8 +25,8 @@ Examples:
 #[derive(clap::Args)]
 #[command(after_help = NOTES)]
 pub struct Args {
-    /// A backup, a shared directory, or the directory of `disco dev`
-    #[arg(value_name = "DIR")]
+    /// A backup, a cluster's shared directory or s3:// URL, or the directory of `disco dev`
+    #[arg(value_name = "PLACE")]
     target: Option<PathBuf>,
     /// Print one JSON object
     #[arg(long)]

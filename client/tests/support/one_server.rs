@@ -32,6 +32,7 @@ impl OneServer {
             memory: disco_server::DEFAULT_MEMORY,
             reserve: None,
             standby_space: None,
+            log_rate: None,
             companion: Default::default(),
             http: None,
             etcd_listen: None,
@@ -39,8 +40,16 @@ impl OneServer {
             security: Default::default(),
         };
         let (stop, stopped) = tokio::sync::oneshot::channel();
-        let server = std::thread::spawn(|| disco_server::serve(options, async { stopped.await.unwrap_or(()) }));
-        Ok(Self { address, stop: Some(stop), server: Some(server), _port: port, _coordinator: coordinator, dir })
+        let server =
+            std::thread::spawn(|| disco_server::serve(options, async { stopped.await.unwrap_or(()) }));
+        Ok(Self {
+            address,
+            stop: Some(stop),
+            server: Some(server),
+            _port: port,
+            _coordinator: coordinator,
+            dir,
+        })
     }
 }
 

@@ -37,6 +37,8 @@ pub struct Settings {
     pub reserve: Option<u64>,
     /// The most of the local disk that copies of other servers' shards may take. By default a quarter.
     pub standby_space: Option<u64>,
+    /// The most groups that the log uploads to a bucket in a second.
+    pub log_rate: Option<u32>,
     /// By default it follows from `memory`.
     pub max_watches: Option<u32>,
     /// Where clients reach its etcd port, if it has one.

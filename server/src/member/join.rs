@@ -6,8 +6,7 @@ use disco_catalog::{Error, identify, refuse_old_records};
 use disco_coordinator::{Lease, Membership, evict_dead, records};
 use disco_proto::ids::{Format, IncarnationId};
 use disco_proto::timing::{HOUSEKEEPING, STOP_SYNC};
-use disco_storage::log::CommitLog;
-use disco_storage::mount::Writer;
+use disco_storage::log::{CommitLog, DEFAULT_UPLOAD_RATE, FirstSegment};
 use disco_storage::{Disk, addresses};
 use prometheus_client::metrics::histogram::Histogram;
 use tokio::time::{sleep, timeout};
@@ -91,6 +90,7 @@ impl Member {
         host.tasks.spawn(write_log(
             host.clone(),
             first_segment,
+            settings.log_rate.unwrap_or(DEFAULT_UPLOAD_RATE),
             space.clone(),
             self.metrics.log_syncs.clone(),
         ));
@@ -148,12 +148,18 @@ async fn confirm_namespaces(membership: Arc<Membership>, cluster: Arc<Cluster>) 
     }
 }
 
-async fn write_log(host: Arc<Host>, first_segment: Writer, space: Arc<SpaceWatch>, sync_times: Histogram) {
+async fn write_log(
+    host: Arc<Host>,
+    first_segment: FirstSegment,
+    upload_rate: u32,
+    space: Arc<SpaceWatch>,
+    sync_times: Histogram,
+) {
     let on_durable = |durable, took: std::time::Duration| {
         sync_times.observe(took.as_secs_f64());
         host.acknowledge(durable);
     };
-    let error = host.log.run(first_segment, on_durable).await;
+    let error = host.log.run(first_segment, upload_rate, on_durable).await;
     if !(error.is_no_space() && space.is_on()) {
         return host.end(error.to_string());
     }

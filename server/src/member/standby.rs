@@ -1,6 +1,7 @@
 //! Keeps copies of the tables of shards that this server would get if their owner died, and deletes needless ones.
 //!
-//! A takeover reads any other table from the mount while it copies it. So these copies only save time, and may be lacking.
+//! A takeover reads any other table from a directory while it copies it, or first downloads it from a bucket. So these copies
+//! only save time, and may be lacking.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use disco_coordinator::records;
 use disco_proto::ids::{FileId, IncarnationId, ShardId};
-use disco_proto::timing::{BULK_ALLOWANCE, COPIES_KEPT, STANDBY_PASS};
+use disco_proto::timing::{BUCKET_STANDBY_PASS, BULK_ALLOWANCE, COPIES_KEPT, STANDBY_PASS};
 use disco_storage::checkpoint::Table;
 use disco_storage::{Result, Storage};
 use parking_lot::Mutex;
@@ -21,7 +22,8 @@ use crate::shard::host::Host;
 
 /// Unless a limit is given, copies take at most one part in this many of the local disk.
 const DISK_SHARE: u64 = 4;
-/// After copying a table, it rests for so many times as long as that took: usually, and while the server takes writes.
+/// After copying a table, it rests for so many times as long as that took: usually, and while the server takes writes to a
+/// directory.
 const REST: (u32, u32) = (1, 20);
 
 pub struct Standby {
@@ -85,10 +87,12 @@ impl Standby {
     pub async fn run(self: Arc<Self>, host: Arc<Host>, me: IncarnationId) {
         let mut followed = BTreeMap::<ShardId, Followed>::new();
         let mut last_wanted = vec![Instant::now(); host.cluster.config.shards as usize];
-        let mut pass = Pass { host: &host, me, room: 0, end: Instant::now() + STANDBY_PASS };
+        let period = if self.storage.mount.is_bucket() { BUCKET_STANDBY_PASS } else { STANDBY_PASS };
+        let (mut pass, mut began) = (Pass { host: &host, me, room: 0, end: Instant::now() }, Instant::now());
         loop {
-            sleep_until(pass.end).await;
-            (pass.room, pass.end) = (self.room(), Instant::now() + STANDBY_PASS);
+            sleep_until(began + period).await;
+            began = Instant::now();
+            (pass.room, pass.end) = (self.room(), began + STANDBY_PASS);
             let mut shards = self.shards.lock().clone();
             shards.retain(|id| id.0 < host.cluster.config.shards);
             followed.retain(|id, _| shards.contains(id));
@@ -120,7 +124,7 @@ impl Standby {
         self.spare_bytes().min(self.limit.unwrap_or(share))
     }
 
-    /// Most new tables are soon merged into others, so only those that have lasted since the last pass are copied.
+    /// Most new tables are soon merged into others, so from a directory it copies only those that have lasted since the last pass.
     async fn follow(&self, pass: &mut Pass<'_>, id: ShardId, shard: &mut Followed) -> Result<()> {
         let Pass { host, me, room, end } = pass;
         let is_elsewhere = || !may_come_here(host.cluster.view.get().shard(id), *me);
@@ -141,14 +145,16 @@ impl Standby {
                 .run_within(BULK_ALLOWANCE, move || local.keep_only_copies(id, &kept))
                 .await;
         }
-        for table in wanted.iter().filter(|table| earlier.contains(&table.file())) {
+        let is_urgent = self.storage.mount.is_bucket();
+        for table in wanted.iter().filter(|table| is_urgent || earlier.contains(&table.file())) {
             let (began, log_end) = (Instant::now(), host.log.end());
             if began >= *end || shard.copied.contains_key(&table.file()) || !is_elsewhere() {
                 continue;
             }
             if self.storage.ensure_copy(id, table).await? {
                 host.hook.reach(Point::StandbyCopied);
-                sleep(began.elapsed() * if host.log.end() == log_end { REST.0 } else { REST.1 }).await;
+                sleep(began.elapsed() * if is_urgent || host.log.end() == log_end { REST.0 } else { REST.1 })
+                    .await;
             }
             shard.copied.insert(table.file(), table.size);
         }

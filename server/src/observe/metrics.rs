@@ -6,7 +6,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 
 use disco_proto::ids::ShardId;
 use disco_proto::v1::{Load, Reason};
-use disco_storage::mount::Space;
+use disco_storage::mount::{RequestKind, Space};
 use prometheus_client::encoding::{EncodeMetric, MetricEncoder, prometheus_text};
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
@@ -188,6 +188,11 @@ fn storage(out: &mut Registry, member: &Member, incarnation: Option<&Incarnation
     let wait = ConstGauge::new(member.storage.mount.disk().overdue().as_secs_f64());
     out.register("log_fsync_duration_seconds", "Writing and syncing one group of the commit log", syncs);
     out.register("mount_wait_seconds", "How late the latest call to the mount is", wait);
+    let requests = member.storage.mount.requests.clone().unwrap_or_default();
+    let sent = by("kind", RequestKind::ALL.map(|kind| (kind.name(), ConstCounter::new(requests.sent(kind)))));
+    out.register("bucket_requests", "Requests to the bucket, with their repeats", sent);
+    let repeats = ConstCounter::new(requests.repeated());
+    out.register("bucket_repeats", "Those that failed or went unanswered, and were sent again", repeats);
     out.register(
         "log_bytes",
         "The untrimmed commit log",

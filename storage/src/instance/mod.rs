@@ -38,8 +38,8 @@ use crate::error::AtLocal;
 use crate::history::Timeline;
 use crate::local::create_parent;
 use crate::log::Write;
+use crate::mount::CALLS_AT_ONCE;
 use crate::requests::SavedRequests;
-use crate::shared::CALLS_AT_ONCE;
 use crate::transactions::Unfinished;
 use crate::{Disk, Error, Held, Result, Storage, table};
 

@@ -48,6 +48,13 @@ impl Retention {
         Hold { retention: self.clone(), segment, offset: kept.offset }
     }
 
+    /// The oldest segment that is still needed. It never goes back.
+    pub fn floor(&self) -> u32 {
+        let segments = self.segments.lock();
+        let held = segments.iter().find(|(_, kept)| kept.holds > 0);
+        held.map_or(self.current.load(SeqCst), |(&segment, _)| segment)
+    }
+
     /// Waits until the oldest segment is full and has no hold. A new hold is at the current one, so that lasts.
     pub async fn unneeded(&self) -> u32 {
         loop {

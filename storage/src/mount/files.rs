@@ -8,9 +8,13 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use disco_proto::timing::BULK_ALLOWANCE;
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 
 use crate::{Disk, Error, Held, Result};
+
+/// How many calls one task keeps in flight, since each may take milliseconds.
+pub(crate) const CALLS_AT_ONCE: usize = 8;
 
 /// A file has one writer. There are no links, locks or renames. Paths are relative, with `/`.
 #[async_trait]
@@ -29,6 +33,14 @@ pub trait FileSystem: Send + Sync + 'static {
     /// Succeeds if the file is already gone.
     async fn remove(&self, path: &str) -> io::Result<()>;
 
+    /// Called only on a bucket, which does it with one request.
+    async fn remove_all(&self, paths: &[String]) -> io::Result<()> {
+        for path in paths {
+            self.remove(path).await?;
+        }
+        Ok(())
+    }
+
     /// Succeeds if the folder exists.
     async fn create_folder(&self, folder: &str) -> io::Result<()>;
 
@@ -42,6 +54,12 @@ pub trait FileSystem: Send + Sync + 'static {
 
     /// Whether an engine can read a file in place, at the path that [`locate`](Self::locate) gives.
     fn is_linkable(&self) -> bool;
+
+    /// In a bucket a file is written in order and synced once. Until then it does not show, and a clash of names does not
+    /// either. A call that timed out may still take effect later. A folder that was never made lists as empty.
+    fn is_bucket(&self) -> bool {
+        false
+    }
 }
 
 /// After an error, the content of the file is unknown: drop it, and never sync it again (I9). Its drop may block.
@@ -112,6 +130,19 @@ impl Files {
                 self.system.locate(path),
                 format!("it is over the limit of {limit} bytes"),
             )),
+        }
+    }
+
+    /// Succeeds for those that are already gone.
+    pub async fn remove_all(&self, paths: &[String]) -> Result<()> {
+        match paths {
+            [first, ..] if self.system.is_bucket() => {
+                self.call_within(BULK_ALLOWANCE, first, self.system.remove_all(paths)).await
+            }
+            _ => {
+                let remove = |path: String| async move { self.call(&path, self.system.remove(&path)).await };
+                stream::iter(paths.to_vec()).map(remove).buffer_unordered(CALLS_AT_ONCE).try_collect().await
+            }
         }
     }
 

@@ -25,6 +25,11 @@ impl Objects {
         self.0.system.is_linkable()
     }
 
+    /// See [`FileSystem::is_bucket`](super::FileSystem::is_bucket).
+    pub fn is_bucket(&self) -> bool {
+        self.0.system.is_bucket()
+    }
+
     /// Reads `length` bytes, or up to the end.
     pub async fn read(&self, path: &str, offset: u64, length: usize) -> Result<Bytes> {
         self.0.read(path, offset, length).await
@@ -82,6 +87,11 @@ impl Objects {
     /// Succeeds if the file is already gone.
     pub async fn remove(&self, path: &str) -> Result<()> {
         self.0.call(path, self.0.system.remove(path)).await
+    }
+
+    /// The same for many, in any order.
+    pub async fn remove_all(&self, paths: &[String]) -> Result<()> {
+        self.0.remove_all(paths).await
     }
 
     /// Succeeds if the folder exists.

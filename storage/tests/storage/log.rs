@@ -158,12 +158,12 @@ impl Running {
     /// Writes until the log is in its fifth segment.
     async fn with_target(seed: u64, target_bytes: u64) -> Self {
         let (mut rng, root) = (seeded(seed), TempDir::new().unwrap());
-        let mount = Mount::open(root.path());
+        let mount = Mount::directory(root.path());
         Marker::new("test").format(&mount.objects, 1).await.unwrap();
         let (log, file) = CommitLog::create(mount.logs.clone(), LOG, target_bytes).await.unwrap();
         let (log, (sender, mut durable)) = (Arc::new(log), mpsc::unbounded_channel());
         let (hold, writer) = (log.hold(), log.clone());
-        tokio::spawn(async move { writer.run(file, |group, _| drop(sender.send(group))).await });
+        tokio::spawn(async move { writer.run(file, 1_000, |group, _| drop(sender.send(group))).await });
         let (mut written, mut acknowledged) = (Vec::new(), Vec::new());
         while log.position().segment < 4 || log.bytes_since(4) == 0 {
             for _ in 0..rng.usize(1..8) {

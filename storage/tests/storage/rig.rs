@@ -38,7 +38,7 @@ pub struct Rig {
 }
 
 pub fn storage(kind: Kind, root: &TempDir, server: &str, memory: u64) -> Arc<Storage> {
-    let (mount, budget) = (Mount::open(&root.path().join("mount")), Budget::new(memory));
+    let (mount, budget) = (Mount::directory(&root.path().join("mount")), Budget::new(memory));
     let local = LocalDisk::open(&root.path().join(server), "test").unwrap();
     let engines: Arc<dyn Engines> = match kind {
         Kind::Lsm => Arc::new(LsmEngines::new(&budget)),

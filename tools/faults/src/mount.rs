@@ -76,6 +76,11 @@ impl FileSystem for FaultyMount {
         .await
     }
 
+    async fn remove_all(&self, paths: &[String]) -> io::Result<()> {
+        self.disk.admit(Call::Metadata).await?;
+        self.real.remove_all(paths).await
+    }
+
     async fn create_folder(&self, folder: &str) -> io::Result<()> {
         self.disk.admit(Call::Metadata).await?;
         self.real.create_folder(folder).await
@@ -100,6 +105,10 @@ impl FileSystem for FaultyMount {
 
     fn is_linkable(&self) -> bool {
         self.real.is_linkable()
+    }
+
+    fn is_bucket(&self) -> bool {
+        self.real.is_bucket()
     }
 }
 

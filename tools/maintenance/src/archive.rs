@@ -66,7 +66,7 @@ impl Archive {
             Error::Refused(format!("{} holds no backup: cannot open its {MARKER}: {error}", dir.display()))
         })?;
         locked(dir, lock.try_lock_shared())?;
-        Ok(Self { mount: Mount::open(dir), _lock: lock })
+        Ok(Self { mount: Mount::directory(dir), _lock: lock })
     }
 
     /// Takes a directory that is new, empty, or has this cluster's backup.
@@ -111,7 +111,7 @@ impl Archive {
                 )));
             }
         }
-        Ok(Self { mount: Mount::open(dir), _lock: lock })
+        Ok(Self { mount: Mount::directory(dir), _lock: lock })
     }
 
     pub fn files(&self) -> &Objects {

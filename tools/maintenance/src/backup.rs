@@ -44,7 +44,7 @@ pub async fn backup(
     progress: Progress<'_>,
     stop: impl Future<Output = ()>,
 ) -> Result<BackedUp, Error> {
-    let mount = Mount::open(shared).objects;
+    let mount = Mount::open(shared)?.objects;
     let config = identify(coordinator, &mount).await?;
     let archive = Archive::claim(dir, &config.cluster_id)?;
     let pins = Pinning::new(coordinator, &config, random()?);

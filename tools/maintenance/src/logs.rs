@@ -179,7 +179,7 @@ mod tests {
             fs::write(file(number), [&segment::header(at(number))[..], &group].concat()).unwrap();
         }
         let tail = async || {
-            let mount = Mount::open(dir.path());
+            let mount = Mount::directory(dir.path());
             let logs = LogIndex::read_from(mount, (0..2).map(at)).await;
             let Tail { last, faults, .. } = logs.follow(ShardId(0), Version(0), at(0), Start::Exact);
             (last, faults)

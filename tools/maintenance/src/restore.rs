@@ -49,7 +49,7 @@ impl VerifiedBackup {
     /// Reads all of the backup, unless `shared` is certain to be refused. Writes nothing.
     pub async fn open(dir: &Path, shared: &Path, progress: Progress<'_>) -> Result<Self, Error> {
         let archive = Archive::open(dir)?;
-        refuse_occupied(&Mount::open(shared).objects).await?;
+        refuse_occupied(&Mount::directory(shared).objects).await?;
         let report = verify::check_backup(&archive, progress).await?;
         if !report.is_sound() {
             let faults = problem::name_some(report.faults.keys());
@@ -66,7 +66,7 @@ impl VerifiedBackup {
         shared: &Path,
         progress: Progress<'_>,
     ) -> Result<Restored, Error> {
-        let mount = &Mount::open(shared).objects;
+        let mount = &Mount::directory(shared).objects;
         refuse_occupied(mount).await?;
         if !mount.locate(layout::RESTORING).exists() {
             records::refuse_unless_empty(coordinator, "restore").await?;

@@ -110,7 +110,7 @@ mod tests {
             std::fs::create_dir(dir.path().join(FOLDER)).unwrap();
             std::fs::write(dir.path().join(format!("{FOLDER}/70000-{}", unix_seconds() - seconds_ago)), "")
                 .unwrap();
-            let backup = disco_storage::mount::Mount::open(dir.path()).objects;
+            let backup = disco_storage::mount::Mount::directory(dir.path()).objects;
             next_epoch(&backup, &serde_json::from_value(manifest.clone()).unwrap()).await.unwrap()
         };
         assert!(restored_at(3_660).await > restored_at(3_600).await);

@@ -12,7 +12,6 @@ use disco_storage::mount::{Mount, Objects};
 use futures::{StreamExt, stream};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
-use xxhash_rust::xxh3::xxh3_64;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 const CONNECTIONS_AT_ONCE: usize = 64;
@@ -57,7 +56,7 @@ impl Fingerprint {
             }
         }
         for at in mount.logs.list().await? {
-            files.insert(layout::segment(at), xxh3_64(&mount.logs.read(at).await.unwrap_or_default()));
+            files.insert(layout::segment(at), mount.logs.fingerprint(at).await.unwrap_or_default());
         }
         Ok(Self(files))
     }

@@ -62,7 +62,7 @@ pub async fn verify(
         }
         return Ok(report);
     }
-    let mount = Mount::open(dir);
+    let mount = Mount::open(dir)?;
     let advice = "Give a mounted shared directory, or a backup with no --coordinator";
     let cluster_id = cluster_id_of(&mount.objects, advice).await?;
     let records = match coordinator {

@@ -22,6 +22,7 @@ use super::init::Choices;
 use super::logging;
 use crate::coordinator_auth::CoordinatorAuth;
 use crate::failure::Failure;
+use crate::paths::is_bucket;
 use crate::process::{StopSignals, runtime};
 
 const DEFAULT_PORT: u16 = 7400;
@@ -44,6 +45,9 @@ pub struct Args {
     /// Where to keep the data and the servers' logs
     #[arg(long, default_value = "disco-data")]
     dir: PathBuf,
+    /// Keep the data in s3://BUCKET/PREFIX, and not in --dir, which remembers it
+    #[arg(long, value_name = "PLACE")]
+    shared: Option<PathBuf>,
     /// The first server's port on 127.0.0.1; the others take the next ones
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = value_parser!(u16).range(1..))]
     port: u16,
@@ -74,8 +78,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
             Some(port) => free_addresses("--etcd-port", port, args.nodes).await?,
             None => Vec::new(),
         };
+        let shared = home::shared_place(&args.dir, args.shared.as_deref())?;
         let home =
-            Home::open(&args.dir, args.coordinator.as_deref(), args.coordinator_auth, &args.choices).await?;
+            Home::open(&args.dir, shared, args.coordinator.as_deref(), args.coordinator_auth, &args.choices)
+                .await?;
         let mut servers = Servers::default();
         let outcome = tokio::select! {
             Err(failure) = supervise(&mut servers, &home, &addresses, &etcd) => Err(failure),
@@ -183,12 +189,16 @@ fn welcome(home: &Home, addresses: &[SocketAddr], page: &str) -> String {
     if addresses[0].port() != DEFAULT_PORT {
         disco += &format!(" --endpoints {endpoints}");
     }
+    let dir = shell_word(&home.dir.to_string_lossy());
+    let places = match is_bucket(&home.shared) {
+        true => format!("Data is in {}, logs are in {dir}", shell_word(&home.shared.to_string_lossy())),
+        false => format!("Data and logs are in {dir}"),
+    };
     format!(
         "ready on {endpoints}\n\n\
-         Data and logs are in {}, and the coordinator is {}. Ctrl-C stops the cluster.\n\
+         {places}, and the coordinator is {}. Ctrl-C stops the cluster.\n\
          The status page is at http://{page}/\n\
          Try, in another terminal:\n  {disco} put greeting hello\n  {disco} get greeting\n  {disco} status\n",
-        shell_word(&home.dir.to_string_lossy()),
         home.claim.coordinator_url,
     )
 }

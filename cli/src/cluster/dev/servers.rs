@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tokio::process::{Child, Command};
 use tokio::time::timeout;
 
-use super::home::{Home, shared_dir};
+use super::home::Home;
 use crate::failure::Failure;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(60);
@@ -55,7 +55,7 @@ impl Servers {
         let spawn = || {
             let mut serve = Command::new(std::env::current_exe()?);
             serve.args(["serve", "--coordinator", &home.claim.coordinator_url]);
-            serve.arg("--shared").arg(std::path::absolute(shared_dir(&home.dir))?);
+            serve.arg("--shared").arg(&home.shared);
             serve.arg("--local").arg(std::path::absolute(&local)?);
             serve.args(["--listen", &address.to_string(), "--http", "127.0.0.1:0"]);
             serve.env("DISCO_ETCD_LISTEN", etcd.map(|etcd| etcd.to_string()).unwrap_or_default());

@@ -31,36 +31,50 @@ impl Sample {
     }
 }
 
+#[derive(Debug, PartialEq)]
+pub enum Due {
+    Nothing,
+    /// Only the walk over needless deadline rows, which stops no writer.
+    Pruning,
+    Reclaim,
+}
+
 pub struct Activity {
-    last_write: Sample,
+    work: u64,
+    last_write: Instant,
     /// While there are writes since the last reclaim: from when their rate is measured.
     unreclaimed_since: Option<Sample>,
 }
 
 impl Activity {
     pub fn new(now: Sample) -> Self {
-        Self { last_write: now, unreclaimed_since: Some(now) }
+        Self { work: now.work, last_write: now.at, unreclaimed_since: Some(now) }
     }
 
     pub fn is_idle(&self) -> bool {
-        self.last_write.at.elapsed() >= RECLAIM_AFTER.0
+        self.last_write.elapsed() >= RECLAIM_AFTER.0
+    }
+
+    pub fn is_long_idle(&self) -> bool {
+        self.last_write.elapsed() >= 3 * RECLAIM_AFTER.0
     }
 
     /// `room` is what writers can add while nothing is flushed.
-    pub fn is_due_for_reclaim(&mut self, now: Sample, room: u64) -> bool {
-        if now.work != self.last_write.work {
-            (self.last_write, self.unreclaimed_since) = (now, self.unreclaimed_since.or(Some(now)));
+    pub fn observe(&mut self, now: Sample, room: u64) -> Due {
+        if now.work != self.work {
+            (self.work, self.last_write) = (now.work, now.at);
+            self.unreclaimed_since.get_or_insert(now);
         }
-        let Some(since) = self.unreclaimed_since else { return false };
+        let Some(since) = self.unreclaimed_since else { return Due::Nothing };
         let period = now.at - since.at;
         if !self.is_idle() && period < RECLAIM_AFTER.1 {
-            return false;
+            return Due::Nothing;
         }
         let rate = now.written_bytes.saturating_sub(since.written_bytes) as f64 / period.as_secs_f64();
         let is_due =
             self.is_idle() || rate * now.table_bytes as f64 / REWRITTEN_BYTES_A_SECOND <= room as f64;
         self.unreclaimed_since = (!is_due).then_some(now);
-        is_due
+        if is_due { Due::Reclaim } else { Due::Pruning }
     }
 }
 
@@ -70,22 +84,23 @@ mod tests {
 
     use super::*;
 
-    /// The seconds at which a shard is due, if it is written to for 150 s and then left alone.
-    async fn reclaims(table_bytes: u64, bytes_a_second: u64) -> Vec<u64> {
+    /// The seconds at which something is due, if it is written to for 150 s and then left alone.
+    async fn times_of(wanted: Due, table_bytes: u64, bytes_a_second: u64) -> Vec<u64> {
         let sample =
             |work| Sample { at: Instant::now(), work, written_bytes: work * bytes_a_second, table_bytes };
         let (mut activity, mut due) = (Activity::new(sample(0)), Vec::new());
         for second in 1..300 {
             tokio::time::advance(Duration::from_secs(1)).await;
-            due.extend(activity.is_due_for_reclaim(sample(second.min(150)), 32 << 20).then_some(second));
+            due.extend((activity.observe(sample(second.min(150)), 32 << 20) == wanted).then_some(second));
         }
         due
     }
 
     #[tokio::test(start_paused = true)]
     async fn a_shard_is_not_rewritten_while_that_would_stop_its_writers() {
-        assert_eq!(reclaims(100 << 20, 5 << 20).await, [60, 121, 155]);
-        assert_eq!(reclaims(20 << 30, 10 << 10).await, [60, 121, 155]);
-        assert_eq!(reclaims(20 << 30, 5 << 20).await, [155]);
+        assert_eq!(times_of(Due::Reclaim, 100 << 20, 5 << 20).await, [60, 121, 155]);
+        assert_eq!(times_of(Due::Reclaim, 20 << 30, 10 << 10).await, [60, 121, 155]);
+        assert_eq!(times_of(Due::Reclaim, 20 << 30, 5 << 20).await, [155]);
+        assert_eq!(times_of(Due::Pruning, 20 << 30, 5 << 20).await, [60, 120]);
     }
 }

@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use disco_proto::timing::{HOUSEKEEPING, SLOW_RETRY, STAMP, TICKS_REMEMBERED};
+use disco_proto::timing::{BUCKET_STAMP, HOUSEKEEPING, SLOW_RETRY, STAMP, TICKS_REMEMBERED};
 use tokio::time::{Instant, sleep};
 
-use super::activity::{Activity, Sample};
+use super::activity::{Activity, Due, Sample};
 use super::{Owner, sweep};
 use crate::shard::host::{Job, Shard};
 
 pub async fn run(owner: Arc<Owner>) {
     let mut activities = BTreeMap::new();
-    let mut last_stamps = Instant::now();
+    let (mut last_stamps, is_bucket) = (Instant::now(), owner.storage.mount.is_bucket());
     loop {
         sleep(HOUSEKEEPING).await;
         let shards = owner.host.all_shards();
@@ -22,18 +22,22 @@ pub async fn run(owner: Arc<Owner>) {
             shard.with_machine(|machine| machine.forget_requests_before(floor));
             let sample = Sample::of(shard);
             let activity = activities.entry(shard.id).or_insert_with(|| Activity::new(sample));
-            if activity.is_due_for_reclaim(sample, owner.storage.budget.log_target()) {
-                shard.reclaim();
+            match activity.observe(sample, owner.storage.budget.log_target()) {
+                Due::Nothing => {}
+                Due::Pruning => shard.prune.notify_one(),
+                Due::Reclaim => shard.reclaim(),
             }
         }
         probe_mount(&owner, &shards);
         // All at once, so that they share a sync.
-        if last_stamps.elapsed() >= STAMP.0 {
+        if last_stamps.elapsed() >= if is_bucket { BUCKET_STAMP } else { STAMP.0 } {
             last_stamps = Instant::now();
             shards.iter().for_each(|shard| sweep::stamp(&owner.host, shard));
         }
         let is_idle = activities.values().all(Activity::is_idle);
-        limit_log(&owner, &shards, is_idle);
+        // Later only stamps fill the log, and checkpoints for those would be most of an idle server's requests.
+        let has_tidied = is_bucket && activities.values().all(Activity::is_long_idle);
+        limit_log(&owner, &shards, is_idle && !has_tidied);
         limit_memory(&owner, shards);
     }
 }
@@ -57,7 +61,7 @@ fn limit_log(owner: &Owner, shards: &[Arc<Shard>], idle: bool) {
         // Limits from three quarters of the target up, so that shards which began together checkpoint apart.
         let limit = target - target / 4 * index as u64 / shards.len() as u64;
         let held = shard.held_segment();
-        if held < log.position().segment && (idle || log.bytes_since(held) > limit) {
+        if held < log.position().segment && (idle || log.replay_cost(held) > limit) {
             shard.request(Job::Checkpoint);
         }
     }

@@ -202,7 +202,7 @@ mod tests {
     }
 
     async fn storage_in(root: &Path) -> Arc<Storage> {
-        let (mount, budget) = (Mount::open(&root.join("mount")), Budget::new(1 << 10));
+        let (mount, budget) = (Mount::directory(&root.join("mount")), Budget::new(1 << 10));
         Marker::new("test").format(&mount.objects, 1).await.unwrap();
         let local = LocalDisk::open(&root.join("local"), "test").unwrap();
         Storage::new("test", mount, local, Arc::new(LsmEngines::new(&budget)), budget)

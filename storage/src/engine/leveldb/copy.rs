@@ -24,7 +24,7 @@ use crate::{Budget, Error, MIN_BUDGET, Result, log};
 /// After a clean stop of the cluster that is all of the shard. Otherwise the latest writes are only in a log, and
 /// an owner may delete a table meanwhile, which is an error. LevelDB refuses a copy that was not finished.
 pub async fn copy_checkpoint(shared: &Path, shard: ShardId, destination: &Path) -> Result<PathBuf> {
-    let objects = Mount::open(shared).objects;
+    let objects = Mount::open(shared)?.objects;
     let none = || Error::Refused(format!("{} has no checkpoint of shard {shard}", shared.display()));
     let cluster_id = Marker::read(&objects).await?.ok_or_else(none)?.cluster_id;
     let checkpoints =

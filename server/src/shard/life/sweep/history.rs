@@ -7,9 +7,10 @@ use disco_proto::ids::Version;
 use disco_proto::timing::TRIM;
 use disco_storage::history::{History, Phase};
 use disco_storage::keys;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::Sweeper;
+use super::turn::Turn;
 use crate::env::Point;
 use crate::shard::host::Refusal;
 use crate::shard::machine::Action;
@@ -94,7 +95,7 @@ impl Sweeper {
     async fn trim(&self, mut history: History, kept_ms: u64, trimmed: &mut Trimmed) -> Result<bool, Refusal> {
         let (id, from, most) = (history.namespace_id, trimmed.through, self.batch_rows());
         let is_off = history.phase() == Phase::Off;
-        let (turn, began) = (self.owner.trims.acquire().await, Instant::now());
+        let turn = Turn::take(&self.owner.trims).await;
         let scan = self.scan(move |view, snapshot| {
             let (mut versions, mut bytes, now) = (Vec::new(), 0, snapshot.moment.time);
             for row in view.history(id, from) {
@@ -122,7 +123,7 @@ impl Sweeper {
         *trimmed = Trimmed { through, oldest_time };
         // It waits for the log only at the end, so that it keeps up with writers who have many calls in flight.
         if has_more {
-            self.rest(began, oldest_time + kept_ms).await;
+            self.rest(turn.began, oldest_time + kept_ms).await;
         } else {
             drop(turn);
             self.sync().await;

@@ -11,8 +11,9 @@ use disco_proto::v1::Mode;
 use disco_storage::log::Write;
 use disco_storage::revisions::{Change, Head, rows};
 use disco_storage::{Direction, View};
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
+use super::turn::Turn;
 use super::{BATCH_BYTES, Sweeper};
 use crate::env::Point;
 use crate::shard::host::Refusal;
@@ -119,8 +120,7 @@ impl Sweeper {
         }
         let start = rows::change(namespace_id, 0, 0).max(progress.next_row.clone());
         let span = Span { start, end: Some(rows::change(namespace_id, compacted, 0)) };
-        let (_turn, began, most) =
-            (self.owner.trims.acquire().await, Instant::now(), TRIMMED_A_BATCH * self.batch_rows());
+        let (turn, most) = (Turn::take(&self.owner.trims).await, TRIMMED_A_BATCH * self.batch_rows());
         let scan = self.scan(move |view, _| {
             let (mut deletes, mut bytes) = (Vec::new(), 0);
             for (read, change) in changes(view, &span).enumerate() {
@@ -142,7 +142,7 @@ impl Sweeper {
         }
         progress.next_row = next_row;
         match has_more {
-            true => self.rest(began, progress.idle_at).await,
+            true => self.rest(turn.began, progress.idle_at).await,
             false => progress.trimmed_to = compacted,
         }
         Ok(has_more)

@@ -4,7 +4,7 @@ use bytes::{Buf, BufMut, Bytes};
 use crc32c::{crc32c, crc32c_append};
 use disco_proto::ids::LogPosition;
 
-use super::Frame;
+use crate::log::Frame;
 
 pub const FORMAT: u32 = 1;
 pub const HEADER_BYTES: usize = 16;
@@ -18,7 +18,7 @@ const CONTINUES: u32 = 1;
 pub const PADDING: u8 = 0xa5;
 
 /// Binds a header to its place, so that neither a stale block nor a user's value can pass for one.
-fn header_checksum(at: LogPosition, offset: usize, fields: &[u8]) -> u32 {
+pub(crate) fn header_checksum(at: LogPosition, offset: usize, fields: &[u8]) -> u32 {
     let place = [at.log.0, at.segment.into(), offset as u64].map(u64::to_le_bytes);
     crc32c_append(crc32c(place.as_flattened()), fields)
 }

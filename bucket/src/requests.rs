@@ -1,0 +1,184 @@
+//! Sends a request until it is answered, and counts each attempt.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use object_store::aws::AmazonS3;
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, Runtime};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_util::task::AbortOnDropHandle;
+
+use crate::failure::{Failure, printable};
+use crate::settings::Settings;
+
+/// A few requests in a thousand take S3 far longer than the rest, and a repeat is then quicker. It doubles each time.
+const FIRST_LIMIT: Duration = Duration::from_secs(1);
+/// Each of these adds a first limit to an upload's.
+const BYTES_PER_LIMIT: usize = 1 << 20;
+/// No attempt starts after this long: with a store that has never answered, which is mostly a wrong setting, and otherwise.
+const PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(20));
+/// Between attempts: the first pause, which doubles, and the longest.
+const PAUSE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+/// How often one call asks for fresh credentials.
+const RENEWALS: u32 = 3;
+
+/// As stores charge for them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestKind {
+    Put,
+    Get,
+    List,
+    Delete,
+}
+
+impl RequestKind {
+    pub const ALL: [Self; 4] = [Self::Put, Self::Get, Self::List, Self::Delete];
+
+    pub fn name(self) -> &'static str {
+        ["put", "get", "list", "delete"][self as usize]
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Counts {
+    sent: [AtomicU64; 4],
+    repeated: AtomicU64,
+}
+
+impl Counts {
+    /// With their repeats.
+    pub fn sent(&self, kind: RequestKind) -> u64 {
+        self.sent[kind as usize].load(Relaxed)
+    }
+
+    pub fn repeated(&self) -> u64 {
+        self.repeated.load(Relaxed)
+    }
+}
+
+/// What one attempt is made with.
+pub struct Attempt {
+    pub client: AmazonS3,
+    limit: Duration,
+}
+
+impl Attempt {
+    /// Waits for an answer, or for the next piece of one.
+    pub async fn wait<T>(&self, step: impl Future<Output = object_store::Result<T>>) -> Result<T, Failure> {
+        Ok(timeout(self.limit, step).await.map_err(|_| Failure::timed_out(self.limit))??)
+    }
+}
+
+pub struct Sender {
+    settings: Settings,
+    client: Mutex<AmazonS3>,
+    has_answered: AtomicBool,
+    pub runtime: &'static Runtime,
+    pub counts: Arc<Counts>,
+}
+
+/// Connections outlive a caller's runtime, and hashing an upload must not hold up a server's requests or its lease.
+fn runtime() -> Result<&'static Runtime, String> {
+    static RUNTIME: OnceLock<io::Result<Runtime>> = OnceLock::new();
+    let threads = std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 4).clamp(2, 8));
+    let start = || {
+        Builder::new_multi_thread().worker_threads(threads).thread_name("disco-bucket").enable_all().build()
+    };
+    RUNTIME.get_or_init(start).as_ref().map_err(|error| format!("cannot start threads: {error}"))
+}
+
+impl Sender {
+    pub fn new(settings: Settings) -> Result<Self, String> {
+        let client = Mutex::new(settings.client().map_err(|why| printable(&why, &settings.secrets))?);
+        Ok(Self { settings, client, has_answered: false.into(), runtime: runtime()?, counts: Arc::default() })
+    }
+
+    /// `request` carries `bytes` to the store, and must be safe to repeat. Dropping the future ends the attempts.
+    pub async fn send<T, F>(
+        self: &Arc<Self>,
+        kind: RequestKind,
+        bytes: usize,
+        request: impl Fn(Attempt) -> F + Send + Sync + 'static,
+    ) -> io::Result<T>
+    where
+        T: Send + 'static,
+        F: Future<Output = Result<T, Failure>> + Send,
+    {
+        let sender = self.clone();
+        let attempts = async move {
+            let mut retries = Retries::new(bytes);
+            loop {
+                let attempt = async {
+                    let result = request(sender.begin(kind, retries.limit).await?).await;
+                    sender.has_answered.fetch_or(!matches!(result, Err(Failure::Silent(_))), Relaxed);
+                    result
+                };
+                match attempt.await {
+                    Ok(answer) => return Ok(answer),
+                    Err(failure) => sender.prepare_repeat(&mut retries, failure).await?,
+                }
+            }
+        };
+        AbortOnDropHandle::new(self.runtime.spawn(attempts)).await?
+    }
+
+    /// Gets the credentials apart, so that a failure there is not taken for the store's.
+    async fn begin(&self, kind: RequestKind, limit: Duration) -> Result<Attempt, Failure> {
+        let attempt = Attempt { client: self.client.lock().clone(), limit };
+        attempt.wait(attempt.client.credentials().get_credential()).await.map_err(Failure::no_credentials)?;
+        self.counts.sent[kind as usize].fetch_add(1, Relaxed);
+        Ok(attempt)
+    }
+
+    async fn prepare_repeat(&self, retries: &mut Retries, failure: Failure) -> io::Result<()> {
+        let Settings { endpoint, secrets, .. } = &self.settings;
+        let error = |kind, why: &str| io::Error::new(kind, printable(why, secrets));
+        let why = match failure {
+            Failure::Final(kind, why) => return Err(error(kind, &why)),
+            Failure::PastTheEnd => return Err(error(ErrorKind::UnexpectedEof, "it ends before that")),
+            Failure::Expired(why) if retries.renewals == RENEWALS => {
+                return Err(error(ErrorKind::PermissionDenied, &why));
+            }
+            Failure::Expired(why) => {
+                *self.client.lock() = self.settings.client().map_err(|why| error(ErrorKind::Other, &why))?;
+                retries.renewals += 1;
+                why
+            }
+            Failure::Silent(why) => {
+                retries.limit = (retries.limit * 2).min(retries.limit.max(PATIENCE.1));
+                why
+            }
+            Failure::Passing(why) => why,
+        };
+        let (waited, has_answered) = (retries.began.elapsed(), self.has_answered.load(Relaxed));
+        if waited >= if has_answered { PATIENCE.1 } else { PATIENCE.0 } {
+            let why = format!("requests to {endpoint} have failed for {} s: {why}", waited.as_secs());
+            return Err(error(ErrorKind::TimedOut, &why));
+        }
+        tracing::debug!("a request to {endpoint} is repeated: {}", printable(&why, secrets));
+        self.counts.repeated.fetch_add(1, Relaxed);
+        // Servers that were throttled together come back apart.
+        sleep(retries.pause.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
+        retries.pause = (retries.pause * 2).min(PAUSE.1);
+        Ok(())
+    }
+}
+
+/// The attempts of one call so far.
+struct Retries {
+    began: Instant,
+    limit: Duration,
+    pause: Duration,
+    renewals: u32,
+}
+
+impl Retries {
+    fn new(bytes: usize) -> Self {
+        let limit = FIRST_LIMIT * (1 + bytes / BYTES_PER_LIMIT) as u32;
+        Self { began: Instant::now(), limit, pause: PAUSE.0, renewals: 0 }
+    }
+}
