@@ -7,6 +7,7 @@
 //! | A loss of power now | `faulty` | `power_off` |
 //! | A flipped bit | any | `flip_local_bit` |
 //! | A partition | `proxied` | `partition`, `heal_network` |
+//! | A [`Fault`](crate::s3::Fault) of S3 | on a bucket | `bucket_link`, then `inject` |
 //! | A jumping wall clock | `fake_wall_clock` | `jump_wall_clock` |
 
 pub use disco_faults::{Action, Command, Delays, DiskFault, DiskUsage, Point, Usage};

@@ -6,6 +6,7 @@ pub(crate) mod network;
 mod plan;
 mod secrets;
 mod status;
+mod store;
 pub(crate) mod wall_clock;
 
 use std::io;
@@ -19,7 +20,8 @@ pub use self::coordinator::{Backend, Coordinator};
 pub use self::plan::Plan;
 pub use self::secrets::{Authority, Secrets};
 pub use self::status::{is_settled, status_at, status_through};
-use crate::{Ports, Process, Signal, wait};
+pub use self::store::Store;
+use crate::{Ports, Process, Signal, s3, wait};
 
 const SHOWN_LOG_LINES: usize = 40;
 
@@ -31,6 +33,7 @@ pub struct Cluster {
     servers: Vec<Server>,
     routes: Vec<network::Route>,
     coordinator: Coordinator,
+    bucket: Option<s3::Server>,
     secrets: Option<Secrets>,
     dir: TempDir,
     logs: TempDir,
@@ -43,6 +46,7 @@ struct Server {
     ports: Ports,
     /// For etcd's API: the clients' proxy, if there is one, and then the server's own.
     etcd_ports: Option<Ports>,
+    bucket_link: Option<s3::Proxy>,
     leftovers: Option<wall_clock::Leftovers>,
 }
 
@@ -94,10 +98,6 @@ impl Cluster {
         self.dir.path()
     }
 
-    pub fn shared_dir(&self) -> PathBuf {
-        self.dir().join("shared")
-    }
-
     pub fn local_dir(&self, server: usize) -> PathBuf {
         self.dir().join(format!("local-{server}"))
     }
@@ -113,7 +113,9 @@ impl Cluster {
 
     /// Runs `disco init`. Only needed again after the coordinator and the shared directory were wiped.
     pub async fn init(&mut self) -> io::Result<()> {
-        std::fs::create_dir_all(self.shared_dir())?;
+        if self.bucket.is_none() {
+            std::fs::create_dir_all(self.shared_dir())?;
+        }
         let mut init = self.command("init", &self.coordinator_url());
         let mut init = Process::spawn(init.args(&self.plan.init_args), &self.logs.path().join("init.log"))?;
         match wait::for_exit(&mut init).await? {
@@ -124,7 +126,10 @@ impl Cluster {
 
     fn command(&self, name: &str, coordinator: &str) -> Command {
         let mut command = Process::command(&self.plan.binary);
-        command.args([name, "--coordinator", coordinator, "--shared"]).arg(self.shared_dir());
+        command
+            .args([name, "--coordinator", coordinator, "--shared"])
+            .arg(self.shared())
+            .envs(self.store_env());
         if self.plan.coordinator_login.is_some() {
             command.arg("--coordinator-auth-file").arg(self.login_file());
         }
@@ -135,8 +140,15 @@ impl Cluster {
     pub fn add_server(&mut self) -> io::Result<usize> {
         let ports = Ports::reserve(if self.plan.proxied { network::PORTS_A_SERVER } else { 1 })?;
         let etcd_ports = self.plan.etcd.then(|| Ports::reserve(2)).transpose()?;
-        let server = self.servers.len();
-        self.servers.push(Server { process: None, frozen: false, ports, etcd_ports, leftovers: None });
+        let (server, bucket_link) = (self.servers.len(), self.new_bucket_link()?);
+        self.servers.push(Server {
+            process: None,
+            frozen: false,
+            ports,
+            etcd_ports,
+            bucket_link,
+            leftovers: None,
+        });
         if self.plan.proxied {
             self.add_routes(server)?;
         }
@@ -174,6 +186,7 @@ impl Cluster {
         let coordinator = if proxied { self.proxied_coordinator_url(server) } else { self.coordinator_url() };
         let mut serve = self.command(if faulty { "serve-with-faults" } else { "serve" }, &coordinator);
         serve.arg("--local").arg(self.local_dir(server)).args(["--listen", &self.direct_address(server)]);
+        serve.envs(self.servers[server].bucket_link.iter().flat_map(s3::Proxy::env));
         if faulty {
             let control = self.control_socket(server);
             std::fs::File::create(disco_faults::proof_file(&control))?;

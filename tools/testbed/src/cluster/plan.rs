@@ -2,16 +2,20 @@
 
 use std::io;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use disco_proto::secret::Secret;
 use tempfile::TempDir;
 
-use super::{Backend, Cluster, Coordinator, Secrets, faults, secrets};
+use super::{Backend, Cluster, Coordinator, Secrets, Store, faults, secrets};
+use crate::s3;
 
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     pub(super) binary: PathBuf,
     pub(super) backend: Backend,
+    pub(super) store: Store,
+    pub(super) bucket_latency: Duration,
     pub(super) coordinator_url: Option<String>,
     pub(super) servers: usize,
     pub(super) init_args: Vec<String>,
@@ -33,6 +37,16 @@ impl Plan {
 
     pub fn servers(self, servers: usize) -> Self {
         Self { servers, ..self }
+    }
+
+    /// On a bucket, each server has a proxy of its own. See [`Cluster::bucket_link`].
+    pub fn store(self, store: Store) -> Self {
+        Self { store, ..self }
+    }
+
+    /// Added to each request of a server to the bucket.
+    pub fn bucket_latency(self, bucket_latency: Duration) -> Self {
+        Self { bucket_latency, ..self }
     }
 
     /// Uses a coordinator that is running already, in place of the backend.
@@ -90,8 +104,13 @@ impl Plan {
         if self.secure && self.coordinator_url.is_none() {
             self.coordinator_login.get_or_insert(Secret::new(format!("disco:{}", secrets::random_secret()?)));
         }
+        let bucket = match self.store {
+            Store::Mount => None,
+            Store::Bucket => Some(s3::Server::start().await?),
+        };
         let (servers, routes) = (Vec::new(), Vec::new());
-        let mut cluster = Cluster { plan: self, servers, routes, coordinator, secrets, dir, logs, sockets };
+        let mut cluster =
+            Cluster { plan: self, servers, routes, coordinator, bucket, secrets, dir, logs, sockets };
         if let Some(login) = &cluster.plan.coordinator_login {
             secrets::write_login(&cluster.login_file(), login)?;
         }

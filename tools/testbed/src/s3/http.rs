@@ -54,6 +54,16 @@ impl Request {
         let pairs = self.target.split_once('?').into_iter().flat_map(|(_, query)| query.split('&'));
         pairs.filter(|pair| !pair.is_empty()).map(|pair| pair.split_once('=').unwrap_or((pair, "")))
     }
+
+    pub fn parameter(&self, name: &str) -> Option<&str> {
+        self.query().find(|(found, _)| *found == name).map(|(_, value)| value)
+    }
+
+    pub fn set_parameter(&mut self, name: &str, encoded: &str) {
+        let others = self.query().filter(|(found, _)| *found != name);
+        let others: String = others.map(|(name, value)| format!("{name}={value}&")).collect();
+        self.target = format!("{}?{others}{name}={encoded}", self.path());
+    }
 }
 
 #[derive(Debug)]
@@ -61,6 +71,20 @@ pub(super) struct Reply {
     pub status: u16,
     pub headers: Headers,
     pub body: Vec<u8>,
+}
+
+impl Reply {
+    pub fn new(status: u16, content_type: &str, body: String) -> Self {
+        let mut headers = Headers::default();
+        headers.set("content-type", content_type);
+        headers.set("content-length", body.len());
+        Self { status, headers, body: body.into_bytes() }
+    }
+
+    pub fn error(status: u16, code: &str, message: &str) -> Self {
+        let xml = format!("<Error><Code>{code}</Code><Message>{message}</Message></Error>");
+        Self::new(status, "application/xml", xml)
+    }
 }
 
 pub(super) struct Connection(BufReader<TcpStream>);
@@ -91,6 +115,21 @@ impl Connection {
         let has_body = request.method != "HEAD" && !matches!(status, 204 | 304);
         let body = if has_body { self.read_body(&mut headers)? } else { Vec::new() };
         Ok(Reply { status, headers, body })
+    }
+
+    pub fn read_request(&mut self) -> io::Result<Request> {
+        let head = self.read_head()?;
+        let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+        let mut parsed = httparse::Request::new(&mut headers);
+        parsed.parse(&head).map_err(io::Error::other)?;
+        let [method, target] = [parsed.method, parsed.path].map(|text| text.unwrap_or_default().to_owned());
+        let mut headers = Headers::parsed(parsed.headers);
+        let body = self.read_body(&mut headers)?;
+        Ok(Request { method, target, headers, body })
+    }
+
+    pub fn send_reply(&mut self, reply: &Reply) -> io::Result<()> {
+        self.send(format!("HTTP/1.1 {} ", reply.status), &reply.headers, &reply.body)
     }
 
     fn send(&mut self, first_line: String, headers: &Headers, body: &[u8]) -> io::Result<()> {

@@ -7,16 +7,15 @@ use std::{env, fs, io};
 
 use tempfile::TempDir;
 
-use super::account::{Account, encode};
-use super::http::{Connection, Headers, Request};
-use super::xml;
+use super::account::Account;
+use super::{Client, Proxy};
 use crate::{Ports, Process, wait};
 
-const BUCKET: &str = "disco";
+pub(super) const BUCKET: &str = "disco";
 const MINIO: &str = "minio";
 const S3S_FS: &str = "s3s-fs";
 
-/// Killed, and its files removed, when dropped. Once started it needs no runtime, and its methods block.
+/// Killed, and its files removed, when dropped. Once started it needs no runtime.
 pub struct Server {
     process: Process,
     program: &'static str,
@@ -43,10 +42,8 @@ impl Server {
         fs::create_dir(dir.path().join("data"))?;
         let mut command = command(program, ports.address(0), &account, dir.path());
         let mut process = Process::spawn(&mut command, &dir.path().join("s3.log"))?;
-        let make_bucket = async || {
-            let made = call(ports.address(0), &account, "PUT", format!("/{BUCKET}"), &[]);
-            made.map(drop).map_err(|error| error.to_string())
-        };
+        let client = Client::new(ports.address(0), account.clone());
+        let make_bucket = async || client.make_bucket().map_err(|error| error.to_string());
         wait::until_ready(program, std::slice::from_mut(&mut process), make_bucket).await?;
         Ok(Self { process, program, ports, account, _dir: dir })
     }
@@ -83,36 +80,13 @@ impl Server {
         &self.account.secret
     }
 
-    /// The keys that start with `prefix`, in order.
-    pub fn list(&self, prefix: &str) -> io::Result<Vec<String>> {
-        let (mut keys, mut from) = (Vec::new(), String::new());
-        loop {
-            let target = format!("/{BUCKET}?list-type=2&prefix={}{from}", encode(prefix));
-            let page = call(self.address(), &self.account, "GET", target, &[])?;
-            let page = String::from_utf8_lossy(&page);
-            keys.extend(xml::texts(&page, "Key").map(str::to_owned));
-            match xml::texts(&page, "NextContinuationToken").find(|token| !token.is_empty()) {
-                Some(token) => from = format!("&continuation-token={}", encode(token)),
-                None => return Ok(keys),
-            }
-        }
+    /// A new proxy before this server, with no fault yet.
+    pub fn proxy(&self) -> io::Result<Proxy> {
+        Proxy::start(self.address(), self.account.clone())
     }
 
-    pub fn get(&self, key: &str) -> io::Result<Vec<u8>> {
-        self.call_on("GET", key, &[])
-    }
-
-    pub fn put(&self, key: &str, bytes: &[u8]) -> io::Result<()> {
-        self.call_on("PUT", key, bytes).map(drop)
-    }
-
-    pub fn delete(&self, key: &str) -> io::Result<()> {
-        self.call_on("DELETE", key, &[]).map(drop)
-    }
-
-    fn call_on(&self, method: &str, key: &str, body: &[u8]) -> io::Result<Vec<u8>> {
-        let path = key.split('/').map(encode).collect::<Vec<_>>().join("/");
-        call(self.address(), &self.account, method, format!("/{BUCKET}/{path}"), body)
+    pub fn client(&self) -> Client {
+        Client::new(self.address(), self.account.clone())
     }
 }
 
@@ -128,28 +102,4 @@ fn command(program: &str, address: SocketAddr, account: &Account, dir: &Path) ->
     }
     command.arg(dir.join("data")).current_dir(dir);
     command
-}
-
-fn call(
-    address: SocketAddr,
-    account: &Account,
-    method: &str,
-    target: String,
-    body: &[u8],
-) -> io::Result<Vec<u8>> {
-    let mut request =
-        Request { method: method.to_owned(), target, headers: Headers::default(), body: body.to_vec() };
-    request.headers.set("host", address);
-    request.headers.set("content-length", body.len());
-    account.sign(&mut request);
-    let mut connection = Connection::open(address)?;
-    connection.socket().set_read_timeout(Some(wait::MAX_WAIT))?;
-    let reply = connection.call(&request)?;
-    let kind = match reply.status {
-        200..300 => return Ok(reply.body),
-        404 => io::ErrorKind::NotFound,
-        _ => io::ErrorKind::Other,
-    };
-    let text = String::from_utf8_lossy(&reply.body);
-    Err(io::Error::new(kind, format!("{method} {} gave {}: {text}", request.target, reply.status)))
 }
