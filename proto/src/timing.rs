@@ -218,7 +218,7 @@ pub const FIRST_PENALTY: Duration = ms(500);
 /// A shard that was moved for its load or size is not moved for that again so soon, unless the members change.
 pub const SHARD_STAYS: Duration = ms(600_000);
 /// How often it lists a bucket's logs while none has fallen out of use. Only a late upload can have left one then.
-pub const BUCKET_LOGS_PASS: Duration = ms(60_000);
+pub const BUCKET_LOGS_PASS: Duration = ms(30_000);
 /// A minute with no eviction clears an address's record.
 pub const TICKS_TO_FORGIVE: u64 = 12;
 

@@ -8,7 +8,7 @@ use disco_catalog::init::{InitOptions, init_on};
 use disco_coordinator::records::EngineKind;
 use disco_proto::clock::less_drift;
 use disco_proto::ids::ShardId;
-use disco_proto::timing::STAMP;
+use disco_proto::timing::{BUCKET_STAMP, STAMP};
 use disco_proto::v1::{Mode, Namespace, RangeRequest};
 use futures::future::join_all;
 use tokio::time::{Instant, sleep_until, timeout};
@@ -145,7 +145,8 @@ impl LongLived {
 
     /// It has aged by the time for which it was served, but for the last stamp and any late failover.
     async fn check(self, world: &Arc<World>, namespace: &Namespace, stopped: Instant) -> Verdict {
-        let served = less_drift(stopped - self.put).saturating_sub(STAMP.0 + 2 * world.shape.lease);
+        let stamps = if world.shape.has_bucket { BUCKET_STAMP } else { STAMP.0 };
+        let served = less_drift(stopped - self.put).saturating_sub(stamps + 2 * world.shape.lease);
         let left = Client::new(world).time_left(namespace, Self::KEY).await.unwrap_or_default();
         let is_right = left <= Self::TTL - served;
         is_right

@@ -27,10 +27,12 @@ pub struct Shape {
     pub calm: Duration,
     /// Whether etcd's API is used too.
     pub has_etcd: bool,
+    /// In place of a directory.
+    pub has_bucket: bool,
 }
 
 impl Shape {
-    pub fn draw(rng: &mut Rng, servers: Option<usize>) -> Self {
+    pub fn draw(rng: &mut Rng, servers: Option<usize>, has_bucket: bool) -> Self {
         let small = Self {
             servers: rng.usize(2..=5),
             shards: rng.u32(1..=5),
@@ -44,6 +46,7 @@ impl Shape {
             calm: Duration::from_millis(rng.u64(250..=1500)),
             format: if rng.u8(..4) == 0 { Format::FIRST } else { Format::NEWEST },
             has_etcd: rng.u8(..3) == 0,
+            has_bucket,
         };
         let Some(servers) = servers else { return small };
         Self {

@@ -21,6 +21,7 @@ mod reads;
 mod records;
 pub mod recovery;
 mod transactions;
+mod uploads;
 mod watches;
 mod writes;
 
@@ -44,6 +45,7 @@ use self::lifetimes::Hold;
 use self::reads::Horizon;
 use self::records::Records;
 use self::transactions::Place;
+use self::uploads::Uploads;
 pub use self::watches::Watched;
 pub use self::writes::CLIENT_MARK;
 use self::writes::Issued;
@@ -82,6 +84,7 @@ pub struct Oracle {
     /// The commits that may be neither safe nor lost yet, with their stamps.
     undecided: Vec<(Place, u64)>,
     cuts: BTreeMap<(ShardId, FileId), Cut>,
+    uploads: Uploads,
 }
 
 /// What was known when a call began.
@@ -112,6 +115,7 @@ impl Oracle {
             commits: BTreeMap::new(),
             undecided: Vec::new(),
             cuts: BTreeMap::new(),
+            uploads: Uploads::default(),
         }
     }
 

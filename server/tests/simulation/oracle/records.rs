@@ -23,12 +23,14 @@ pub struct Records {
     /// By shard: its checkpoint and tables.
     named: Vec<BTreeSet<String>>,
     created: BTreeSet<String>,
+    /// By late uploads. They go with the rest of their log.
+    brought_back: BTreeSet<String>,
     /// The last segment of each log that has a group.
     log_ends: BTreeMap<IncarnationId, u32>,
 }
 
-fn segment_of(path: &str) -> Option<LogPosition> {
-    layout::parse_segment(path.strip_prefix(layout::LOGS)?.strip_prefix('/')?)
+pub(super) fn segment_of(path: &str) -> Option<LogPosition> {
+    layout::parse_segment(path.strip_prefix(layout::LOGS)?.split('/').nth(1)?)
 }
 
 fn server_of(path: &str) -> Option<IncarnationId> {
@@ -51,6 +53,7 @@ impl Records {
             owners: BTreeMap::new(),
             named: vec![BTreeSet::new(); shards as usize],
             created: BTreeSet::new(),
+            brought_back: BTreeSet::new(),
             log_ends: BTreeMap::new(),
         }
     }
@@ -137,16 +140,21 @@ impl Records {
     fn check_log(&self, id: ShardId, from: Option<LogPosition>, files: &Files) -> Verdict {
         let Some(from) = from else { return Ok(()) };
         for segment in from.segment..=self.log_ends.get(&from.log).map_or(0, |end| *end).max(from.segment) {
-            let path = layout::segment(LogPosition { segment, ..from });
+            let at = LogPosition { segment, ..from };
+            let path = if files.is_bucket { layout::group(at, 0) } else { layout::segment(at) };
             let is_durable = files.durable(&path).is_some_and(|data| !data.is_empty());
             ensure!(is_durable, "I8: the record of shard {id} needs {path}, which is not durable");
         }
         Ok(())
     }
 
-    /// Notes a write to `path`, and returns the segment that it is, if it is one.
-    pub fn extend_log(&mut self, path: &str, offset: usize) -> Option<LogPosition> {
-        let at = segment_of(path).filter(|_| offset > 0)?;
+    pub fn brought_back(&mut self, path: &str) {
+        self.brought_back.insert(path.to_owned());
+    }
+
+    /// Notes a group that is written to `path`, and returns its segment, if that is in a log.
+    pub fn extend_log(&mut self, path: &str) -> Option<LogPosition> {
+        let at = segment_of(path)?;
         self.log_ends.insert(at.log, at.segment);
         Some(at)
     }
@@ -199,7 +207,8 @@ impl Records {
     pub fn is_garbage(&self, path: &str) -> bool {
         let is_in_use = |at: LogPosition| {
             self.members.contains_key(&at.log)
-                && self.log_ends.get(&at.log).is_none_or(|&end| at.segment >= end)
+                && (self.log_ends.get(&at.log).is_none_or(|&end| at.segment >= end)
+                    || self.brought_back.contains(path))
         };
         !self.is_needed(path)
             && !segment_of(path).is_some_and(is_in_use)

@@ -15,13 +15,13 @@ use disco_storage::mount::{FileSystem, Mount, NewFile, Space};
 use futures::FutureExt;
 
 use super::Verdict;
-use crate::world::Files;
+use crate::world::{Files, names_in};
 
 pub const CLUSTER_ID: &str = "simulated";
 
 pub fn check<'a>(shards: impl IntoIterator<Item = (ShardId, &'a Shard)>, files: &Files) -> Verdict {
-    let still =
-        Still(files.contents().map(|(path, data)| (path.to_owned(), Bytes::copy_from_slice(data))).collect());
+    let contents = files.contents().map(|(path, data)| (path.to_owned(), Bytes::copy_from_slice(data)));
+    let still = Still { files: contents.collect(), is_bucket: files.is_bucket };
     let check = async {
         let logs = LogIndex::read(Mount::new(Arc::new(still), Blocking::Inline))
             .await
@@ -41,27 +41,31 @@ pub fn check<'a>(shards: impl IntoIterator<Item = (ShardId, &'a Shard)>, files: 
         }
         Ok(())
     };
-    check.now_or_never().expect("memory never waits")
+    // It never waits, but a stream of many reads yields now and then.
+    let mut check = std::pin::pin!(check);
+    std::iter::repeat_with(|| check.as_mut().now_or_never()).flatten().next().unwrap()
 }
 
 /// The mount as it is at one moment, torn files and all.
-struct Still(BTreeMap<String, Bytes>);
+struct Still {
+    files: BTreeMap<String, Bytes>,
+    is_bucket: bool,
+}
 
 #[async_trait]
 impl FileSystem for Still {
     async fn read(&self, path: &str, offset: u64, length: usize) -> io::Result<Bytes> {
-        let data = self.0.get(path).ok_or(ErrorKind::NotFound)?;
+        let data = self.files.get(path).ok_or(ErrorKind::NotFound)?;
         let rest = data.slice(data.len().min(offset as usize)..);
         Ok(rest.slice(..length.min(rest.len())))
     }
 
     async fn size(&self, path: &str) -> io::Result<u64> {
-        Ok(self.0.get(path).ok_or(ErrorKind::NotFound)?.len() as u64)
+        Ok(self.files.get(path).ok_or(ErrorKind::NotFound)?.len() as u64)
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        let names = self.0.keys().filter_map(|path| path.strip_prefix(folder)?.strip_prefix('/'));
-        Ok(names.map(str::to_owned).collect())
+        Ok(names_in(&self.files, folder))
     }
 
     fn locate(&self, path: &str) -> PathBuf {
@@ -70,6 +74,10 @@ impl FileSystem for Still {
 
     fn is_linkable(&self) -> bool {
         false
+    }
+
+    fn is_bucket(&self) -> bool {
+        self.is_bucket
     }
 
     async fn create(&self, _: &str) -> io::Result<Box<dyn NewFile>> {

@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use disco_coordinator::records::Shard;
 use disco_etcd::messages::commands::Answer;
-use disco_proto::ids::{Format, ShardId, Version};
+use disco_proto::ids::{Format, LogPosition, ShardId, Version};
 use disco_proto::v1::call::Operation;
 use disco_proto::v1::change::Action;
 use disco_proto::v1::reply::Outcome;
 use disco_proto::v1::{Mode, Reason, TransactResponse};
 use disco_storage::checkpoint::Checkpoint;
-use disco_storage::log::{Entry, segment};
+use disco_storage::log::{Entry, Frame, segment};
 use disco_storage::requests::{Requests, Seen};
 use tokio::time::Instant;
 
@@ -123,10 +123,16 @@ impl Oracle {
         let end = segment::written_bytes(before)..=before.len();
         ensure!(end.contains(&offset), "I7: {path} is written at {offset}, which is not its end");
         let before = &before[..offset];
-        let Some(at) = self.records.extend_log(path, offset) else { return Ok(Vec::new()) };
+        let Some(at) = (offset > 0).then(|| self.records.extend_log(path)).flatten() else {
+            return Ok(Vec::new());
+        };
         let earlier = segment::parse(&Bytes::copy_from_slice(before), at).frames.len();
+        self.logging(at, &segment::parse(&[before, data].concat().into(), at).frames[earlier..])
+    }
+
+    pub(super) fn logging(&mut self, at: LogPosition, frames: &[Frame]) -> Result<Vec<Written>, String> {
         let mut written = Vec::new();
-        for frame in &segment::parse(&[before, data].concat().into(), at).frames[earlier..] {
+        for frame in frames {
             let (shard, version, entry) = (frame.shard, frame.version, frame.entry().unwrap());
             let is_owner = self.records.owner(shard, version.epoch()) == Some(at.log);
             ensure!(is_owner, "I7: {} logs for an epoch of shard {shard} that is not its own", at.log);

@@ -6,6 +6,7 @@ use super::World;
 
 #[derive(Default)]
 pub struct Files {
+    pub is_bucket: bool,
     pub(super) by_path: BTreeMap<String, File>,
     /// Removed since their folder was last synced.
     pub(super) unlinked: BTreeMap<String, File>,
@@ -23,7 +24,19 @@ pub(super) struct File {
     pub name_synced: bool,
 }
 
+/// The files and folders in a folder.
+pub fn names_in<T>(by_path: &BTreeMap<String, T>, folder: &str) -> Vec<String> {
+    let start = format!("{folder}/");
+    let inside =
+        by_path.range(start.clone()..).map_while(|(path, _)| path.strip_prefix(&start)?.split('/').next());
+    BTreeSet::from_iter(inside).into_iter().map(str::to_owned).collect()
+}
+
 impl Files {
+    pub fn new(is_bucket: bool) -> Self {
+        Self { is_bucket, ..Self::default() }
+    }
+
     /// The synced bytes of a file whose name is synced too.
     pub fn durable(&self, path: &str) -> Option<&[u8]> {
         self.by_path.get(path).filter(|file| file.name_synced).map(|file| &file.data[..file.synced])

@@ -1,5 +1,6 @@
 //! Everything around the servers. All of it runs on one thread, and draws from one seeded generator.
 
+mod bucket;
 mod coordinator;
 mod files;
 mod local;
@@ -14,7 +15,7 @@ use std::time::Duration;
 
 pub use coordinator::{Session, Store};
 use fastrand::Rng;
-pub use files::Files;
+pub use files::{Files, names_in};
 pub use mount::MountClient;
 use parking_lot::Mutex;
 pub use process::{Blow, Place, Process, Trap};
@@ -44,7 +45,7 @@ pub struct World {
 impl World {
     pub fn new(seed: u64, servers: Option<usize>, traced: bool) -> Arc<Self> {
         let mut rng = Rng::with_seed(seed);
-        let (shape, trace) = (Shape::draw(&mut rng, servers), Arc::new(Trace::new(traced)));
+        let (shape, trace) = (Shape::draw(&mut rng, servers, seed % 3 == 2), Arc::new(Trace::new(traced)));
         trace.event(format_args!("seed {seed}: {shape:?}"));
         let local_disks =
             TempDir::with_prefix_in("disco-simulation-", "/dev/shm").or_else(|_| TempDir::new());
@@ -52,7 +53,7 @@ impl World {
             oracle: Mutex::new(Oracle::new(shape.shards, shape.format, trace.clone())),
             weather: Weather::default(),
             store: Store::default(),
-            files: Mutex::default(),
+            files: Mutex::new(Files::new(shape.has_bucket)),
             traps: Mutex::default(),
             processes: Mutex::new(vec![None; shape.servers]),
             local_disks: local_disks.unwrap(),

@@ -12,15 +12,16 @@ use disco_storage::Blocking;
 use disco_storage::mount::{FileSystem, Mount, NewFile, Space};
 use tokio::time::sleep_until;
 
-use super::files::File;
+use super::bucket::BucketClient;
+use super::files::{File, names_in};
 use super::{Place, Process, Trouble, World};
 
 #[derive(Clone)]
 pub struct MountClient {
-    world: Arc<World>,
+    pub(super) world: Arc<World>,
     /// `None` for `init`, which meets no faults.
-    process: Option<Arc<Process>>,
-    pid: u32,
+    pub(super) process: Option<Arc<Process>>,
+    pub(super) pid: u32,
 }
 
 impl MountClient {
@@ -33,15 +34,18 @@ impl MountClient {
     }
 
     pub fn mount(self) -> Mount {
-        Mount::new(Arc::new(self), Blocking::Inline)
+        match self.world.shape.has_bucket {
+            true => Mount::new(Arc::new(BucketClient(self)), Blocking::Inline),
+            false => Mount::new(Arc::new(self), Blocking::Inline),
+        }
     }
 
-    fn until(&self, trouble: Trouble) -> Option<tokio::time::Instant> {
+    pub(super) fn until(&self, trouble: Trouble) -> Option<tokio::time::Instant> {
         self.world.weather.until(self.process.as_ref()?.server, trouble)
     }
 
     /// Before and after each effect, so that an error says nothing of whether it took place.
-    async fn travel(&self) -> io::Result<()> {
+    pub(super) async fn travel(&self) -> io::Result<()> {
         self.world.wait(if self.until(Trouble::MountSlow).is_some() { 10..=200 } else { 1..=3 }).await;
         if let Some(end) = self.until(Trouble::MountHung) {
             sleep_until(end).await;
@@ -54,7 +58,7 @@ impl MountClient {
     }
 
     /// Like a system call, it goes on after its caller has given up or been killed.
-    async fn detached<T, F>(&self, call: impl FnOnce(Self) -> F) -> io::Result<T>
+    pub(super) async fn detached<T, F>(&self, call: impl FnOnce(Self) -> F) -> io::Result<T>
     where
         T: Send + 'static,
         F: Future<Output = io::Result<T>> + Send + 'static,
@@ -65,7 +69,7 @@ impl MountClient {
         tokio::spawn(call(self.clone())).await?
     }
 
-    async fn call<T: Send + 'static>(
+    pub(super) async fn call<T: Send + 'static>(
         &self,
         verb: &'static str,
         path: &str,
@@ -81,7 +85,7 @@ impl MountClient {
         .await
     }
 
-    fn with_file<T>(&self, path: &str, work: impl FnOnce(&mut File) -> T) -> io::Result<T> {
+    pub(super) fn with_file<T>(&self, path: &str, work: impl FnOnce(&mut File) -> T) -> io::Result<T> {
         self.world.files.lock().by_path.get_mut(path).map(work).ok_or(ErrorKind::NotFound.into())
     }
 
@@ -154,12 +158,8 @@ impl FileSystem for MountClient {
     }
 
     async fn list(&self, folder: &str) -> io::Result<Vec<String>> {
-        self.call("lists", folder, |this, folder| {
-            let files = this.world.files.lock();
-            let names = files.paths().filter_map(|path| path.strip_prefix(folder)?.strip_prefix('/'));
-            Ok(names.map(str::to_owned).collect())
-        })
-        .await
+        self.call("lists", folder, |this, folder| Ok(names_in(&this.world.files.lock().by_path, folder)))
+            .await
     }
 
     async fn remove(&self, path: &str) -> io::Result<()> {

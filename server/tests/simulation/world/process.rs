@@ -135,7 +135,7 @@ impl Process {
             local: self.local(),
             memory: self.world.shape.memory,
             reserve: Some(1),
-            log_rate: None,
+            log_rate: (self.world.shape.has_bucket && self.world.one_in(2)).then_some(1_000),
             standby_space: self.world.one_in(4).then(|| self.world.below(16 << 10) as u64),
             max_watches: None,
             etcd_url: None,
