@@ -8,7 +8,7 @@ use disco_client::{Client, Mode, Range};
 use disco_proto::v1::change::Action;
 use disco_proto::v1::kv_client::KvClient;
 use disco_proto::v1::{AddRequest, Change, RequestId, TransactRequest};
-use disco_testbed::{Ports, Process, wait};
+use disco_testbed::{Ports, Process, s3, wait};
 use futures::TryStreamExt;
 use tempfile::TempDir;
 
@@ -162,5 +162,35 @@ async fn an_unfinished_transaction_of_format_2_is_finished_once() {
             values(&client, &["ann", "bob", "cy", "di"].map(String::from)).await,
             ["2", "5", "0", "0"]
         );
+    }
+}
+
+/// `bucket-2/` has the objects of a cluster that was killed before its first checkpoint with any key.
+#[tokio::test]
+#[ignore = "needs minio or s3s-fs"]
+async fn a_bucket_of_format_2_opens_whole_from_the_copy_of_a_segment_and_from_its_groups() {
+    let (_turn, store) = (harness::turn().await, s3::Server::start().await.unwrap());
+    for (prefix, left_out) in [("copy", "00000000.log/0005"), ("groups", "/all")] {
+        let (dir, ports, root) = (TempDir::new().unwrap(), Ports::reserve(1).unwrap(), fixture("bucket-2"));
+        let mut paths = vec![root.clone()];
+        while let Some(path) = paths.pop() {
+            let key = format!("{prefix}/{}", path.strip_prefix(&root).unwrap().display());
+            match std::fs::read_dir(&path) {
+                Ok(entries) => paths.extend(entries.map(|entry| entry.unwrap().path())),
+                Err(_) if key.ends_with(left_out) => {}
+                Err(_) => store.client().put(&key, &std::fs::read(&path).unwrap()).unwrap(),
+            }
+        }
+        let mut recover = harness::disco(&["recover", "--yes", "--shared", &store.url(prefix), "--dir"]);
+        let recovered = harness::run(recover.arg(dir.path()).envs(store.env())).await;
+        assert!(recovered.status.success(), "{recovered:?}");
+
+        let mut dev = Process::command(DISCO);
+        dev.args(["dev", "--nodes", "1", "--port", &ports.address(0).port().to_string(), "--dir"])
+            .arg(dir.path());
+        let mut dev = Process::spawn(dev.envs(store.env()), &dir.path().join("dev.log")).unwrap();
+        wait::for_line(&mut dev, "ready").await.unwrap();
+        let client = Client::connect(&ports.address(0).to_string()).await.unwrap();
+        assert_eq!(contents(&client, "default").await, ["a=first@100000001", "b=last@10000000e"]);
     }
 }

@@ -6,19 +6,26 @@ use disco_proto::ids::Version;
 use disco_storage::engine::copy_checkpoint;
 use disco_storage::log::Write;
 use disco_storage::{Cut, Error, LocalDisk, Record, keys};
+use disco_testbed::cluster::Store;
 use tempfile::TempDir;
 
-use crate::rig::{Kind, Model, Rig, SHARD, files_in, on_both_engines, rows, storage};
+use crate::rig::{
+    Kind, Model, Rig, SHARD, files_in, on_both_engines, on_both_engines_and_stores, rows, storage,
+};
 use crate::{flip_bit, google};
 
-on_both_engines!(
+on_both_engines_and_stores!(
     an_instance_equals_a_map_through_checkpoints_compactions_and_handovers,
-    a_fetched_row_never_hides_a_later_write,
     a_damaged_local_table_is_an_error_and_is_fetched_again,
     a_table_damaged_before_it_was_shipped_never_reaches_the_mount,
     a_damaged_or_missing_shared_table_is_named,
     a_deposed_owner_deletes_nothing_that_its_successor_needs,
     a_dropped_namespace_and_deleted_keys_give_their_room_back,
+);
+
+// These never touch the shared storage, or only on their way.
+on_both_engines!(
+    a_fetched_row_never_hides_a_later_write,
     snapshots_expire_rather_than_keep_more_memtables_than_the_budget,
     tables_that_pile_up_hold_writers_back_and_are_never_shipped_unreadably,
 );
@@ -40,9 +47,9 @@ async fn an_idle_mark_goes_with_a_checkpoint_that_fails_or_is_published() {
     assert_eq!(marks(), 0);
 }
 
-async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(kind: Kind) {
-    for seed in 0..6 {
-        let mut rig = Rig::new(kind, seed, 64 << 20).await;
+async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(store: Store, kind: Kind) {
+    for seed in 0..if store == Store::Mount { 6 } else { 2 } {
+        let mut rig = Rig::on(store, kind, seed, 64 << 20).await;
         let mut earlier = (rig.instance.snapshot(Default::default()).unwrap(), Model::new());
         for _ in 0..60 {
             rig.write(40);
@@ -58,7 +65,11 @@ async fn an_instance_equals_a_map_through_checkpoints_compactions_and_handovers(
                 }
                 choice => {
                     rig.checkpoint().await.unwrap();
-                    assert_eq!(rig.shared_files().len(), rig.published.tables.len() + 1, "garbage is gone");
+                    assert_eq!(
+                        rig.shared_files().await.len(),
+                        rig.published.tables.len() + 1,
+                        "garbage is gone"
+                    );
                     rig.reopen(choice == 8).await.unwrap();
                 }
             }
@@ -89,8 +100,8 @@ async fn a_fetched_row_never_hides_a_later_write(kind: Kind) {
     assert_eq!(rig.instance.current_row(&key, &absent), None);
 }
 
-async fn a_damaged_local_table_is_an_error_and_is_fetched_again(kind: Kind) {
-    let mut rig = Rig::new(kind, 1, 64 << 20).await;
+async fn a_damaged_local_table_is_an_error_and_is_fetched_again(store: Store, kind: Kind) {
+    let mut rig = Rig::on(store, kind, 1, 64 << 20).await;
     rig.write(500);
     rig.checkpoint().await.unwrap();
     flip_bit(&files_in(rig.root.path().join("first/copies/0"))[0], 100);
@@ -99,8 +110,8 @@ async fn a_damaged_local_table_is_an_error_and_is_fetched_again(kind: Kind) {
     assert_eq!(rig.scan().unwrap(), rig.model);
 }
 
-async fn a_table_damaged_before_it_was_shipped_never_reaches_the_mount(kind: Kind) {
-    let mut rig = Rig::new(kind, 2, 64 << 20).await;
+async fn a_table_damaged_before_it_was_shipped_never_reaches_the_mount(store: Store, kind: Kind) {
+    let mut rig = Rig::on(store, kind, 2, 64 << 20).await;
     rig.write(500);
     rig.instance.seal();
     rig.instance.flush().await.unwrap();
@@ -110,29 +121,30 @@ async fn a_table_damaged_before_it_was_shipped_never_reaches_the_mount(kind: Kin
     files.sort();
     flip_bit(&files[0], 100);
     assert!(matches!(rig.checkpoint().await, Err(Error::Local { .. })));
-    assert_eq!(rig.shared_files(), Vec::<PathBuf>::new());
+    assert_eq!(rig.shared_files().await, Vec::<String>::new());
     assert!(!rig.instance.repair().await.unwrap(), "only the log has it");
 }
 
-async fn a_damaged_or_missing_shared_table_is_named(kind: Kind) {
-    let mut rig = Rig::new(kind, 3, 64 << 20).await;
+async fn a_damaged_or_missing_shared_table_is_named(store: Store, kind: Kind) {
+    let mut rig = Rig::on(store, kind, 3, 64 << 20).await;
     rig.write(500);
     rig.checkpoint().await.unwrap();
-    let table = rig.shared_table();
-    let names_it =
-        |result: Result<(), Error>| matches!(result, Err(Error::Damaged { file, .. }) if file == table);
-    flip_bit(&table, 100);
-    rig.reopen(true).await.unwrap();
-    assert!(rig.scan().is_err());
-    assert!(names_it(rig.instance.fetch_next().await));
-    flip_bit(&table, fs::metadata(&table).unwrap().len() as usize - 20);
+    let (table, objects) = (rig.shared_table(), rig.shared.mount.objects.clone());
+    let names_it = |result: Result<(), Error>| matches!(result, Err(Error::Damaged { file, .. }) if file == objects.locate(&table));
+    rig.shared.flip_bit(&table, 100).await;
+    if objects.is_linkable() {
+        rig.reopen(true).await.unwrap();
+        assert!(rig.scan().is_err());
+        assert!(names_it(rig.instance.fetch_next().await));
+        rig.shared.flip_bit(&table, -20).await;
+    }
     assert!(names_it(rig.reopen(true).await));
-    fs::remove_file(&table).unwrap();
+    objects.remove(&table).await.unwrap();
     assert!(names_it(rig.reopen(true).await));
 }
 
-async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(kind: Kind) {
-    let mut rig = Rig::new(kind, 4, 64 << 20).await;
+async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(store: Store, kind: Kind) {
+    let mut rig = Rig::on(store, kind, 4, 64 << 20).await;
     rig.write(100);
     rig.instance.seal();
     rig.instance.flush().await.unwrap();
@@ -143,13 +155,13 @@ async fn a_deposed_owner_deletes_nothing_that_its_successor_needs(kind: Kind) {
     rig.write(100);
     rig.checkpoint().await.unwrap();
     deposed.collect_garbage(id, last, &[]).await.unwrap();
-    assert_eq!(rig.shared_files().len(), 3);
+    assert_eq!(rig.shared_files().await.len(), 3);
     rig.reopen(true).await.unwrap();
     assert_eq!(rig.scan().unwrap(), rig.model);
 }
 
-async fn a_dropped_namespace_and_deleted_keys_give_their_room_back(kind: Kind) {
-    let mut rig = Rig::new(kind, 5, 64 << 20).await;
+async fn a_dropped_namespace_and_deleted_keys_give_their_room_back(store: Store, kind: Kind) {
+    let mut rig = Rig::on(store, kind, 5, 64 << 20).await;
     rig.write(2000);
     rig.checkpoint().await.unwrap();
     assert!(rig.instance.reclaim(|namespace| namespace == 1).await.unwrap());
@@ -226,8 +238,10 @@ async fn google_opens_a_copy_of_a_leveldb_checkpoint() {
     assert!(google::read(&copy("whole").await.unwrap()).unwrap() == rig.model.iter().map(stored).collect());
     assert!(copy("whole").await.unwrap_err().to_string().contains("not empty"));
 
-    flip_bit(&rig.shared_table(), 100);
-    assert!(matches!(copy("broken").await, Err(Error::Damaged { file, .. }) if file == rig.shared_table()));
+    rig.shared.flip_bit(&rig.shared_table(), 100).await;
+    assert!(
+        matches!(copy("broken").await, Err(Error::Damaged { file, .. }) if file.ends_with(rig.shared_table()))
+    );
     assert!(google::read(&rig.root.path().join("broken")).unwrap_err().contains("CURRENT"));
 }
 
@@ -239,7 +253,9 @@ async fn a_checkpoint_of_another_engine_is_refused() {
     assert!(copied.unwrap_err().to_string().contains("\"lsm-3\" tables"));
     let cut = Cut::default();
     let (id, _) = rig.instance.ship(cut).await.unwrap();
-    let read = storage(Kind::Leveldb, &rig.root, "other", 1 << 20).read_checkpoint(SHARD, id).await;
+    let read = storage(Kind::Leveldb, &rig.root, &rig.shared.mount, "other", 1 << 20)
+        .read_checkpoint(SHARD, id)
+        .await;
     assert!(matches!(read, Err(Error::Refused(_))));
 }
 

@@ -5,26 +5,26 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use disco_proto::ids::{IncarnationId, LogPosition, ShardId, Version};
+use disco_storage::Error;
 use disco_storage::history::History;
-use disco_storage::identity::Marker;
 use disco_storage::log::segment::{self, End, GROUP_HEADER_BYTES, HEADER_BYTES};
 use disco_storage::log::{CommitLog, Entry, Frame, Hold, LogReader, Request, Unmet, Urgency, Write};
-use disco_storage::mount::Mount;
 use disco_storage::revisions::{Head, Meta, Revised, RevisedKey};
 use disco_storage::transactions::{Attempt, Logged};
-use disco_storage::{Error, layout};
+use disco_testbed::cluster::Store;
 use tempfile::TempDir;
 use tokio::sync::mpsc;
 
+use crate::store::{Shared, on_both_stores};
 use crate::{flip_bit, random_bytes, seeded};
 
 const LOG: IncarnationId = IncarnationId(7);
 
-fn at(segment: u32) -> LogPosition {
+pub fn at(segment: u32) -> LogPosition {
     LogPosition { log: LOG, segment }
 }
 
-fn random_entry(rng: &mut fastrand::Rng) -> Entry {
+pub fn random_entry(rng: &mut fastrand::Rng) -> Entry {
     let write = |rng: &mut fastrand::Rng| Write {
         key: random_bytes(rng, 5..12),
         value: rng.bool().then(|| random_bytes(rng, 0..40)),
@@ -142,46 +142,80 @@ fn zeros_in_place_of_several_groups_are_damage() {
     }
 }
 
-struct Running {
+pub struct Running {
     root: TempDir,
-    mount: Mount,
-    log: Arc<CommitLog<u64>>,
-    hold: Hold,
-    written: Vec<Entry>,
+    pub shared: Shared,
+    pub log: Arc<CommitLog<u64>>,
+    pub hold: Hold,
+    pub written: Vec<Entry>,
+    durable: mpsc::UnboundedReceiver<Vec<u64>>,
+    acknowledged: u64,
+    rng: fastrand::Rng,
 }
 
 impl Running {
     async fn start(seed: u64) -> Self {
-        Self::with_target(seed, 16 << 10).await
+        Self::filled(Store::Mount, seed, 16 << 10).await
+    }
+
+    pub async fn empty(store: Store, seed: u64, target_bytes: u64, upload_rate: u32) -> Self {
+        let root = TempDir::new().unwrap();
+        let shared = Shared::new(store, &root).await;
+        let (log, first) = CommitLog::create(shared.mount.logs.clone(), LOG, target_bytes).await.unwrap();
+        let (log, (sender, durable)) = (Arc::new(log), mpsc::unbounded_channel());
+        let (hold, writer) = (log.hold(), log.clone());
+        tokio::spawn(
+            async move { writer.run(first, upload_rate, |group, _| drop(sender.send(group))).await },
+        );
+        Self { root, shared, log, hold, written: Vec::new(), durable, acknowledged: 0, rng: seeded(seed) }
+    }
+
+    pub async fn filled(store: Store, seed: u64, target_bytes: u64) -> Self {
+        let mut running = Self::empty(store, seed, target_bytes, 1_000).await;
+        running.fill().await;
+        running
     }
 
     /// Writes until the log is in its fifth segment.
-    async fn with_target(seed: u64, target_bytes: u64) -> Self {
-        let (mut rng, root) = (seeded(seed), TempDir::new().unwrap());
-        let mount = Mount::directory(root.path());
-        Marker::new("test").format(&mount.objects, 1).await.unwrap();
-        let (log, file) = CommitLog::create(mount.logs.clone(), LOG, target_bytes).await.unwrap();
-        let (log, (sender, mut durable)) = (Arc::new(log), mpsc::unbounded_channel());
-        let (hold, writer) = (log.hold(), log.clone());
-        tokio::spawn(async move { writer.run(file, 1_000, |group, _| drop(sender.send(group))).await });
-        let (mut written, mut acknowledged) = (Vec::new(), Vec::new());
-        while log.position().segment < 4 || log.bytes_since(4) == 0 {
-            for _ in 0..rng.usize(1..8) {
-                let (entry, number) = (random_entry(&mut rng), written.len() as u64);
-                let urgency = if rng.u8(..) < 200 { Urgency::Now } else { Urgency::Soon };
-                assert!(log.append(ShardId(0), Version(number), &entry, number, urgency));
-                written.push(entry);
+    pub async fn fill(&mut self) {
+        while self.log.position().segment < 4 || self.log.bytes_since(4) == 0 {
+            for _ in 0..self.rng.usize(1..8) {
+                let urgency = if self.rng.u8(..) < 200 { Urgency::Now } else { Urgency::Soon };
+                self.append(urgency);
             }
-            while acknowledged.len() < written.len() {
-                acknowledged.extend(durable.recv().await.unwrap());
-            }
+            self.await_all().await;
         }
-        assert!(acknowledged.iter().copied().eq(0..written.len() as u64), "waiters come back in order");
-        Self { root, mount, log, hold, written }
     }
 
-    async fn read_from(&self, segment: u32) -> Result<Vec<Entry>, Error> {
-        let (mut reader, mut entries) = (LogReader::new(self.mount.logs.clone(), at(segment)), Vec::new());
+    pub fn append(&mut self, urgency: Urgency) {
+        let (entry, number) = (random_entry(&mut self.rng), self.written.len() as u64);
+        assert!(self.log.append(ShardId(0), Version(number), &entry, number, urgency));
+        self.written.push(entry);
+    }
+
+    pub async fn await_all(&mut self) {
+        while self.acknowledged < self.written.len() as u64 {
+            for waiter in self.durable.recv().await.expect("the log has failed") {
+                assert_eq!(waiter, self.acknowledged, "waiters come back in order");
+                self.acknowledged += 1;
+            }
+        }
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.durable.is_empty()
+    }
+
+    pub async fn trim_to(&mut self, segment: u32) {
+        self.hold.advance(segment);
+        while self.log.untrimmed_bytes() > self.log.bytes_since(segment) {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    pub async fn read_from(&self, segment: u32) -> Result<Vec<Entry>, Error> {
+        let (mut reader, mut entries) =
+            (LogReader::new(self.shared.mount.logs.clone(), at(segment)), Vec::new());
         while let Some((_, frames)) = reader.next().await? {
             entries.extend(frames.iter().map(|frame| frame.entry().unwrap()));
         }
@@ -189,7 +223,7 @@ impl Running {
     }
 
     fn file(&self, segment: u32) -> PathBuf {
-        self.root.path().join(layout::segment(at(segment)))
+        self.shared.mount.logs.locate(at(segment))
     }
 
     async fn assert_damaged(&self, segment: u32) {
@@ -200,10 +234,11 @@ impl Running {
     }
 }
 
-#[tokio::test]
-async fn what_was_acknowledged_reads_back_across_segments() {
-    for seed in 0..5 {
-        let running = Running::start(seed).await;
+on_both_stores!(what_was_acknowledged_reads_back_across_segments, the_log_is_trimmed_up_to_its_oldest_hold);
+
+async fn what_was_acknowledged_reads_back_across_segments(store: Store) {
+    for seed in 0..if store == Store::Mount { 5 } else { 2 } {
+        let running = Running::filled(store, seed, 16 << 10).await;
         assert_eq!(running.read_from(0).await.unwrap(), running.written);
     }
 }
@@ -249,21 +284,18 @@ async fn a_segment_that_is_mended_at_any_step_of_a_read_gives_an_error_or_every_
 
 #[tokio::test]
 async fn a_busy_log_pads_its_segments_and_still_shows_damage() {
-    let running = Running::with_target(3, 512 << 10).await;
+    let running = Running::filled(Store::Mount, 3, 512 << 10).await;
     assert_eq!(running.file(4).metadata().unwrap().len(), 32 << 10);
     assert_eq!(running.read_from(0).await.unwrap(), running.written);
     std::fs::write(running.file(3), segment::padded_header(at(3), 32 << 10)).unwrap();
     running.assert_damaged(3).await;
 }
 
-#[tokio::test]
-async fn the_log_is_trimmed_up_to_its_oldest_hold() {
-    let mut running = Running::start(2).await;
+async fn the_log_is_trimmed_up_to_its_oldest_hold(store: Store) {
+    let mut running = Running::filled(store, 2, 16 << 10).await;
     let kept = running.read_from(2).await.unwrap();
-    running.hold.advance(2);
-    while running.log.untrimmed_bytes() > running.log.bytes_since(2) {
-        tokio::task::yield_now().await;
-    }
-    assert_eq!([0, 1, 2].map(|segment| running.file(segment).exists()), [false, false, true]);
+    running.trim_to(2).await;
+    assert_eq!(running.shared.mount.objects.list("logs").await.unwrap()[0], "0000000000000007-00000002.log");
     assert_eq!(running.read_from(2).await.unwrap(), kept);
+    assert!(running.read_from(1).await.unwrap_err().is_missing());
 }

@@ -1,5 +1,6 @@
-//! Storage on real files.
+//! Storage on real files, and in a real bucket.
 
+mod bucket;
 mod checkpoint;
 mod costs;
 mod empty_spans;
@@ -8,9 +9,11 @@ mod instance;
 mod leveldb_directory;
 mod leveldb_engine;
 mod log;
+mod log_in_bucket;
 mod requests;
 mod rig;
 mod scans;
+mod store;
 
 fn seeded(seed: u64) -> fastrand::Rng {
     println!("seed {seed}");

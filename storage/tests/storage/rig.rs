@@ -1,4 +1,4 @@
-//! One shard on real files, for tests that run on both engines.
+//! One shard on real files, for tests that run on both engines and both kinds of store.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -8,12 +8,13 @@ use bytes::Bytes;
 use disco_proto::ids::{Epoch, ShardId, Version};
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::engine::{Engines, LeveldbEngines, LsmEngines};
-use disco_storage::identity::Marker;
 use disco_storage::log::Write;
 use disco_storage::mount::Mount;
 use disco_storage::{Budget, Cut, Direction, Error, Instance, LocalDisk, Record, Snapshot, Storage, keys};
+use disco_testbed::cluster::Store;
 use tempfile::TempDir;
 
+use crate::store::Shared;
 use crate::{random_bytes, seeded};
 
 pub const SHARD: ShardId = ShardId(0);
@@ -29,6 +30,7 @@ pub enum Kind {
 pub struct Rig {
     kind: Kind,
     pub root: TempDir,
+    pub shared: Shared,
     pub storage: Arc<Storage>,
     pub instance: Arc<Instance>,
     pub published: Checkpoint,
@@ -37,14 +39,14 @@ pub struct Rig {
     pub rng: fastrand::Rng,
 }
 
-pub fn storage(kind: Kind, root: &TempDir, server: &str, memory: u64) -> Arc<Storage> {
-    let (mount, budget) = (Mount::directory(&root.path().join("mount")), Budget::new(memory));
+pub fn storage(kind: Kind, root: &TempDir, mount: &Mount, server: &str, memory: u64) -> Arc<Storage> {
+    let budget = Budget::new(memory);
     let local = LocalDisk::open(&root.path().join(server), "test").unwrap();
     let engines: Arc<dyn Engines> = match kind {
         Kind::Lsm => Arc::new(LsmEngines::new(&budget)),
         Kind::Leveldb => Arc::new(LeveldbEngines::new(&budget)),
     };
-    Storage::new("test", mount, local, engines, budget)
+    Storage::new("test", mount.clone(), local, engines, budget)
 }
 
 pub fn key(namespace: u32, number: u32) -> Bytes {
@@ -57,12 +59,26 @@ pub fn rows(snapshot: &Snapshot) -> Result<Model, Error> {
 
 impl Rig {
     pub async fn new(kind: Kind, seed: u64, memory: u64) -> Self {
+        Self::on(Store::Mount, kind, seed, memory).await
+    }
+
+    pub async fn on(store: Store, kind: Kind, seed: u64, memory: u64) -> Self {
         let root = TempDir::new().unwrap();
-        let storage = storage(kind, &root, "first", memory);
-        Marker::new("test").format(&storage.mount.objects, 1).await.unwrap();
+        let shared = Shared::new(store, &root).await;
+        let storage = storage(kind, &root, &shared.mount, "first", memory);
         let published = Checkpoint::default();
         let instance = Instance::open(&storage, SHARD, Epoch(1), &published).await.unwrap();
-        Self { kind, root, storage, instance, published, epoch: 1, model: Model::new(), rng: seeded(seed) }
+        Self {
+            kind,
+            root,
+            shared,
+            storage,
+            instance,
+            published,
+            epoch: 1,
+            model: Model::new(),
+            rng: seeded(seed),
+        }
     }
 
     pub fn random_key(&mut self) -> Bytes {
@@ -118,7 +134,8 @@ impl Rig {
     pub async fn reopen(&mut self, elsewhere: bool) -> Result<(), Error> {
         self.epoch += 1;
         if elsewhere {
-            self.storage = storage(self.kind, &self.root, &self.epoch.to_string(), 64 << 20);
+            self.storage =
+                storage(self.kind, &self.root, &self.shared.mount, &self.epoch.to_string(), 64 << 20);
         }
         self.instance = Instance::open(&self.storage, SHARD, Epoch(self.epoch), &self.published).await?;
         Ok(())
@@ -128,12 +145,13 @@ impl Rig {
         rows(&self.instance.snapshot(Default::default()).unwrap())
     }
 
-    pub fn shared_files(&self) -> Vec<PathBuf> {
-        files_in(self.root.path().join("mount/shards/0"))
+    pub async fn shared_files(&self) -> Vec<String> {
+        self.shared.mount.objects.list("shards/0").await.unwrap()
     }
 
-    pub fn shared_table(&self) -> PathBuf {
-        self.shared_files().into_iter().find(|file| file.extension().unwrap() == "table").unwrap()
+    /// Its path on the mount.
+    pub fn shared_table(&self) -> String {
+        disco_storage::table::path(SHARD, &self.published.tables[0])
     }
 }
 
@@ -157,3 +175,22 @@ macro_rules! on_both_engines {
     )+};
 }
 pub(crate) use on_both_engines;
+
+macro_rules! on_both_engines_and_stores {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            use super::{Kind, Store};
+
+            async fn lsm(store: Store) {
+                super::$test(store, Kind::Lsm).await
+            }
+
+            async fn leveldb(store: Store) {
+                super::$test(store, Kind::Leveldb).await
+            }
+
+            crate::store::on_both_stores!(lsm, leveldb);
+        }
+    )+};
+}
+pub(crate) use on_both_engines_and_stores;
