@@ -3,6 +3,8 @@
 //! Each `decode` panics on a fault, and returns whether the input was accepted.
 
 pub mod checkpoint;
+pub mod cursor;
+pub mod group;
 pub mod history;
 pub mod import;
 pub mod journal;
@@ -11,6 +13,7 @@ pub mod leveldb;
 pub mod records;
 pub mod segment;
 mod text;
+pub mod value;
 
 #[cfg(test)]
 mod tests;

@@ -12,7 +12,7 @@ use disco_storage::requests::{Decision, Requests, Seen};
 use prost::Message;
 use tempfile::TempDir;
 
-const AT: LogPosition = LogPosition { log: IncarnationId(1), segment: 0 };
+pub(crate) const AT: LogPosition = LogPosition { log: IncarnationId(1), segment: 0 };
 /// Opening an engine is slow, so inputs share one until it has taken this many writes.
 const WRITES_PER_ENGINE: usize = 10_000;
 
@@ -60,7 +60,7 @@ fn parse(data: Bytes) -> bool {
     !parsed.frames.is_empty() && parsed.frames.iter().all(|frame| replay(frame, &mut requests))
 }
 
-fn replay(frame: &Frame, requests: &mut Requests) -> bool {
+pub(crate) fn replay(frame: &Frame, requests: &mut Requests) -> bool {
     let Ok(entry) = frame.entry() else { return false };
     assert_eq!(Entry::decode(&entry.encode_to_vec()[..]).as_ref(), Ok(&entry));
     requests.record(

@@ -26,6 +26,21 @@ fn segment_seeds() {
 }
 
 #[test]
+fn group_seeds() {
+    run_seeds("group", group::decode);
+}
+
+#[test]
+fn value_seeds() {
+    run_seeds("value", value::decode);
+}
+
+#[test]
+fn cursor_seeds() {
+    run_seeds("cursor", cursor::decode);
+}
+
+#[test]
 fn checkpoint_seeds() {
     run_seeds("checkpoint", checkpoint::decode);
 }
