@@ -37,7 +37,7 @@ pub struct Servers {
     pub name: String,
     pub access: Access,
     pub pids: Vec<u32>,
-    /// Only DISCO has one.
+    /// Only DISCO has one, unless it is on a bucket.
     pub mount: Option<PathBuf>,
     /// How long after writes to wait for work that begins late, so that it cannot fall into another store's run.
     pub idle_checkpoint: Duration,
@@ -54,7 +54,7 @@ impl Servers {
         let pids = cluster.running().into_iter().filter_map(|server| cluster.pid(server)).collect();
         let mut servers = Self::new(name, Url { store: Store::Disco, addresses: cluster.endpoints() }, pids);
         servers.access.client = cluster.client();
-        Self { mount: Some(cluster.shared_dir()), ..servers }
+        Self { mount: cluster.bucket().is_none().then(|| cluster.shared_dir()), ..servers }
     }
 
     pub fn of_etcd(name: &str, etcd: &EtcdCluster) -> Self {

@@ -25,9 +25,7 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
     let labels = sizes.stored_bytes.map(|bytes| format!("{} MB", number(bytes as f64 / 1e6)));
     let (mut stored, mut failed) = (space.shape.keys * space.shape.pair_bytes(), Vec::new());
     for (case, bytes) in labels.iter().zip(sizes.stored_bytes) {
-        let (servers, keys) = (Servers::of(DISCO, &cluster), (bytes - stored).div_ceil(FILLER_VALUE_BYTES));
-        let filler = servers.fill(Shape { value_bytes: FILLER_VALUE_BYTES, ..Shape::of(keys) }).await?;
-        turns::rest(sizes, &[filler]).await?;
+        store_more(sizes, &cluster, bytes - stored).await?;
         stored = bytes;
         for _ in 0..sizes.failures.max(sizes.rounds) {
             let moved = outage::during(&space, sizes.unit / 2, drain_and_undrain(&mut cluster)).await?;
@@ -69,6 +67,12 @@ pub async fn run(context: &mut Context, results: &mut Results) -> Result<()> {
     report(results, &labels, sizes, lease)
 }
 
+/// Adds large values, and lets standbys copy them.
+pub async fn store_more(sizes: Sizes, cluster: &Cluster, bytes: u64) -> Result<()> {
+    let shape = Shape { value_bytes: FILLER_VALUE_BYTES, ..Shape::of(bytes.div_ceil(FILLER_VALUE_BYTES)) };
+    turns::rest(sizes, &[Servers::of(DISCO, cluster).fill(shape).await?]).await
+}
+
 async fn drain_and_undrain(cluster: &mut Cluster) -> io::Result<Figures> {
     let address = cluster.address(cluster.follower().await?);
     let admin =
@@ -79,7 +83,7 @@ async fn drain_and_undrain(cluster: &mut Cluster) -> io::Result<Figures> {
 }
 
 /// Followers take turns, since the master is slow to give shards to a server that fails again and again.
-async fn choose_victim(cluster: &Cluster, is_master: bool, failed: &[usize]) -> Result<usize> {
+pub async fn choose_victim(cluster: &Cluster, is_master: bool, failed: &[usize]) -> Result<usize> {
     let master = cluster.master().await?;
     let candidates = cluster.running().into_iter().filter(|&server| (server == master) == is_master);
     let failures = |server: &usize| failed.iter().filter(|&victim| victim == server).count();

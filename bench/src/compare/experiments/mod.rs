@@ -32,6 +32,8 @@ mod neighbours;
 mod python;
 mod queue;
 mod redis_load;
+mod s3;
+mod s3_failover;
 mod short_ranges;
 mod stalled_readers;
 mod tail;
@@ -90,6 +92,7 @@ pub const ALL: &[Experiment] = &[
     experiment!("batch-size", batch_size::run, false, "Latency over the batch size of WRITE mode"),
     experiment!("local-copy", local_copy::run, false, "Reads with and without the local copy"),
     experiment!("efs", efs::run, false, "On a mount as slow as EFS"),
+    experiment!("s3", s3::run, false, "On S3: speed, requests and their cost"),
     experiment!("engines", variants::engines, false, "The engines `lsm` and `leveldb`"),
     experiment!("tls", variants::tls, false, "What TLS and tokens cost"),
     experiment!(BASELINE, variants::baseline, false, "This build beside another"),
@@ -131,6 +134,7 @@ pub const ALL: &[Experiment] = &[
     experiment!("etcd-size", etcd_size::run, false, "One large namespace of etcd's API"),
     experiment!("growth", growth::run, false, "Ten times the keys"),
     experiment!("failover", failover::run, false, "Outages and planned moves"),
+    experiment!("s3-failover", s3_failover::run, false, "On S3: the outage after `kill -9`"),
     experiment!("lease", lease::run, false, "The shortest lease that holds"),
     experiment!("hot-shards", hot_shards::run, false, "Hot shards that start on one server"),
     experiment!("neighbours", neighbours::run, false, "Puts beside a bulk load of one shard"),
