@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use disco_chaos::workload::Counts;
 use disco_chaos::{Error, Event, Kind, Options, Outcome, Output, etcd};
 use disco_proto::v1;
+use disco_testbed::cluster;
 use disco_testbed::faults::libfaketime;
 use serde_json::{Value, json};
 
@@ -40,6 +41,9 @@ pub struct Args {
     /// The storage engine
     #[arg(long, value_enum, ignore_case = true, default_value = "lsm")]
     engine: Engine,
+    /// The shared storage [default: mount]
+    #[arg(long, value_enum, ignore_case = true)]
+    store: Option<Store>,
     /// Start a ZooKeeper ensemble of three, in place of the embedded coordinator
     #[arg(long, conflicts_with = "coordinator")]
     zookeeper: bool,
@@ -57,6 +61,14 @@ pub struct Args {
     /// Print the result as one JSON object
     #[arg(long)]
     json: bool,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Store {
+    /// A scratch directory
+    Mount,
+    /// A bucket on a scratch server, and never one of yours. Needs minio or s3s-fs on PATH
+    S3,
 }
 
 #[derive(Clone)]
@@ -104,6 +116,10 @@ pub fn run(args: Args) -> Result<(), Failure> {
         faults: args.faults.0,
         mode,
         engine: args.engine.into(),
+        store: args.store.map(|store| match store {
+            Store::Mount => cluster::Store::Mount,
+            Store::S3 => cluster::Store::Bucket,
+        }),
         ensemble: args.zookeeper,
         coordinator: args.coordinator,
         coordinator_login: args.coordinator_auth.login()?,
@@ -183,6 +199,14 @@ fn to_text(outcome: &Outcome, output: &Output, options: &Options) -> String {
         text,
         "etcd ports: revisions {revisions}, events {events}, expiries {expiries}, compactions {compactions}"
     );
+    if let Some(usage) = outcome.requests {
+        let _ = writeln!(
+            text,
+            "requests to the bucket {}, of which faults met {}",
+            usage.requests(),
+            usage.faulted
+        );
+    }
     let lost = outcome.lost_writes.map(|lost| format!(", acknowledged writes lost {lost}"));
     let _ = write!(
         text,
@@ -204,6 +228,7 @@ fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
     let by_delimiter = options.mode == v1::Mode::Delimiter;
     let mode = if by_delimiter { v1::Mode::Locality } else { options.mode };
     let etcd::Counts { revisions, events, expiries, compactions } = outcome.etcd;
+    let requests = outcome.requests.map(|usage| json!({"total": usage.requests(), "faulted": usage.faulted}));
     let mut object: Value = serde_json::from_str(&outcome.report.to_json()).unwrap_or_default();
     for (field, value) in [
         ("passed", json!(outcome.passed())),
@@ -212,6 +237,8 @@ fn to_json(outcome: &Outcome, output: &Output, options: &Options) -> Value {
         ("mode", json!(format!("{mode:?}").to_lowercase())),
         ("by_delimiter", json!(by_delimiter)),
         ("engine", json!(options.engine)),
+        ("store", json!(if options.store() == cluster::Store::Bucket { "s3" } else { "mount" })),
+        ("requests", json!(requests)),
         ("faults_by_kind", json!(by_kind)),
         ("longest_outage_ns", json!(outcome.longest_outage.as_nanos() as u64)),
         ("lost_writes", json!(outcome.lost_writes)),

@@ -45,11 +45,23 @@ kinds! {
     ClockJump = "clock-jump", "Set a server's wall clock forward or back (needs libfaketime)",
     ZooKeeperKill = "zk-kill", "Kill ZooKeeper's leader (implies --zookeeper)",
     ZooKeeperFreeze = "zk-freeze", "Freeze ZooKeeper's leader (implies --zookeeper)",
+    S3Throttle = "s3-throttle", "Answer requests with 503 or 429 (this and the rest imply --store s3)",
+    S3Errors = "s3-errors", "Answer requests with 500, 502 or 409, before or after the store has acted",
+    S3Slow = "s3-slow", "Delay some requests or replies, so that others overtake them",
+    S3LostReplies = "s3-lost-replies", "Lose replies after the store has acted, or cut them short",
+    S3LateWrites = "s3-late-writes", "Fail some uploads and deletes, and carry them out later, in any order",
+    S3Listings = "s3-listings", "Give listings in short pages, or in no order",
+    S3Expired = "s3-expired", "Refuse the credentials as expired",
+    S3Outage = "s3-outage", "Hold every request, or close every connection",
 }
 
 impl Kind {
     pub fn needs_ensemble(self) -> bool {
         matches!(self, Self::ZooKeeperKill | Self::ZooKeeperFreeze)
+    }
+
+    pub fn needs_bucket(self) -> bool {
+        self.name().starts_with("s3-")
     }
 }
 

@@ -1,5 +1,6 @@
 //! `disco chaos`: clients and faults on a scratch cluster, and then a check of all that the clients were told.
 
+mod bucket;
 pub mod etcd;
 mod external;
 mod kind;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 use disco_client::{ErrorKind, Mode, NamespaceOptions};
 use disco_testbed::cluster::Cluster;
+use disco_testbed::s3::Proxy;
 use disco_testbed::wait::MAX_WAIT;
 use tempfile::TempDir;
 
@@ -84,6 +86,7 @@ pub async fn run(
             .insert(options.plan(&kinds, external.as_ref().map(ExternalZooKeeper::url)).start().await?);
         let Exercised { recordings, etcd, epochs, faults, mut problems } =
             exercise(running, options, &kinds, scratch.path(), &output, listener).await?;
+        let requests = running.bucket().map(|_| running.bucket_links().map(Proxy::usage).sum());
         problems.extend(shut_down(&mut cluster, &output)?);
         listener(Event::Checking);
         let (output, seed) = (output.clone(), options.seed);
@@ -91,6 +94,7 @@ pub async fn run(
             let etcd = Some((output.etcd_trace(), etcd));
             let mut outcome = judge_with(&recordings, &epochs, faults, &output.trace(), etcd)?;
             outcome.problems.splice(..0, problems);
+            outcome.requests = requests;
             outcome.report = outcome.report.with_seed(seed);
             outcome.report.write_html(&outcome.history, BufWriter::new(File::create_new(output.page())?))?;
             Ok((outcome, output))
@@ -102,9 +106,9 @@ pub async fn run(
         () = interrupt => Err("interrupted before a verdict".to_owned()),
     };
     let outcome = outcome.map_err(|cause| {
-        let panics = shut_down(&mut cluster, &output).unwrap_or_default();
+        let problems = shut_down(&mut cluster, &output).unwrap_or_default();
         output.give_up(options.out.is_none());
-        Error::Failed([panics, vec![cause]].concat().join("; "))
+        Error::Failed([problems, vec![cause]].concat().join("; "))
     });
     if let Some(external) = external
         && let Err(warning) = external.remove().await
@@ -176,7 +180,7 @@ async fn exercise(
     Ok(Exercised { recordings: [first, second], etcd, epochs: observer.epochs(), faults, problems })
 }
 
-/// Ends the cluster if it still runs, and keeps its logs. Returns the panics in them.
+/// Ends the cluster if it still runs, and keeps its logs. Returns the problems in them.
 fn shut_down(cluster: &mut Option<Cluster>, output: &Output) -> io::Result<Vec<String>> {
     cluster.take().map_or(Ok(Vec::new()), |cluster| output.save_logs(&cluster))
 }

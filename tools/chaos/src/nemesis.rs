@@ -13,9 +13,10 @@ use tokio::time::{Instant, sleep, timeout};
 use super::observer::Observer;
 use super::schedule::Step;
 use super::supervisor::Supervisor;
-use super::{Event, Injected, Kind, Listener, MAX_DURATION, SERVERS};
+use super::{Event, Injected, Kind, Listener, MAX_DURATION, SERVERS, bucket};
 
 const TICK: Duration = Duration::from_millis(20);
+const MAX_SKEW_SECONDS: i64 = 15 * 60;
 const POWER_OFF_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Nemesis<'a> {
@@ -106,10 +107,11 @@ impl<'a> Nemesis<'a> {
             Kind::KillAll => return self.kill_all(rng, lasts),
             Kind::Join => return Ok(self.join(lasts)),
             Kind::ZooKeeperKill | Kind::ZooKeeperFreeze => return self.break_zookeeper(kind, lasts).await,
+            _ if kind.needs_bucket() => return Ok(self.break_bucket(kind, rng, lasts)),
             _ => self.victim(rng),
         };
         let (Some(server), master) = (victim, self.master()) else { return Ok(Attempt::Later) };
-        let mut target = format!("server {server}{}", if master == Some(server) { " (master)" } else { "" });
+        let mut target = self.name_of(server);
         let (cluster, pending) = (&mut *self.supervisor.cluster, &mut self.supervisor.servers[server]);
         match kind {
             Kind::Kill => cluster.kill(server),
@@ -149,7 +151,12 @@ impl<'a> Nemesis<'a> {
             Kind::ClockJump => {
                 let seconds = pick(rng, &[3, 60, 3600, 400 * 24 * 3600]) * pick(rng, &[1, -1]);
                 cluster.jump_wall_clock(server, seconds)?;
-                return Ok(Attempt::Done(format!("{target}: {seconds:+} s"), Duration::ZERO));
+                // S3 refuses every request from a clock that is far off, so there the fault must end.
+                let ends = cluster.bucket().is_some() && seconds.abs() > MAX_SKEW_SECONDS;
+                self.supervisor.clock_faults.retain(|&(_, other)| other != server);
+                self.supervisor.clock_faults.extend(ends.then_some((until, server)));
+                let lasts = if ends { lasts } else { Duration::ZERO };
+                return Ok(Attempt::Done(format!("{target}: {seconds:+} s"), lasts));
             }
             _ if !pending.commands.is_empty() => return Ok(Attempt::Later),
             _ => {
@@ -167,6 +174,10 @@ impl<'a> Nemesis<'a> {
     fn master(&self) -> Option<usize> {
         let pid = self.observer.master_pid()?;
         (0..self.supervisor.servers.len()).find(|&server| self.supervisor.cluster.pid(server) == Some(pid))
+    }
+
+    fn name_of(&self, server: usize) -> String {
+        format!("server {server}{}", if self.master() == Some(server) { " (master)" } else { "" })
     }
 
     /// Any running server. One that has a fault of its disks may get another on top, as a kill loses most then.
@@ -193,6 +204,20 @@ impl<'a> Nemesis<'a> {
         };
         (pending.start_at, pending.stop_at) = (Some(Instant::now()), Some(Instant::now() + lasts));
         Attempt::Done(format!("server {server}"), lasts)
+    }
+
+    /// For one server or for all. It is in their proxies, so it outlasts a restart.
+    fn break_bucket(&mut self, kind: Kind, rng: &mut Rng, lasts: Duration) -> Attempt {
+        // Listings matter most to whoever takes over next, which may be any server.
+        let victim = self.victim(rng).filter(|_| rng.u8(..3) > 0 && kind != Kind::S3Listings);
+        let (rules, what) = bucket::rules(kind, rng);
+        let links = self.supervisor.cluster.bucket_links().enumerate();
+        for (_, link) in links.filter(|&(server, _)| victim.is_none_or(|victim| victim == server)) {
+            let injections = rules.iter().map(|rule| (Instant::now() + lasts, link.inject(rule.clone())));
+            self.supervisor.bucket_faults.extend(injections);
+        }
+        let target = victim.map_or("every server".to_owned(), |server| self.name_of(server));
+        Attempt::Done(format!("{target}: {what}"), lasts)
     }
 
     async fn break_zookeeper(&mut self, kind: Kind, lasts: Duration) -> io::Result<Attempt> {
@@ -225,7 +250,7 @@ fn end_now(faults: &mut [Injected], is_over: impl Fn(&Injected) -> bool) {
     faults.iter_mut().filter(|fault| is_over(fault)).for_each(|fault| fault.end = fault.end.min(now));
 }
 
-fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
     choices[rng.usize(..choices.len())]
 }
 

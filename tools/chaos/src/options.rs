@@ -7,9 +7,9 @@ use disco_client::NamespaceOptions;
 use disco_coordinator::records::EngineKind;
 use disco_proto::secret::Secret;
 use disco_proto::v1::Mode;
-use disco_testbed::Ensemble;
-use disco_testbed::cluster::{Backend, Plan};
+use disco_testbed::cluster::{Backend, Plan, Store};
 use disco_testbed::faults::libfaketime;
+use disco_testbed::{Ensemble, s3};
 
 use super::workload::keys::GROUP_BYTES;
 use super::{Error, Kind, MAX_DURATION, MIN_DURATION, SERVERS};
@@ -28,6 +28,8 @@ pub struct Options {
     pub faults: Option<Vec<Kind>>,
     pub mode: Mode,
     pub engine: EngineKind,
+    /// `None` means a mount, unless a fault needs a bucket.
+    pub store: Option<Store>,
     /// Starts a ZooKeeper ensemble.
     pub ensemble: bool,
     /// The URL of a ZooKeeper that is not ours.
@@ -43,12 +45,24 @@ impl Options {
         self.ensemble || self.faults.iter().flatten().any(|kind| kind.needs_ensemble())
     }
 
+    fn names_a_bucket_fault(&self) -> bool {
+        self.faults.iter().flatten().any(|kind| kind.needs_bucket())
+    }
+
+    pub fn store(&self) -> Store {
+        self.store.unwrap_or(if self.names_a_bucket_fault() { Store::Bucket } else { Store::Mount })
+    }
+
     /// Refuses what cannot be done, and returns the faults to inject.
     pub(super) fn kinds(&self) -> Result<Vec<Kind>, Error> {
         let refuse = |why: &str| Err(Error::Refused(why.to_owned()));
         let (has_ensemble, has_clock) = (self.wants_ensemble(), libfaketime().is_some());
-        let is_possible =
-            |kind: &Kind| (has_ensemble || !kind.needs_ensemble()) && (has_clock || *kind != Kind::ClockJump);
+        let has_bucket = self.store() == Store::Bucket;
+        let is_possible = |kind: &Kind| {
+            (has_ensemble || !kind.needs_ensemble())
+                && (has_bucket || !kind.needs_bucket())
+                && (has_clock || *kind != Kind::ClockJump)
+        };
         if !(MIN_DURATION..=MAX_DURATION).contains(&self.duration) {
             return refuse(
                 "--duration must be from 1s to 1h; for longer, make several runs with different seeds",
@@ -64,6 +78,12 @@ impl Options {
         }
         if has_ensemble {
             Ensemble::class_path().map_err(|error| Error::Refused(error.to_string()))?;
+        }
+        if has_bucket {
+            s3::Server::program()
+                .map_err(|error| Error::Refused(format!("--store s3 needs a server, and {error}")))?;
+        } else if self.names_a_bucket_fault() {
+            return refuse("the s3- faults need --store s3, and not --store mount");
         }
         match &self.faults {
             None => Ok(Kind::ALL.iter().copied().filter(is_possible).collect()),
@@ -89,7 +109,7 @@ impl Options {
     /// Few shards and little memory, so that checkpoints and garbage collection come every few seconds.
     pub(super) fn plan(&self, kinds: &[Kind], external_url: Option<String>) -> Plan {
         let backend = if self.wants_ensemble() { Backend::Ensemble } else { Backend::Embedded };
-        let mut plan = Plan::new(&self.binary, backend).proxied().etcd().servers(SERVERS);
+        let mut plan = Plan::new(&self.binary, backend).store(self.store()).proxied().etcd().servers(SERVERS);
         plan = plan.init_args(&["--shards", "12"]).serve_args(&["--memory", "16MiB", "--reserve", "16MiB"]);
         plan = plan.init_args(&["--engine", &format!("{:?}", self.engine)]);
         plan = match self.mode {

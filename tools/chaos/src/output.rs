@@ -60,17 +60,20 @@ impl Output {
         self.dir.join("logs")
     }
 
-    /// Returns a problem for each server that has panicked.
+    /// Returns a problem for each server that has panicked, or logged the bucket's secret key.
     pub(super) fn save_logs(&self, cluster: &Cluster) -> io::Result<Vec<String>> {
-        let mut panics = Vec::new();
+        let mut problems = Vec::new();
         for server in 0..cluster.endpoints().len() {
             let log = cluster.log(server);
             File::create_new(self.logs().join(format!("server-{server}.log")))?.write_all(log.as_bytes())?;
             // The place of a panic is on one line, and its cause on the next.
             let panic: Vec<_> =
                 log.lines().skip_while(|line| !line.contains("panicked at")).take(2).collect();
-            panics.extend((!panic.is_empty()).then(|| format!("server {server}: {}", panic.join(" "))));
+            problems.extend((!panic.is_empty()).then(|| format!("server {server}: {}", panic.join(" "))));
+            if cluster.bucket().is_some_and(|bucket| log.contains(bucket.secret())) {
+                problems.push(format!("server {server} has logged the bucket's secret key"));
+            }
         }
-        Ok(panics)
+        Ok(problems)
     }
 }

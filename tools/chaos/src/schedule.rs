@@ -43,6 +43,9 @@ fn length(kind: Kind, rng: &mut Rng) -> Duration {
     Duration::from_millis(match (kind, rng.u8(..4)) {
         (Kind::ZooKeeperFreeze, 0) => rng.u64(11_000..14_000),
         (Kind::HungDisk, 0 | 1) => rng.u64(5_500..8_000),
+        (Kind::S3Outage, 0) => rng.u64(5_500..8_000),
+        // Long enough for a log to be trimmed meanwhile, and for other faults to cause a takeover.
+        (Kind::S3LateWrites | Kind::S3Listings, _) => rng.u64(4_000..15_000),
         (_, 0) => rng.u64(100..1_400),
         _ => rng.u64(1_400..4_000),
     })
@@ -57,15 +60,15 @@ mod tests {
     #[test]
     fn a_seed_fixes_the_schedule_and_every_kind_gets_its_turn() {
         let reversed: Vec<_> = Kind::ALL.iter().rev().copied().collect();
-        let minute = Duration::from_secs(60);
+        let run = Duration::from_secs(80);
         for seed in 0..500 {
-            let steps = plan(seed, minute, Kind::ALL);
-            assert_eq!(steps, plan(seed, minute, &reversed));
-            assert_ne!(steps, plan(seed + 1, minute, Kind::ALL));
-            assert!(steps.iter().all(|step| step.at + step.lasts <= minute), "seed {seed}");
+            let steps = plan(seed, run, Kind::ALL);
+            assert_eq!(steps, plan(seed, run, &reversed));
+            assert_ne!(steps, plan(seed + 1, run, Kind::ALL));
+            assert!(steps.iter().all(|step| step.at + step.lasts <= run), "seed {seed}");
             assert_eq!(steps.iter().map(|step| step.kind).collect::<BTreeSet<_>>().len(), Kind::ALL.len());
             assert!(plan(seed, Duration::from_secs(10), Kind::ALL).len() >= 4, "seed {seed}");
         }
-        assert_eq!(plan(1, minute, &[]), []);
+        assert_eq!(plan(1, run, &[]), []);
     }
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use disco_testbed::cluster::{Cluster, Coordinator};
 use disco_testbed::faults::{Command, Point};
+use disco_testbed::s3::Injection;
 use disco_testbed::{Ensemble, Signal};
 use futures::FutureExt;
 use tokio::time::{Instant, timeout};
@@ -19,6 +20,10 @@ pub struct Supervisor<'a> {
     pub servers: Vec<Pending>,
     pub heal_network_at: Option<Instant>,
     pub heal_ensemble_at: Option<Instant>,
+    /// The faults of the bucket's proxies, and when each ends.
+    pub bucket_faults: Vec<(Instant, Injection)>,
+    /// When to set a server's wall clock right.
+    pub clock_faults: Vec<(Instant, usize)>,
     pub problems: Vec<String>,
 }
 
@@ -49,7 +54,15 @@ impl Pending {
 impl<'a> Supervisor<'a> {
     pub fn new(cluster: &'a mut Cluster) -> Self {
         let servers = cluster.endpoints().iter().map(|_| Pending::default()).collect();
-        Self { cluster, servers, heal_network_at: None, heal_ensemble_at: None, problems: Vec::new() }
+        Self {
+            cluster,
+            servers,
+            heal_network_at: None,
+            heal_ensemble_at: None,
+            bucket_faults: Vec::new(),
+            clock_faults: Vec::new(),
+            problems: Vec::new(),
+        }
     }
 
     pub fn ensemble(&mut self) -> Option<&mut Ensemble> {
@@ -76,6 +89,10 @@ impl<'a> Supervisor<'a> {
                 None => pending.start_at = Some(Instant::now() + lasts),
             }
             fired.push((server, point, lasts));
+        }
+        self.bucket_faults.extract_if(.., |(at, _)| *at <= due).for_each(|(_, fault)| fault.end());
+        for (_, server) in self.clock_faults.extract_if(.., |(at, _)| *at <= due) {
+            self.cluster.jump_wall_clock(server, 0)?;
         }
         if is_due(&mut self.heal_network_at) {
             self.cluster.heal_network();

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use disco_checker::{Checker, History, Report, Verdict};
 use disco_proto::v1::Mode;
+use disco_testbed::s3::Usage;
 
 use crate::etcd;
 use crate::kind::Injected;
@@ -26,6 +27,8 @@ pub struct Outcome {
     pub lost_writes: Option<usize>,
     pub counts: Counts,
     pub etcd: etcd::Counts,
+    /// On a bucket: what the servers asked of it.
+    pub requests: Option<Usage>,
     /// Wrong answers, besides those that the report shows.
     pub violations: Vec<String>,
     /// Other failures: no progress, a stuck shard, a server that panicked.
@@ -82,6 +85,7 @@ pub(crate) fn judge_with(
         lost_writes: losses.clone().map(Losses::count).reduce(|sum, lost| sum + lost),
         counts,
         etcd: etcd.unwrap_or_default(),
+        requests: None,
         violations: losses.filter_map(Losses::past_the_limit).chain(violations).collect(),
         problems: tallies.flat_map(|tally| tally.problems.clone()).collect(),
     })

@@ -34,6 +34,8 @@ impl Process {
                 command.env_remove(name);
             }
         }
+        // With no keys, a client of S3 would ask a cloud's metadata address for some.
+        command.env("AWS_EC2_METADATA_DISABLED", "true");
         command
     }
 

@@ -168,6 +168,7 @@ impl Relay {
                 continue;
             }
             let fault = injection.fault();
+            self.shared.usage.lock().faulted += u64::from(struck.is_empty());
             struck.push(fault);
             match fault {
                 Fault::Cut => return Err(io::ErrorKind::ConnectionAborted.into()),

@@ -42,6 +42,8 @@ pub struct Usage {
     /// In the bodies of replies.
     pub bytes_down: u64,
     pub connections: u64,
+    /// Requests that a fault has befallen.
+    pub faulted: u64,
 }
 
 impl Usage {
@@ -70,6 +72,7 @@ impl Usage {
             bytes_up: with(self.bytes_up, other.bytes_up),
             bytes_down: with(self.bytes_down, other.bytes_down),
             connections: with(self.connections, other.connections),
+            faulted: with(self.faulted, other.faulted),
         }
     }
 }
