@@ -12,7 +12,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::io::{AsyncBufReadExt, BufReader};
 
-use crate::harness::{disco, engine, refused, run, seed, turn};
+use crate::harness::{Store, disco, engine, refused, run, seed, store, turn};
 
 /// Runs it to a pass, and returns its JSON.
 async fn passes(duration: &str, args: &[&str]) -> Value {
@@ -20,6 +20,9 @@ async fn passes(duration: &str, args: &[&str]) -> Value {
     let mut chaos = disco(&["chaos", "--json", "--duration", duration, "--seed", &seed().to_string()]);
     if !args.contains(&"--engine") {
         chaos.args(["--engine", &engine()]);
+    }
+    if store() == Store::Bucket && !args.contains(&"--store") {
+        chaos.args(["--store", "s3"]);
     }
     let output = chaos.args(args).arg("--out").arg(out.path()).output().await.unwrap();
     out.disable_cleanup(!output.status.success());
@@ -101,6 +104,13 @@ async fn write_mode_loses_no_more_than_it_may() {
 }
 
 #[tokio::test]
+#[ignore = "needs minio or s3s-fs"]
+async fn a_bucket_survives() {
+    let result = passes("10s", &["--faults", "s3-late-writes,s3-lost-replies,s3-listings,wipe"]).await;
+    assert!(result["store"] == "s3" && result["requests"]["faulted"].as_u64() > Some(0), "{result}");
+}
+
+#[tokio::test]
 #[ignore = "needs ZooKeeper"]
 async fn zookeeper_may_lose_its_leader() {
     for (fault, more) in [("zk-kill", &["--secure"][..]), ("zk-freeze", &[])] {
@@ -144,6 +154,8 @@ async fn bad_options_are_refused_and_nothing_is_overwritten() {
         (&["--seed", "x"], "--seed"),
         (&["--mode", "fast"], "--mode"),
         (&["--mode", "etcd"], "every run has"),
+        (&["--store", "s3://mine"], "--store"),
+        (&["--store", "mount", "--faults", "s3-slow"], "need --store s3"),
         (&["--by-delimiter"], "needs --mode locality"),
         (&["--coordinator", "127.0.0.1:1"], "zk://"),
         (&["--coordinator", "zk://nonsense"], "host:port"),
@@ -152,6 +164,7 @@ async fn bad_options_are_refused_and_nothing_is_overwritten() {
         refused(&mut chaos(args), cause).await;
         assert_eq!(fs::read_dir(out.path()).unwrap().count(), 0, "{args:?}");
     }
+    refused(chaos(&["--store", "s3"]).env("PATH", out.path()), "neither minio nor s3s-fs is on PATH").await;
     for name in ["trace.jsonl", "etcd.jsonl", "report.html", "logs"] {
         let mine = out.path().join(name);
         fs::write(&mine, "mine").unwrap();

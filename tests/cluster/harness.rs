@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 use std::process::{Output, Stdio};
 use std::sync::LazyLock;
 
-pub use disco_testbed::cluster::Backend;
+pub use disco_testbed::cluster::{Backend, Store};
 use disco_testbed::cluster::{Cluster, Plan};
 use disco_testbed::wait::MAX_WAIT;
 use tokio::process::Command;
@@ -44,9 +44,18 @@ pub fn engine() -> String {
     std::env::var("TEST_ENGINE").unwrap_or_else(|_| "lsm".to_owned())
 }
 
+/// The store of every test that names none: `TEST_STORE`, or a mount. Tests that look at files need a mount.
+pub fn store() -> Store {
+    match std::env::var("TEST_STORE").as_deref() {
+        Ok("s3") => Store::Bucket,
+        Ok("mount") | Err(_) => Store::Mount,
+        Ok(other) => panic!("TEST_STORE is {other:?}, and must be mount or s3"),
+    }
+}
+
 /// Three servers, unless changed.
 pub fn plan(backend: Backend) -> Plan {
-    Plan::new(DISCO, backend).init_args(&["--engine", &engine()])
+    Plan::new(DISCO, backend).store(store()).init_args(&["--engine", &engine()])
 }
 
 /// Waits for a turn, and then for the cluster to settle.
@@ -88,12 +97,14 @@ impl DerefMut for TestCluster {
     }
 }
 
-/// The command, with no input, and none of the developer's own `DISCO_*` variables.
+/// The command, with no input, and none of the developer's own `DISCO_*` and `AWS_*` variables.
 pub fn disco(args: &[&str]) -> Command {
     let mut command = Command::new(DISCO);
     command.args(args).stdin(Stdio::null()).kill_on_drop(true);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("DISCO_")) {
-        command.env_remove(name);
+    for (name, _) in std::env::vars_os() {
+        if ["DISCO_", "AWS_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            command.env_remove(name);
+        }
     }
     // A test that forgets a bucket's keys fails, and asks no metadata address for some.
     command.env("AWS_EC2_METADATA_DISABLED", "true");

@@ -7,6 +7,7 @@ mod backup;
 mod balance;
 mod bank;
 mod bench;
+mod bucket;
 mod chaos;
 mod command_line;
 mod compare;

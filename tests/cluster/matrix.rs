@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use disco_client::NamespaceOptions;
 use disco_proto::v1::EventKind;
+use disco_testbed::cluster::Plan;
 use disco_testbed::faults::{Action, Command, DiskFault, Point, Point::*};
 use disco_testbed::wait::MAX_WAIT;
 use futures::future::{join_all, try_join_all};
 
 use crate::balance::heat;
 use crate::events::{Via, on_prefix};
-use crate::harness::{self, Backend, TestCluster};
+use crate::harness::{self, Backend, Store, TestCluster};
 use crate::load::{self, Load};
 use crate::survivors::until_gone;
 use crate::transaction_faults::{AT_HOME, ELSEWHERE};
@@ -60,7 +61,7 @@ macro_rules! matrix {
     ($($test:ident: $role:ident, $cause:ident, $points:expr;)+) => {
         $(#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $test() {
-            crash_at_each(&harness::engine(), Role::$role, Cause::$cause, $points).await;
+            crash_at_each(load::plan(Backend::Embedded), Role::$role, Cause::$cause, $points).await;
         })+
 
         #[test]
@@ -100,11 +101,20 @@ matrix! {
 /// A sample. `TEST_ENGINE=leveldb` runs the whole matrix on that engine.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn follower_in_checkpoint_on_leveldb() {
-    crash_at_each("leveldb", Role::Follower, Cause::Load, &[CheckpointFlushed, GarbageDue]).await;
+    let plan = load::plan(Backend::Embedded).init_args(&["--engine", "leveldb"]);
+    crash_at_each(plan, Role::Follower, Cause::Load, &[CheckpointFlushed, GarbageDue]).await;
 }
 
-async fn crash_at_each(engine: &str, role: Role, cause: Cause, points: &[Point]) {
-    let mut cluster = harness::start(load::plan(Backend::Embedded).init_args(&["--engine", engine])).await;
+/// A sample. `TEST_STORE=s3` runs the whole matrix on a bucket (I19).
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs minio or s3s-fs"]
+async fn follower_in_put_and_checkpoint_on_a_bucket() {
+    let plan = load::plan(Backend::Embedded).store(Store::Bucket);
+    crash_at_each(plan, Role::Follower, Cause::Load, &[PutSynced, CheckpointShipped]).await;
+}
+
+async fn crash_at_each(plan: Plan, role: Role, cause: Cause, points: &[Point]) {
+    let mut cluster = harness::start(plan).await;
     let mut load = Load::start(&cluster).await;
     for (turn, &point) in points.iter().enumerate() {
         let action = [Action::PowerOff, Action::Crash][turn % 2];

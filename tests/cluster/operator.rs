@@ -17,7 +17,8 @@ use crate::harness::{self, DISCO, TestCluster, disco};
 
 pub fn on(cluster: &TestCluster, args: &[&str]) -> Command {
     let mut command = disco(args);
-    command.args(["--coordinator", &cluster.coordinator_url(), "--shared"]).arg(cluster.shared_dir());
+    command.args(["--coordinator", &cluster.coordinator_url(), "--shared"]).arg(cluster.shared());
+    command.envs(cluster.store_env());
     command
 }
 
