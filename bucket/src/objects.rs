@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::{TryStreamExt, stream};
 use object_store::list::{PaginatedListOptions, PaginatedListStore};
 use object_store::path::Path;
-use object_store::{GetOptions, ObjectStore, PutMode, PutPayload};
+use object_store::{GetOptions, ObjectStore, PutMode, PutPayload, UpdateVersion};
 
 use crate::requests::{Counts, RequestKind, Sender};
 use crate::settings::Settings;
@@ -84,13 +84,33 @@ impl Bucket {
         }
     }
 
+    /// The ETag, which [`replace`](Self::replace) takes.
+    pub async fn tag(&self, name: &str) -> io::Result<String> {
+        let key = self.key(name)?;
+        let read = self.sender.send(RequestKind::Get, 0, move |attempt| {
+            let key = key.clone();
+            // With no range, since an empty object has none. The body is left unread.
+            async move { Ok(attempt.wait(attempt.client.get_opts(&key, GetOptions::new())).await?.meta.e_tag) }
+        });
+        read.await?.ok_or_else(|| io::Error::new(ErrorKind::Unsupported, "the store gives no ETag"))
+    }
+
     /// Writes a new object. It succeeds too if one with the same bytes is there, as after a put whose answer was lost.
     pub async fn create(&self, name: &str, pieces: Vec<Bytes>) -> io::Result<()> {
-        let (key, payload) = (self.key(name)?, PutPayload::from_iter(pieces));
-        let (bytes, sent) = (payload.content_length(), payload.clone());
+        self.put(name, PutPayload::from_iter(pieces), PutMode::Create).await
+    }
+
+    /// The same over the object that had this tag. It fails with `AlreadyExists` or `NotFound` if that has changed or gone.
+    pub async fn replace(&self, name: &str, tag: &str, data: Bytes) -> io::Result<()> {
+        let version = UpdateVersion { e_tag: Some(tag.to_owned()), version: None };
+        self.put(name, data.into(), PutMode::Update(version)).await
+    }
+
+    async fn put(&self, name: &str, payload: PutPayload, mode: PutMode) -> io::Result<()> {
+        let (key, bytes, sent) = (self.key(name)?, payload.content_length(), payload.clone());
         let put = self.sender.send(RequestKind::Put, bytes, move |attempt| {
-            let (key, payload) = (key.clone(), sent.clone());
-            async move { attempt.wait(attempt.client.put_opts(&key, payload, PutMode::Create.into())).await }
+            let (key, payload, mode) = (key.clone(), sent.clone(), mode.clone());
+            async move { attempt.wait(attempt.client.put_opts(&key, payload, mode.into())).await }
         });
         match put.await {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {

@@ -36,6 +36,14 @@ impl FileSystem for Bucket {
         Bucket::remove(self, paths).await
     }
 
+    async fn tag(&self, path: &str) -> io::Result<String> {
+        Bucket::tag(self, path).await
+    }
+
+    async fn replace(&self, path: &str, tag: &str, data: Bytes) -> io::Result<()> {
+        Bucket::replace(self, path, tag, data).await
+    }
+
     async fn create_folder(&self, _: &str) -> io::Result<()> {
         Ok(())
     }

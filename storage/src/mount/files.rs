@@ -41,6 +41,16 @@ pub trait FileSystem: Send + Sync + 'static {
         Ok(())
     }
 
+    /// Only a bucket has it: a tag that changes with the file's content.
+    async fn tag(&self, _path: &str) -> io::Result<String> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// Only a bucket has it. Fails with `AlreadyExists` or `NotFound` unless the file has this tag, or these bytes already.
+    async fn replace(&self, _path: &str, _tag: &str, _data: Bytes) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
     /// Succeeds if the folder exists.
     async fn create_folder(&self, folder: &str) -> io::Result<()>;
 
@@ -101,7 +111,7 @@ impl Files {
         self.call_within(Duration::ZERO, path, call).await
     }
 
-    async fn call_within<T>(
+    pub async fn call_within<T>(
         &self,
         allowance: Duration,
         path: &str,

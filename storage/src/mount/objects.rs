@@ -1,20 +1,26 @@
 //! Files that are written once and whole: tables, checkpoints, catalogs and markers.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::PathBuf;
 
 use bytes::Bytes;
 use disco_proto::ids::{FileId, ShardId};
+use disco_proto::timing::BULK_ALLOWANCE;
 
 use super::files::{Files, Writer};
 use crate::layout::{self, FileKind};
 use crate::{Error, Result};
+
+const OVERWRITE_TRIES: u32 = 8;
 
 /// Whatever is read should exist, so its absence is damage, which [`Error::is_missing`] tells from other damage.
 #[derive(Clone)]
 pub struct Objects(pub(super) Files);
 
 impl Objects {
+    /// In a bucket, the [`upload`](Self::upload) of a larger file replaces any of its name, and that of another does not.
+    pub const ONE_PUT_BYTES: u64 = disco_bucket::PART_BYTES as u64;
+
     /// Where the file is, for messages.
     pub fn locate(&self, path: &str) -> PathBuf {
         self.0.system.locate(path)
@@ -77,6 +83,52 @@ impl Objects {
             }
             written => written,
         }
+    }
+
+    /// In a bucket: the tag of the file's present content, or `None` if it is missing.
+    pub async fn tag(&self, path: &str) -> Result<Option<String>> {
+        match self.0.call(path, self.0.system.tag(path)).await.map_err(Error::or_missing) {
+            Err(error) if error.is_missing() => Ok(None),
+            read => read.map(Some),
+        }
+    }
+
+    /// In a bucket: writes the file if its [`tag`](Self::tag) is still this. Returns whether it now has these bytes.
+    pub async fn put_if(&self, path: &str, tag: Option<&str>, data: Bytes) -> Result<bool> {
+        let written = match tag {
+            Some(tag) => {
+                self.0.call_within(BULK_ALLOWANCE, path, self.0.system.replace(path, tag, data)).await
+            }
+            None => self.put(path, data).await,
+        };
+        match written {
+            Err(Error::Mount { source, .. })
+                if matches!(source.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) =>
+            {
+                Ok(false)
+            }
+            written => written.map(|()| true),
+        }
+    }
+
+    /// Writes a file that may be there already, torn or damaged.
+    pub async fn overwrite(&self, path: &str, data: Bytes) -> Result<()> {
+        if !self.is_bucket() {
+            self.remove(path).await?;
+            return self.put(path, data).await;
+        }
+        // A delete could land after the put.
+        let mut tag = None;
+        for _ in 0..OVERWRITE_TRIES {
+            if self.put_if(path, tag.as_deref(), data.clone()).await? {
+                return Ok(());
+            }
+            tag = self.tag(path).await?;
+        }
+        Err(Error::Mount {
+            file: self.locate(path),
+            source: io::Error::other("another writer keeps changing it"),
+        })
     }
 
     /// Starts a new file that is too large to hold in memory. Its name is not durable yet.
