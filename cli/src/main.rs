@@ -61,9 +61,9 @@ enum Command {
     /// Internal to `disco serve`: evicts the server when its process is gone
     #[command(hide = true)]
     Companion(cluster::companion::Args),
-    /// Copy a running cluster to a directory
+    /// Copy a running cluster to a directory or a bucket
     Backup(cluster::backup::Args),
-    /// Make a new cluster from a backup
+    /// Make a new cluster from a backup, or copy one of its namespaces into a running cluster
     Restore(cluster::restore::Args),
     /// Rebuild a cluster's lost coordinator records from its mount
     Recover(cluster::recover::Args),

@@ -4,6 +4,7 @@
 mod harness;
 
 mod backup;
+mod backup_in_bucket;
 mod balance;
 mod bank;
 mod bench;
@@ -41,6 +42,7 @@ mod pauses;
 mod ranges;
 mod recording;
 mod recover;
+mod restore_namespace;
 mod routing;
 mod running;
 mod sample;

@@ -1,5 +1,6 @@
 //! `import`.
 
+mod backup;
 mod remote;
 
 use std::ffi::OsString;
@@ -10,6 +11,7 @@ use clap::{Args, ValueEnum, ValueHint};
 use disco_client::{Client, Mode};
 use disco_transfer::{self as transfer, Column, Encoding, Error, Separator, Stopped, Summary, Url};
 
+pub use self::backup::restore_namespace;
 use self::remote::SourceAccess;
 use super::options::Target;
 use crate::failure::Failure;

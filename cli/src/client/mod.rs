@@ -19,7 +19,8 @@ mod watch;
 use clap::{Args, Subcommand};
 use disco_client::{Error, ErrorKind};
 
-pub use self::options::Options;
+pub use self::import::restore_namespace;
+pub use self::options::{Options, parse_timeout};
 use crate::failure::Failure;
 use crate::output::Printable;
 

@@ -20,23 +20,23 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(10);
 pub struct Options {
     /// Servers to start from; one that answers is enough [env: DISCO_ENDPOINTS] [default: 127.0.0.1:7400]
     #[arg(long, value_name = "HOST:PORT,…")]
-    endpoints: Option<String>,
+    pub endpoints: Option<String>,
     /// Find the servers in ZooKeeper instead, at zk://HOST:PORT,…/PATH
     #[arg(long, value_name = "URL")]
-    coordinator: Option<String>,
+    pub coordinator: Option<String>,
     /// The namespace of the keys [default: default]
     #[arg(long, value_name = "NAME")]
-    namespace: Option<String>,
+    pub namespace: Option<String>,
     /// Give up after this long, such as 500ms; in a range, this long without more keys [default: 10s]
     #[arg(long, value_name = "DURATION", value_parser = parse_timeout)]
-    timeout: Option<Duration>,
+    pub timeout: Option<Duration>,
     #[command(flatten)]
-    credentials: Credentials,
+    pub credentials: Credentials,
     #[command(flatten)]
-    coordinator_auth: CoordinatorAuth,
+    pub coordinator_auth: CoordinatorAuth,
 }
 
-fn parse_timeout(text: &str) -> Result<Duration, String> {
+pub fn parse_timeout(text: &str) -> Result<Duration, String> {
     match humantime::parse_duration(text) {
         Ok(Duration::ZERO) => Err("no call can end in no time".to_owned()),
         timeout => timeout.map_err(|error| error.to_string()),

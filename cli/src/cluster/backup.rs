@@ -15,17 +15,19 @@ use crate::progress::meter;
 
 const NOTES: &str = "\
 Each shard is copied at one point in time, with every write acknowledged before the backup began. The cluster goes on \
-serving. A later backup to the same directory copies only new tables, and replaces the earlier one once it is whole.
+serving. A later backup to the same place copies only new tables, and replaces the earlier one once it is whole. \
+Every s3:// URL uses the same AWS_* variables.
 
 Examples:
   disco backup /backups/disco --config /etc/disco/disco.toml
+  disco backup s3://backups/disco --config /etc/disco/disco.toml
   disco backup my-backup --dir disco-data";
 
 #[derive(clap::Args)]
 #[command(after_help = NOTES)]
 pub struct Args {
-    /// A new or empty directory, or one with this cluster's last backup
-    #[arg(value_name = "DIR")]
+    /// A new or empty directory or s3://BUCKET/PREFIX, or one with this cluster's last backup
+    #[arg(value_name = "PLACE")]
     backup: PathBuf,
     /// Give up after this long without another shard's checkpoint
     #[arg(long, value_name = "DURATION", default_value = "90s", value_parser = humantime::parse_duration)]

@@ -47,6 +47,11 @@ pub struct Connection {
 }
 
 impl Location {
+    /// The flags that a client can use too.
+    pub fn into_coordinator(self) -> (Option<String>, CoordinatorAuth) {
+        (self.coordinator, self.auth)
+    }
+
     /// `dir`, whatever the environment says.
     pub fn resolve_as(self, dir: &Path) -> Result<Resolved, Failure> {
         if self.shared.is_some() || self.dir.is_some() || self.config.is_some() {
@@ -104,6 +109,15 @@ impl Resolved {
     pub fn lacks_coordinator(&self) -> bool {
         let lacks = |dir: &PathBuf| home::running_coordinator(dir).is_none() && !home::has_coordinator(dir);
         self.url.is_none() && self.dev_dir.as_ref().is_some_and(lacks)
+    }
+
+    /// Tells this coordinator from others, from one run to the next. An embedded one has a new port each time.
+    pub fn coordinator_name(&self) -> String {
+        self.url.clone().unwrap_or_else(|| {
+            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
+            let dir = self.dev_dir.as_ref().and_then(|dir| dir.canonicalize().ok());
+            format!("{}:{}", host.trim(), dir.unwrap_or_default().display())
+        })
     }
 
     pub fn require_coordinator(&self) -> Result<(), Failure> {

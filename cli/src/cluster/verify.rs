@@ -20,12 +20,13 @@ checks what the records name. Exit 3 if a file is damaged, missing or unreadable
 
 Examples:
   disco verify /backups/disco
+  disco verify s3://backups/disco
   disco verify --config /etc/disco/disco.toml";
 
 #[derive(clap::Args)]
 #[command(after_help = NOTES)]
 pub struct Args {
-    /// A backup, a cluster's shared directory or s3:// URL, or the directory of `disco dev`
+    /// A backup or a cluster's shared storage, as a path or an s3:// URL; or the directory of `disco dev`
     #[arg(value_name = "PLACE")]
     target: Option<PathBuf>,
     /// Print one JSON object

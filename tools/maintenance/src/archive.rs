@@ -1,8 +1,7 @@
-//! The directory of a backup: shard files under the names that they have on the mount, and a manifest.
+//! A backup, in a directory or a bucket: shard files under the names that they have on the mount, and a manifest.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, TryLockError};
-use std::io::{self, Read, Write};
+use std::fs::{self, File};
 use std::path::Path;
 
 use disco_catalog::{Catalog, Error};
@@ -13,14 +12,19 @@ use disco_storage::identity::Marker;
 use disco_storage::layout::{self, FileKind};
 use disco_storage::mount::{Mount, Objects};
 use disco_storage::{sealed, table};
+use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
-/// Says whose backups the directory holds. It is also what is locked.
+use crate::place::MAX_MARKER_BYTES;
+use crate::{SHARDS_AT_ONCE, claim};
+
+/// Says whose backups the place holds. In a directory it is also what is locked.
 pub const MARKER: &str = "backup.json";
 pub const MANIFEST: &str = "manifest.json";
 const NEXT_MANIFEST: &str = "manifest.json.new";
-const MAX_MARKER_BYTES: u64 = 64 << 10;
+/// Each further try follows another backup's commit.
+const COMMIT_TRIES: u32 = 8;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Manifest {
@@ -32,12 +36,29 @@ pub struct Manifest {
     pub checkpoints: Vec<Option<FileId>>,
 }
 
-/// 1. A backup is whole once the manifest names it, which takes one rename, after all its files are durable.
+/// 1. A backup is whole once the manifest names it, which takes one rename or put, after all its files are durable.
 /// 2. A name stands for the same bytes for ever (I7), so a later backup shares files and never changes one.
-/// 3. Only the holder of the exclusive lock writes or deletes.
+/// 3. In a directory, only the holder of the exclusive lock writes or deletes.
+/// 4. In a bucket a lock would not stop a request that lands late, so there is none. A file is deleted only once a
+///    committed manifest has [outlived](Whole::has_outlived) it, and a manifest replaces only one that it
+///    [follows](Whole::follows). So no later manifest needs a file that anybody may yet delete (I8).
 pub struct Archive {
-    mount: Mount,
-    _lock: File,
+    pub mount: Mount,
+    _lock: Option<File>,
+}
+
+/// A manifest, with the shard files that it leads to.
+pub struct Whole {
+    pub manifest: Manifest,
+    pub files: Files,
+}
+
+/// What a place holds of an earlier backup.
+pub enum Earlier {
+    Nothing,
+    Whole(Whole),
+    /// Its files cannot be told. With the manifest, if that is sound.
+    Damaged(Option<Manifest>),
 }
 
 /// Checksums by path.
@@ -50,68 +71,16 @@ pub fn files_of(shard: ShardId, id: FileId, checkpoint: &Checkpoint) -> Files {
     tables.chain([(layout::shard_file(shard, id, FileKind::Checkpoint), checksum)]).collect()
 }
 
-fn locked(dir: &Path, outcome: Result<(), TryLockError>) -> Result<(), Error> {
-    outcome.map_err(|error| match error {
-        TryLockError::WouldBlock => Error::Refused(format!(
-            "{} is in use by another backup, restore or verify; wait for it to end",
-            dir.display()
-        )),
-        TryLockError::Error(error) => Error::Unavailable(format!("cannot lock {}: {error}", dir.display())),
-    })
-}
-
 impl Archive {
-    pub fn open(dir: &Path) -> Result<Self, Error> {
-        let lock = File::open(dir.join(MARKER)).map_err(|error| {
-            Error::Refused(format!("{} holds no backup: cannot open its {MARKER}: {error}", dir.display()))
-        })?;
-        locked(dir, lock.try_lock_shared())?;
-        Ok(Self { mount: Mount::directory(dir), _lock: lock })
+    pub async fn open(place: &Path) -> Result<Self, Error> {
+        let mount = Mount::open(place)?;
+        Ok(Self { _lock: claim::shared(place, &mount.objects).await?, mount })
     }
 
-    /// Takes a directory that is new, empty, or has this cluster's backup.
-    pub fn claim(dir: &Path, cluster_id: &str) -> Result<Self, Error> {
-        let (shown, marker) = (dir.display(), dir.join(MARKER));
-        let unusable = |error: io::Error| Error::Refused(format!("cannot keep a backup in {shown}: {error}"));
-        fs::create_dir_all(dir).map_err(unusable)?;
-        let names =
-            fs::read_dir(dir).and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect());
-        let names: Vec<_> = names.map_err(unusable)?;
-        let foreign = names.iter().find(|name| *name != MARKER && *name != "lost+found");
-        let refuse_foreign = || match foreign {
-            Some(name) => Err(Error::Refused(format!(
-                "{shown} holds {name:?}, and no backup; give a new or empty directory"
-            ))),
-            None => Ok(()),
-        };
-        if !marker.exists() {
-            refuse_foreign()?;
-        }
-        let mut options = File::options();
-        let mut lock =
-            options.read(true).write(true).create(true).truncate(false).open(&marker).map_err(unusable)?;
-        locked(dir, lock.try_lock())?;
-        let mut content = Vec::new();
-        (&lock).take(MAX_MARKER_BYTES).read_to_end(&mut content).map_err(unusable)?;
-        if content.is_empty() {
-            refuse_foreign()?;
-            let mut write = || {
-                lock.write_all(&Marker::new(cluster_id).encode())?;
-                lock.sync_all()?;
-                File::open(dir)?.sync_all()?;
-                File::open(dir.join(".."))?.sync_all()
-            };
-            write()
-                .map_err(|error| Error::Unavailable(format!("cannot write {}: {error}", marker.display())))?;
-        } else {
-            let found = Marker::decode(&content, &marker)?.cluster_id;
-            if found != cluster_id {
-                return Err(Error::Refused(format!(
-                    "{shown} holds a backup of another cluster, {found}; give a new or empty directory"
-                )));
-            }
-        }
-        Ok(Self { mount: Mount::directory(dir), _lock: lock })
+    /// Takes a place that is new, empty, or has this cluster's backup.
+    pub async fn claim(place: &Path, cluster_id: &str) -> Result<Self, Error> {
+        let mount = Mount::open(place)?;
+        Ok(Self { _lock: claim::for_cluster(place, &mount.objects, cluster_id).await?, mount })
     }
 
     pub fn files(&self) -> &Objects {
@@ -125,7 +94,7 @@ impl Archive {
 
     /// That of the marker, if it can be read.
     pub async fn cluster_id(&self) -> Option<String> {
-        let content = self.files().read(MARKER, 0, MAX_MARKER_BYTES as usize).await.ok()?;
+        let content = self.files().read(MARKER, 0, MAX_MARKER_BYTES).await.ok()?;
         Some(Marker::decode(&content, &self.files().locate(MARKER)).ok()?.cluster_id)
     }
 
@@ -142,51 +111,129 @@ impl Archive {
         }
     }
 
-    /// The shard files of the last whole backup. `None` if that cannot be told, so that none may be deleted.
-    pub async fn in_use(&self) -> Result<Option<Files>, Error> {
+    /// Whether a later backup has taken the place of `manifest`, and may have deleted its files. A lock prevents that.
+    pub async fn has_replaced(&self, manifest: &Manifest) -> bool {
+        self.mount.is_bucket()
+            && self.manifest().await.is_ok_and(|now| now.checkpoints != manifest.checkpoints)
+    }
+
+    /// Keeps a reader of `manifest` from blaming a file that a later backup has deleted.
+    pub async fn explain(&self, manifest: &Manifest, error: Error) -> Error {
+        match error {
+            Error::Unavailable(_) if self.has_replaced(manifest).await => self.replaced(),
+            error => error,
+        }
+    }
+
+    pub fn replaced(&self) -> Error {
+        Error::Unavailable(format!(
+            "a later backup has replaced the one in {} while it was read; let no backup to there run meanwhile",
+            self.files().locate("").display()
+        ))
+    }
+
+    pub async fn earlier(&self) -> Result<Earlier, Error> {
         let manifest = match self.manifest().await {
             Ok(manifest) => manifest,
-            Err(error) if error.is_missing() => return Ok(Some(Files::new())),
-            Err(disco_storage::Error::Damaged { .. }) => return Ok(None),
+            Err(error) if error.is_missing() => return Ok(Earlier::Nothing),
+            Err(disco_storage::Error::Damaged { .. }) => return Ok(Earlier::Damaged(None)),
             Err(error) => return Err(error.into()),
         };
-        let mut paths = Files::new();
-        for (shard, id) in manifest.shards() {
-            match Checkpoint::read(self.files(), &manifest.catalog.config.cluster_id, shard, id).await {
-                Ok(checkpoint) => paths.extend(files_of(shard, id, &checkpoint)),
-                Err(_) => return Ok(None),
-            }
+        let read = async |(shard, id)| {
+            let checkpoint =
+                Checkpoint::read(self.files(), &manifest.catalog.config.cluster_id, shard, id).await;
+            checkpoint.map(|checkpoint| files_of(shard, id, &checkpoint))
+        };
+        match stream::iter(manifest.shards()).map(read).buffered(SHARDS_AT_ONCE).try_concat().await {
+            Ok(files) => Ok(Earlier::Whole(Whole { manifest, files })),
+            Err(error @ disco_storage::Error::Mount { .. }) if self.mount.is_bucket() => Err(error.into()),
+            Err(_) => Ok(Earlier::Damaged(Some(manifest))),
         }
-        Ok(Some(paths))
     }
 
-    /// Deletes the other tables and checkpoints, and nothing that a backup did not write.
-    pub async fn keep_only(&self, shards: u32, kept: &Files) -> Result<(), Error> {
-        let files = self.files();
-        for folder in (0..shards).map(|shard| layout::shard_folder(ShardId(shard))) {
-            for name in files.names(&folder).await? {
-                let path = format!("{folder}/{name}");
-                if layout::parse_shard_file(&name).is_some() && !kept.contains_key(&path) {
-                    files.remove(&path).await?;
-                }
-            }
-        }
-        Ok(())
+    /// Makes room before `next` is copied, by deleting what interrupted runs have left. In a bucket those may be running.
+    pub async fn clear_for(&self, next: &Whole, earlier: &Earlier) -> Result<(), Error> {
+        let kept = match earlier {
+            _ if self.mount.is_bucket() => return Ok(()),
+            Earlier::Damaged(_) => return Ok(()),
+            Earlier::Nothing => &Files::new(),
+            Earlier::Whole(earlier) => &earlier.files,
+        };
+        self.remove(&next.manifest, |path| !kept.contains_key(path) && !next.files.contains_key(path)).await
     }
 
-    pub async fn commit(&self, manifest: &Manifest) -> Result<(), Error> {
-        let files = self.files();
-        files.sync(layout::SHARDS).await?;
-        files.remove(NEXT_MANIFEST).await?;
-        files.put(NEXT_MANIFEST, manifest.sealed()).await?;
-        rename(files, NEXT_MANIFEST, MANIFEST).await
+    /// Deletes what `committed` has made garbage.
+    pub async fn tidy(&self, committed: &Whole) -> Result<(), Error> {
+        let is_garbage = |path: &str| match self.mount.is_bucket() {
+            true => committed.has_outlived(path),
+            false => !committed.files.contains_key(path),
+        };
+        self.remove(&committed.manifest, is_garbage).await
+    }
+
+    /// Deletes nothing that a backup did not write.
+    async fn remove(&self, manifest: &Manifest, is_garbage: impl Fn(&str) -> bool) -> Result<(), Error> {
+        let remove = async |shard| {
+            let folder = layout::shard_folder(ShardId(shard));
+            let names = self.files().names(&folder).await?;
+            let ours = names.iter().filter(|name| layout::parse_shard_file(name).is_some());
+            let paths = ours.map(|name| format!("{folder}/{name}")).filter(|path| is_garbage(path));
+            self.files().remove_all(&Vec::from_iter(paths)).await
+        };
+        let shards = stream::iter(0..manifest.catalog.config.shards);
+        Ok(shards.map(remove).buffer_unordered(SHARDS_AT_ONCE).try_collect().await?)
+    }
+
+    pub async fn commit(&self, next: &Whole) -> Result<(), Error> {
+        let (files, sealed) = (self.files(), next.manifest.sealed());
+        if !files.is_bucket() {
+            files.sync(layout::SHARDS).await?;
+            files.overwrite(NEXT_MANIFEST, sealed).await?;
+            return rename(files, NEXT_MANIFEST, MANIFEST).await;
+        }
+        for _ in 0..COMMIT_TRIES {
+            // The tag first, so that the put fails if what is read next is any newer.
+            let tag = files.tag(MANIFEST).await?;
+            if !next.follows(&self.earlier().await?) {
+                break;
+            }
+            if files.put_if(MANIFEST, tag.as_deref(), sealed.clone()).await? {
+                return Ok(());
+            }
+        }
+        Err(Error::Unavailable(format!(
+            "another backup to {} has overtaken this one, and is the one that stays there",
+            files.locate("").display()
+        )))
     }
 }
 
-/// Writes a file that an interrupted run may have torn.
-pub async fn replace(files: &Objects, path: &str, data: bytes::Bytes) -> Result<(), Error> {
-    files.remove(path).await?;
-    Ok(files.put(path, data).await?)
+impl Whole {
+    /// Whether a shard's file is older than its checkpoint here, and no part of that. No later checkpoint has it then.
+    fn has_outlived(&self, path: &str) -> bool {
+        let is_older = || {
+            let (shard, name) = path.strip_prefix(layout::SHARDS)?.strip_prefix('/')?.split_once('/')?;
+            let checkpoint = *self.manifest.checkpoints.get(shard.parse::<usize>().ok()?)?;
+            Some(layout::parse_shard_file(name)?.0 < checkpoint?)
+        };
+        is_older() == Some(true) && !self.files.contains_key(path)
+    }
+
+    /// Whether it is nowhere older than `earlier`, and needs no file that this has outlived.
+    pub fn follows(&self, earlier: &Earlier) -> bool {
+        let is_as_new = |earlier: &Manifest| {
+            let ours = &self.manifest;
+            ours.catalog.namespaces.generation >= earlier.catalog.namespaces.generation
+                && ours.checkpoints.iter().zip(&earlier.checkpoints).all(|(ours, theirs)| ours >= theirs)
+        };
+        match earlier {
+            Earlier::Nothing => true,
+            Earlier::Damaged(manifest) => manifest.as_ref().is_none_or(is_as_new),
+            Earlier::Whole(earlier) => {
+                is_as_new(&earlier.manifest) && !self.files.keys().any(|path| earlier.has_outlived(path))
+            }
+        }
+    }
 }
 
 /// Durably, within the top folder.
@@ -204,5 +251,36 @@ impl Manifest {
     /// The shards that have a checkpoint.
     pub fn shards(&self) -> impl Iterator<Item = (ShardId, FileId)> {
         (0..).map(ShardId).zip(&self.checkpoints).filter_map(|(shard, id)| Some((shard, (*id)?)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Of one shard in epoch 1, with the checkpoint and tables of these numbers.
+    fn whole(generation: u64, checkpoint: u64, tables: &[u64]) -> Whole {
+        let manifest = serde_json::json!({
+            "config": {"cluster_id": "c", "shards": 1, "engine": "lsm", "lease_ms": 1500},
+            "namespaces": {"generation": generation, "next_id": 2, "list": []},
+            "began": 0,
+            "checkpoints": [{"epoch": 1, "number": checkpoint}],
+        });
+        let tables = tables.iter().map(|number| format!("shards/0/1-{number}.table"));
+        let files =
+            tables.chain([format!("shards/0/1-{checkpoint}.checkpoint")]).map(|path| (path, Vec::new()));
+        Whole { manifest: serde_json::from_value(manifest).unwrap(), files: files.collect() }
+    }
+
+    #[test]
+    fn no_manifest_follows_one_whose_garbage_it_needs() {
+        let committed = whole(2, 10, &[3, 9]);
+        let outlived = (1..13).filter(|number| committed.has_outlived(&format!("shards/0/1-{number}.table")));
+        assert_eq!(Vec::from_iter(outlived), [1, 2, 4, 5, 6, 7, 8]);
+        let earlier = Earlier::Whole(committed);
+        assert!(whole(2, 10, &[3, 9]).follows(&earlier) && whole(3, 12, &[3, 11]).follows(&earlier));
+        for behind in [whole(1, 10, &[3, 9]), whole(2, 8, &[3]), whole(2, 12, &[4, 11])] {
+            assert!(!behind.follows(&earlier));
+        }
     }
 }

@@ -15,9 +15,11 @@ use disco_storage::table;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::time::timeout;
 
-use crate::archive::{Archive, Files, Manifest, files_of, replace};
+use crate::archive::{Archive, Earlier, Files, Manifest, Whole, files_of};
 use crate::pinning::Pinning;
-use crate::{Progress, SHARDS_AT_ONCE, records, tables};
+use crate::place::kind_of_place;
+use crate::tables::Copier;
+use crate::{Progress, SHARDS_AT_ONCE, records};
 
 /// After this the pins are left to expire.
 const RELEASE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -35,20 +37,21 @@ pub(crate) fn unix_seconds() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// Replaces the backup in `dir`, if there is one, only once the new one is whole. `stop` interrupts it.
+/// Replaces the backup in `place`, if there is one, only once the new one is whole. `stop` interrupts it.
 pub async fn backup(
     coordinator: &dyn Coordinator,
     shared: &Path,
-    dir: &Path,
+    place: &Path,
     max_wait: Duration,
     progress: Progress<'_>,
     stop: impl Future<Output = ()>,
 ) -> Result<BackedUp, Error> {
     let mount = Mount::open(shared)?.objects;
     let config = identify(coordinator, &mount).await?;
-    let archive = Archive::claim(dir, &config.cluster_id)?;
+    let archive = Archive::claim(place, &config.cluster_id).await?;
     let pins = Pinning::new(coordinator, &config, random()?);
-    let run = Run { coordinator, config: &config, mount: &mount, archive: &archive, pins: &pins, progress };
+    let copier = Copier::new(&mount, archive.files(), progress);
+    let run = Run { coordinator, config: &config, mount: &mount, archive: &archive, pins: &pins, copier };
     let copied = tokio::select! {
         copied = run.copy(max_wait) => copied,
         () = stop => Err(Error::Unavailable("interrupted".to_owned())),
@@ -56,15 +59,15 @@ pub async fn backup(
     if !matches!(timeout(RELEASE_TIMEOUT, pins.release()).await, Ok(Ok(()))) {
         tracing::warn!("the backup's pins could not be removed, and will expire");
     }
-    let (manifest, files, summary) = copied.map_err(|error| match error {
+    let (whole, summary) = copied.map_err(|error| match error {
         Error::Unavailable(why) => Error::Unavailable(format!(
             "{why}. This backup is unfinished, and any earlier one in {} is as it was",
-            dir.display()
+            place.display()
         )),
         refused => refused,
     })?;
-    archive.commit(&manifest).await?;
-    if let Err(error) = archive.keep_only(config.shards, &files).await {
+    archive.commit(&whole).await?;
+    if let Err(error) = archive.tidy(&whole).await {
         tracing::warn!("the backup is whole, but files of the one before stay: {error}");
     }
     Ok(summary)
@@ -76,14 +79,14 @@ struct Run<'a> {
     mount: &'a Objects,
     archive: &'a Archive,
     pins: &'a Pinning<'a>,
-    progress: Progress<'a>,
+    copier: Copier<'a>,
 }
 
 type Pinned = (ShardId, FileId, Checkpoint);
 
 impl Run<'_> {
-    async fn copy(&self, max_wait: Duration) -> Result<(Manifest, Files, BackedUp), Error> {
-        let (earlier, began) = (self.archive.in_use().await?, unix_seconds());
+    async fn copy(&self, max_wait: Duration) -> Result<(Whole, BackedUp), Error> {
+        let (earlier, began) = (self.archive.earlier().await?, unix_seconds());
         let checkpoints = self.pins.acquire(max_wait).await?;
         let copy = async {
             // Read after the checkpoints, so that it knows every id in them, and none that it lists was purged from them.
@@ -97,20 +100,10 @@ impl Run<'_> {
                 stream::iter(manifest.shards()).map(read).buffered(SHARDS_AT_ONCE).try_collect().await?;
             let files: Files =
                 pinned.iter().flat_map(|(shard, id, checkpoint)| files_of(*shard, *id, checkpoint)).collect();
-            if let Some(mut kept) = earlier {
-                let differs =
-                    |path: &&String| kept.get(*path).is_some_and(|earlier| *earlier != files[*path]);
-                if let Some(path) = files.keys().find(differs) {
-                    return Err(Error::Refused(format!(
-                        "the earlier backup has another {path}, so it is of a copy of this cluster, or from before a \
-                         rollback; give a new or empty directory"
-                    )));
-                }
-                kept.extend(files.clone());
-                self.archive.keep_only(self.config.shards, &kept).await?;
-            }
-            let summary = self.copy_shards(&pinned).await?;
-            Ok((manifest, files, summary))
+            let whole = Whole { manifest, files };
+            self.refuse_stranger(&whole, &earlier)?;
+            self.archive.clear_for(&whole, &earlier).await?;
+            Ok((whole, self.copy_shards(&pinned).await?))
         };
         let copied = tokio::select! {
             copied = copy => copied,
@@ -126,22 +119,47 @@ impl Run<'_> {
         }
     }
 
-    async fn copy_shards(&self, pinned: &[Pinned]) -> Result<BackedUp, Error> {
-        let to = self.archive.files();
-        to.create_folder(layout::SHARDS).await?;
-        let mut summary = BackedUp { cluster_id: self.config.cluster_id.clone(), ..BackedUp::default() };
+    /// `earlier` was committed before `next` was pinned, so it differs like this only if the cluster has another past.
+    fn refuse_stranger(&self, next: &Whole, earlier: &Earlier) -> Result<(), Error> {
+        let differs = |(path, checksum): &(&String, &Vec<u8>)| matches!(earlier, Earlier::Whole(earlier) if earlier.files.get(*path).is_some_and(|theirs| theirs != *checksum));
+        let sign = match next.files.iter().find(differs) {
+            Some((path, _)) => format!("has another {path}"),
+            None if self.archive.mount.is_bucket() && !next.follows(earlier) => {
+                "is ahead of the cluster".to_owned()
+            }
+            None => return Ok(()),
+        };
+        Err(Error::Refused(format!(
+            "the earlier backup {sign}, so it is of a copy of this cluster, or from before a rollback; give a new or \
+             empty {}",
+            kind_of_place(self.archive.files())
+        )))
+    }
+
+    async fn refuse_too_large(&self, pinned: &[Pinned]) -> Result<(), Error> {
+        let Some(free) = self.archive.free_bytes().await else { return Ok(()) };
         let mut needed = 0;
         for (shard, _, checkpoint) in pinned {
             for table in &checkpoint.tables {
-                (summary.tables, summary.bytes) = (summary.tables + 1, summary.bytes + table.size);
-                needed += table.size.saturating_sub(to.size(&table::path(*shard, table)).await.unwrap_or(0));
+                let there = self.archive.files().size(&table::path(*shard, table)).await;
+                needed += table.size.saturating_sub(there.unwrap_or(0));
             }
         }
-        if let Some(free) = self.archive.free_bytes().await.filter(|&free| free < needed) {
+        if free < needed {
             let (needed, free) = (needed.div_ceil(1 << 20), free >> 20);
             return Err(Error::Unavailable(format!(
                 "no space: the new tables take {needed} MiB, and {free} MiB are free"
             )));
+        }
+        Ok(())
+    }
+
+    async fn copy_shards(&self, pinned: &[Pinned]) -> Result<BackedUp, Error> {
+        self.archive.files().create_folder(layout::SHARDS).await?;
+        self.refuse_too_large(pinned).await?;
+        let mut summary = BackedUp { cluster_id: self.config.cluster_id.clone(), ..BackedUp::default() };
+        for table in pinned.iter().flat_map(|(_, _, checkpoint)| &checkpoint.tables) {
+            (summary.tables, summary.bytes) = (summary.tables + 1, summary.bytes + table.size);
         }
         let mut copies =
             stream::iter(pinned).map(|shard| self.copy_shard(shard)).buffer_unordered(SHARDS_AT_ONCE);
@@ -156,18 +174,13 @@ impl Run<'_> {
     async fn copy_shard(&self, &(shard, id, ref checkpoint): &Pinned) -> Result<Vec<u64>, Error> {
         let (to, folder) = (self.archive.files(), layout::shard_folder(shard));
         to.create_folder(&folder).await?;
-        let mut sizes = Vec::new();
-        for table in &checkpoint.tables {
-            if tables::copy(self.mount, to, shard, table, self.progress).await? {
-                sizes.push(table.size);
-            }
-        }
+        let sizes = self.copier.copy_all(shard, &checkpoint.tables).await?;
         self.pins.finish(shard);
         let path = layout::shard_file(shard, id, FileKind::Checkpoint);
         match Checkpoint::read(to, &self.config.cluster_id, shard, id).await {
             Ok(found) if found == *checkpoint => to.sync(&path).await?,
             Ok(_) | Err(disco_storage::Error::Damaged { .. }) => {
-                replace(to, &path, checkpoint.to_file()).await?
+                to.overwrite(&path, checkpoint.to_file()).await?
             }
             Err(error) => return Err(error.into()),
         }

@@ -1,16 +1,20 @@
 //! Internal to DISCO, with no stable API: `backup`, `restore`, `recover` and `verify`.
 //!
-//! None of it opens an engine. To this code a shard is a checkpoint, the tables that it lists, and a log.
+//! Only the reader of one namespace opens an engine. To the rest a shard is a checkpoint, the tables that it lists, and a log.
 
 mod archive;
 mod backup;
+mod claim;
 mod logs;
+mod namespace;
 mod pinning;
+mod place;
 mod problem;
 mod records;
 mod recover;
 mod restore;
 mod restores;
+mod restoring;
 mod running;
 mod survey;
 mod tables;
@@ -18,6 +22,7 @@ mod verify;
 
 pub use backup::{BackedUp, backup};
 pub use logs::LogIndex;
+pub use namespace::{SavedNamespace, SavedShard};
 pub use pinning::Pinning;
 pub use problem::{Problem, ProblemKind};
 pub use recover::Recovery;

@@ -66,3 +66,8 @@ pub(crate) fn name_some<'a>(faults: impl IntoIterator<Item = &'a Problem>) -> St
     named.extend((faults.len() > NAMED).then(|| format!("{} more files", faults.len() - NAMED)));
     named.join("; ")
 }
+
+pub(crate) fn not_whole<'a>(faults: impl IntoIterator<Item = &'a Problem>) -> disco_catalog::Error {
+    let faults = name_some(faults);
+    disco_catalog::Error::Unavailable(format!("the backup is not whole, so nothing was restored: {faults}"))
+}

@@ -3,8 +3,9 @@
 //! The backed-up cluster went on after the backup, and so did every cluster that was restored from it earlier.
 
 use disco_catalog::Error;
+use disco_catalog::init::random;
 use disco_proto::first_token;
-use disco_proto::ids::Epoch;
+use disco_proto::ids::{Epoch, ShardId};
 use disco_proto::v1::Mode;
 use disco_storage::checkpoint::Checkpoint;
 use disco_storage::history::Timeline;
@@ -15,7 +16,7 @@ use crate::archive::Manifest;
 use crate::backup::unix_seconds;
 use crate::recover::epoch_after;
 
-/// In the backup: an empty file for each restore, named `<epoch>-<seconds since 1970>`. Later backups leave it alone.
+/// In the backup: a file for each restore, named `<epoch>-<seconds since 1970>`. Later backups leave it alone.
 const FOLDER: &str = "restores";
 
 /// More than one shard can decide. It leaves room for 270 years.
@@ -34,10 +35,12 @@ pub async fn next_epoch(backup: &Objects, manifest: &Manifest) -> Result<Epoch, 
         let reached =
             starts.map(|(epoch, at): (u32, u64)| epoch.saturating_add(epochs_in(now.saturating_sub(at))));
         let epoch = epoch_after(Epoch(reached.fold(0, u32::max)))?;
+        // In a bucket two puts of the same bytes would both succeed.
+        let content = if backup.is_bucket() { format!("{:016x}\n", random()?) } else { String::new() };
         let note = async {
             backup.create_folder(FOLDER).await?;
             backup.sync("").await?;
-            backup.put(&format!("{FOLDER}/{}-{now}", epoch.0), Default::default()).await
+            backup.put(&format!("{FOLDER}/{}-{now}", epoch.0), content.into()).await
         };
         match note.await {
             // Another restore has just taken that epoch.
@@ -58,14 +61,17 @@ fn backed_up_epoch(manifest: &Manifest) -> u32 {
     manifest.shards().map(|(_, id)| id.epoch.0).max().unwrap_or(0)
 }
 
+/// The shard that has all of a namespace in mode etcd.
+pub fn home_of(namespace_id: u32, manifest: &Manifest) -> ShardId {
+    let (token, shards) = (disco_proto::token(namespace_id, b""), manifest.catalog.config.shards);
+    ShardId((0..shards).rfind(|&shard| first_token(shard, shards) <= token).unwrap_or(0))
+}
+
 /// Moves the shard's namespaces in mode etcd past every revision that their clients can have seen, and counts all before
 /// as compacted. So those read everything anew, and do not watch on from a state that is gone.
 pub fn raise_revisions(checkpoint: &mut Checkpoint, manifest: &Manifest, epoch: Epoch) -> Result<(), Error> {
-    let (shard, shards) = (checkpoint.shard, manifest.catalog.config.shards);
-    let is_here = |id| {
-        let token = disco_proto::token(id, b"");
-        first_token(shard, shards) <= token && (shard + 1 == shards || token < first_token(shard + 1, shards))
-    };
+    let shard = ShardId(checkpoint.shard);
+    let is_here = |id| home_of(id, manifest) == shard;
     let seconds = unix_seconds().saturating_sub(manifest.began) as i64;
     let rise =
         seconds * REVISIONS_A_SECOND + i64::from(epoch.0 - backed_up_epoch(manifest)) * REVISIONS_AN_EPOCH;

@@ -8,19 +8,25 @@ use disco_catalog::{Catalog, Error, cluster_id_of, identify};
 use disco_coordinator::backend::{Coordinator, Op};
 use disco_coordinator::records::{Config, Shard, Singleton, Versioned};
 use disco_proto::ids::{IncarnationId, ShardId};
+use disco_storage::checkpoint::Table;
 use disco_storage::layout::{self, FileKind};
 use disco_storage::mount::{Mount, Objects};
 use disco_storage::{addresses, table};
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
+use tokio::sync::Semaphore;
 use tokio::time::sleep;
 
-use crate::archive::{self, Archive, files_of};
+use crate::archive::{self, Archive, Manifest, files_of};
+use crate::place::size_if_there;
+use crate::tables::TABLES_AT_ONCE;
 use crate::{LogIndex, Problem, ProblemKind, Progress, SHARDS_AT_ONCE, State, records, survey, tables};
 
 /// On a mount, a fault counts once this many passes in a row have found it. Servers replace files under one pass.
 const CONFIRMATIONS: u32 = 3;
 const MAX_PASSES: u32 = 40;
+/// How many backups in a row may replace the one that is being read, in a bucket.
+const MAX_REPLACEMENTS: u32 = 4;
 const PAUSE: Duration = Duration::from_millis(150);
 
 #[derive(Debug, Default)]
@@ -45,82 +51,115 @@ impl Report {
     }
 }
 
-/// `dir` is a backup or a mount. A mount is checked as `recover` would read it, and also against any records given.
+/// `place` is a backup or a mount. A mount is checked as `recover` would read it, and also against any records given.
 pub async fn verify(
-    dir: &Path,
+    place: &Path,
     coordinator: Option<&dyn Coordinator>,
     progress: Progress<'_>,
 ) -> Result<Report, Error> {
-    if dir.join(archive::MARKER).exists() && coordinator.is_none() {
-        let archive = Archive::open(dir)?;
-        let mut report = check_backup(&archive, progress).await?;
+    let mount = Mount::open(place)?;
+    if coordinator.is_none() && size_if_there(&mount.objects, archive::MARKER).await?.is_some() {
+        let archive = Archive::open(place).await?;
+        let (mut report, _) = check_backup(&archive, progress).await?;
         if report.cluster_id.is_some() && archive.cluster_id().await != report.cluster_id {
             let detail =
                 "it does not name the manifest's cluster; restore still works, but no later backup to here";
-            let fault = Problem::new(ProblemKind::Damaged, dir.join(archive::MARKER), detail);
+            let fault = Problem::new(ProblemKind::Damaged, place.join(archive::MARKER), detail);
             report.faults.insert(fault, BTreeSet::new());
         }
         return Ok(report);
     }
-    let mount = Mount::open(dir)?;
     let advice = "Give a mounted shared directory, or a backup with no --coordinator";
     let cluster_id = cluster_id_of(&mount.objects, advice).await?;
     let records = match coordinator {
         Some(coordinator) => Some((coordinator, identify(coordinator, &mount.objects).await?)),
         None => None,
     };
-    let contents = Contents { mount: &mount.objects, progress, known: Mutex::default() };
+    let contents = Contents::new(&mount.objects, progress);
     let cluster = Cluster { mount: &mount, cluster_id, records, contents };
     let (faults, orphans) = cluster.settle().await?;
     Ok(cluster.contents.report(cluster.cluster_id, faults, orphans))
 }
 
-pub(crate) async fn check_backup(archive: &Archive, progress: Progress<'_>) -> Result<Report, Error> {
-    let files = archive.files();
-    let manifest = match archive.manifest().await {
-        Ok(manifest) => manifest,
-        Err(refused @ disco_storage::Error::Refused(_)) => return Err(refused.into()),
+/// With the manifest that it has checked, if there is one.
+pub(crate) async fn check_backup(
+    archive: &Archive,
+    progress: Progress<'_>,
+) -> Result<(Report, Option<Manifest>), Error> {
+    let (files, contents) = (archive.files(), Contents::new(archive.files(), progress));
+    for _ in 0..=MAX_REPLACEMENTS {
+        let manifest = match read_manifest(archive).await? {
+            Ok(manifest) => manifest,
+            Err(fault) => {
+                let faults = [(fault, BTreeSet::new())].into();
+                return Ok((Report { is_backup: true, faults, ..Report::default() }, None));
+            }
+        };
+        let config = &manifest.catalog.config;
+        let states = stream::iter(manifest.shards())
+            .map(async |(shard, id)| (shard, vec![State::at(files, &config.cluster_id, shard, id).await]));
+        let mut pass = Pass::default();
+        pass.add(&contents, states.buffered(SHARDS_AT_ONCE).collect().await).await;
+        if !pass.faults.is_empty() && archive.has_replaced(&manifest).await {
+            continue;
+        }
+        contents.known.lock().retain(|path, _| pass.named.contains(path));
+        let orphans = pass.orphans(files, shard_paths(files, config.shards).await?);
+        let report = contents.report(config.cluster_id.clone(), pass.faults, orphans);
+        return Ok((Report { is_backup: true, ..report }, Some(manifest)));
+    }
+    Err(archive.replaced())
+}
+
+/// The manifest, or what is wrong with it.
+pub(crate) async fn read_manifest(archive: &Archive) -> Result<Result<Manifest, Problem>, Error> {
+    match archive.manifest().await {
+        Ok(manifest) => Ok(Ok(manifest)),
+        Err(refused @ disco_storage::Error::Refused(_)) => Err(refused.into()),
         Err(error) => {
-            let mut fault = Problem::of(error, files.locate(archive::MANIFEST));
+            let mut fault = Problem::of(error, archive.files().locate(archive::MANIFEST));
             if fault.kind == ProblemKind::Missing {
                 fault.detail = "no backup here has finished".to_owned();
             }
-            let faults = [(fault, BTreeSet::new())].into();
-            return Ok(Report { is_backup: true, faults, ..Report::default() });
+            Ok(Err(fault))
         }
-    };
-    let config = &manifest.catalog.config;
-    let contents = Contents { mount: files, progress, known: Mutex::default() };
-    let states = stream::iter(manifest.shards())
-        .map(async |(shard, id)| (shard, vec![State::at(files, &config.cluster_id, shard, id).await]));
-    let mut pass = Pass::default();
-    pass.add(&contents, states.buffered(SHARDS_AT_ONCE).collect().await).await;
-    let orphans = pass.orphans(files, shard_paths(files, config.shards).await?);
-    Ok(Report { is_backup: true, ..contents.report(config.cluster_id.clone(), pass.faults, orphans) })
+    }
 }
 
 /// Reads each table once, however often it is asked about.
 struct Contents<'a> {
     mount: &'a Objects,
     progress: Progress<'a>,
+    turns: Semaphore,
     /// By path: the size, or what is wrong.
     known: Mutex<BTreeMap<String, Result<u64, Problem>>>,
 }
 
-impl Contents<'_> {
+impl<'a> Contents<'a> {
+    fn new(mount: &'a Objects, progress: Progress<'a>) -> Self {
+        Self { mount, progress, turns: Semaphore::new(TABLES_AT_ONCE), known: Mutex::default() }
+    }
+
     async fn faults_of(&self, shard: ShardId, states: &[State]) -> Vec<Problem> {
         let mut faults: Vec<_> = states.iter().flat_map(|state| state.faults.clone()).collect();
-        for table in states.iter().flat_map(|state| &state.checkpoint).flat_map(|(_, found)| &found.tables) {
-            let path = table::path(shard, table);
-            let known = self.known.lock().get(&path).cloned();
-            let result = match known {
-                Some(known @ (Ok(_) | Err(Problem { kind: ProblemKind::Damaged, .. }))) => known,
-                _ => tables::check(self.mount, shard, table, self.progress).await.map(|()| table.size),
-            };
-            faults.extend(result.clone().err());
-            self.known.lock().insert(path, result);
+        for (_, checkpoint) in states.iter().flat_map(|state| &state.checkpoint) {
+            let checks = stream::iter(&checkpoint.tables).map(|table| self.fault_of(shard, table));
+            faults.extend(
+                checks.buffer_unordered(TABLES_AT_ONCE).collect::<Vec<_>>().await.into_iter().flatten(),
+            );
         }
         faults
+    }
+
+    async fn fault_of(&self, shard: ShardId, table: &Table) -> Option<Problem> {
+        let (path, _turn) = (table::path(shard, table), self.turns.acquire().await);
+        let known = self.known.lock().get(&path).cloned();
+        let result = match known {
+            Some(known @ (Ok(_) | Err(Problem { kind: ProblemKind::Damaged, .. }))) => known,
+            _ => tables::check(self.mount, shard, table, self.progress).await.map(|()| table.size),
+        };
+        self.known.lock().insert(path, result.clone());
+        result.err()
     }
 
     fn report(&self, cluster_id: String, faults: Problems, orphans: BTreeSet<Problem>) -> Report {
@@ -186,10 +225,9 @@ async fn paths_in(mount: &Objects, folder: &str) -> Result<Vec<String>, Error> {
 
 /// Without the marks, which name nothing.
 async fn shard_paths(mount: &Objects, shards: u32) -> Result<Vec<String>, Error> {
-    let mut paths = Vec::new();
-    for shard in (0..shards).map(ShardId) {
-        paths.extend(paths_in(mount, &layout::shard_folder(shard)).await?);
-    }
+    let lists = stream::iter(0..shards)
+        .map(async |shard| paths_in(mount, &layout::shard_folder(ShardId(shard))).await);
+    let mut paths: Vec<_> = lists.buffered(SHARDS_AT_ONCE).try_concat().await?;
     paths.retain(|path| {
         !matches!(layout::parse_shard_file(name_of(path)), Some((_, FileKind::Served | FileKind::Idle)))
     });

@@ -49,6 +49,15 @@ impl Error {
     }
 }
 
+impl From<disco_catalog::Error> for Error {
+    fn from(error: disco_catalog::Error) -> Self {
+        match error {
+            disco_catalog::Error::Refused(why) => Self::Refused(why),
+            disco_catalog::Error::Unavailable(why) => Self::Failed(why),
+        }
+    }
+}
+
 impl From<disco_text::Error> for Error {
     fn from(error: disco_text::Error) -> Self {
         match error {

@@ -1,4 +1,4 @@
-//! Internal to DISCO, with no stable API: records from files, pipes and other stores into a namespace, and back out.
+//! Internal to DISCO, with no stable API: records from files, pipes, backups and other stores into a namespace, and back out.
 
 mod error;
 mod export;
@@ -8,6 +8,7 @@ pub mod json_lines;
 mod lifetime;
 mod limits;
 mod remote;
+mod restore;
 
 pub use disco_text::Encoding;
 pub use error::Error;
@@ -15,3 +16,4 @@ pub use export::Export;
 pub use import::{Import, Stopped, Summary};
 pub use input::{Column, Format, Options, Separator, Shape};
 pub use remote::{Copied, LeftOut, Login, Remote, Store, Url};
+pub use restore::Restore;

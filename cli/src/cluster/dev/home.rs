@@ -56,7 +56,7 @@ impl Home {
                 "holds a cluster but not its coordinator; give its --coordinator, or choose another --dir. If it was lost, run `disco recover --dir`",
             );
         }
-        if has(&shared, RESTORING).await? {
+        if !has_data && has(&shared, RESTORING).await? {
             return refuse("holds an unfinished restore; run `disco restore` again");
         }
         if !has_data {

@@ -1,6 +1,7 @@
 //! Checks records, and writes them to a namespace.
 
 mod distinct;
+pub mod loader;
 mod pipeline;
 pub mod queue;
 mod source;
