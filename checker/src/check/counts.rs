@@ -6,7 +6,8 @@
 use hashbrown::HashMap;
 
 use crate::budget::{Budget, Spent};
-use crate::history::access::{Access, Life, Register, Role, Splitter, widen};
+use crate::history::access::{Access, Life, Register, Role, widen};
+use crate::history::splitter::Splitter;
 use crate::history::{ABSENT, EARLIEST, History, KeyId, Range, RangeKind};
 use crate::latest::Latest;
 use crate::limits::ANSWER_WITNESS_KEYS;

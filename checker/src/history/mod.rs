@@ -1,18 +1,22 @@
 //! A history in memory, whatever format it came in.
 
 pub mod access;
+mod append;
 pub mod counter;
 pub mod interner;
 pub mod list;
+mod operation;
 mod range;
+pub mod splitter;
 pub mod watch;
 
 use std::fmt;
 
 use crate::etcd::Located;
 use interner::Interner;
+pub use operation::{Action, Add, Batch, Caller, Form, Observation, Operation, Status};
 pub use range::{Count, Extent, Range, RangeKind};
-use watch::{Event, Watch};
+use watch::Watch;
 
 pub type KeyId = u32;
 pub type ValueId = u32;
@@ -27,125 +31,6 @@ pub const NO_LABEL: LabelId = u32::MAX;
 pub const NEVER: i64 = i64::MAX;
 /// A time before every operation.
 pub const EARLIEST: i64 = i64::MIN;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Status {
-    Ok,
-    ConditionFailed,
-    Fail,
-    Unknown,
-}
-
-/// Something that an operation saw in one key, or required of it.
-#[derive(Clone, Copy, Debug)]
-pub struct Observation {
-    pub key: KeyId,
-    /// `None` stands for any value but absent.
-    pub value: Option<ValueId>,
-    pub version: Option<u64>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub enum Action {
-    Get(KeyId, ValueId),
-    /// A delete puts [`ABSENT`].
-    Put(KeyId, ValueId),
-    Append(KeyId, ValueId),
-    /// An index into [`History::batches`].
-    Batch(u32),
-    /// An index into [`History::ranges`].
-    Range(u32),
-    /// An index into [`History::watches`].
-    Watch(u32),
-    /// A hold of a lock. The operation's version is its fencing token.
-    Lock(KeyId),
-}
-
-/// Writes under conditions. A `cas`, an `add`, a conditional put or delete and a put with a lifetime are batches of
-/// one. A renewal has one condition, one lifetime and no write.
-#[derive(Default)]
-pub struct Batch {
-    pub form: Form,
-    pub conditions: Vec<Observation>,
-    /// What a transaction read, before its own writes.
-    pub reads: Box<[Observation]>,
-    /// By key: the writes of a transaction that have versions of their own.
-    pub versions: Box<[(KeyId, u64)]>,
-    pub writes: Vec<(KeyId, ValueId)>,
-    pub adds: Vec<Add>,
-    /// The keys that it leaves with a lifetime, in milliseconds.
-    pub lifetimes: Vec<(KeyId, u64)>,
-}
-
-/// What a batch was in its file.
-#[derive(Clone, Copy, Default, PartialEq)]
-pub enum Form {
-    #[default]
-    Plain,
-    /// Its keys may be in many shards, each with a version of its own.
-    Txn,
-    /// A transaction on [lists](list), whose writes append. It has at most one for each key.
-    Lists,
-    /// It takes a mutex by writing an absent key, or frees it by deleting the key.
-    Mutex,
-}
-
-impl Form {
-    pub fn is_txn(self) -> bool {
-        matches!(self, Self::Txn | Self::Lists)
-    }
-}
-
-impl Batch {
-    /// The version that the record gives to its write of `key`, and to that write alone.
-    pub fn version_of(&self, key: KeyId) -> Option<u64> {
-        self.versions.binary_search_by_key(&key, |own| own.0).ok().map(|at| self.versions[at].1)
-    }
-
-    /// What it found, and its milliseconds, if it is a renewal.
-    pub fn renewal(&self) -> Option<(Observation, u64)> {
-        Some((*self.conditions.first()?, self.lifetimes.first()?.1)).filter(|_| self.writes.is_empty())
-    }
-}
-
-/// The adds of a batch to one key, up to its first other write there.
-#[derive(Clone, Copy)]
-pub struct Add {
-    pub key: KeyId,
-    /// Their total, in decimal.
-    pub amount: ValueId,
-    /// What the counter was, if the sum is known. Then the batch's `writes` have what it left.
-    pub before: Option<ValueId>,
-    /// No other write of the key follows, so the key keeps its lifetime.
-    pub is_last: bool,
-}
-
-#[derive(Clone, Copy)]
-pub struct Operation {
-    pub start: i64,
-    pub end: i64,
-    pub version: Option<u64>,
-    pub action: Action,
-    pub status: Status,
-    pub caller: u32,
-    pub line: u32,
-}
-
-impl Operation {
-    /// A record of a watch or of a lock spans a wait or a hold, and is no call to the store.
-    pub fn is_call(&self) -> bool {
-        !matches!(self.action, Action::Watch(_) | Action::Lock(_))
-    }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Caller {
-    pub client: LabelId,
-    pub user: LabelId,
-    pub cluster: LabelId,
-    pub region: LabelId,
-    pub server: LabelId,
-}
 
 pub struct Source {
     pub name: String,
@@ -242,83 +127,6 @@ impl History {
     /// Whether there are no operations.
     pub fn is_empty(&self) -> bool {
         self.operations.is_empty()
-    }
-
-    /// Adds the records of `piece`, a later part of the same file whose lines count from `first_line`.
-    pub(crate) fn append(&mut self, piece: History, first_line: u64) {
-        let labels: Vec<_> = piece.labels.iter().map(|label| self.labels.intern(label)).collect();
-        let label = |id: LabelId| labels.get(id as usize).copied().unwrap_or(id);
-        let keys: Vec<_> = (0..piece.key_count() as KeyId)
-            .map(|id| piece.key(id))
-            .map(|(namespace, key)| self.intern_key(label(namespace), key))
-            .collect();
-        let values: Vec<_> = piece.values.iter().map(|value| self.values.intern(value)).collect();
-        let key = |id: KeyId| keys[id as usize];
-        let value = |id: ValueId| values.get(id as usize).copied().unwrap_or(id);
-        let renumber = |observations: &mut [Observation]| {
-            for observation in observations {
-                (observation.key, observation.value) = (key(observation.key), observation.value.map(value));
-            }
-        };
-        let callers: Vec<_> = (piece.callers.iter())
-            .map(|&Caller { client, user, cluster, region, server }| {
-                let [client, user, cluster, region, server] =
-                    [client, user, cluster, region, server].map(label);
-                self.intern_caller(Caller { client, user, cluster, region, server })
-            })
-            .collect();
-
-        let first = self.len() as u32;
-        self.flaws.extend(piece.flaws.iter().map(|&(operation, flaw)| (first + operation, flaw)));
-        self.has_unmarked_bounds |= piece.has_unmarked_bounds;
-        self.has_lifetimes |= piece.has_lifetimes;
-        let [batches, ranges, watches] =
-            [self.batches.len(), self.ranges.len(), self.watches.len()].map(|count| count as u32);
-        self.operations.extend(piece.operations.into_iter().map(|operation| Operation {
-            action: match operation.action {
-                Action::Get(k, v) => Action::Get(key(k), value(v)),
-                Action::Put(k, v) => Action::Put(key(k), value(v)),
-                Action::Append(k, v) => Action::Append(key(k), value(v)),
-                Action::Batch(at) => Action::Batch(batches + at),
-                Action::Range(at) => Action::Range(ranges + at),
-                Action::Watch(at) => Action::Watch(watches + at),
-                Action::Lock(k) => Action::Lock(key(k)),
-            },
-            caller: callers[operation.caller as usize],
-            line: short_line(first_line + u64::from(operation.line)),
-            ..operation
-        }));
-        for mut batch in piece.batches {
-            renumber(&mut batch.conditions);
-            renumber(&mut batch.reads);
-            batch.versions.iter_mut().for_each(|own| own.0 = key(own.0));
-            batch.versions.sort_unstable();
-            batch.writes.iter_mut().for_each(|write| *write = (key(write.0), value(write.1)));
-            for add in &mut batch.adds {
-                (add.key, add.amount, add.before) = (key(add.key), value(add.amount), add.before.map(value));
-            }
-            batch.lifetimes.iter_mut().for_each(|lifetime| lifetime.0 = key(lifetime.0));
-            self.batches.push(batch);
-        }
-        for mut range in piece.ranges {
-            renumber(&mut range.entries);
-            self.ranges.push(Range { namespace: label(range.namespace), ..range });
-        }
-        for mut watch in piece.watches {
-            for event in &mut watch.events {
-                if let Event::Change(change) = event {
-                    (change.key, change.value) = (key(change.key), value(change.value));
-                }
-            }
-            self.watches.push(Watch { id: label(watch.id), namespace: label(watch.namespace), ..watch });
-        }
-        self.etcd.extend(piece.etcd.into_iter().map(|record| Located {
-            source: self.sources.len().saturating_sub(1),
-            line: short_line(first_line + u64::from(record.line)),
-            ..record
-        }));
-        self.faults.extend(piece.faults);
-        self.losses.add(piece.losses.records, piece.losses.writes_from);
     }
 
     pub(crate) fn add_batch(&mut self, batch: Batch) -> Action {

@@ -97,7 +97,8 @@ mod tests {
     use super::*;
     use crate::budget::Budget;
     use crate::history::History;
-    use crate::history::access::{Access, Splitter};
+    use crate::history::access::Access;
+    use crate::history::splitter::Splitter;
     use crate::search::problem::Context;
     use crate::search::walk::{Ending, Walk};
 

@@ -19,7 +19,8 @@ use rayon::prelude::*;
 
 use crate::budget::{Budget, Spent};
 use crate::history::History;
-use crate::history::access::{Access, Register, Role, Splitter, is_ignored, widen};
+use crate::history::access::{Access, Register, Role, is_ignored, widen};
+use crate::history::splitter::Splitter;
 use crate::history::watch::{Event, Watch};
 use crate::report::Breach;
 use changes::{Changes, KeyChanges};

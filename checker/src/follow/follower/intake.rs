@@ -12,7 +12,8 @@ use crate::follow::keys;
 use crate::follow::outcome::Cause;
 use crate::follow::state::Value;
 use crate::follow::tail::Piece;
-use crate::history::access::{Access, Role, Splitter, is_ignored, widen};
+use crate::history::access::{Access, Role, is_ignored, widen};
+use crate::history::splitter::Splitter;
 use crate::history::{ABSENT, EARLIEST, History, NEVER, Range, RangeKind, Source, Status};
 use crate::report::{UNMARKED_BOUNDS, Violation};
 
