@@ -1,27 +1,27 @@
-//! A shard's local instance, and how it is opened from, and shipped to, the shared one.
+//! A shard's local instance: its engine, and what is kept beside it.
 
 mod compaction;
 mod comparison;
 mod empty_spans;
 mod live;
+mod opening;
 mod reads;
 mod repair;
 mod row_cache;
 mod row_ring;
+mod shipping;
 mod snapshot;
 mod usage;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use disco_proto::ids::{Epoch, FileId, LogPosition, ShardId, Version};
+use disco_proto::ids::{Epoch, FileId, ShardId};
 use disco_proto::timing::BULK_ALLOWANCE;
-use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
@@ -30,33 +30,16 @@ use self::empty_spans::EmptySpans;
 pub use self::reads::Fetched;
 use self::row_cache::CachedRows;
 pub(crate) use self::row_cache::RowCache;
+pub use self::shipping::Cut;
 pub use self::snapshot::{Moment, Records, Snapshot, View};
 pub use self::usage::Usage;
-use crate::checkpoint::{self, Checkpoint, Table};
-use crate::engine::{Engine, ImageTable};
-use crate::error::AtLocal;
-use crate::history::Timeline;
-use crate::local::create_parent;
+use crate::checkpoint::Table;
+use crate::engine::Engine;
 use crate::log::Write;
-use crate::mount::CALLS_AT_ONCE;
-use crate::requests::SavedRequests;
-use crate::transactions::Unfinished;
-use crate::{Disk, Error, Held, Result, Storage, table};
+use crate::{Disk, Held, Result, Storage};
 
 /// Writers wait while this many runs wait for compaction, as they will if it is slow, failing or held off.
 const MAX_BACKLOG: usize = 48;
-
-/// What a checkpoint holds besides the engine's files, as it was when the engine was sealed.
-#[derive(Default)]
-pub struct Cut {
-    pub applied: Version,
-    pub requests: SavedRequests,
-    pub log: Option<LogPosition>,
-    pub timeline: Option<Timeline>,
-    pub transactions: Option<Unfinished>,
-    /// Nothing has been applied since the last checkpoint, and the log may have been trimmed past that one's position.
-    pub marks_idle: bool,
-}
 
 /// 1. `apply`, `snapshot` and `seal` are called under the shard's lock, and the async methods but `compare` one at a time.
 /// 2. Nothing is compacted while a table is read from the mount, so no such table can become garbage (I8).
@@ -96,91 +79,6 @@ struct Sealed {
 }
 
 impl Instance {
-    /// Opens `checkpoint` for the owner of `epoch`. Tables with no local copy are read from the mount meanwhile.
-    pub async fn open(
-        storage: &Arc<Storage>,
-        shard: ShardId,
-        epoch: Epoch,
-        checkpoint: &Checkpoint,
-    ) -> Result<Arc<Self>> {
-        let links = stream::iter(checkpoint.tables.clone()).map(|table| async move {
-            if storage.has_copy(shard, &table).await {
-                Ok((table, None))
-            } else if storage.mount.objects.is_linkable() {
-                table::locate(&storage.mount.objects, shard, &table).await.map(|link| (table, Some(link)))
-            } else {
-                storage.download(shard, &table).await.map(|()| (table, None))
-            }
-        });
-        let tables: Vec<_> = links.buffered(CALLS_AT_ONCE).try_collect().await?;
-        match Self::open_with(storage, shard, epoch, checkpoint, tables).await {
-            Err(Error::Local { file, problem }) => {
-                // The engine does not say which table is bad. Fresh copies are verified, and name it if the mount's is.
-                tracing::warn!(%shard, "cannot open {}: {problem}; fetching its tables again", file.display());
-                for table in &checkpoint.tables {
-                    storage.download(shard, table).await?;
-                }
-                let copies = checkpoint.tables.iter().map(|table| (table.clone(), None)).collect();
-                Self::open_with(storage, shard, epoch, checkpoint, copies).await
-            }
-            opened => opened,
-        }
-    }
-
-    async fn open_with(
-        storage: &Arc<Storage>,
-        shard: ShardId,
-        epoch: Epoch,
-        checkpoint: &Checkpoint,
-        tables: Vec<(Table, Option<PathBuf>)>,
-    ) -> Result<Arc<Self>> {
-        let (disk, storage) = (&storage.local_disk, storage.clone());
-        let (small_files, unflushed) = (checkpoint.small_files.clone(), checkpoint.unflushed.clone());
-        let open = move || {
-            let directory = storage.local.engine_directory(shard)?;
-            for small in small_files {
-                let file = directory.path().join(small.path);
-                create_parent(&file)?;
-                fs::write(&file, small.content).at(&file)?;
-            }
-            for (table, link) in &tables {
-                let file = directory.path().join(&table.path);
-                create_parent(&file)?;
-                match link {
-                    Some(link) => std::os::unix::fs::symlink(link, &file).at(&file)?,
-                    None => fs::hard_link(storage.local.copy(shard, table), &file).at(&file)?,
-                }
-            }
-            let remote: Vec<_> =
-                tables.iter().filter_map(|(table, link)| link.as_ref().map(|_| table.clone())).collect();
-            let engine = storage.engines.open(directory.path())?;
-            let instance = Arc::new(Self {
-                backlogged: AtomicBool::new(engine.backlog() >= MAX_BACKLOG),
-                table_bytes: AtomicU64::new(engine.bytes()),
-                files: storage.local_disk.hold((engine, directory)),
-                seals: AtomicU64::new(0),
-                rows: CachedRows::new(&storage.rows),
-                empty_spans: EmptySpans::default(),
-                dropped_bytes: Mutex::default(),
-                storage,
-                shard,
-                epoch,
-                shipped: Mutex::new(
-                    tables.into_iter().map(|(table, _)| (table.path.clone(), table)).collect(),
-                ),
-                reads_mount: AtomicBool::new(!remote.is_empty()),
-                remote: Mutex::new(remote),
-                published: Mutex::default(),
-                buffered: AtomicU64::new(0),
-                written: AtomicU64::new(0),
-                snapshots: Mutex::default(),
-                sealed: Mutex::default(),
-            });
-            instance.apply(&unflushed).map(|()| instance)
-        };
-        disk.run_within(BULK_ALLOWANCE, open).await
-    }
-
     fn engine(&self) -> &dyn Engine {
         &*self.files.0
     }
@@ -277,88 +175,6 @@ impl Instance {
             Ok(())
         };
         self.on_engine(BULK_ALLOWANCE, flush).await
-    }
-
-    /// Whether what was sealed is little enough to be shipped without a flush.
-    pub fn may_skip_flush(&self) -> bool {
-        self.sealed.lock().bytes <= self.storage.budget.log_target().min(checkpoint::MAX_BYTES as u64 / 2)
-    }
-
-    /// Uploads the new tables and writes a checkpoint, which itself holds whatever was sealed and not flushed. It counts
-    /// only once the shard record names it.
-    pub async fn ship(self: &Arc<Self>, cut: Cut) -> Result<(FileId, Checkpoint)> {
-        let image = self.on_engine(Duration::ZERO, |engine| engine.image()).await?;
-        let uploads: Vec<_> = image.tables.iter().map(|table| self.ship_table(table)).collect();
-        // Every upload runs to its end, so that none is left half done when another fails.
-        let tables: Vec<_> = stream::iter(uploads).buffered(CALLS_AT_ONCE).collect().await;
-        // They are in memory twice more until the file is written.
-        let bytes = self.sealed.lock().bytes;
-        let _memory = self.storage.reserve_upload(2 * bytes).await;
-        let unflushed = self.on_engine(Duration::ZERO, |engine| engine.sealed()).await;
-        let checkpoint = Checkpoint {
-            cluster_id: self.storage.cluster_id.clone(),
-            shard: self.shard.0,
-            engine_format: self.storage.engines.format().to_owned(),
-            tables: tables.into_iter().collect::<Result<_>>()?,
-            small_files: image.small_files,
-            applied: cut.applied.0,
-            requests: cut.requests,
-            log: cut.log.map(Into::into),
-            timeline: cut.timeline,
-            transactions: cut.transactions,
-            unflushed,
-        };
-        Ok((self.storage.write_checkpoint(self.epoch, &checkpoint, cut.marks_idle).await?, checkpoint))
-    }
-
-    async fn ship_table(&self, table: &ImageTable) -> Result<Table> {
-        if let Some(shipped) = self.shipped.lock().get(&table.path) {
-            return Ok(shipped.clone());
-        }
-        let source = self.locate(&table.path);
-        let shipped = self.storage.upload(self.shard, self.epoch, table, &source).await?;
-        self.shipped.lock().insert(table.path.clone(), shipped.clone());
-        let shard = self.shard;
-        self.storage.on_local(move |local| local.keep_copy(shard, &shipped, &source).map(|()| shipped)).await
-    }
-
-    /// Deletes what `checkpoint` has made obsolete. It must be the last one shipped, and be published (I8).
-    ///
-    /// `pinned` are the checkpoints that the record kept for backups when it was published.
-    pub async fn collect_garbage(&self, id: FileId, checkpoint: Checkpoint, pinned: &[FileId]) -> Result<()> {
-        let mut live: BTreeSet<_> = checkpoint.tables.iter().map(Table::file).chain([id]).collect();
-        self.shipped.lock().retain(|_, table| live.contains(&table.file()));
-        *self.published.lock() = Some(id);
-        let (local, shard) = (self.storage.local.clone(), self.shard);
-        let remove_copies = move || local.keep_only_copies(shard, &checkpoint.tables);
-        self.storage.local_disk.run_within(BULK_ALLOWANCE, remove_copies).await;
-        for &pin in pinned.iter().filter(|&&pin| pin != id) {
-            let tables = self.storage.read_checkpoint(shard, pin).await?.tables;
-            live.extend(tables.iter().map(Table::file).chain([pin]));
-        }
-        self.storage.keep_only(shard, self.epoch, &live).await
-    }
-
-    /// Replaces one link to the mount with a local copy. A table that fails is tried again after the others.
-    pub async fn fetch_next(self: &Arc<Self>) -> Result<()> {
-        let Some(table) = self.remote.lock().pop() else { return Ok(()) };
-        let fetched = self.fetch(&table).await;
-        let mut remote = self.remote.lock();
-        if fetched.is_err() {
-            remote.insert(0, table);
-        }
-        self.reads_mount.store(!remote.is_empty(), Release);
-        fetched
-    }
-
-    async fn fetch(self: &Arc<Self>, table: &Table) -> Result<()> {
-        self.storage.download(self.shard, table).await?;
-        let (this, copy, path) =
-            (self.clone(), self.storage.local.copy(self.shard, table), table.path.clone());
-        let replace = move |engine: &dyn Engine| {
-            this.storage.local.link_over(&copy, &this.locate(&path)).map(|()| engine.reopen_table(&path))
-        };
-        self.on_engine(Duration::ZERO, replace).await
     }
 }
 
