@@ -11,6 +11,7 @@ use self::commands::command::Kind;
 pub use self::generated::disco::etcd as commands;
 pub use self::generated::etcdserverpb::*;
 pub use self::generated::mvccpb::*;
+use self::range_request::{SortOrder, SortTarget};
 use crate::parts::{Level, check_parts};
 
 pub(crate) const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
@@ -34,6 +35,18 @@ pub(crate) fn key_of_field(number: u8) -> u8 {
 pub(crate) fn append_field(out: &mut Vec<u8>, number: u8, field: &impl Message) {
     out.push(key_of_field(number));
     field.encode_length_delimited(out).expect("a vector has room");
+}
+
+impl RangeRequest {
+    /// Otherwise its limit is applied only after a sort.
+    pub(crate) fn is_in_key_order(&self) -> bool {
+        self.sort_target() == SortTarget::Key && self.sort_order() != SortOrder::Descend
+    }
+
+    pub(crate) fn has_filters(&self) -> bool {
+        [self.min_mod_revision, self.max_mod_revision, self.min_create_revision, self.max_create_revision]
+            != [0; 4]
+    }
 }
 
 impl TxnRequest {

@@ -107,7 +107,9 @@ mod tests {
         let mut rng = fastrand::Rng::with_seed(seed);
         for more in [0, 1].repeat(10) {
             let txn = txn_of(MAX_NESTED_OPERATIONS + more, &mut rng);
-            assert_eq!(check_parts(&txn.encode_to_vec(), Level::Txn).is_err(), more > 0);
+            let refusal = check_parts(&txn.encode_to_vec(), Level::Txn).err();
+            let expected = (more > 0).then_some("etcdserver: too many operations in txn request");
+            assert_eq!(refusal.as_ref().map(Status::message), expected);
             let load =
                 Load { kvs: vec![Default::default(); MAX_NESTED_OPERATIONS + more], ..Load::default() };
             for command in [Kind::Txn(txn), Kind::Load(load)] {

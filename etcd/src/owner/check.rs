@@ -7,7 +7,7 @@ use disco_proto::Span;
 use disco_proto::limits::{MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use prost::Message;
 
-use crate::limits::{MAX_NESTED_OPERATIONS, MAX_REQUEST_BYTES, MAX_TTL, MAX_TXN_OPERATIONS};
+use crate::limits::{MAX_REQUEST_BYTES, MAX_TTL, MAX_TXN_OPERATIONS};
 use crate::messages::commands::Error;
 use crate::messages::commands::command::Kind;
 use crate::messages::range_request::{SortOrder, SortTarget};
@@ -21,7 +21,7 @@ pub fn check(command: &Kind) -> Result<(), Error> {
         Kind::Put(asked) => put(asked).and(at_most(asked.encoded_len())),
         Kind::DeleteRange(asked) => bounds(&asked.key, &asked.range_end),
         Kind::Txn(asked) => {
-            txn(asked, MAX_TXN_OPERATIONS, &mut 0)?;
+            txn(asked, MAX_TXN_OPERATIONS)?;
             writes_of(&asked.success).and(writes_of(&asked.failure)).and(at_most(asked.encoded_len()))
         }
         Kind::Grant(asked) => require(asked.ttl <= MAX_TTL, Error::TtlTooLarge)
@@ -60,17 +60,16 @@ fn put(put: &PutRequest) -> Result<(), Error> {
     require(!put.ignore_lease || put.lease == 0, Error::LeaseProvided)
 }
 
-fn txn(asked: &TxnRequest, most: usize, total: &mut usize) -> Result<(), Error> {
-    let lengths = [asked.compare.len(), asked.success.len(), asked.failure.len()];
-    let longest = lengths.into_iter().fold(0, usize::max);
-    *total += lengths.iter().sum::<usize>();
-    require(longest <= most && *total <= MAX_NESTED_OPERATIONS, Error::TooManyOperations)?;
+/// [`check_parts`](crate::parts::check_parts) has bounded its total at all depths, before it was decoded.
+fn txn(asked: &TxnRequest, most: usize) -> Result<(), Error> {
+    let longest = asked.compare.len().max(asked.success.len()).max(asked.failure.len());
+    require(longest <= most, Error::TooManyOperations)?;
     asked.compare.iter().try_for_each(|compare| bounds(&compare.key, &compare.range_end))?;
     asked.success.iter().chain(&asked.failure).try_for_each(|operation| match &operation.request {
         Some(Request::RequestRange(asked)) => range(asked),
         Some(Request::RequestPut(asked)) => put(asked),
         Some(Request::RequestDeleteRange(asked)) => bounds(&asked.key, &asked.range_end),
-        Some(Request::RequestTxn(nested)) => txn(nested, most - longest, total),
+        Some(Request::RequestTxn(nested)) => txn(nested, most - longest),
         None => Err(Error::KeyNotFound),
     })
 }

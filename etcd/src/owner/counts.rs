@@ -6,12 +6,14 @@
 use std::collections::HashMap;
 use std::mem;
 
-use disco_proto::Span;
+use bytes::Bytes;
+use disco_proto::{Span, after};
 use disco_storage::revisions::{Change, rows};
 use parking_lot::Mutex;
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{Context, Stop};
+use crate::messages::RangeRequest;
 
 /// For each of the two generations (I12).
 const MAX_KEPT: usize = 2_048;
@@ -43,26 +45,56 @@ impl<T: Copy> Recent<T> {
     }
 }
 
-impl Counts {
-    pub(super) fn rest(&self, namespace_id: u32, revision: i64, span: &Span) -> Option<usize> {
-        self.rests.get(name_of(namespace_id, revision, span))
-    }
+/// One range's use of the kept counts.
+pub(super) struct Counting<'a> {
+    /// Its count, if that needs no read of the whole range.
+    pub known: Option<usize>,
+    counts: Option<&'a Counts>,
+    namespace_id: u32,
+    revision: i64,
+    span: &'a Span,
+    /// Whether it gives the first keys of its span, so that the next page starts after the last of them.
+    is_page: bool,
+    /// Whether it goes on from the last count of its span, and leaves its own for the next.
+    uses_latest: bool,
+}
 
-    pub(super) fn keep_rest(&self, namespace_id: u32, revision: i64, span: &Span, count: usize) {
-        self.rests.keep(name_of(namespace_id, revision, span), count);
-    }
-
-    pub(super) fn keep_latest(&self, namespace_id: u32, revision: i64, span: &Span, count: usize) {
-        self.latest.keep(name_of(namespace_id, 0, span), (count, revision));
-    }
-
-    /// The last count, brought up to `revision`. `None` if the changes since are compacted, or outnumber the keys.
-    pub(super) fn updated(
-        &self,
-        context: Context<'_>,
+impl<'a> Counting<'a> {
+    pub fn start(
+        context: Context<'a>,
+        asked: &RangeRequest,
         revision: i64,
-        span: &Span,
-    ) -> Result<Option<usize>, Stop> {
+        span: &'a Span,
+    ) -> Result<Self, Stop> {
+        let (counts, namespace_id) =
+            (context.counts.filter(|_| !asked.range_end.is_empty()), context.head.namespace_id);
+        let rest = counts.and_then(|counts| counts.rests.get(name_of(namespace_id, revision, span)));
+        let is_page = asked.is_in_key_order() && !asked.has_filters();
+        // Any other call is a later page, or may read its whole range anyway.
+        let uses_latest = rest.is_none() && (asked.count_only || (asked.limit > 0 && is_page));
+        let known = match counts {
+            Some(counts) if uses_latest => counts.updated(context, revision, span)?,
+            _ => rest,
+        };
+        Ok(Self { known, counts, namespace_id, revision, span, is_page, uses_latest })
+    }
+
+    /// Keeps what later calls can use. The range gave `taken` of its `count` keys, and may have more after a key.
+    pub fn finish(self, count: usize, taken: usize, more_after: Option<&Bytes>) {
+        let Self { counts: Some(counts), namespace_id, revision, span, .. } = self else { return };
+        if self.uses_latest && count > taken {
+            counts.latest.keep(name_of(namespace_id, 0, span), (count, revision));
+        }
+        if let Some(last) = more_after.filter(|_| self.is_page && taken > 0) {
+            let rest = Span { start: after(last), end: span.end.clone() };
+            counts.rests.keep(name_of(namespace_id, revision, &rest), count - taken);
+        }
+    }
+}
+
+impl Counts {
+    /// The last count, brought up to `revision`. `None` if the changes since are compacted, or outnumber the keys.
+    fn updated(&self, context: Context<'_>, revision: i64, span: &Span) -> Result<Option<usize>, Stop> {
         let id = context.head.namespace_id;
         let Some((before, at)) = self.latest.get(name_of(id, 0, span)) else { return Ok(None) };
         if !(context.head.compacted..=revision).contains(&at) || revision - at > before as i64 {

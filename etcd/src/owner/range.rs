@@ -3,11 +3,11 @@
 use std::cmp::Ordering;
 
 use bytes::Bytes;
-use disco_proto::{Span, after};
 use prost::Message;
 
 use super::Stop;
 use super::answer::AnswerWriter;
+use super::counts::Counting;
 use super::keyspace::{KEY_OVERHEAD_BYTES, Keyspace, copy_of};
 use crate::messages::commands::Error;
 use crate::messages::range_request::{SortOrder, SortTarget};
@@ -20,8 +20,6 @@ const KVS: u8 = 2;
 struct Selection<'a> {
     asked: &'a RangeRequest,
     limit: usize,
-    /// Otherwise the limit is applied only after a sort.
-    is_in_key_order: bool,
     kvs: Vec<KeyValue>,
     /// Takes the place of `kvs` where they need no sort, which saves a copy of each.
     answer: Option<&'a mut AnswerWriter>,
@@ -53,13 +51,7 @@ impl Keyspace<'_> {
             span_of(&asked.key, &asked.range_end),
             if asked.revision > 0 { asked.revision } else { self.base },
         );
-        let counts = self.context.counts.filter(|_| !asked.range_end.is_empty());
-        let rest = counts.and_then(|counts| counts.rest(self.id(), revision, &span));
-        // Any other call may read its whole range anyway, or is a later page.
-        let ends_early =
-            asked.count_only || (asked.limit > 0 && is_in_key_order(asked) && !has_filters(asked));
-        let firsts = counts.filter(|_| rest.is_none() && ends_early);
-        let known = firsts.map_or(Ok(rest), |counts| counts.updated(self.context, revision, &span))?;
+        let counting = Counting::start(self.context, asked, revision, &span)?;
         let (mut selection, mut count) = (Selection::new(asked, answer), 0);
         for found in if asked.revision > 0 { self.at(&span, revision)? } else { self.latest(&span)? } {
             let (_, found) = found?;
@@ -73,27 +65,12 @@ impl Keyspace<'_> {
                     }
                     other => other?,
                 }
-            } else if known.is_some() {
+            } else if counting.known.is_some() {
                 break;
             }
         }
-        let count = known.unwrap_or(count);
-        if let Some(counts) = firsts.filter(|_| count > selection.taken) {
-            counts.keep_latest(self.id(), revision, &span, count);
-        }
-        if let Some(counts) = counts
-            && selection.taken > 0
-            && selection.is_in_key_order
-            && selection.more
-            && !has_filters(asked)
-        {
-            counts.keep_rest(
-                self.id(),
-                revision,
-                &Span { start: after(&selection.last_key), ..span },
-                count - selection.taken,
-            );
-        }
+        let count = counting.known.unwrap_or(count);
+        counting.finish(count, selection.taken, selection.more.then_some(&selection.last_key));
         selection.sort();
         if asked.keys_only {
             selection.kvs.iter_mut().for_each(|kv| kv.value.clear());
@@ -102,28 +79,17 @@ impl Keyspace<'_> {
     }
 }
 
-fn is_in_key_order(asked: &RangeRequest) -> bool {
-    asked.sort_target() == SortTarget::Key && asked.sort_order() != SortOrder::Descend
-}
-
-fn has_filters(asked: &RangeRequest) -> bool {
-    [asked.min_mod_revision, asked.max_mod_revision, asked.min_create_revision, asked.max_create_revision]
-        != [0; 4]
-}
-
 fn size_of(kv: &KeyValue) -> usize {
     kv.encoded_len() + KEY_OVERHEAD_BYTES
 }
 
 impl<'a> Selection<'a> {
     fn new(asked: &'a RangeRequest, answer: Option<&'a mut AnswerWriter>) -> Self {
-        let is_in_key_order = is_in_key_order(asked);
         Self {
             asked,
             limit: usize::try_from(asked.limit).ok().filter(|&limit| limit > 0).unwrap_or(usize::MAX),
-            is_in_key_order,
             kvs: Vec::new(),
-            answer: answer.filter(|_| is_in_key_order),
+            answer: answer.filter(|_| asked.is_in_key_order()),
             taken: 0,
             last_key: Bytes::new(),
             more: false,
@@ -136,9 +102,9 @@ impl<'a> Selection<'a> {
     fn looks_at(&self, number: usize) -> bool {
         match self.asked.sort_order() {
             _ if self.asked.count_only => false,
-            _ if self.is_in_key_order => !self.more,
+            _ if self.asked.is_in_key_order() => !self.more,
             // With no order, etcd sorts only one key more than the limit.
-            SortOrder::None if !has_filters(self.asked) => number - 1 <= self.limit,
+            SortOrder::None if !self.asked.has_filters() => number - 1 <= self.limit,
             _ => true,
         }
     }
@@ -152,7 +118,7 @@ impl<'a> Selection<'a> {
         {
             return Ok(());
         }
-        if self.is_in_key_order && self.taken == self.limit {
+        if asked.is_in_key_order() && self.taken == self.limit {
             self.more = true;
             return Ok(());
         }
@@ -175,7 +141,7 @@ impl<'a> Selection<'a> {
 
     /// Also applies the limit. Keys that tie stay in key order.
     fn sort(&mut self) {
-        if self.is_in_key_order {
+        if self.asked.is_in_key_order() {
             return;
         }
         let (target, descends) = (self.asked.sort_target(), self.asked.sort_order() == SortOrder::Descend);
