@@ -76,7 +76,8 @@ need_s3_server() {
     PATH="$PATH:$tools/s3s-fs/bin"
     have s3s-fs && return 0
     need_cargo
-    cargo install --quiet --locked --root "$tools/s3s-fs" --features binary s3s-fs
+    # Later versions need a newer Rust than DISCO does.
+    cargo install --quiet --locked --root "$tools/s3s-fs" --features binary s3s-fs@0.14.1
 }
 
 # Unpacks the one program, since installing Debian's package would start a Prometheus server.

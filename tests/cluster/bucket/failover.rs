@@ -16,7 +16,7 @@ async fn a_wiped_server_is_replaced_through_a_store_that_loses_and_reorders(engi
     let mut cluster = harness::start(plan(engine)).await;
     let (mut load, mut rng) = (Load::start(&cluster).await, fastrand::Rng::with_seed(harness::seed()));
     let has_tables = async || {
-        let objects = objects_in(&cluster, "shards/");
+        let objects = objects_in(&cluster, "shards/").await;
         objects.iter().any(|key| key.ends_with(".table")).then_some(()).ok_or(format!("{objects:?}"))
     };
     wait::until("a table", has_tables).await.unwrap();

@@ -37,8 +37,10 @@ fn plan(engine: &str) -> Plan {
 }
 
 /// The keys of the cluster's objects in a folder.
-fn objects_in(cluster: &Cluster, folder: &str) -> Vec<String> {
-    cluster.bucket().unwrap().client().list(&format!("{}/{folder}", Cluster::PREFIX)).unwrap()
+async fn objects_in(cluster: &Cluster, folder: &str) -> Vec<String> {
+    let (client, prefix) = (cluster.bucket().unwrap().client(), format!("{}/{folder}", Cluster::PREFIX));
+    // s3s-fs fails a listing during which an object is deleted.
+    wait::until("a listing", async || client.list(&prefix).map_err(|error| error.to_string())).await.unwrap()
 }
 
 async fn until_met(injection: &Injection) {

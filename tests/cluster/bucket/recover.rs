@@ -19,10 +19,10 @@ async fn the_bucket_alone_brings_a_cluster_back(engine: &str) {
     lose_the_coordinator(&mut cluster).await;
     exits(0, disco(&["verify"]).arg(cluster.shared()).envs(cluster.store_env())).await;
 
-    let (before, proxy) = (objects_in(&cluster, ""), cluster.bucket().unwrap().proxy().unwrap());
+    let (before, proxy) = (objects_in(&cluster, "").await, cluster.bucket().unwrap().proxy().unwrap());
     let unordered = proxy.inject(Fault::UnorderedPages(8));
     exits(0, on(&cluster, &["recover", "--yes"]).envs(proxy.env())).await;
-    let after = objects_in(&cluster, "");
+    let after = objects_in(&cluster, "").await;
     assert!(unordered.hits() > 0 && before.iter().all(|key| after.contains(key)));
     for server in 0..2 {
         cluster.wipe(server).unwrap();
@@ -42,14 +42,14 @@ async fn verify_names_each_damaged_or_missing_object() {
     assert!(cluster.terminate(0).await.unwrap().success());
     cluster.start(0).unwrap();
     cluster.settled().await;
-    let older = objects_in(&cluster, "logs/");
+    let older = objects_in(&cluster, "logs/").await;
     for key in ["a", "b", "c"] {
         client.put(key, "log").await.unwrap();
     }
     cluster.kill(0);
-    let (server, table) = (cluster.bucket().unwrap(), objects_in(&cluster, "shards/"));
+    let (server, table) = (cluster.bucket().unwrap(), objects_in(&cluster, "shards/").await);
     let table = table.iter().rfind(|key| key.ends_with(".table")).unwrap();
-    let groups = objects_in(&cluster, "logs/");
+    let groups = objects_in(&cluster, "logs/").await;
     // Later groups say that this one was durable.
     let group = groups.iter().find(|key| !older.contains(key) && !key.ends_with("/0000")).unwrap();
 

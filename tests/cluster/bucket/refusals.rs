@@ -34,8 +34,11 @@ async fn each_command_names_a_store_that_it_cannot_use_and_init_leaves_nothing()
         command
     };
     let name_each_cause = async |args: &[&str]| {
-        let missing = "s3://no-such-bucket/cluster";
-        fails(&mut on(missing, args), &server, &[missing, "no such bucket"]).await;
+        // s3s-fs takes a missing bucket for an empty one.
+        if server.is_minio() {
+            let missing = "s3://no-such-bucket/cluster";
+            fails(&mut on(missing, args), &server, &[missing, "no such bucket"]).await;
+        }
         for variable in ["AWS_SECRET_ACCESS_KEY", "AWS_ACCESS_KEY_ID"] {
             let wrong = if variable.contains("SECRET") { WRONG_SECRET } else { "nobody" };
             fails(on(&url, args).env(variable, wrong), &server, &[&url, "refuses the credentials"]).await;
