@@ -7,12 +7,22 @@ use std::time::Duration;
 use object_store::RetryError;
 
 const MAX_PRINTED_CHARS: usize = 600;
+const PASSING_CODES: [&str; 6] = [
+    "SlowDown",
+    "RequestLimitExceeded",
+    "RequestTimeout",
+    "IncompleteBody",
+    "BadDigest",
+    "IDPCommunicationError",
+];
 
 /// Its text may hold a secret that the store has repeated.
 #[derive(Debug, PartialEq)]
 pub enum Failure {
-    /// No answer, or half of one.
+    /// No answer in time.
     Silent(String),
+    /// No connection, or half an answer.
+    Broken(String),
     /// The store is busy or broken for now.
     Passing(String),
     /// Fresh credentials may help.
@@ -35,7 +45,8 @@ impl Failure {
             )
         };
         match self {
-            Self::Silent(why) | Self::Passing(why) => Self::Silent(explain(why)),
+            Self::Silent(why) => Self::Silent(explain(why)),
+            Self::Broken(why) | Self::Passing(why) => Self::Broken(explain(why)),
             Self::Expired(why) | Self::Final(_, why) => {
                 Self::Final(ErrorKind::PermissionDenied, explain(why))
             }
@@ -45,11 +56,16 @@ impl Failure {
 
     /// Only the code and the message are quoted: the rest of an error's body can repeat a session's token.
     fn of_answer(status: u16, body: &str) -> Self {
-        let code = element(body, "Code");
-        let said = [&status.to_string(), code, element(body, "Message").trim_end_matches('.')].join(" ");
+        Self::of_code(status, element(body, "Code"), element(body, "Message"))
+    }
+
+    fn of_code(status: u16, code: &str, message: &str) -> Self {
+        let said = [&status.to_string(), code, message.trim_end_matches('.')].join(" ");
         let said = said.trim_end();
         let refused = |kind, advice: &str| Self::Final(kind, format!("{advice} ({said})"));
         match (status, code) {
+            // STS and KMS throttle with 400.
+            _ if code.contains("Throttl") || PASSING_CODES.contains(&code) => Self::Passing(said.to_owned()),
             (_, "NoSuchBucket") => refused(ErrorKind::Other, "there is no such bucket; create it first"),
             (_, "ExpiredToken" | "TokenRefreshRequired") => {
                 Self::Expired(format!("the credentials have expired; give new ones, or use a role ({said})"))
@@ -61,21 +77,31 @@ impl Failure {
             (_, "RequestTimeTooSkewed") => {
                 refused(ErrorKind::PermissionDenied, "this machine's clock is wrong")
             }
-            (401 | 403, _) | (_, "InvalidToken" | "InvalidTokenId") => refused(
+            (401 | 403, _) | (_, "AccessDenied" | "InvalidToken" | "InvalidTokenId") => refused(
                 ErrorKind::PermissionDenied,
                 "the store refuses the credentials; check them, and that they may list, get, put and delete here",
             ),
-            (404, "" | "NoSuchKey" | "NoSuchUpload") => refused(ErrorKind::NotFound, "it is missing"),
+            (404, "") | (_, "NoSuchKey" | "NoSuchUpload") => refused(ErrorKind::NotFound, "it is missing"),
             (304 | 412, _) => refused(ErrorKind::AlreadyExists, "it exists already"),
             (416, _) => Self::PastTheEnd,
             (501, _) => {
                 refused(ErrorKind::Unsupported, "the store lacks a feature, such as conditional puts")
             }
             // 409 is a conditional put that raced with another request. 200 is an error that came after its headers.
-            (200 | 408 | 409 | 429 | 500.., _) | (_, "RequestTimeout" | "IncompleteBody" | "BadDigest") => {
-                Self::Passing(said.to_owned())
-            }
+            (200 | 408 | 409 | 429 | 500.., _) => Self::Passing(said.to_owned()),
             _ => refused(ErrorKind::Other, "the store refuses the request"),
+        }
+    }
+
+    /// `object_store` tells two kinds of answer only in words: a redirect, and one key's refusal within a delete of many.
+    fn of_cause(cause: String) -> Self {
+        match cause
+            .strip_prefix("DeleteObjects")
+            .and_then(|rest| rest.strip_suffix(')')?.rsplit_once(" (code: "))
+        {
+            Some((_, code)) => Self::of_code(200, code, "to a delete"),
+            None if cause.contains("redirect without LOCATION") => wrong_region("301"),
+            None => Self::Broken(cause),
         }
     }
 }
@@ -91,10 +117,7 @@ impl From<object_store::Error> for Failure {
         match answer.and_then(|answer| Some((answer.status()?, answer.body()))) {
             Some((status, body)) => Self::of_answer(status.as_u16(), body.unwrap_or_default()),
             // The outer errors hold the request's URL, which for STS has a token.
-            None => match causes().last().map(ToString::to_string).unwrap_or_default() {
-                cause if cause.contains("redirect without LOCATION") => wrong_region("301"),
-                cause => Self::Silent(cause),
-            },
+            None => Self::of_cause(causes().last().map(ToString::to_string).unwrap_or_default()),
         }
     }
 }
@@ -122,7 +145,13 @@ mod tests {
 
     #[test]
     fn each_answer_is_repeated_or_named() {
-        for (status, code) in [(503, "SlowDown"), (429, ""), (500, "InternalError"), (409, "Conflict")] {
+        for (status, code) in [
+            (503, "SlowDown"),
+            (429, ""),
+            (500, "InternalError"),
+            (400, "KMS.ThrottlingException"),
+            (409, "Conflict"),
+        ] {
             assert_eq!(answer(status, code), Failure::Passing(format!("{status} {code} Why")));
         }
         assert!(matches!(answer(400, "ExpiredToken"), Failure::Expired(why) if !why.contains("hunter2")));
@@ -139,6 +168,14 @@ mod tests {
             let Failure::Final(found, why) = answer(status, code) else { panic!("{code} is repeated") };
             assert!(found == kind && why.contains(advice) && why.contains(code), "{found:?}: {why}");
         }
+    }
+
+    #[test]
+    fn a_key_that_may_not_be_deleted_is_not_tried_again() {
+        let refusal =
+            |code| Failure::of_cause(format!("DeleteObjects request failed for key a: No (code: {code})"));
+        assert!(matches!(refusal("AccessDenied"), Failure::Final(ErrorKind::PermissionDenied, _)));
+        assert!(matches!(refusal("InternalError"), Failure::Passing(_)));
     }
 
     #[test]

@@ -18,7 +18,7 @@ mod settings;
 mod upload;
 mod url;
 
-pub use objects::Bucket;
+pub use objects::{Bucket, DELETES_AT_ONCE};
 pub use requests::{Counts, RequestKind};
 pub use upload::{PART_BYTES, Upload};
 pub use url::Url;

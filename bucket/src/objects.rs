@@ -15,7 +15,7 @@ use crate::settings::Settings;
 use crate::{Upload, Url};
 
 /// S3 takes 1,000 in one request, which some stores need seconds for.
-const DELETES_AT_ONCE: usize = 256;
+pub const DELETES_AT_ONCE: usize = 256;
 /// How many bytes of an upload take as long as one delete.
 const DELETE_AS_BYTES: usize = 16 << 10;
 
@@ -143,7 +143,7 @@ impl Bucket {
             for key in objects.chain(page.result.common_prefixes) {
                 names.extend(key.as_ref().strip_prefix(&prefix).map(str::to_owned));
             }
-            page_token = page.page_token;
+            page_token = page.page_token.filter(|token| !token.is_empty());
             if page_token.is_none() {
                 // S3 Express lists in no order.
                 names.sort();

@@ -19,8 +19,10 @@ use crate::settings::Settings;
 const FIRST_LIMIT: Duration = Duration::from_secs(1);
 /// Each of these adds a first limit to an upload's.
 const BYTES_PER_LIMIT: usize = 1 << 20;
-/// No attempt starts after this long: with a store that has never answered, which is mostly a wrong setting, and otherwise.
-const PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(20));
+/// No attempt starts after this long.
+const PATIENCE: Duration = Duration::from_secs(20);
+/// Or after this long, while a store has never answered, which is mostly a wrong setting: if it cannot be reached, and if it is silent.
+const FIRST_PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(10));
 /// Between attempts: the first pause, which doubles, and the longest.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
 /// How often one call asks for fresh credentials.
@@ -114,7 +116,9 @@ impl Sender {
             loop {
                 let attempt = async {
                     let result = request(sender.begin(kind, retries.limit).await?).await;
-                    sender.has_answered.fetch_or(!matches!(result, Err(Failure::Silent(_))), Relaxed);
+                    sender
+                        .has_answered
+                        .fetch_or(!matches!(result, Err(Failure::Silent(_) | Failure::Broken(_))), Relaxed);
                     result
                 };
                 match attempt.await {
@@ -137,6 +141,11 @@ impl Sender {
     async fn prepare_repeat(&self, retries: &mut Retries, failure: Failure) -> io::Result<()> {
         let Settings { endpoint, secrets, .. } = &self.settings;
         let error = |kind, why: &str| io::Error::new(kind, printable(why, secrets));
+        let patience = match failure {
+            _ if self.has_answered.load(Relaxed) => PATIENCE,
+            Failure::Silent(_) => FIRST_PATIENCE.1,
+            _ => FIRST_PATIENCE.0,
+        };
         let why = match failure {
             Failure::Final(kind, why) => return Err(error(kind, &why)),
             Failure::PastTheEnd => return Err(error(ErrorKind::UnexpectedEof, "it ends before that")),
@@ -149,13 +158,13 @@ impl Sender {
                 why
             }
             Failure::Silent(why) => {
-                retries.limit = (retries.limit * 2).min(retries.limit.max(PATIENCE.1));
+                retries.limit = (retries.limit * 2).min(retries.limit.max(PATIENCE));
                 why
             }
-            Failure::Passing(why) => why,
+            Failure::Broken(why) | Failure::Passing(why) => why,
         };
-        let (waited, has_answered) = (retries.began.elapsed(), self.has_answered.load(Relaxed));
-        if waited >= if has_answered { PATIENCE.1 } else { PATIENCE.0 } {
+        let waited = retries.began.elapsed();
+        if waited >= patience {
             let why = format!("requests to {endpoint} have failed for {} s: {why}", waited.as_secs());
             return Err(error(ErrorKind::TimedOut, &why));
         }

@@ -20,6 +20,11 @@ const SOURCES: [&str; 4] = [
     "AWS_CONTAINER_CREDENTIALS_RELATIVE_URI",
     "AWS_CONTAINER_CREDENTIALS_FULL_URI",
 ];
+/// Without the second, `object_store` would pass over the first, and use the instance's role.
+const PAIRS: [(&str, &str); 2] = [
+    ("AWS_WEB_IDENTITY_TOKEN_FILE", "AWS_ROLE_ARN"),
+    ("AWS_CONTAINER_CREDENTIALS_FULL_URI", "AWS_CONTAINER_AUTHORIZATION_TOKEN_FILE"),
+];
 const SECRETS: [&str; 4] = [SECRET, "AWS_SESSION_TOKEN", "AWS_TOKEN", "AWS_SSE_CUSTOMER_KEY_BASE64"];
 
 /// Not `Debug`, since it holds secrets.
@@ -51,6 +56,16 @@ impl Settings {
                 format!("Amazon S3 in {}", region.as_deref().unwrap_or("us-east-1"))
             }
         };
+        if builder
+            .get_config_value(&AmazonS3ConfigKey::VirtualHostedStyleRequest)
+            .is_some_and(|it| is_true(&it))
+            && let Some((scheme, host)) = endpoint.split_once("://")
+        {
+            // Otherwise the endpoint would be taken for the bucket's own, whichever bucket the URL names.
+            let own =
+                format!("{scheme}://{}.{}", url.bucket, host.trim_start_matches(&format!("{}.", url.bucket)));
+            builder = builder.with_config(AmazonS3ConfigKey::S3Endpoint, own);
+        }
         let builder = builder
             .with_bucket_name(&url.bucket)
             .with_conditional_put(S3ConditionalPut::ETagMatch)
@@ -68,6 +83,10 @@ impl Settings {
     }
 }
 
+fn is_true(value: &str) -> bool {
+    ["true", "1", "on", "yes", "y"].iter().any(|word| value.eq_ignore_ascii_case(word))
+}
+
 fn check(variables: &BTreeMap<String, String>) -> Result<(), String> {
     let has = |name: &str| variables.contains_key(name);
     let is_plain = |value: &String| value.bytes().all(|byte| byte.is_ascii_graphic());
@@ -80,7 +99,12 @@ fn check(variables: &BTreeMap<String, String>) -> Result<(), String> {
     if has(KEY) != has(SECRET) {
         return Err(format!("only one of {KEY} and {SECRET} is set"));
     }
-    let is_off = variables.get("AWS_EC2_METADATA_DISABLED").is_some_and(|it| it.eq_ignore_ascii_case("true"));
+    if let Some((first, second)) =
+        PAIRS.iter().find(|(first, second)| has(first) && !has(second) && !has(KEY))
+    {
+        return Err(format!("{first} is set, and DISCO needs {second} with it"));
+    }
+    let is_off = variables.get("AWS_EC2_METADATA_DISABLED").is_some_and(|it| is_true(it));
     let why = match SOURCES.into_iter().any(has) {
         // The instance's role could be another account's.
         false if has("AWS_PROFILE") => "DISCO does not read AWS_PROFILE",
@@ -119,9 +143,20 @@ mod tests {
     }
 
     #[test]
+    fn the_bucket_of_the_url_goes_before_a_host_that_needs_it() {
+        for host in ["store.test", "data.store.test"] {
+            let variables =
+                format!("{KEYS};AWS_VIRTUAL_HOSTED_STYLE_REQUEST=True;AWS_ENDPOINT_URL=https://{host}");
+            let used = read(&variables).unwrap().builder.get_config_value(&AmazonS3ConfigKey::S3Endpoint);
+            assert_eq!(used.unwrap(), "https://data.store.test");
+        }
+    }
+
+    #[test]
     fn a_wrong_setting_is_named_and_no_secret_is() {
         for (variables, wanted) in [
             ("AWS_SECRET_ACCESS_KEY=hunter2".to_owned(), "only one of"),
+            ("AWS_WEB_IDENTITY_TOKEN_FILE=/hunter2".to_owned(), "AWS_ROLE_ARN"),
             ("AWS_PROFILE=work".to_owned(), "AWS_PROFILE"),
             ("AWS_EC2_METADATA_DISABLED=TRUE".to_owned(), "no credentials"),
             (format!("{KEYS};AWS_SESSION_TOKEN=hunter2\nX: y"), "AWS_SESSION_TOKEN"),

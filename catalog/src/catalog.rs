@@ -70,6 +70,20 @@ impl Catalog {
         mount.put_into(layout::CATALOG, &self.path(tag), self.sealed()).await
     }
 
+    /// Fails if anybody else has saved this generation so, even with the same content, which in a bucket would count as ours.
+    pub async fn save_alone(&self, mount: &Objects) -> Result<(), crate::Error> {
+        #[derive(Serialize)]
+        struct Signed<'a> {
+            #[serde(flatten)]
+            catalog: &'a Catalog,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            writer: Option<String>,
+        }
+        let writer = mount.is_bucket().then(crate::init::new_cluster_id).transpose()?;
+        let content = sealed::encode(self.config.format, &Signed { catalog: self, writer });
+        Ok(mount.put_into(layout::CATALOG, &self.path(0), content).await?)
+    }
+
     /// Call it once a catalog of generation `saved` is durable.
     pub async fn remove_before(mount: &Objects, saved: u64) -> Result<()> {
         for (generation, path) in Self::files(mount).await? {

@@ -1,6 +1,6 @@
 //! The options for a cluster that has TLS, tokens or client certificates.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use disco_client::Builder;
 use disco_client::wire::{self, Trust};
@@ -45,7 +45,7 @@ impl Credentials {
 
     pub fn apply(&self, mut builder: Builder) -> Result<Builder, Failure> {
         if let Some(path) = self.tls_ca.clone().or_else(|| path_in("DISCO_TLS_CA")) {
-            builder = builder.tls_ca(read_pem("--tls-ca", &path, Trust::only)?);
+            builder = builder.tls_ca(secret_file::read_pem("--tls-ca", &path, Trust::only)?);
         } else if self.tls {
             builder = builder.tls();
         }
@@ -61,8 +61,8 @@ impl Credentials {
         match (certificate, self.client_key.clone().or_else(|| path_in("DISCO_CLIENT_KEY"))) {
             (None, None) => Ok(None),
             (Some(certificate), Some(key)) => Ok(Some((
-                read_pem("--client-cert", &certificate, wire::certificates)?,
-                read_pem("--client-key", &key, wire::private_key)?,
+                secret_file::read_pem("--client-cert", &certificate, wire::certificates)?,
+                secret_file::read_pem("--client-key", &key, wire::private_key)?,
             ))),
             _ => Err(Failure::Refused(
                 "--client-cert and --client-key (or DISCO_CLIENT_CERT and DISCO_CLIENT_KEY) go together; give both".into(),
@@ -81,10 +81,6 @@ impl Credentials {
 }
 
 /// Checked here, where the error can name the file.
-fn read_pem<T>(flag: &str, path: &Path, check: fn(&str) -> Result<T, String>) -> Result<String, Failure> {
-    secret_file::read(flag, path, |pem| check(pem).map(|_| pem.to_owned()))
-}
-
 fn parse_token(line: &str) -> Result<Secret, String> {
     match secret::words(line).collect::<Vec<_>>()[..] {
         [token] => Secret::token(token).map_err(|why| format!("the token {why}")),

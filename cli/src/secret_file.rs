@@ -30,3 +30,7 @@ pub fn read_line<T>(
         [_, (number, _), ..] => Err(format!("it must have one line, and line {number} is a second")),
     })
 }
+
+pub fn read_pem<T>(flag: &str, path: &Path, check: fn(&str) -> Result<T, String>) -> Result<String, Failure> {
+    read(flag, path, |pem| check(pem).map(|_| pem.to_owned()))
+}

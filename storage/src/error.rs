@@ -43,8 +43,12 @@ impl Error {
 
     /// Whether the mount is out of blocks, inodes or quota.
     pub fn is_no_space(&self) -> bool {
-        use io::ErrorKind::{QuotaExceeded, StorageFull};
-        matches!(self, Self::Mount { source, .. } if matches!(source.kind(), StorageFull | QuotaExceeded))
+        self.is_of_kind(io::ErrorKind::StorageFull) || self.is_of_kind(io::ErrorKind::QuotaExceeded)
+    }
+
+    /// Whether the mount failed a call in that way.
+    pub fn is_of_kind(&self, kind: io::ErrorKind) -> bool {
+        matches!(self, Self::Mount { source, .. } if source.kind() == kind)
     }
 
     pub(crate) fn local(file: &Path, problem: impl Display) -> Self {

@@ -60,27 +60,29 @@ impl Marker {
         mount.put(layout::MARKER, self.encode().into()).await
     }
 
-    /// Refuses a bucket in which a second writer could replace a file (I7).
+    /// Refuses a bucket in which a second writer could replace a file (I7), or whose files cannot be listed or deleted.
     pub async fn check_conditional_puts(&self, mount: &Objects) -> Result<()> {
         if !mount.is_bucket() {
             return Ok(());
         }
         let path = layout::condition_probe(&self.cluster_id);
-        let twice = async {
-            mount.put(&path, "first".into()).await?;
-            mount.put(&path, "second".into()).await
+        let refuse = |flaw| {
+            let (place, advice) = (mount.locate(""), "use a store that does, or a later version of this one");
+            Err(Error::Refused(format!("the store at {} does not {flaw}; {advice}", place.display())))
         };
-        let (written, _) = (twice.await, mount.remove(&path).await);
-        match written {
-            Err(Error::Mount { source, .. }) if source.kind() == ErrorKind::AlreadyExists => Ok(()),
-            Err(Error::Mount { file, source }) if source.kind() != ErrorKind::Unsupported => {
-                Err(Error::Mount { file, source })
-            }
-            _ => Err(Error::Refused(format!(
-                "the store at {} does not honour conditional puts (If-None-Match), without which one writer could replace \
-                 another's file; use a store that does, or a later version of this one",
-                mount.locate("").display()
-            ))),
+        let unconditional =
+            "honour conditional puts (If-None-Match), without which one writer could replace another's file";
+        match mount.put(&path, "first".into()).await {
+            Err(error) if error.is_of_kind(ErrorKind::Unsupported) => return refuse(unconditional),
+            first => first?,
+        }
+        let (second, listed) = (mount.put(&path, "second".into()).await, mount.list("").await);
+        mount.remove(&path).await?;
+        match second {
+            Ok(()) => refuse(unconditional),
+            Err(error) if !error.is_of_kind(ErrorKind::AlreadyExists) => Err(error),
+            Err(_) if listed?.contains(&path) => Ok(()),
+            Err(_) => refuse("list an object as soon as it has taken it"),
         }
     }
 

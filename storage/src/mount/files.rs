@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use disco_bucket::DELETES_AT_ONCE;
 use disco_proto::timing::BULK_ALLOWANCE;
 use futures::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
@@ -145,15 +146,17 @@ impl Files {
 
     /// Succeeds for those that are already gone.
     pub async fn remove_all(&self, paths: &[String]) -> Result<()> {
-        match paths {
-            [first, ..] if self.system.is_bucket() => {
-                self.call_within(BULK_ALLOWANCE, first, self.system.remove_all(paths)).await
+        let is_bucket = self.system.is_bucket();
+        let remove = |paths: Vec<String>| async move {
+            match is_bucket {
+                true => self.call_within(BULK_ALLOWANCE, &paths[0], self.system.remove_all(&paths)).await,
+                false => self.call(&paths[0], self.system.remove(&paths[0])).await,
             }
-            _ => {
-                let remove = |path: String| async move { self.call(&path, self.system.remove(&path)).await };
-                stream::iter(paths.to_vec()).map(remove).buffer_unordered(CALLS_AT_ONCE).try_collect().await
-            }
-        }
+        };
+        // Each request is timed by itself, or a long log would pass for a mount that hangs.
+        let requests: Vec<_> =
+            paths.chunks(if is_bucket { DELETES_AT_ONCE } else { 1 }).map(Vec::from).collect();
+        stream::iter(requests).map(remove).buffer_unordered(CALLS_AT_ONCE).try_collect().await
     }
 
     pub async fn create(&self, path: &str) -> Result<Writer> {

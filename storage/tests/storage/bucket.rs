@@ -1,12 +1,13 @@
 //! The calls of a mount mean the same on both kinds of store, and on a bucket that misbehaves.
 
 use std::io::ErrorKind;
+use std::time::Duration;
 
 use bytes::Bytes;
 use disco_storage::Error;
-use disco_storage::mount::RequestKind;
+use disco_storage::mount::{Bucket, RequestKind};
 use disco_testbed::cluster::Store;
-use disco_testbed::s3::{Call, Fault, Rule};
+use disco_testbed::s3::{self, Call, Fault, Rule};
 use tempfile::TempDir;
 
 use crate::seeded;
@@ -103,4 +104,14 @@ async fn an_upload_in_parts_whose_last_answer_is_lost_succeeds() {
     let lost = shared.proxy().inject(Rule::new(Fault::LostReply).on(Call::Put).under("?uploadId").times(1));
     file.write_and_sync(Bytes::new()).await.unwrap();
     assert_eq!((lost.hits(), shared.read("shards/0/a").await.len()), (1, PART_BYTES + 1));
+}
+
+#[tokio::test]
+#[ignore = "needs minio or s3s-fs"]
+async fn a_store_that_is_slow_from_the_first_request_on_is_waited_for() {
+    let server = s3::Server::start().await.unwrap();
+    let proxy = server.proxy().unwrap();
+    proxy.set_latency(Duration::from_millis(2_200));
+    let bucket = Bucket::with_variables(server.url("slow").parse().unwrap(), proxy.env()).unwrap();
+    assert!(bucket.list("").await.unwrap().is_empty());
 }

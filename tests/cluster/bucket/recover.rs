@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use disco_testbed::s3::Fault;
+use disco_testbed::s3::{Call, Fault, Rule};
 
 use super::{objects_in, plan};
 use crate::harness::{self, Backend, Store, disco};
@@ -70,4 +70,27 @@ async fn verify_names_each_damaged_or_missing_object() {
         bucket.put(key, &sound).unwrap();
     }
     assert_eq!(flaws().await, []);
+}
+
+#[tokio::test]
+#[ignore = "needs minio or s3s-fs"]
+async fn of_two_recoveries_at_once_only_one_succeeds() {
+    let plan = harness::plan(Backend::Embedded).store(Store::Bucket);
+    let mut cluster = harness::start(plan.servers(1).init_args(&["--shards", "1"])).await;
+    cluster.kill(0);
+    let proxies = [(); 2].map(|()| cluster.bucket().unwrap().proxy().unwrap());
+    let held =
+        proxies.each_ref().map(|proxy| proxy.inject(Rule::new(Fault::Hang).on(Call::Put).under("catalog/")));
+    let recover = async |number: usize| {
+        let mut command = disco(&["recover", "--yes", "--shared"]);
+        command.arg(cluster.shared()).arg("--dir").arg(cluster.dir().join(format!("recovered-{number}")));
+        harness::run(command.envs(proxies[number].env())).await.status.success()
+    };
+    let release = async {
+        let both = async || held.iter().all(|held| held.hits() > 0).then_some(()).ok_or(String::new());
+        disco_testbed::wait::until("both to save their catalog", both).await.unwrap();
+        held.iter().for_each(|held| held.end());
+    };
+    let (first, second, ()) = tokio::join!(recover(0), recover(1), release);
+    assert_ne!(first, second);
 }

@@ -6,11 +6,13 @@ use disco_proto::ids::{Epoch, IncarnationId, LogPosition, ShardId, Version};
 use disco_storage::log::LogReader;
 use disco_storage::mount::Mount;
 use disco_storage::{Error, Result};
+use futures::future::join_all;
 
 use crate::{Problem, ProblemKind};
 
 /// How far a log is followed past its listing, so that a writer cannot keep its reader for ever (I12).
 const MAX_UNLISTED_SEGMENTS: u32 = 256;
+const SEGMENTS_AT_ONCE: usize = 16;
 
 /// Every log on a mount, read once. It keeps no entries, so its size does not depend on theirs.
 pub struct LogIndex {
@@ -53,21 +55,28 @@ impl LogIndex {
         // With how far each is past the listing.
         let mut due: BTreeMap<_, _> = listed.map(|at| ((at.log, at.segment), 0)).collect();
         let mut segments = BTreeMap::new();
-        while let Some(((log, segment), unlisted)) = due.pop_first() {
-            let at = LogPosition { log, segment };
-            match summarise(LogReader::new(mount.logs.clone(), at)).await {
+        // In a bucket each takes a round trip, and the servers would replace their files before all were read.
+        let at_once = if mount.is_bucket() { SEGMENTS_AT_ONCE } else { 1 };
+        while !due.is_empty() {
+            let batch: Vec<_> = std::iter::from_fn(|| due.pop_first()).take(at_once).collect();
+            let places = batch.iter().map(|&((log, segment), _)| LogPosition { log, segment });
+            let summaries =
+                join_all(places.map(|at| summarise(LogReader::new(mount.logs.clone(), at)))).await;
+            for (((log, segment), unlisted), summary) in batch.into_iter().zip(summaries) {
+                due.remove(&(log, segment));
                 // Trimmed since it was listed.
-                Err(error) if error.is_missing() => {}
-                summary => {
-                    let summary = summary.map_err(|error| Problem::of(error, mount.logs.locate(at)));
-                    if summary.as_ref().is_ok_and(|summary| summary.continues)
-                        && unlisted < MAX_UNLISTED_SEGMENTS
-                        && let Some(next) = segment.checked_add(1)
-                    {
-                        due.entry((log, next)).or_insert(unlisted + 1);
-                    }
-                    segments.insert((log, segment), summary);
+                if summary.as_ref().is_err_and(Error::is_missing) {
+                    continue;
                 }
+                let summary = summary
+                    .map_err(|error| Problem::of(error, mount.logs.locate(LogPosition { log, segment })));
+                if summary.as_ref().is_ok_and(|summary| summary.continues)
+                    && unlisted < MAX_UNLISTED_SEGMENTS
+                    && let Some(next) = segment.checked_add(1)
+                {
+                    due.entry((log, next)).or_insert(unlisted + 1);
+                }
+                segments.insert((log, segment), summary);
             }
         }
         Self { mount, segments }

@@ -102,8 +102,8 @@ impl Recovery {
             }
             shards.push(Shard { epoch: config.recovered_at, checkpoint, log: state.log, ..Shard::default() });
         }
-        // The tag is fixed, so that of two recoveries from one state only one gets further.
-        self.catalog.save(mount, 0).await?;
+        // Of two recoveries from one state only one gets further.
+        self.catalog.save_alone(mount).await?;
         records::install(coordinator, config, first_records(&self.catalog, self.tick, shards.into_iter()))
             .await
     }

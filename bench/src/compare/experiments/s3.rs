@@ -15,7 +15,7 @@ const UPLOAD: &str = "One upload";
 const GETS: &str = "Gets";
 const IDLE: &str = "Idle";
 const EXPIRING: &str = "Idle, while keys wait to expire";
-const CALLERS: [u64; 5] = [1, 16, 256, 4_096, 8_192];
+const CALLERS: [u64; 5] = [1, 16, 256, 4_000, 12_000];
 /// About a group with one put.
 const UPLOAD_BYTES: usize = 200;
 /// Dollars for a million, on S3 Standard in us-east-1: puts and listings, and gets. Deletes are free.

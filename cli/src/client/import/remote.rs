@@ -1,7 +1,7 @@
 //! `import` from a running etcd or Redis.
 
 use std::io::{self, Write};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use clap::Args;
 use disco_client::wire::{self, Dialer, Trust};
@@ -61,20 +61,16 @@ impl SourceAccess {
         }
         let mut builder = Client::builder().tls();
         if let Some(path) = &self.source_tls_ca {
-            builder = builder.tls_ca(read_pem("--source-tls-ca", path, Trust::only)?);
+            builder = builder.tls_ca(secret_file::read_pem("--source-tls-ca", path, Trust::only)?);
         }
         if let (Some(certificate), Some(key)) = (&self.source_client_cert, &self.source_client_key) {
             builder = builder.client_cert(
-                read_pem("--source-client-cert", certificate, wire::certificates)?,
-                read_pem("--source-client-key", key, wire::private_key)?,
+                secret_file::read_pem("--source-client-cert", certificate, wire::certificates)?,
+                secret_file::read_pem("--source-client-key", key, wire::private_key)?,
             );
         }
         builder.dialer().map_err(|why| Failure::Refused(why.replace("--tls", "--source-tls")))
     }
-}
-
-fn read_pem<T>(flag: &str, path: &Path, check: fn(&str) -> Result<T, String>) -> Result<String, Failure> {
-    secret_file::read(flag, path, |pem| check(pem).map(|_| pem.to_owned()))
 }
 
 pub(super) async fn run(import: &super::Import, mut url: Url, target: Target) -> Result<(), Failure> {

@@ -26,7 +26,7 @@ pub(super) struct File {
 
 /// The files and folders in a folder.
 pub fn names_in<T>(by_path: &BTreeMap<String, T>, folder: &str) -> Vec<String> {
-    let start = format!("{folder}/");
+    let start = if folder.is_empty() { String::new() } else { format!("{folder}/") };
     let inside =
         by_path.range(start.clone()..).map_while(|(path, _)| path.strip_prefix(&start)?.split('/').next());
     BTreeSet::from_iter(inside).into_iter().map(str::to_owned).collect()
