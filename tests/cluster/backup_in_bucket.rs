@@ -269,6 +269,32 @@ async fn a_restore_into_a_bucket_can_be_repeated_or_run_twice_but_only_for_one_c
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs minio or s3s-fs"]
+async fn restores_are_told_apart_by_more_than_their_coordinators_url_and_take_different_epochs() {
+    let (_turn, scratch, ports) =
+        (harness::turn().await, TempDir::new().unwrap(), Ports::reserve(1).unwrap());
+    let ((server, url), address) = (with_stored_backup().await, ports.address(0).to_string());
+    let restore = || {
+        let coordinator = format!("embedded://{address}");
+        disco(&["restore", &url, "--coordinator", &coordinator, "--shared", &server.url("one")])
+    };
+    let here = Host::start(&scratch.path().join("here"), &address).unwrap();
+    let choosing = Held::at(&server, Call::Put, "restores/", restore()).await;
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    server.client().put(&format!("b/restores/9000000-{now}"), b"another restore's").unwrap();
+    choosing.goes_on_and_exits(0).await;
+    let epoch_of = |key: &String| key.rsplit(['/', '-']).nth(1).unwrap().parse::<u32>().unwrap();
+    assert!(server.client().list("b/restores/").unwrap().iter().map(epoch_of).max() > Some(9_000_000));
+
+    // As if it had been killed just before its last step, and were run again at another site.
+    server.client().put("one/restoring.json", &server.client().get("one/cluster.json").unwrap()).unwrap();
+    server.client().delete("one/cluster.json").unwrap();
+    drop(here);
+    let _elsewhere = Host::start(&scratch.path().join("elsewhere"), &address).unwrap();
+    refused(&mut with(server.env(), restore()), "another --coordinator").await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs minio or s3s-fs"]
 async fn a_backup_can_be_read_only_and_a_place_that_will_not_do_is_refused() {
     let (cluster, _) = small_cluster(Store::Mount).await;
     let (server, url) = with_stored_backup().await;

@@ -111,15 +111,6 @@ impl Resolved {
         self.url.is_none() && self.dev_dir.as_ref().is_some_and(lacks)
     }
 
-    /// Tells this coordinator from others, from one run to the next. An embedded one has a new port each time.
-    pub fn coordinator_name(&self) -> String {
-        self.url.clone().unwrap_or_else(|| {
-            let host = std::fs::read_to_string("/proc/sys/kernel/hostname").unwrap_or_default();
-            let dir = self.dev_dir.as_ref().and_then(|dir| dir.canonicalize().ok());
-            format!("{}:{}", host.trim(), dir.unwrap_or_default().display())
-        })
-    }
-
     pub fn require_coordinator(&self) -> Result<(), Failure> {
         if self.url.is_none() && self.dev_dir.is_none() { Err(missing("coordinator")) } else { Ok(()) }
     }

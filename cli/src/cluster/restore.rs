@@ -93,8 +93,7 @@ fn whole_cluster(backup: &Path, location: Location) -> Result<(), Failure> {
         let running = cluster.connect_if_running()?;
         let backup = VerifiedBackup::open(backup, &cluster.shared, &meter("verifying")).await?;
         let connection = running.map_or_else(|| cluster.connect(), Ok)?;
-        let name = cluster.coordinator_name();
-        Ok::<_, Failure>(backup.restore(&*connection.coordinator, &name, &meter("copying")).await?)
+        Ok::<_, Failure>(backup.restore(&*connection.coordinator, &meter("copying")).await?)
     })?;
     say(format_args!(
         "restored cluster {from_cluster_id} as of {} as the new cluster {cluster_id}",

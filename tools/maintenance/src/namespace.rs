@@ -94,7 +94,7 @@ impl SavedNamespace {
     /// In mode etcd: the revision at which a restored cluster would go on (I17). It notes this restore in the backup.
     pub async fn next_revision(&self) -> Result<i64, Error> {
         let mut checkpoint = self.checkpoint(restores::home_of(self.settings.id, &self.manifest)).await?;
-        let epoch = restores::next_epoch(self.archive.files(), &self.manifest).await?;
+        let epoch = restores::next_epoch_of_namespace(self.archive.files(), &self.manifest).await?;
         restores::raise_revisions(&mut checkpoint, &self.manifest, epoch)?;
         let mut heads = checkpoint.timeline.into_iter().flat_map(|timeline| timeline.heads);
         match heads.find(|head| head.namespace_id == self.settings.id) {

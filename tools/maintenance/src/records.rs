@@ -1,9 +1,13 @@
 //! The coordinator's records, for a process that is not a member.
 
+use disco_catalog::init::new_cluster_id;
 use disco_catalog::{Error, patiently, read_config};
-use disco_coordinator::backend::{self, Coordinator, Folder, Op};
+use disco_coordinator::backend::{self, Coordinator, Folder, Key, Op};
 use disco_coordinator::records::{self, Config, Namespaces, Record, Shard, Singleton, Versioned};
-use disco_proto::ids::ShardId;
+use disco_proto::ids::{Format, ShardId};
+use xxhash_rust::xxh3::xxh3_64;
+
+const TAG: &str = "tag";
 
 fn lost(name: &str) -> Error {
     Error::Unavailable(format!(
@@ -43,7 +47,7 @@ pub async fn refuse_unless_empty(coordinator: &dyn Coordinator, command: &str) -
         )));
     }
     for folder in Folder::ALL {
-        if !patiently(|| coordinator.list(folder)).await?.is_empty() {
+        if patiently(|| coordinator.list(folder)).await?.keys().any(|name| name != TAG) {
             return Err(Error::Refused(format!(
                 "the coordinator has leftover records in `{}`; give --coordinator a new path",
                 folder.name()
@@ -51,6 +55,19 @@ pub async fn refuse_unless_empty(coordinator: &dyn Coordinator, command: &str) -
         }
     }
     Ok(())
+}
+
+/// Tells this coordinator from every other, even one with the same URL at another site. Only an empty one is given a tag.
+pub async fn tag(coordinator: &dyn Coordinator) -> Result<String, Error> {
+    let key = Key { folder: Folder::Cluster, name: TAG.to_owned() };
+    loop {
+        if let Some(stored) = patiently(|| coordinator.read(&key)).await? {
+            return Ok(format!("{:016x}", xxh3_64(&stored.data)));
+        }
+        refuse_unless_empty(coordinator, "restore").await?;
+        let record = serde_json::json!({"format": Format::NEWEST, "random": new_cluster_id()?}).to_string();
+        holds(coordinator, vec![Op::Absent(Config::key()), Op::Create(key.clone(), record.into())]).await?;
+    }
 }
 
 /// Commits the first records of the cluster that `config` describes.

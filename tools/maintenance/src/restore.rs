@@ -45,11 +45,9 @@ impl VerifiedBackup {
         }
     }
 
-    /// `coordinator_name` is the same in every run with that coordinator, and in no other.
     pub async fn restore(
         &self,
         coordinator: &dyn Coordinator,
-        coordinator_name: &str,
         progress: Progress<'_>,
     ) -> Result<Restored, Error> {
         let mount = &self.target;
@@ -57,7 +55,7 @@ impl VerifiedBackup {
         if size_if_there(mount, layout::RESTORING).await?.is_none() {
             records::refuse_unless_empty(coordinator, "restore").await?;
         }
-        let restoring = Restoring::begin(mount, &self.manifest, coordinator_name).await?;
+        let restoring = Restoring::begin(mount, &self.manifest, coordinator).await?;
         let cluster_id = restoring.cluster_id.clone();
         let old = &self.manifest.catalog;
         let config =

@@ -24,23 +24,34 @@ const REVISIONS_A_SECOND: i64 = 1 << 20;
 /// Each restore raises the epoch by at least 65,536. That adds an hour's worth, for a clock that is wrong.
 const REVISIONS_AN_EPOCH: i64 = 1 << 16;
 
+/// For a whole cluster.
 pub async fn next_epoch(backup: &Objects, manifest: &Manifest) -> Result<Epoch, Error> {
-    let backed_up = backed_up_epoch(manifest);
+    take_epoch(backup, manifest, "").await
+}
+
+/// For the revisions of one namespace. Whole restores pass over these, which may be many, so that their versions stay small.
+pub async fn next_epoch_of_namespace(backup: &Objects, manifest: &Manifest) -> Result<Epoch, Error> {
+    take_epoch(backup, manifest, "namespace-").await
+}
+
+async fn take_epoch(backup: &Objects, manifest: &Manifest, prefix: &str) -> Result<Epoch, Error> {
     loop {
-        let (names, now) = (backup.names(FOLDER).await?, unix_seconds());
+        let (earlier, now) = (backup.names(FOLDER).await?, unix_seconds());
         let parse = |name: &String| {
-            name.split_once('-').and_then(|(epoch, at)| epoch.parse().ok().zip(at.parse().ok()))
+            let (epoch, at) = name.strip_prefix(prefix).unwrap_or(name).split_once('-')?;
+            epoch.parse().ok().zip(at.parse().ok())
         };
-        let starts = names.iter().filter_map(parse).chain([(backed_up, manifest.began)]);
+        let starts = earlier.iter().filter_map(parse).chain([(backed_up_epoch(manifest), manifest.began)]);
         let reached =
             starts.map(|(epoch, at): (u32, u64)| epoch.saturating_add(epochs_in(now.saturating_sub(at))));
         let epoch = epoch_after(Epoch(reached.fold(0, u32::max)))?;
+        let name = format!("{prefix}{}-{now}", epoch.0);
         // In a bucket two puts of the same bytes would both succeed.
         let content = if backup.is_bucket() { format!("{:016x}\n", random()?) } else { String::new() };
         let note = async {
             backup.create_folder(FOLDER).await?;
             backup.sync("").await?;
-            backup.put(&format!("{FOLDER}/{}-{now}", epoch.0), content.into()).await
+            backup.put(&format!("{FOLDER}/{name}"), content.into()).await
         };
         match note.await {
             // Another restore has just taken that epoch.
@@ -52,6 +63,8 @@ pub async fn next_epoch(backup: &Objects, manifest: &Manifest) -> Result<Epoch, 
                 );
                 return Ok(epoch);
             }
+            // Of two that have chosen at once, at least one sees the other's note here, and chooses again.
+            Ok(()) if backup.names(FOLDER).await?.iter().any(|it| *it != name && !earlier.contains(it)) => {}
             Ok(()) => return Ok(epoch),
         }
     }
@@ -120,6 +133,12 @@ mod tests {
             next_epoch(&backup, &serde_json::from_value(manifest.clone()).unwrap()).await.unwrap()
         };
         assert!(restored_at(3_660).await > restored_at(3_600).await);
+
+        let (dir, manifest) = (tempfile::tempdir().unwrap(), serde_json::from_value(manifest).unwrap());
+        let backup = disco_storage::mount::Mount::directory(dir.path()).objects;
+        let first = next_epoch_of_namespace(&backup, &manifest).await.unwrap();
+        let second = next_epoch_of_namespace(&backup, &manifest).await.unwrap();
+        assert!(first < second && next_epoch(&backup, &manifest).await.unwrap() < second);
     }
 
     #[test]

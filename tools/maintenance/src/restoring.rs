@@ -10,6 +10,7 @@ use std::io::{self, Read, Write};
 use bytes::Bytes;
 use disco_catalog::Error;
 use disco_catalog::init::{new_cluster_id, refuse_leftovers};
+use disco_coordinator::backend::Coordinator;
 use disco_storage::identity::Marker;
 use disco_storage::layout::{MARKER, RESTORING};
 use disco_storage::mount::Objects;
@@ -18,6 +19,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use crate::archive::{self, Manifest};
 use crate::place::{MAX_MARKER_BYTES, check_conditions, kind_of_place, size_if_there};
+use crate::records;
 
 pub struct Restoring<'a> {
     mount: &'a Objects,
@@ -33,7 +35,7 @@ struct Content {
     marker: Marker,
     /// The checksum of the backup's manifest.
     restored_from: String,
-    /// In a bucket: the checksum of the coordinator's name. Two coordinators must never govern one mount (I10).
+    /// In a bucket: the coordinator's tag. Two coordinators must never govern one mount (I10).
     #[serde(default, skip_serializing_if = "Option::is_none")]
     restored_to: Option<String>,
 }
@@ -42,13 +44,12 @@ impl<'a> Restoring<'a> {
     pub async fn begin(
         mount: &'a Objects,
         manifest: &Manifest,
-        coordinator_name: &str,
+        coordinator: &dyn Coordinator,
     ) -> Result<Self, Error> {
-        let checksum = |bytes: &[u8]| format!("{:016x}", xxh3_64(bytes));
         let ours = Content {
             marker: Marker::new(&new_cluster_id()?),
-            restored_from: checksum(&manifest.sealed()),
-            restored_to: mount.is_bucket().then(|| checksum(coordinator_name.as_bytes())),
+            restored_from: format!("{:016x}", xxh3_64(&manifest.sealed())),
+            restored_to: if mount.is_bucket() { Some(records::tag(coordinator).await?) } else { None },
         };
         let line = Bytes::from(format!("{}\n", serde_json::json!(ours)));
         let (content, lock) = match mount.is_bucket() {

@@ -31,8 +31,6 @@ spec:
   serviceName: {{ $name }}-servers
   # Servers start and scale together. An update still takes one at a time.
   podManagementPolicy: Parallel
-  # A server is ready before its shards arrive.
-  minReadySeconds: 10
   selector:
     matchLabels: {{- include "disco.selector" $server | nindent 6 }}
   template:
@@ -63,6 +61,8 @@ spec:
             {{- end }}
           readinessProbe:
             httpGet: {path: /ready, port: http}
+            # A server is ready before its shards arrive, and the next must not go until they have.
+            initialDelaySeconds: 10
             periodSeconds: 2
             timeoutSeconds: 2
             failureThreshold: 2

@@ -46,8 +46,6 @@ spec:
   replicas: {{ int $values.replicas }}
   serviceName: {{ $name }}
   podManagementPolicy: Parallel
-  # The others must know a new member's address before the next one goes.
-  minReadySeconds: {{ int .Values.dnsSeconds }}
   selector:
     matchLabels: {{- include "disco.selector" $member | nindent 6 }}
   template:
@@ -83,6 +81,9 @@ spec:
           readinessProbe:
             exec:
               command: [bash, -c, "exec 3<>/dev/tcp/127.0.0.1/2181 && echo srvr >&3 && grep -q ^Mode: <&3"]
+            # The others must know a new member's address before the next one goes. Not by minReadySeconds, which neither
+            # a disruption budget nor a parallel StatefulSet waits for.
+            initialDelaySeconds: {{ int .Values.dnsSeconds }}
             periodSeconds: 5
             timeoutSeconds: 5
           livenessProbe:
