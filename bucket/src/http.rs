@@ -14,10 +14,13 @@ use object_store::client::{
     HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody, HttpResponse,
     HttpResponseBody, HttpService,
 };
+use tokio_rustls::rustls::pki_types::CertificateDer;
+use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
 /// S3 closes a connection that has been idle for about 20 s.
 const IDLE: Duration = Duration::from_secs(15);
+const MAX_BUNDLE_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Debug)]
 pub struct Http(Client<HttpsConnector<connect::HttpConnector>, HttpRequestBody>);
@@ -25,17 +28,18 @@ pub struct Http(Client<HttpsConnector<connect::HttpConnector>, HttpRequestBody>)
 impl Http {
     /// Trusts the certificates in `ca_bundle`, or else the system's.
     pub fn new(ca_bundle: Option<&Path>) -> Result<Self, String> {
-        let found = match ca_bundle {
-            Some(file) => rustls_native_certs::load_certs_from_paths(Some(file), None),
-            None => rustls_native_certs::load_native_certs(),
-        };
         let mut roots = RootCertStore::empty();
-        roots.add_parsable_certificates(found.certs);
-        if let Some(file) = ca_bundle.filter(|_| roots.is_empty()) {
-            let why = found.errors.first().map_or("it has no certificate in PEM".into(), ToString::to_string);
-            return Err(format!("AWS_CA_BUNDLE is {file:?}, and {why}"));
+        match ca_bundle {
+            Some(file) => {
+                roots =
+                    read_bundle(file).map_err(|why| format!("cannot use AWS_CA_BUNDLE, {file:?}: {why}"))?
+            }
+            None => _ = roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs),
         }
-        #[allow(deprecated, reason = "ring has no post-quantum key exchange, but AWS-LC is a far longer build")]
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but AWS-LC is a far longer build"
+        )]
         let tls = ClientConfig::builder_with_provider(Arc::new(crypto::ring::default_provider()))
             .with_safe_default_protocol_versions()
             .map_err(|error| error.to_string())?
@@ -48,6 +52,17 @@ impl Http {
         let mut client = Client::builder(TokioExecutor::new());
         client.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE);
         Ok(Self(client.build(connector.wrap_connector(tcp))))
+    }
+}
+
+fn read_bundle(file: &Path) -> Result<RootCertStore, String> {
+    let (text, mut roots) = (disco_proto::text::read(file, MAX_BUNDLE_BYTES)?, RootCertStore::empty());
+    let pem: String = disco_proto::secret::lines(&text).flat_map(|(_, line)| [line, "\n"]).collect();
+    match roots
+        .add_parsable_certificates(CertificateDer::pem_slice_iter(pem.as_bytes()).map_while(Result::ok))
+    {
+        (0, _) => Err("it has no certificate in PEM".to_owned()),
+        _ => Ok(roots),
     }
 }
 

@@ -14,7 +14,7 @@ use crate::load::{self, Load};
 use crate::operator::record;
 use crate::sample::{connect, fill};
 
-async fn until_it_owns_nothing(cluster: &TestCluster, server: usize) {
+pub async fn until_it_owns_nothing(cluster: &TestCluster, server: usize) {
     let moved = async || {
         let status = cluster.status().await?;
         let owns = status.servers.iter().any(|it| it.address == cluster.address(server) && it.shards > 0);

@@ -6,9 +6,10 @@ use disco_testbed::s3::{Call, Fault, Rule};
 use disco_testbed::wait;
 
 use super::{objects_in, plan, until_met};
-use crate::harness::{self, TestCluster};
+use crate::harness::{self};
 use crate::load::Load;
 use crate::operator::{exits, on};
+use crate::stalled_disks::until_it_owns_nothing;
 
 on_both_engines!(a_wiped_server_is_replaced_through_a_store_that_loses_and_reorders);
 
@@ -48,15 +49,6 @@ async fn a_wiped_server_is_replaced_through_a_store_that_loses_and_reorders(engi
     cluster.settled().await;
     load.verify(&cluster).await;
     exits(0, &mut on(&cluster, &["verify"])).await;
-}
-
-async fn until_it_owns_nothing(cluster: &TestCluster, server: usize) {
-    let moved = async || {
-        let status = cluster.status().await?;
-        let owns = status.servers.iter().any(|it| it.address == cluster.address(server) && it.shards > 0);
-        (status.healthy && !owns).then_some(()).ok_or(format!("{status:?}"))
-    };
-    wait::until("its shards to move", moved).await.unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
