@@ -101,6 +101,9 @@ impl Failure {
         {
             Some((_, code)) => Self::of_code(200, code, "to a delete"),
             None if cause.contains("redirect without LOCATION") => wrong_region("301"),
+            None if cause.contains("InvalidContentType") => {
+                Self::Broken(format!("{cause}; is the endpoint http:// and not https://?"))
+            }
             None => Self::Broken(cause),
         }
     }

@@ -25,6 +25,8 @@ const PATIENCE: Duration = Duration::from_secs(20);
 const FIRST_PATIENCE: (Duration, Duration) = (Duration::from_secs(3), Duration::from_secs(10));
 /// Between attempts: the first pause, which doubles, and the longest.
 const PAUSE: (Duration, Duration) = (Duration::from_millis(10), Duration::from_secs(1));
+/// The log tells of a call that has failed for this long, and of at most one in this time.
+const WARNING: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(10));
 /// How often one call asks for fresh credentials.
 const RENEWALS: u32 = 3;
 
@@ -79,6 +81,7 @@ pub struct Sender {
     settings: Settings,
     client: Mutex<AmazonS3>,
     has_answered: AtomicBool,
+    last_warning: Mutex<Option<Instant>>,
     pub runtime: &'static Runtime,
     pub counts: Arc<Counts>,
 }
@@ -96,7 +99,14 @@ fn runtime() -> Result<&'static Runtime, String> {
 impl Sender {
     pub fn new(settings: Settings) -> Result<Self, String> {
         let client = Mutex::new(settings.client().map_err(|why| printable(&why, &settings.secrets))?);
-        Ok(Self { settings, client, has_answered: false.into(), runtime: runtime()?, counts: Arc::default() })
+        Ok(Self {
+            settings,
+            client,
+            has_answered: false.into(),
+            last_warning: Mutex::default(),
+            runtime: runtime()?,
+            counts: Arc::default(),
+        })
     }
 
     /// `request` carries `bytes` to the store, and must be safe to repeat. Dropping the future ends the attempts.
@@ -168,12 +178,27 @@ impl Sender {
             let why = format!("requests to {endpoint} have failed for {} s: {why}", waited.as_secs());
             return Err(error(ErrorKind::TimedOut, &why));
         }
-        tracing::debug!("a request to {endpoint} is repeated: {}", printable(&why, secrets));
+        match waited >= WARNING.0 && self.may_warn() {
+            true => tracing::warn!(
+                "requests to {endpoint} keep failing, and are repeated: {}",
+                printable(&why, secrets)
+            ),
+            false => tracing::debug!("a request to {endpoint} is repeated: {}", printable(&why, secrets)),
+        }
         self.counts.repeated.fetch_add(1, Relaxed);
         // Servers that were throttled together come back apart.
         sleep(retries.pause.mul_f32(0.5 + fastrand::f32() / 2.0)).await;
         retries.pause = (retries.pause * 2).min(PAUSE.1);
         Ok(())
+    }
+
+    fn may_warn(&self) -> bool {
+        let mut last = self.last_warning.lock();
+        let is_due = last.is_none_or(|at| at.elapsed() >= WARNING.1);
+        if is_due {
+            *last = Some(Instant::now());
+        }
+        is_due
     }
 }
 

@@ -119,7 +119,9 @@ fn check_endpoint(name: &str, endpoint: &str) -> Result<String, String> {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || "-._:/[]".contains(c);
     match rest.is_some_and(|rest| !rest.is_empty() && rest.chars().all(is_plain)) {
         true => Ok(endpoint.to_owned()),
-        false => Err(format!("{name} must be https://HOST or http://HOST, with a port at most")),
+        false => {
+            Err(format!("{name} must start with https:// or http://, and have no user, password or query"))
+        }
     }
 }
 
@@ -160,8 +162,8 @@ mod tests {
             ("AWS_PROFILE=work".to_owned(), "AWS_PROFILE"),
             ("AWS_EC2_METADATA_DISABLED=TRUE".to_owned(), "no credentials"),
             (format!("{KEYS};AWS_SESSION_TOKEN=hunter2\nX: y"), "AWS_SESSION_TOKEN"),
-            (format!("{KEYS};AWS_ENDPOINT_URL=minio:9000"), "AWS_ENDPOINT_URL must be"),
-            (format!("{KEYS};AWS_ENDPOINT_URL=http://id:hunter2@minio"), "AWS_ENDPOINT_URL must be"),
+            (format!("{KEYS};AWS_ENDPOINT_URL=minio:9000"), "AWS_ENDPOINT_URL must"),
+            (format!("{KEYS};AWS_ENDPOINT_URL=http://id:hunter2@minio"), "AWS_ENDPOINT_URL must"),
             (format!("{KEYS};AWS_CA_BUNDLE=/dev/null"), "AWS_CA_BUNDLE"),
         ] {
             let error = read(&variables).err().unwrap();

@@ -11,7 +11,7 @@ use crate::{Catalog, Error};
 /// Checks that the mount and the coordinator hold the same cluster (I10), and writes nothing.
 pub async fn identify(coordinator: &dyn Coordinator, mount: &Objects) -> Result<Config, Error> {
     let shared = mount.locate("").display().to_string();
-    let advice = "Check that it is mounted; for a new cluster, run `disco init` first";
+    let advice = "For a new cluster, run `disco init` first";
     let cluster_id = cluster_id_of(mount, advice).await?;
     match read_config(coordinator).await? {
         Some(config) if config.cluster_id == cluster_id => {
@@ -32,8 +32,14 @@ pub async fn identify(coordinator: &dyn Coordinator, mount: &Objects) -> Result<
 /// `advice` ends the refusal of a mount that holds no cluster.
 pub async fn cluster_id_of(mount: &Objects, advice: &str) -> Result<String, Error> {
     let shared = mount.locate("");
-    let none =
-        || Error::Refused(format!("{} holds no cluster: it has no cluster.json. {advice}", shared.display()));
+    let check =
+        if mount.is_bucket() { "Check the prefix and the endpoint" } else { "Check that it is mounted" };
+    let none = || {
+        Error::Refused(format!(
+            "{} holds no cluster: it has no cluster.json. {check}. {advice}",
+            shared.display()
+        ))
+    };
     Ok(Marker::read(mount).await?.ok_or_else(none)?.cluster_id)
 }
 

@@ -9,16 +9,18 @@ use clap::{ArgMatches, Command};
 use disco_storage::mount::Url;
 
 pub fn refuse_url(path: impl AsRef<OsStr>) -> Result<(), String> {
-    let path = path.as_ref().to_string_lossy();
+    refuse(path.as_ref(), "must be a path; mount or download what it names, and give the path of that")
+}
+
+fn refuse(path: &OsStr, advice: &str) -> Result<(), String> {
+    let path = path.to_string_lossy();
     let is_scheme = |text: &str| {
         text.starts_with(|first: char| first.is_ascii_alphabetic())
             && text.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
     };
     // The rest is not quoted, since it may hold a password.
     match path.trim_start().split_once("://") {
-        Some((scheme, _)) if is_scheme(scheme) => Err(format!(
-            "is a URL ({scheme}://…), and must be a path; mount or download what it names, and give the path of that"
-        )),
+        Some((scheme, _)) if is_scheme(scheme) => Err(format!("is a URL ({scheme}://…), and {advice}")),
         _ => Ok(()),
     }
 }
@@ -29,11 +31,18 @@ pub fn is_bucket(place: impl AsRef<OsStr>) -> bool {
 
 /// Accepts a path, or a well-formed `s3://` URL.
 pub fn check_place(place: impl AsRef<OsStr>) -> Result<(), String> {
-    match is_bucket(&place) {
-        true => place.as_ref().to_string_lossy().parse::<Url>().map(drop),
-        false => refuse_url(place)
-            .map_err(|why| why.replace("must be a path", "must be a path or s3://BUCKET/PREFIX")),
+    let text = place.as_ref().to_string_lossy();
+    if is_bucket(&place) {
+        return text.parse::<Url>().map(drop);
     }
+    // Whoever made this typo would believe that the data is in a bucket.
+    if ["s3:", "s3//"].iter().any(|typo| text.trim_start().to_ascii_lowercase().starts_with(typo)) {
+        return Err("looks like a mistyped s3://BUCKET/PREFIX; if it is a path, start it with ./".to_owned());
+    }
+    refuse(
+        place.as_ref(),
+        "must be a path or s3://BUCKET/PREFIX; the host of another store goes in AWS_ENDPOINT_URL",
+    )
 }
 
 /// Checks every argument that is a path, given by a flag or its variable.

@@ -108,9 +108,9 @@ async fn follower_in_checkpoint_on_leveldb() {
 /// A sample. `TEST_STORE=s3` runs the whole matrix on a bucket (I19).
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "needs minio or s3s-fs"]
-async fn follower_in_put_and_checkpoint_on_a_bucket() {
+async fn follower_in_put_on_a_bucket() {
     let plan = load::plan(Backend::Embedded).store(Store::Bucket);
-    crash_at_each(plan, Role::Follower, Cause::Load, &[PutSynced, CheckpointShipped]).await;
+    crash_at_each(plan, Role::Follower, Cause::Load, &[PutSynced]).await;
 }
 
 async fn crash_at_each(plan: Plan, role: Role, cause: Cause, points: &[Point]) {

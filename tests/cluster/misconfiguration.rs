@@ -213,6 +213,9 @@ async fn a_url_is_refused_wherever_a_path_is_expected_and_nothing_is_made() {
     }
     refused(disco(&["dev", "--shared", "s3://key:secret@bucket"]).current_dir(&dir), "AWS_ACCESS_KEY_ID")
         .await;
+    for typo in ["s3:/bucket/b", "S3//bucket"] {
+        refused(disco(&["backup", typo, "--dir", "data"]).current_dir(&dir), "mistyped").await;
+    }
     for command in [&["serve"][..], &["restore", "backup"]] {
         let mut command = disco(command);
         command.env("DISCO_SHARED", "GS://bucket").env("DISCO_COORDINATOR", &coordinator);

@@ -60,10 +60,8 @@ fn revoke_one(&Situation { me, lease, view, healths }: &Situation) -> Option<Mas
     };
     // A member answers the heartbeat that asks it to sync before it has.
     let lately = DISK_SLOW + Timing { lease: lease.length() }.heartbeat();
-    let mount_works = |except| {
-        let mut others = renewing.iter().filter(|&&(id, _, health)| id != except && health.missed == 0);
-        others.any(|(_, _, health)| health.stalled < DISK_SLOW && health.since_sync < lately)
-    };
+    let mount_works =
+        |except| renewing.iter().any(|&(id, _, health)| id != except && health.has_synced_within(lately));
     let (id, seen, why) =
         renewing.iter().filter(|&&(id, ..)| owns_shards(id)).find_map(|&(id, seen, health)| {
             let stalled = health.missed == 0 && health.stalled >= DISK_EVICT && mount_works(id);

@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use disco_proto::ids::IncarnationId;
 use disco_proto::internal::{HeartbeatRequest, HeartbeatResponse, Standby};
-use disco_proto::timing::{DISK_SLOW, HEARTBEATS_TO_EVICT, RETRY};
+use disco_proto::timing::{DISK_HUNG, DISK_SLOW, HEARTBEATS_TO_EVICT, RETRY};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Candidate;
 use super::weights::Weight;
@@ -27,7 +27,17 @@ pub struct Health {
     pub missing_since: Duration,
     pub stalled: Duration,
     pub since_sync: Duration,
+    /// When it last told of a call that hung.
+    pub hung_at: Option<Instant>,
     pub spare_bytes: u64,
+}
+
+impl Health {
+    /// Whether it shows that the mount works. After an outage of the mount some come back sooner, and the rest get a moment.
+    pub fn has_synced_within(&self, lately: Duration) -> bool {
+        let is_over = self.hung_at.is_none_or(|at| at.elapsed() >= DISK_HUNG);
+        self.missed == 0 && self.stalled < DISK_SLOW && self.since_sync < lately && is_over
+    }
 }
 
 #[derive(Default)]
@@ -126,8 +136,10 @@ impl Heartbeats {
         if let Some(asked) = &mut *self.weights.lock() {
             asked.extend(weights);
         }
+        let hung_before = self.healths.lock().get(&id).and_then(|before| before.hung_at);
         let health = Health {
             ever_answered: true,
+            hung_at: answer.hung.then(Instant::now).or(hung_before),
             stalled: Duration::from_millis(answer.stalled_ms),
             since_sync: Duration::from_millis(answer.synced_ms),
             spare_bytes: answer.spare_bytes,
@@ -148,5 +160,18 @@ impl Heartbeats {
         if health.missed == HEARTBEATS_TO_EVICT {
             tracing::warn!("{address} does not answer heartbeats, so it gets no shards: {why}");
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_first_to_come_back_from_an_outage_gets_no_other_evicted_at_once() {
+        let back = Health { hung_at: Some(Instant::now()), ..Health::default() };
+        assert!(Health::default().has_synced_within(DISK_SLOW) && !back.has_synced_within(DISK_SLOW));
+        tokio::time::advance(DISK_HUNG).await;
+        assert!(back.has_synced_within(DISK_SLOW));
     }
 }

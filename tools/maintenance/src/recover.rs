@@ -46,7 +46,7 @@ impl Recovery {
     /// Writes nothing. It takes at least one lease, after which no server can acknowledge anything.
     pub async fn plan(coordinator: &dyn Coordinator, shared: &Path) -> Result<Self, Error> {
         let mount = Mount::open(shared)?;
-        let cluster_id = cluster_id_of(&mount.objects, "Check that it is mounted").await?;
+        let cluster_id = cluster_id_of(&mount.objects, "For a backup, run `disco restore`").await?;
         records::refuse_unless_empty(coordinator, "recover").await?;
         let silent_addresses = running::refuse_listeners(&mount.objects).await?;
         let config = Catalog::read(&mount.objects, &cluster_id).await?.0.config;

@@ -69,7 +69,7 @@ pub async fn verify(
         }
         return Ok(report);
     }
-    let advice = "Give a mounted shared directory, or a backup with no --coordinator";
+    let advice = "A backup would have a backup.json, and takes no --coordinator";
     let cluster_id = cluster_id_of(&mount.objects, advice).await?;
     let records = match coordinator {
         Some(coordinator) => Some((coordinator, identify(coordinator, &mount.objects).await?)),
