@@ -70,7 +70,10 @@ async fn bash_completes_a_command_and_a_flag() {
     let script = r#"source <("$0" completions bash)
         COMP_WORDS=(disco dr) COMP_CWORD=1; _disco disco dr disco; echo "${COMPREPLY[@]}"
         COMP_WORDS=(disco serve --log) COMP_CWORD=2; _disco disco --log serve; echo "${COMPREPLY[@]}""#;
-    assert_eq!(printed(Command::new("bash").args(["-c", script, DISCO])).await, "drain\n--log-format\n");
+    assert_eq!(
+        printed(Command::new("bash").args(["-c", script, DISCO])).await,
+        "drain\n--log-format --log-rate\n"
+    );
 }
 
 #[tokio::test]
